@@ -1,0 +1,1 @@
+"""The client: protocol logic, state on disk and the gRPC transport."""

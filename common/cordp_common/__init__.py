@@ -1,0 +1,1 @@
+"""What client and server share: the maths, keys, noise, encoding and wire format."""

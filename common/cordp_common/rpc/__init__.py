@@ -1,0 +1,1 @@
+"""Stubs generated from proto/cordp.proto by `make stubs`."""

@@ -1,0 +1,1 @@
+"""Private averaging with an untrusted server, in one upload."""

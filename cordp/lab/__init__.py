@@ -1,0 +1,1 @@
+"""Experiments: simulation, baselines, the audit and benchmarks."""

@@ -1,0 +1,1 @@
+"""The server: roster, rounds, decoder, state on disk and the gRPC service."""
