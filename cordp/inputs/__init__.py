@@ -1,0 +1,1 @@
+"""Users' own data: table files, public bounds, model structures, and results as CSV."""
