@@ -1,0 +1,174 @@
+"""The client's protocol logic: check a roster, expand a round's noise, and spend it once.
+
+There is no I/O here. A driver must store `Participant.spent` before an upload leaves.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from threading import Event
+
+import numpy as np
+
+from cordp_client.policy import Guarantee, Limits
+from cordp_common import encoding, messages, noise
+from cordp_common.arrays import Floats
+from cordp_common.errors import InputError, PrivacyError
+from cordp_common.identity import Members
+from cordp_common.keys import KEY_BYTES, KeyPair, pair_key
+from cordp_common.messages import Assignment, Enrolment, Terms, Upload
+from cordp_common.plan import Plan
+
+
+@dataclass(frozen=True, kw_only=True)
+class Seat:
+    """A verified place on a roster."""
+
+    plan: Plan
+    position: int
+    session_digest: bytes
+    guarantee: Guarantee
+    neighbours: tuple[tuple[int, bytes], ...] = field(repr=False)
+    secrets: tuple[bytes, ...] = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RoundNoise:
+    """Z for one round, expanded ahead of the data."""
+
+    seat: Seat
+    round: int
+    values: Floats = field(repr=False)
+
+
+class Participant:
+    """One client in one session. Raises PrivacyError at once if the terms break its limits.
+
+    `spent` and `roster` restore the attributes of those names after a restart. Only a simulation
+    may replace `entropy`.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        client_id: str,
+        keys: KeyPair,
+        limits: Limits,
+        *,
+        members: Members | None = None,
+        spent: int = 0,
+        roster: bytes = b"",
+        entropy: Callable[[int], bytes] = os.urandom,
+    ) -> None:
+        limits.verify(terms.plan)
+        self.terms = terms
+        self.client_id = client_id
+        self.spent = spent
+        """The latest round that an upload was made for. No earlier one can be used."""
+        self.roster = roster
+        """The session digest of the latest roster accepted."""
+        self._keys = keys
+        self._limits = limits
+        self._members = members
+        self._entropy = entropy
+
+    def accept(self, assignment: Assignment) -> Seat:
+        """Verifies the plan and the roster, and agrees a secret with each neighbour."""
+        plan = assignment.plan
+        guarantee = self._limits.verify(plan, agreed=self.terms.plan)
+        neighbours = self._neighbours(assignment)
+        if self._members is not None:
+            self._check_members(self._members, assignment, neighbours)
+        digest = messages.session_digest(
+            self.terms.session_id, plan, assignment.ids_digest, assignment.keys_digest
+        )
+        if not self.terms.live and self.roster not in (b"", digest):
+            raise PrivacyError("the server altered a fixed roster")
+        secrets = self._keys.agree(assignment.neighbour_keys)
+        self.roster = digest
+        return Seat(
+            plan=plan,
+            position=assignment.position,
+            session_digest=digest,
+            guarantee=guarantee,
+            neighbours=neighbours,
+            secrets=secrets,
+        )
+
+    def prepare(
+        self, seat: Seat, number: int, *, threads: int | None = None, stop: Event | None = None
+    ) -> RoundNoise:
+        """Expands Z = N + Σ lower neighbours' streams − Σ higher neighbours' streams."""
+        self._check_round(number)
+        plan, us = seat.plan, (seat.position, self._keys.public_key)
+        keys = [
+            pair_key(secret, seat.session_digest, number, us, neighbour)
+            for neighbour, secret in zip(seat.neighbours, seat.secrets, strict=True)
+        ]
+        lower = sum(position < seat.position for position, _ in seat.neighbours)
+        pair_std = math.sqrt(plan.pair_variance)
+        terms = (
+            noise.Streams([self._entropy(KEY_BYTES)], math.sqrt(plan.own_variance), np.float64),
+            noise.Streams(keys[:lower], pair_std),
+            noise.Streams(keys[lower:], -pair_std),
+        )
+        values = noise.expand(terms, plan.dim, threads=threads, stop=stop)
+        return RoundNoise(seat=seat, round=number, values=values)
+
+    def seal(self, prepared: RoundNoise, vector: Floats) -> Upload:
+        """Clips, noises and rounds `vector`, and spends the round. A retry resends this upload."""
+        plan = prepared.seat.plan
+        self._check_round(prepared.round)
+        check_dimension(vector, plan)
+        inside = encoding.clipped(vector, plan.clip)
+        self.spent = prepared.round
+        payload = encoding.encode(inside, prepared.values, plan.step, plan.bytes_per_value)
+        return Upload(
+            round=prepared.round, session_digest=prepared.seat.session_digest, payload=payload
+        )
+
+    def _check_round(self, number: int) -> None:
+        if not 1 <= number <= (rounds := self.terms.plan.rounds):
+            raise PrivacyError(f"round {number} is beyond the {rounds} that the budget covers")
+        if number <= self.spent:
+            raise PrivacyError(f"round {number} is spent; a second upload would leak the data")
+
+    def _neighbours(self, assignment: Assignment) -> tuple[tuple[int, bytes], ...]:
+        plan, keys = assignment.plan, assignment.neighbour_keys
+        if not 0 <= assignment.position < plan.clients:
+            raise PrivacyError(f"position {assignment.position} is not on the roster")
+        if len(assignment.ids_digest) != 32 or len(assignment.keys_digest) != 32:
+            raise PrivacyError("the roster's digests are not 32 bytes long")
+        if assignment.public_key != self._keys.public_key:
+            raise PrivacyError("the roster alters this client's key")
+        if len(keys) != plan.degree:
+            raise PrivacyError(f"the roster gives {len(keys)} neighbours' keys, not {plan.degree}")
+        if len({*keys, assignment.public_key}) <= len(keys):
+            raise PrivacyError("the roster repeats a key")
+        return tuple(zip(plan.graph.neighbours(assignment.position).tolist(), keys, strict=True))
+
+    def _check_members(
+        self, members: Members, assignment: Assignment, neighbours: tuple[tuple[int, bytes], ...]
+    ) -> None:
+        # The certificate is about the whole graph, so a colluder must not hold two seats anywhere.
+        ids = assignment.ids
+        if len(ids) != assignment.plan.clients or messages.ids_digest(ids) != assignment.ids_digest:
+            raise PrivacyError("the roster's list of ids is missing or does not match its digest")
+        if len(set(ids)) < len(ids):
+            raise PrivacyError("the roster seats one member twice")
+        if (stranger := next((name for name in ids if name not in members), None)) is not None:
+            raise PrivacyError(f"the roster has {stranger[:128]!r}, who is not in the members file")
+        if ids[assignment.position] != self.client_id:
+            raise PrivacyError("the roster gives this client's position to another")
+        if len(assignment.signatures) != len(neighbours):
+            raise PrivacyError("the roster lacks the neighbours' signatures")
+        for (position, key), signature in zip(neighbours, assignment.signatures, strict=True):
+            enrolment = Enrolment(ids[position], key, signature)
+            if not members.vouches_for(self.terms.session_id, enrolment):
+                raise PrivacyError(f"the key given for {ids[position]!r} is not one that it signed")
+
+
+def check_dimension(vector: Floats, plan: Plan) -> None:
+    if vector.shape != (plan.dim,):
+        raise InputError(f"the input has {vector.size} values, but the plan's dim is {plan.dim}")

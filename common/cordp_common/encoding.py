@@ -1,0 +1,77 @@
+"""Clipping a vector into the ball, and rounding a noised vector to integers."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cordp_common.arrays import Floats
+from cordp_common.errors import ConfigError, InputError
+
+WIDTHS = (1, 2, 4)
+_BLOCK = 32768
+# Outweighs the rounding of the norm and of the scaling.
+_INSIDE = 1 - 2.0**-40
+
+
+def choose(clip: float, noise_std: float, own_variance: float) -> tuple[int, float]:
+    """The fewest bytes, and their step, that span ±(C + 8σ) and add at most 1% to the error."""
+    for width in WIDTHS:
+        step = (clip + 8 * noise_std) / _largest(width)
+        if step**2 / 12 <= own_variance / 100:
+            return width, step
+    raise ConfigError("the noise is too fine for 32-bit uploads; lower epsilon")
+
+
+def norm(vector: Floats) -> float:
+    """The Euclidean norm, for entries of any size. Raises InputError for NaN or infinity."""
+    peak, relative = _scaled_norm(vector)
+    return peak * relative
+
+
+def clipped(vector: Floats, clip: float) -> Floats:
+    """`vector` itself if it is in the ball of radius `clip`, or else scaled to just inside."""
+    peak, relative = _scaled_norm(vector)
+    if peak * relative <= clip:
+        return vector
+    return (vector if peak == 1 else vector / peak) * (_INSIDE * clip / relative)
+
+
+def encode(vector: Floats, noise: Floats, step: float, width: int) -> bytes:
+    """round((vector + noise) / step), saturated, as little-endian integers."""
+    levels = np.empty(vector.size, f"<i{width}")
+    largest = _largest(width)
+    for start in range(0, vector.size, _BLOCK):
+        part = slice(start, start + _BLOCK)
+        block = vector[part] + noise[part]
+        block /= step
+        levels[part] = np.rint(block, out=block).clip(-largest, largest, out=block)
+    return levels.tobytes()
+
+
+def levels_of(payload: bytes, width: int) -> NDArray[np.signedinteger[Any]]:
+    """The integers of an upload, without a copy."""
+    return np.frombuffer(payload, f"<i{width}")
+
+
+def _largest(width: int) -> int:
+    return (1 << (8 * width - 1)) - 1
+
+
+def _scaled_norm(vector: Floats) -> tuple[float, float]:
+    """The norm as two factors, because squares, or the norm itself, may not fit a float."""
+    squares = _sum_of_squares(vector)
+    if 1e-200 < squares < 1e200:
+        return 1.0, math.sqrt(squares)
+    peak = float(np.abs(vector).max())
+    if not math.isfinite(peak):
+        index = int(np.argmin(np.isfinite(vector)))
+        kind = "NaN" if math.isnan(vector[index]) else "infinite"
+        raise InputError(f"value {index} of the vector is {kind}")
+    return (peak, math.sqrt(_sum_of_squares(vector / peak))) if peak else (1.0, 0.0)
+
+
+def _sum_of_squares(vector: Floats) -> float:
+    with np.errstate(all="ignore"):  # einsum, because BLAS rounds by its thread count
+        return float(np.einsum("i,i", vector, vector))

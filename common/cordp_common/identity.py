@@ -1,0 +1,119 @@
+"""Long-term Ed25519 identities, and the members file that lists them."""
+
+import base64
+import binascii
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Self
+
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from cordp_common.errors import ConfigError
+from cordp_common.files import read_setting
+from cordp_common.limits import id_fault
+from cordp_common.messages import Enrolment
+
+_SIGNATURE_LABEL = b"cordp/v1/enrol"
+_LINE_FORMAT = "cordp-ed25519-v1"
+
+
+class Identity:
+    """A client's signing key. On disk it is PKCS #8 PEM."""
+
+    def __init__(self, seed: bytes | None = None) -> None:
+        self._key = Ed25519PrivateKey.from_private_bytes(seed or os.urandom(32))
+        self.public_key = self._key.public_key().public_bytes_raw()
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        pem = read_setting(path, "identity")
+        try:
+            key = serialization.load_pem_private_key(pem, None)
+        except (ValueError, TypeError, UnsupportedAlgorithm):
+            key = None
+        if not isinstance(key, Ed25519PrivateKey):
+            raise ConfigError(f"{path} is not an unencrypted Ed25519 key; see `cordp keygen`")
+        return cls(key.private_bytes_raw())
+
+    def to_pem(self) -> bytes:
+        return self._key.private_bytes(
+            serialization.Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.NoEncryption(),
+        )
+
+    def member_line(self, client_id: str) -> str:
+        """This identity's line in a members file."""
+        return f"{_LINE_FORMAT} {base64.b64encode(self.public_key).decode()} {client_id}"
+
+    def enrol(self, session_id: bytes, client_id: str, public_key: bytes) -> Enrolment:
+        """Vouches for an X25519 key in one session."""
+        signature = self._key.sign(_statement(session_id, client_id, public_key))
+        return Enrolment(client_id, public_key, signature)
+
+
+class Members:
+    """The clients allowed in a session: each id with its identity's public key."""
+
+    def __init__(self, keys: Mapping[str, bytes]) -> None:
+        if len(set(keys.values())) < len(keys):
+            raise ConfigError("the members file lists one key under two ids")
+        self._keys = dict(keys)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        data = read_setting(path, "members file")
+        try:
+            text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
+        except UnicodeError:
+            raise ConfigError(f"the members file {path} is not UTF-8 text") from None
+        keys: dict[str, bytes] = {}
+        # Files joined with `cat` may have a byte-order mark on any line.
+        for number, line in enumerate(text.replace("\ufeff", "").splitlines(), 1):
+            if line.strip() and not line.lstrip().startswith("#"):
+                client_id, key = _parse_member(line, f"{path}, line {number}")
+                if keys.setdefault(client_id, key) != key:
+                    raise ConfigError(f"{path}, line {number}: {client_id!r} has a second key")
+        if not keys:
+            raise ConfigError(f"the members file {path} lists nobody")
+        return cls(keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __contains__(self, client_id: str) -> bool:
+        return client_id in self._keys
+
+    def vouches_for(self, session_id: bytes, enrolment: Enrolment) -> bool:
+        """Whether the member with this id signed this key for this session."""
+        if enrolment.client_id not in self._keys:
+            return False
+        signer = Ed25519PublicKey.from_public_bytes(self._keys[enrolment.client_id])
+        statement = _statement(session_id, enrolment.client_id, enrolment.public_key)
+        try:
+            signer.verify(enrolment.signature, statement)
+        except InvalidSignature:
+            return False
+        return True
+
+
+def _statement(session_id: bytes, client_id: str, public_key: bytes) -> bytes:
+    return _SIGNATURE_LABEL + session_id + public_key + client_id.encode()
+
+
+def _parse_member(line: str, place: str) -> tuple[str, bytes]:
+    parts = line.strip().split(maxsplit=2)
+    if len(parts) != 3 or parts[0] != _LINE_FORMAT:
+        raise ConfigError(f"{place}: expected '{_LINE_FORMAT} KEY ID', as `cordp keygen` prints")
+    try:
+        key = base64.b64decode(parts[1], validate=True)
+    except (binascii.Error, ValueError):
+        key = b""
+    if len(key) != 32:
+        raise ConfigError(f"{place}: the key is not 32 bytes in base64")
+    if fault := id_fault(parts[2]):
+        raise ConfigError(f"{place}: {fault}")
+    return parts[2], key

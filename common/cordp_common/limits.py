@@ -1,0 +1,24 @@
+"""The protocol's limits. docs/deploy.md lists them for operators."""
+
+MAX_CLIENTS = 1_000_000
+MAX_DIM = 100_000_000
+MAX_DEGREE = 200_000
+MAX_ID_BYTES = 128
+MAX_COLUMNS = 10_000
+TOKEN_BYTES = 32
+SESSION_ID_BYTES = 16
+
+CHUNK_BYTES = 256 * 1024  # what cordp sends
+MAX_REQUEST_BYTES = 1024 * 1024 + 4096  # a chunk of 1 MiB with its header
+MAX_REPLY_BYTES = 256 * 1024 * 1024  # the largest roster, with every id
+
+
+def id_fault(client_id: object) -> str | None:
+    """Why this cannot be a client's id, or None."""
+    if not isinstance(client_id, str) or not client_id:
+        return "a client id must be non-empty text"
+    if not client_id.isprintable() or client_id != client_id.strip():
+        return "a client id must be printable, with no space at either end"
+    if len(client_id.encode()) > MAX_ID_BYTES:
+        return f"a client id has at most {MAX_ID_BYTES} bytes"
+    return None

@@ -1,0 +1,153 @@
+"""A plan: the settings, with the pair graph, noise and encoding chosen for them."""
+
+import hashlib
+import math
+import struct
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+from cordp_common import calibration, certificate
+from cordp_common.checks import number, whole
+from cordp_common.encoding import WIDTHS
+from cordp_common.errors import ConfigError
+from cordp_common.graph import PairGraph
+from cordp_common.settings import Settings
+from cordp_common.sparse import MAX_PAIR_RATIO
+
+Degree = int | Literal["auto", "full"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(Settings):
+    """All that is public about a round. A well-formed plan need not be private: clients check."""
+
+    own_variance: float
+    pair_variance: float
+    offsets: tuple[int, ...] | None = field(repr=False)
+    bytes_per_value: int
+    step: float
+    # How the degree was asked for, kept for planning another cohort. Clients are not told.
+    degree_choice: Degree = field(default="auto", repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("own_variance", self.own_variance, 1e-250, 1e250)
+        number("pair_variance", self.pair_variance, 0, MAX_PAIR_RATIO * self.own_variance)
+        number("step", self.step, 1e-150, 1e150)
+        if self.bytes_per_value not in WIDTHS:
+            raise ConfigError(f"bytes_per_value must be 1, 2 or 4, not {self.bytes_per_value}")
+        _ = self.graph  # checks the offsets
+
+    @cached_property
+    def graph(self) -> PairGraph:
+        return PairGraph(self.clients, self.offsets)
+
+    @property
+    def degree(self) -> int:
+        """The number of neighbours of each client."""
+        return self.graph.degree
+
+    @property
+    def sigma2(self) -> float:
+        """The paper's σ²: the variance of one client's noise."""
+        return self.own_variance + self.degree * self.pair_variance
+
+    @property
+    def rho(self) -> float:
+        """The paper's ρ: the correlation between two neighbours' noise."""
+        return -self.pair_variance / self.sigma2 or 0.0
+
+    @property
+    def upload_bytes(self) -> int:
+        """The size of one client's upload in one round."""
+        return self.dim * self.bytes_per_value
+
+    def effective_variance(self, colluders: int | None = None, *, placed: bool = True) -> float:
+        """The variance certain to hide a client from the server and `colluders` (default c).
+
+        `placed=False` drops the assumption of an honest random placement, if the plan makes it.
+        """
+        if colluders is None:
+            colluders = self.max_colluders
+        whole("colluders", colluders, 0, self.clients - 1)
+        failure = self.placement_delta / self.rounds if placed else 0.0
+        return certificate.effective_variance(
+            self.graph, self.own_variance, self.pair_variance, colluders, failure
+        )
+
+    def epsilon_against(self, colluders: int) -> float:
+        """The total ε, at the plan's δ, if this many clients collude with the server."""
+        loss = calibration.privacy_loss(self.effective_variance(colluders), self.clip, self.rounds)
+        return calibration.epsilon_of(loss, self.delta - self.placement_delta)
+
+    def unbiased_mse(self, responders: int, cut: float | None = None) -> float:
+        """v, the MSE of the plain mean. `cut` defaults to its mean for this many responders."""
+        whole("responders", responders, 1, self.clients)
+        if cut is None:
+            cut = self.graph.expected_cut(responders)
+        uncancelled = responders * (self.own_variance + self.step**2 / 12)
+        return self.dim * (uncancelled + cut * self.pair_variance) / responders**2
+
+    def shrinkage(self, unbiased_mse: float) -> float:
+        """α, the optimal decoder's factor for a mean of that MSE. Its worst-case MSE is α·v."""
+        return self.clip**2 / (self.clip**2 + unbiased_mse)
+
+    def optimal_mse(self, responders: int) -> float:
+        """The worst-case MSE of the optimal decoder (Proposition 1)."""
+        unbiased = self.unbiased_mse(responders)
+        return self.shrinkage(unbiased) * unbiased
+
+    def local_mse(self, responders: int) -> float:
+        """The MSE of the plain mean under Gaussian local DP at the same budget."""
+        return self.dim * self.gaussian_variance / responders
+
+    def central_mse(self, responders: int) -> float:
+        """The MSE of the plain mean when a trusted server adds the noise."""
+        return self.local_mse(responders) / responders
+
+    @property
+    def mse_optimal(self) -> float:
+        return self.optimal_mse(self.min_responders)
+
+    @property
+    def mse_unbiased(self) -> float:
+        return self.unbiased_mse(self.min_responders)
+
+    @property
+    def mse_ldp(self) -> float:
+        return self.local_mse(self.min_responders)
+
+    @property
+    def mse_cdp(self) -> float:
+        return self.central_mse(self.min_responders)
+
+    @property
+    def dropout_warning(self) -> str | None:
+        """What to tell the user about a plan that allows for no dropout."""
+        if self.min_responders < self.clients or not self.pair_variance:
+            return None
+        factor = self.unbiased_mse(self.clients - 1) / self.mse_unbiased
+        return (
+            f"this plan needs all {self.clients} clients: one dropout makes the unbiased error "
+            f"{math.floor(factor):,} times larger; lower min_responders to allow for dropouts"
+        )
+
+    @cached_property
+    def digest(self) -> bytes:
+        """SHA-256 of the plan's canonical bytes, which docs/protocol.md specifies."""
+        offsets = self.offsets or ()
+        counts = (self.clients, self.min_responders, self.max_colluders, self.dim, self.rounds)
+        choices = (self.random_placement, self.bytes_per_value, len(offsets))
+        budget = (self.epsilon, self.delta, self.clip)
+        noise = (self.own_variance, self.pair_variance, self.step)
+        packed = struct.pack(f"<8Q6d{len(offsets)}Q", *counts, *choices, *budget, *noise, *offsets)
+        return hashlib.sha256(packed).digest()
+
+    def summary(self) -> dict[str, Any]:
+        """The plan as JSON values. Errors are at `min_responders`."""
+        names = (
+            "gaussian_variance own_variance pair_variance sigma2 rho degree offsets "
+            "bytes_per_value step upload_bytes mse_optimal mse_unbiased mse_ldp mse_cdp"
+        )
+        return self.settings() | {name: getattr(self, name) for name in names.split()}

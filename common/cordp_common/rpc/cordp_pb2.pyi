@@ -1,0 +1,216 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Plan(_message.Message):
+    __slots__ = ("clients", "min_responders", "max_colluders", "dim", "rounds", "epsilon", "delta", "clip", "random_placement", "own_variance", "pair_variance", "offsets", "bytes_per_value", "step")
+    CLIENTS_FIELD_NUMBER: _ClassVar[int]
+    MIN_RESPONDERS_FIELD_NUMBER: _ClassVar[int]
+    MAX_COLLUDERS_FIELD_NUMBER: _ClassVar[int]
+    DIM_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    EPSILON_FIELD_NUMBER: _ClassVar[int]
+    DELTA_FIELD_NUMBER: _ClassVar[int]
+    CLIP_FIELD_NUMBER: _ClassVar[int]
+    RANDOM_PLACEMENT_FIELD_NUMBER: _ClassVar[int]
+    OWN_VARIANCE_FIELD_NUMBER: _ClassVar[int]
+    PAIR_VARIANCE_FIELD_NUMBER: _ClassVar[int]
+    OFFSETS_FIELD_NUMBER: _ClassVar[int]
+    BYTES_PER_VALUE_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    clients: int
+    min_responders: int
+    max_colluders: int
+    dim: int
+    rounds: int
+    epsilon: float
+    delta: float
+    clip: float
+    random_placement: bool
+    own_variance: float
+    pair_variance: float
+    offsets: _containers.RepeatedScalarFieldContainer[int]
+    bytes_per_value: int
+    step: float
+    def __init__(self, clients: _Optional[int] = ..., min_responders: _Optional[int] = ..., max_colluders: _Optional[int] = ..., dim: _Optional[int] = ..., rounds: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., clip: _Optional[float] = ..., random_placement: bool = ..., own_variance: _Optional[float] = ..., pair_variance: _Optional[float] = ..., offsets: _Optional[_Iterable[int]] = ..., bytes_per_value: _Optional[int] = ..., step: _Optional[float] = ...) -> None: ...
+
+class Column(_message.Message):
+    __slots__ = ("name", "low", "high")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    LOW_FIELD_NUMBER: _ClassVar[int]
+    HIGH_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    low: float
+    high: float
+    def __init__(self, name: _Optional[str] = ..., low: _Optional[float] = ..., high: _Optional[float] = ...) -> None: ...
+
+class DescribeRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Terms(_message.Message):
+    __slots__ = ("session_id", "plan", "live", "columns")
+    SESSION_ID_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    LIVE_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    session_id: bytes
+    plan: Plan
+    live: bool
+    columns: _containers.RepeatedCompositeFieldContainer[Column]
+    def __init__(self, session_id: _Optional[bytes] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., live: bool = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ...) -> None: ...
+
+class Credentials(_message.Message):
+    __slots__ = ("session_id", "client_id", "token")
+    SESSION_ID_FIELD_NUMBER: _ClassVar[int]
+    CLIENT_ID_FIELD_NUMBER: _ClassVar[int]
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    session_id: bytes
+    client_id: str
+    token: bytes
+    def __init__(self, session_id: _Optional[bytes] = ..., client_id: _Optional[str] = ..., token: _Optional[bytes] = ...) -> None: ...
+
+class JoinRequest(_message.Message):
+    __slots__ = ("credentials", "public_key", "signature")
+    CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
+    PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    credentials: Credentials
+    public_key: bytes
+    signature: bytes
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., public_key: _Optional[bytes] = ..., signature: _Optional[bytes] = ...) -> None: ...
+
+class JoinReply(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class AttendRequest(_message.Message):
+    __slots__ = ("credentials", "wanted_round")
+    CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
+    WANTED_ROUND_FIELD_NUMBER: _ClassVar[int]
+    credentials: Credentials
+    wanted_round: int
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., wanted_round: _Optional[int] = ...) -> None: ...
+
+class Assignment(_message.Message):
+    __slots__ = ("plan", "position", "public_key", "neighbour_keys", "ids_digest", "keys_digest", "ids", "signatures")
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
+    PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
+    NEIGHBOUR_KEYS_FIELD_NUMBER: _ClassVar[int]
+    IDS_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    KEYS_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURES_FIELD_NUMBER: _ClassVar[int]
+    plan: Plan
+    position: int
+    public_key: bytes
+    neighbour_keys: bytes
+    ids_digest: bytes
+    keys_digest: bytes
+    ids: _containers.RepeatedScalarFieldContainer[str]
+    signatures: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, plan: _Optional[_Union[Plan, _Mapping]] = ..., position: _Optional[int] = ..., public_key: _Optional[bytes] = ..., neighbour_keys: _Optional[bytes] = ..., ids_digest: _Optional[bytes] = ..., keys_digest: _Optional[bytes] = ..., ids: _Optional[_Iterable[str]] = ..., signatures: _Optional[_Iterable[bytes]] = ...) -> None: ...
+
+class Status(_message.Message):
+    __slots__ = ("opened", "closed", "seated", "assignment", "counted", "failure")
+    OPENED_FIELD_NUMBER: _ClassVar[int]
+    CLOSED_FIELD_NUMBER: _ClassVar[int]
+    SEATED_FIELD_NUMBER: _ClassVar[int]
+    ASSIGNMENT_FIELD_NUMBER: _ClassVar[int]
+    COUNTED_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    opened: int
+    closed: int
+    seated: bool
+    assignment: Assignment
+    counted: bool
+    failure: str
+    def __init__(self, opened: _Optional[int] = ..., closed: _Optional[int] = ..., seated: bool = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., counted: bool = ..., failure: _Optional[str] = ...) -> None: ...
+
+class Array(_message.Message):
+    __slots__ = ("name", "shape")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    SHAPE_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    shape: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, name: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class Layout(_message.Message):
+    __slots__ = ("arrays",)
+    ARRAYS_FIELD_NUMBER: _ClassVar[int]
+    arrays: _containers.RepeatedCompositeFieldContainer[Array]
+    def __init__(self, arrays: _Optional[_Iterable[_Union[Array, _Mapping]]] = ...) -> None: ...
+
+class DeclareRequest(_message.Message):
+    __slots__ = ("credentials", "layout")
+    CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
+    LAYOUT_FIELD_NUMBER: _ClassVar[int]
+    credentials: Credentials
+    layout: Layout
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., layout: _Optional[_Union[Layout, _Mapping]] = ...) -> None: ...
+
+class UploadHeader(_message.Message):
+    __slots__ = ("credentials", "round", "session_digest", "layout_digest", "size")
+    CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    SESSION_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    LAYOUT_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    credentials: Credentials
+    round: int
+    session_digest: bytes
+    layout_digest: bytes
+    size: int
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., round: _Optional[int] = ..., session_digest: _Optional[bytes] = ..., layout_digest: _Optional[bytes] = ..., size: _Optional[int] = ...) -> None: ...
+
+class UploadChunk(_message.Message):
+    __slots__ = ("header", "data")
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    header: UploadHeader
+    data: bytes
+    def __init__(self, header: _Optional[_Union[UploadHeader, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class UploadReply(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class ResultRequest(_message.Message):
+    __slots__ = ("credentials", "round")
+    CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    credentials: Credentials
+    round: int
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., round: _Optional[int] = ...) -> None: ...
+
+class ResultHeader(_message.Message):
+    __slots__ = ("round", "responders", "clients", "below_threshold", "alpha", "predicted_mse", "standard_error", "counted")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    RESPONDERS_FIELD_NUMBER: _ClassVar[int]
+    CLIENTS_FIELD_NUMBER: _ClassVar[int]
+    BELOW_THRESHOLD_FIELD_NUMBER: _ClassVar[int]
+    ALPHA_FIELD_NUMBER: _ClassVar[int]
+    PREDICTED_MSE_FIELD_NUMBER: _ClassVar[int]
+    STANDARD_ERROR_FIELD_NUMBER: _ClassVar[int]
+    COUNTED_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    responders: int
+    clients: int
+    below_threshold: bool
+    alpha: float
+    predicted_mse: float
+    standard_error: float
+    counted: bool
+    def __init__(self, round: _Optional[int] = ..., responders: _Optional[int] = ..., clients: _Optional[int] = ..., below_threshold: bool = ..., alpha: _Optional[float] = ..., predicted_mse: _Optional[float] = ..., standard_error: _Optional[float] = ..., counted: bool = ...) -> None: ...
+
+class ResultChunk(_message.Message):
+    __slots__ = ("header", "data")
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    header: ResultHeader
+    data: bytes
+    def __init__(self, header: _Optional[_Union[ResultHeader, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...

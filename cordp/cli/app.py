@@ -1,0 +1,43 @@
+"""The table of subcommands."""
+
+from importlib import metadata
+from typing import Annotated, Any
+
+import typer
+
+from cordp.cli import plan
+
+COMMANDS: dict[str, Any] = {
+    "plan": plan.plan,
+}
+
+
+def build() -> Any:
+    """The command, with every option also readable from its CORDP_* variable."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
+    app.callback()(_root)
+    for name, function in COMMANDS.items():
+        app.command(name)(function)
+    group: Any = typer.main.get_command(app)
+    for command in group.commands.values():
+        for option in command.params:
+            option.envvar = "CORDP_" + option.opts[0].lstrip("-").upper().replace("-", "_")
+    return group
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"cordp {metadata.version('cordp')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Private averaging with an untrusted server, in one upload.
+
+    Any option can also come from the environment: --max-epsilon from CORDP_MAX_EPSILON.
+    """

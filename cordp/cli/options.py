@@ -1,0 +1,94 @@
+"""Options that several subcommands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, is_dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from cordp_common.errors import ConfigError
+
+if TYPE_CHECKING:
+    from cordp_common.plan import Plan
+
+
+class EstimatorName(StrEnum):
+    optimal = "optimal"
+    unbiased = "unbiased"
+
+
+Json = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
+Estimator = Annotated[
+    EstimatorName | None,
+    Option(
+        help="Shrink the mean to lower its error, or not. Default: optimal; unbiased for tables."
+    ),
+]
+State = Annotated[
+    Path | None, Option(metavar="DIR", help="Keep state here, to resume after a crash.")
+]
+
+
+@dataclass(frozen=True)
+class PlanFlags:
+    """The plan flags, the same on every command that takes them."""
+
+    clients: Annotated[int | None, Option(help="n, the number of clients.")] = None
+    min_responders: Annotated[
+        int | None, Option(help="t, the responders to plan for. Default: 90% of n.")
+    ] = None
+    max_colluders: Annotated[
+        int | None, Option(help="c, the clients that may side with the server. Default: 5% of n.")
+    ] = None
+    dim: Annotated[int | None, Option(help="d, the number of values in a vector.")] = None
+    epsilon: Annotated[float | None, Option(help="Total epsilon over all rounds.")] = None
+    delta: Annotated[float, Option(help="Total delta over all rounds.")] = 1e-5
+    clip: Annotated[float, Option(help="C: longer vectors are scaled to this norm.")] = 1.0
+    rounds: Annotated[int, Option(help="T, the rounds that share the budget.")] = 1
+    degree: Annotated[
+        str, Option(metavar="auto|full|K", help="Neighbours per client in the pair graph.")
+    ] = "auto"
+    random_placement: Annotated[
+        bool,
+        Option("--random-placement", help="Trust the server's shuffle, for a lower degree."),
+    ] = False
+
+    def plan(self, **defaults: Any) -> "Plan":
+        """The plan for these flags. `defaults` stand in for flags that were not given."""
+        from cordp_common.planner import make_plan
+
+        values = defaults | {name: v for name, v in asdict(self).items() if v is not None}
+        for name in ("clients", "dim", "epsilon"):
+            if values.get(name) is None:
+                raise ConfigError(f"--{name} is required")
+        if self.degree.isdecimal():
+            values["degree"] = int(self.degree)
+        return make_plan(**values)
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Lets a command take a dataclass, such as PlanFlags, whose fields become its options."""
+    declared = inspect.signature(command).parameters
+    groups: dict[str, Any] = {
+        name: p.annotation for name, p in declared.items() if is_dataclass(p.annotation)
+    }
+    options: list[inspect.Parameter] = []
+    for name, parameter in declared.items():
+        parts = inspect.signature(groups[name]).parameters if name in groups else {name: parameter}
+        options += [part.replace(kind=part.KEYWORD_ONLY) for part in parts.values()]
+
+    @functools.wraps(command)
+    def wrapper(**values: Any) -> None:
+        built = {
+            name: group(**{field: values.pop(field) for field in group.__dataclass_fields__})
+            for name, group in groups.items()
+        }
+        command(**built, **values)
+
+    setattr(wrapper, "__signature__", inspect.Signature(options))  # noqa: B010
+    wrapper.__annotations__ = {option.name: option.annotation for option in options}
+    return wrapper

@@ -1,0 +1,41 @@
+"""Turns a sum of uploads into an estimate of the mean, with its predicted error."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cordp_common.errors import ConfigError
+from cordp_common.messages import Result
+from cordp_common.plan import Plan
+
+Estimator = Literal["optimal", "unbiased"]
+
+
+def check_estimator(estimator: str) -> None:
+    if estimator not in ("optimal", "unbiased"):
+        raise ConfigError(f"estimator must be 'optimal' or 'unbiased', not {estimator!r}")
+
+
+def decode(
+    plan: Plan,
+    number: int,
+    total: NDArray[np.signedinteger[Any]],
+    responded: NDArray[np.bool_],
+    estimator: Estimator,
+) -> Result:
+    """The result for whoever responded, however few (Proposition 1, with the true cut)."""
+    responders = int(np.count_nonzero(responded))
+    unbiased_mse = plan.unbiased_mse(responders, plan.graph.cut(responded))
+    alpha = plan.shrinkage(unbiased_mse) if estimator == "optimal" else 1.0
+    return Result(
+        round=number,
+        estimate=total * (alpha * plan.step / responders),
+        standard_error=alpha * math.sqrt(unbiased_mse / plan.dim),
+        predicted_mse=alpha * unbiased_mse,
+        alpha=alpha,
+        responders=responders,
+        clients=plan.clients,
+        below_threshold=responders < plan.min_responders,
+    )
