@@ -1,8 +1,64 @@
 """Private averaging with an untrusted server, in one upload."""
 
-from cordp_common.errors import ConfigError, CordpError, InputError, PrivacyError
-from cordp_common.messages import Result
-from cordp_common.plan import Plan
-from cordp_common.planner import make_plan as plan
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-__all__ = ["ConfigError", "CordpError", "InputError", "Plan", "PrivacyError", "Result", "plan"]
+from cordp_common.errors import (
+    ConfigError,
+    CordpError,
+    InputError,
+    PrivacyError,
+    RefusedError,
+    SessionError,
+    StateError,
+)
+
+# Loaded on first use, so that a client does not pay for the server, nor a plan for gRPC.
+_HOMES = {
+    "BlockingClient": "cordp.blocking",
+    "Client": "cordp.client",
+    "Plan": "cordp_common.plan",
+    "Result": "cordp_common.messages",
+    "Server": "cordp.server",
+    "dimension": "cordp.inputs.structure",
+    "plan": "cordp_common.planner",
+    "simulate": "cordp.lab.simulation",
+}
+
+if TYPE_CHECKING:
+    from cordp.blocking import BlockingClient
+    from cordp.client import Client
+    from cordp.inputs.structure import dimension
+    from cordp.lab.simulation import simulate
+    from cordp.server import Server
+    from cordp_common.messages import Result
+    from cordp_common.plan import Plan
+    from cordp_common.planner import plan
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'cordp' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
+__all__ = [
+    "BlockingClient",
+    "Client",
+    "ConfigError",
+    "CordpError",
+    "InputError",
+    "Plan",
+    "PrivacyError",
+    "RefusedError",
+    "Result",
+    "Server",
+    "SessionError",
+    "StateError",
+    "dimension",
+    "plan",
+    "simulate",
+]

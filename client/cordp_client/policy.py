@@ -72,6 +72,16 @@ class Limits:
         whole("max_dim", self.max_dim, 1, limits.MAX_DIM)
         whole("max_degree", self.max_degree, 0, MAX_PLANNED_CLIENTS)
 
+    @classmethod
+    def admitting(cls, plan: Plan) -> "Limits":
+        """Limits for an experiment's clients, which take its plan's claims but still check them."""
+        return cls(
+            max_epsilon=plan.epsilon,
+            max_delta=plan.delta,
+            random_placement=plan.random_placement,
+            max_degree=MAX_PLANNED_CLIENTS,
+        )
+
     def verify(self, plan: Plan, agreed: Plan | None = None) -> Guarantee:
         """Recomputes the guarantee from the noise and the graph. Raises PrivacyError."""
         for name in _AGREED if agreed is not None else ():

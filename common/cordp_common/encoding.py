@@ -30,6 +30,11 @@ def norm(vector: Floats) -> float:
     return peak * relative
 
 
+def is_outside(vector: Floats, clip: float) -> bool:
+    """Whether clipping would change `vector` by more than rounding."""
+    return norm(vector) > clip * (1 + 1e-6)
+
+
 def clipped(vector: Floats, clip: float) -> Floats:
     """`vector` itself if it is in the ball of radius `clip`, or else scaled to just inside."""
     peak, relative = _scaled_norm(vector)

@@ -15,7 +15,7 @@ from cordp_common.settings import MAX_PLANNED_CLIENTS, Settings
 _ROUND_UP = 1 + 1e-13
 
 
-def make_plan(
+def plan(
     *,
     clients: int,
     dim: int,
@@ -50,20 +50,20 @@ def make_plan(
     return _plan(settings, degree)
 
 
-def replan(plan: Plan, clients: int, min_responders: int) -> Plan:
-    """`plan` for another number of clients, with the same budget and colluders."""
-    if (clients, min_responders) == (plan.clients, plan.min_responders):
-        return plan
-    settings = replace(Settings(**plan.settings()), clients=clients, min_responders=min_responders)
+def replan(base: Plan, clients: int, min_responders: int) -> Plan:
+    """`base` for another number of clients, with the same budget and colluders."""
+    if (clients, min_responders) == (base.clients, base.min_responders):
+        return base
+    settings = replace(Settings(**base.settings()), clients=clients, min_responders=min_responders)
     try:
-        return _plan(settings, plan.degree_choice)
+        return _plan(settings, base.degree_choice)
     except ConfigError:  # the degree asked for has no certificate at this size
         return _plan(settings, "auto")
 
 
-def cohort_threshold(plan: Plan, clients: int) -> int:
-    """t for a live cohort of `clients`: the plan's ratio t/n, rounded up."""
-    return -(-plan.min_responders * clients // plan.clients)
+def cohort_threshold(base: Plan, clients: int) -> int:
+    """t for a live cohort of `clients`: the base plan's ratio t/n, rounded up."""
+    return -(-base.min_responders * clients // base.clients)
 
 
 @lru_cache(maxsize=32)

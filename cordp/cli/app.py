@@ -5,10 +5,11 @@ from typing import Annotated, Any
 
 import typer
 
-from cordp.cli import plan
+from cordp.cli import plan, simulate
 
 COMMANDS: dict[str, Any] = {
     "plan": plan.plan,
+    "simulate": simulate.simulate,
 }
 
 
@@ -22,6 +23,7 @@ def build() -> Any:
     for command in group.commands.values():
         for option in command.params:
             option.envvar = "CORDP_" + option.opts[0].lstrip("-").upper().replace("-", "_")
+            option.show_envvar = False
     return group
 
 

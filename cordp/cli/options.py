@@ -28,6 +28,7 @@ Estimator = Annotated[
         help="Shrink the mean to lower its error, or not. Default: optimal; unbiased for tables."
     ),
 ]
+Dropouts = Annotated[int | None, Option(help="Clients that drop out. Default: n - t.")]
 State = Annotated[
     Path | None, Option(metavar="DIR", help="Keep state here, to resume after a crash.")
 ]
@@ -59,7 +60,7 @@ class PlanFlags:
 
     def plan(self, **defaults: Any) -> "Plan":
         """The plan for these flags. `defaults` stand in for flags that were not given."""
-        from cordp_common.planner import make_plan
+        from cordp_common import planner
 
         values = defaults | {name: v for name, v in asdict(self).items() if v is not None}
         for name in ("clients", "dim", "epsilon"):
@@ -67,7 +68,7 @@ class PlanFlags:
                 raise ConfigError(f"--{name} is required")
         if self.degree.isdecimal():
             values["degree"] = int(self.degree)
-        return make_plan(**values)
+        return planner.plan(**values)
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,6 +1,7 @@
 """Turns a sum of uploads into an estimate of the mean, with its predicted error."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -9,13 +10,18 @@ from numpy.typing import NDArray
 from cordp_common.errors import ConfigError
 from cordp_common.messages import Result
 from cordp_common.plan import Plan
+from cordp_common.schema import Column
 
 Estimator = Literal["optimal", "unbiased"]
 
 
-def check_estimator(estimator: str) -> None:
-    if estimator not in ("optimal", "unbiased"):
-        raise ConfigError(f"estimator must be 'optimal' or 'unbiased', not {estimator!r}")
+def choose_estimator(name: str | None, columns: Sequence[Column] = ()) -> Estimator:
+    """The named estimator. By default tables are not shrunk, so that standard errors hold."""
+    if name is None:
+        return "unbiased" if columns else "optimal"
+    if name not in ("optimal", "unbiased"):
+        raise ConfigError(f"estimator must be 'optimal' or 'unbiased', not {name!r}")
+    return "optimal" if name == "optimal" else "unbiased"
 
 
 def decode(

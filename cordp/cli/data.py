@@ -1,0 +1,122 @@
+"""The data options of the commands that read files, and the experiments' choice of data."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from cordp.cli import output
+from cordp.cli.options import PlanFlags
+from cordp_common.errors import ConfigError
+from cordp_common.schema import Column
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from cordp.inputs.files import Table
+    from cordp_common.arrays import Floats
+    from cordp_common.plan import Plan
+
+
+class Dataset(StrEnum):
+    synthetic = "synthetic"
+    digits = "digits"
+
+
+Bounds = Annotated[
+    str | None,
+    Option(metavar="NAME=LOW:HIGH,...|FILE", help="Public ranges of a table's columns."),
+]
+Columns = Annotated[str | None, Option(metavar="NAME,...", help="Use only these columns.")]
+
+
+@dataclass(frozen=True)
+class FileFlags:
+    """A file, and how to read it where it does not say so itself."""
+
+    input: Annotated[
+        Path | None, Option(metavar="FILE", help="A CSV, TSV, xlsx, JSON, .npy or .npz file.")
+    ] = None
+    columns: Columns = None
+    encoding: Annotated[str | None, Option(help="The text's code page, such as cp1252.")] = None
+    decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark.")] = None
+    sheet: Annotated[str | None, Option(help="The worksheet to read.")] = None
+
+    def read(self, announced: tuple[Column, ...]) -> "Table":
+        """The announced columns if there are any, or else those of --columns, or else all."""
+        from cordp.inputs.files import read_table
+
+        if self.input is None:
+            raise ConfigError("--input is required")
+        names = [column.name for column in announced] or split_names(self.columns)
+        return read_table(
+            self.input,
+            columns=names,
+            encoding=self.encoding,
+            decimal=self.decimal,
+            sheet=self.sheet,
+        )
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A plan, with one vector for each of its clients."""
+
+    plan: "Plan"
+    vectors: "Floats"
+    columns: tuple[Column, ...] = ()
+
+
+def split_names(columns: str | None) -> list[str] | None:
+    return None if columns is None else [name.strip() for name in columns.split(",")]
+
+
+def bounded_columns(bounds: str | None, columns: str | None) -> tuple[Column, ...]:
+    """The columns that --bounds and --columns describe; none without --bounds."""
+    if bounds is None:
+        return ()
+    from cordp.inputs.bounds import parse_bounds, select
+
+    names = split_names(columns)
+    return select(parse_bounds(bounds), names) if names else parse_bounds(bounds)
+
+
+def into_ball(values: "Floats", columns: tuple[Column, ...], clip: float) -> "Floats":
+    """Maps a table's rows into the ball, and warns of values outside their bounds."""
+    from cordp.inputs.bounds import to_ball
+
+    vectors, clamped = to_ball(values, columns, clip)
+    for name, count in clamped.items():
+        output.warn(f"{count} value(s) of {name!r} were outside the bounds and were clamped")
+    return vectors
+
+
+def load_experiment(
+    flags: PlanFlags,
+    file: FileFlags,
+    dataset: Dataset | None,
+    bounds: str | None,
+    rng: "np.random.Generator",
+    epsilon: float | None = None,
+) -> Experiment:
+    """One client for each row of the file or the dataset. `epsilon` is the default budget."""
+    from cordp.lab import datasets
+
+    if file.input is not None and dataset is not None:
+        raise ConfigError("give --input or --dataset, not both")
+    if file.input is None and (bounds or file.columns):
+        raise ConfigError("--bounds and --columns need --input")
+    if file.input is None and dataset is not Dataset.digits:
+        plan = flags.plan(clients=200, dim=8, epsilon=epsilon)
+        return Experiment(plan, datasets.synthetic(plan.clients, plan.dim, plan.clip, rng))
+    columns = bounded_columns(bounds, file.columns)
+    rows = file.read(columns).values if file.input else datasets.digits(flags.clip)[: flags.clients]
+    plan = flags.plan(clients=len(rows), dim=rows.shape[1], epsilon=epsilon)
+    if (plan.clients, plan.dim) != rows.shape:
+        raise ConfigError(
+            f"the data has {len(rows)} rows of {rows.shape[1]} values, which does not fit "
+            f"--clients {plan.clients} and --dim {plan.dim}"
+        )
+    return Experiment(plan, into_ball(rows, columns, plan.clip) if columns else rows, columns)

@@ -1,0 +1,128 @@
+"""The in-memory driver: real client and server logic, with seeded randomness and no network."""
+
+import hashlib
+import random
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cordp.lab.workers import parallel_map
+from cordp_client.participant import Participant, Seat
+from cordp_client.policy import Limits
+from cordp_common.arrays import Floats
+from cordp_common.keys import KEY_BYTES, KeyPair
+from cordp_common.limits import SESSION_ID_BYTES
+from cordp_common.messages import Enrolment, Result, Terms
+from cordp_common.noise import usable_cores
+from cordp_common.plan import Plan
+from cordp_server.decoder import Estimator
+from cordp_server.roster import Roster
+from cordp_server.tally import Tally
+
+_KEPT_SECRETS = 2_000_000
+# Rough costs in seconds. They only size the batches and decide whether workers are worth starting.
+_PER_PAIR, _PER_VALUE, _BATCH, _WORTH_WORKERS = 4e-5, 3e-9, 0.5, 4.0
+
+_Batch = tuple[int, list[int], Floats]
+
+
+class SeededEntropy:
+    """Stands in for `os.urandom`, so that a simulation repeats exactly."""
+
+    def __init__(self, *seed: int | str) -> None:
+        self._seed, self._calls = "/".join(map(str, seed)), 0
+
+    def __call__(self, count: int) -> bytes:
+        self._calls += 1
+        return hashlib.shake_256(f"{self._seed}#{self._calls}".encode()).digest(count)
+
+
+class Cohort:
+    """Simulated clients 0..n−1. Each trial is a new session with its own placement and noise.
+
+    Clients keep their X25519 keys across trials, which spares the key agreement; the session id
+    makes every stream fresh.
+    """
+
+    def __init__(self, plan: Plan, seed: int) -> None:
+        self.plan, self._seed = plan, seed
+        self._limits = Limits.admitting(plan)
+        self._keys: dict[int, KeyPair] = {}
+        self._enrolments = [
+            Enrolment(str(client), self._new_keys(client).public_key)
+            for client in range(plan.clients)
+        ]
+        self._latest: tuple[int, Terms, Roster] | None = None
+
+    def session(self, trial: int) -> tuple[Terms, Roster]:
+        """The trial's terms and roster. A client's id is its number."""
+        if self._latest is None or self._latest[0] != trial:
+            entropy = SeededEntropy(self._seed, "session", trial)
+            terms = Terms(session_id=entropy(SESSION_ID_BYTES), plan=self.plan)
+            chance = random.Random(entropy(32))
+            roster = Roster.draw(terms.session_id, self.plan, self._enrolments, chance)
+            self._latest = trial, terms, roster
+        return self._latest[1:]
+
+    def seat(self, client: int, trial: int) -> tuple[Participant, Seat]:
+        """The client, once it has verified its assignment in this trial."""
+        terms, roster = self.session(trial)
+        keys = self._keys.get(client) or self._new_keys(client)
+        if self.plan.clients * self.plan.degree <= _KEPT_SECRETS:
+            self._keys[client] = keys
+        entropy = SeededEntropy(self._seed, "own", trial, client)
+        participant = Participant(terms, str(client), keys, self._limits, entropy=entropy)
+        return participant, participant.accept(roster.assignment(roster.positions[str(client)]))
+
+    def run(
+        self,
+        vectors: Floats,
+        responded: Sequence[NDArray[np.bool_]],
+        estimator: Estimator,
+        *,
+        workers: int | None = None,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> Iterator[Result]:
+        """One round's result for each mask in `responded`, the same for any number of workers."""
+        counts = [int(np.count_nonzero(mask)) for mask in responded]
+        total, done = sum(counts), 0
+        cost = (self.plan.degree + 5) * (_PER_PAIR + _PER_VALUE * self.plan.dim)
+        if workers is None:
+            workers = usable_cores() if total * cost > _WORTH_WORKERS else 1
+        batches = _batches(vectors, responded, size=max(1, int(_BATCH / cost)))
+        uploads = parallel_map(Cohort._upload, self, batches, workers)
+        for count in counts:
+            tally = Tally(self.plan)
+            while tally.responders < count:
+                for position, payload in next(uploads):
+                    tally.add(position, payload)
+                    done += 1
+                if progress:
+                    progress(done, total)
+            yield tally.decode(1, estimator)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_keys": {}, "_latest": None}  # key objects cannot be pickled
+
+    def _new_keys(self, client: int) -> KeyPair:
+        return KeyPair(SeededEntropy(self._seed, "key", client)(KEY_BYTES))
+
+    def _upload(self, batch: _Batch) -> list[tuple[int, bytes]]:
+        trial, clients, vectors = batch
+        uploads = []
+        for client, vector in zip(clients, vectors, strict=True):
+            participant, seat = self.seat(client, trial)
+            upload = participant.seal(participant.prepare(seat, 1, threads=1), vector)
+            uploads.append((seat.position, upload.payload))
+        return uploads
+
+
+def _batches(
+    vectors: Floats, responded: Sequence[NDArray[np.bool_]], size: int
+) -> Iterator[_Batch]:
+    for trial, mask in enumerate(responded):
+        clients = np.flatnonzero(mask)
+        for start in range(0, clients.size, size):
+            chosen = clients[start : start + size]
+            yield trial, chosen.tolist(), vectors[chosen]
