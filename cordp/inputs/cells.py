@@ -50,7 +50,7 @@ def is_number(cell: object) -> bool:
     """Whether `cell` is a number with either decimal mark."""
     if isinstance(cell, str):
         text = _plain(cell)
-        return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+        return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
     return type(cell) in (int, float)
 
 

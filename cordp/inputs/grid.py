@@ -96,11 +96,14 @@ def _read_chosen(grid: Grid, columns: Sequence[str]) -> Parsed:
 def _read_all(grid: Grid) -> Parsed:
     header = _likely_header(grid)
     if header is None or _is_title(grid, header):
-        start = 0 if header is None else header + 1
-        _check_titles(grid, start)
-        body = grid.below(start)
+        body = grid
+        if header is not None:
+            _check_titles(grid, header)
+            body = grid.below(header + 1)
         _check_not_numbered(body)
-        return _values(body, _used_columns(body.rows), None), None
+        used = _used_columns(body.rows)
+        # Without names, an empty column between others is a missing value.
+        return _values(body, range(used[0], used[-1] + 1), None), None
     _check_titles(grid, header)
     names, body = _names(grid.rows[header]), _body(grid, header)
     chosen = _used_columns([names, *body.rows])
@@ -126,7 +129,7 @@ def _is_numeric(row: Cells) -> bool:
     return all(is_number(cell) or is_blank(cell) for cell in row)
 
 
-def _is_wording(row: Cells) -> bool:
+def is_wording(row: Cells) -> bool:
     """Whether `row` reads as names, and not as numbers that are missing or mistyped."""
     cells = _filled(row)
     if not all(isinstance(cell, str) and not is_number(cell) for cell in cells):
@@ -139,7 +142,7 @@ def _likely_header(grid: Grid) -> int | None:
     lead = takewhile(lambda row: not _is_numeric(row), grid.rows[:_HEADER_SEARCH_ROWS])
     best, most = None, 0
     for index, row in enumerate(lead):
-        if not (_is_wording(row) or _is_comment(row)):
+        if not (is_wording(row) or _is_comment(row)):
             continue
         count = len(_filled(row))
         set_apart = best is not None and (grid.gap_after(best) or _is_comment(grid.rows[best]))
@@ -156,8 +159,10 @@ def _fits_next(grid: Grid, index: int) -> bool:
 def _is_title(grid: Grid, index: int) -> bool:
     """Whether the row is a title or a comment over a table that has no header."""
     row = grid.rows[index]
-    if _is_comment(row) and (len(_filled(row)) == 1 or not _is_wording(row)):
-        return index + 1 < len(grid.rows)
+    if index + 1 == len(grid.rows):
+        return False
+    if _is_comment(row) and (len(_filled(row)) == 1 or not is_wording(row)):
+        return True
     lone = len(_filled(row)) == 1 and not is_blank(row[0])
     return (lone or _is_comment(row)) and not _fits_next(grid, index)
 
@@ -170,7 +175,7 @@ def _check_titles(grid: Grid, count: int) -> None:
         if not _is_comment(row) and (is_number(cells[0]) or numbers > 1):
             raise InputError(
                 f"row {number} has numbers but lies above the header or title in row "
-                f"{grid.numbers[min(count, len(grid.rows) - 1)]}; move or remove it"
+                f"{grid.numbers[count]}; move or remove it"
             )
 
 
@@ -254,7 +259,9 @@ def _check_no_summary(body: Grid) -> None:
     """Refuse a row of totals, which would count as one more, very large, record."""
     for row, number in zip(body.rows, body.numbers, strict=True):
         label = _filled(row)[0] if is_blank(row[0]) else row[0]
-        found = isinstance(label, str) and _SUMMARY.fullmatch(label.strip().casefold())
+        if not isinstance(label, str) or label[-1].isdigit():
+            continue
+        found = _SUMMARY.fullmatch(label.strip().casefold())
         if not found:
             continue
         # "average" is also an ordinary rating, so it counts only as a lone last label.

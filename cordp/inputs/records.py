@@ -3,10 +3,11 @@
 import json
 import re
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 from cordp.inputs.cells import Notation, to_numbers
-from cordp.inputs.grid import Grid, Parsed, read_grid
+from cordp.inputs.grid import Parsed, is_wording, no_header
 from cordp.inputs.names import name_key, positions, quoted
 from cordp.inputs.text import check_decoded
 from cordp_common.errors import InputError
@@ -24,8 +25,7 @@ def read_json(text: str, columns: Sequence[str] | None, decimal: str | None) -> 
     kinds = set(map(type, items))
     if kinds == {dict}:
         return _read_records(items, columns, notation)
-    rows = items if kinds == {list} else [items]
-    return read_grid(Grid.of(rows, notation), columns)
+    return _read_rows(items if kinds == {list} else [items], columns, notation)
 
 
 def parse_json(text: str) -> Any:
@@ -59,7 +59,7 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> _Record:
     if len(record) < len(pairs):
         keys = [key for key, _ in pairs]
         twice = next(key for key, once in zip(keys, [*record, None], strict=False) if key != once)
-        raise InputError(f"an object has the key {quoted(twice)} twice; remove one")
+        raise InputError(f"the name {quoted(twice)} is given twice; remove one")
     return record
 
 
@@ -116,15 +116,36 @@ def _find(keys: Sequence[str], names: Sequence[str]) -> list[int]:
         raise
 
 
+def _read_rows(rows: list[list[Any]], columns: Sequence[str] | None, notation: Notation) -> Parsed:
+    """Lists of one length, the first of which may be a header."""
+    width = len(rows[0])
+    for number, row in enumerate(rows, 1):
+        if len(row) != width:
+            raise InputError(f"row {number} has {len(row)} values but row 1 has {width}")
+    if not width:
+        raise InputError("there is no data")
+    if len(rows) > 1 and all(isinstance(cell, str) for cell in rows[0]) and is_wording(rows[0]):
+        records = [_unique_keys(list(zip(rows[0], row, strict=True))) for row in rows[1:]]
+        return _read_records(records, columns, notation, first_row=2)
+    if columns is not None:
+        raise no_header(columns)
+    cells = list(chain.from_iterable(rows))
+    values = to_numbers(cells, notation, lambda i: f"row {i // width + 1}, column {i % width + 1}")
+    return values.reshape(-1, width), None
+
+
 def _read_records(
-    records: Sequence[_Record], columns: Sequence[str] | None, notation: Notation
+    records: Sequence[_Record],
+    columns: Sequence[str] | None,
+    notation: Notation,
+    first_row: int = 1,
 ) -> Parsed:
     names = _all_names(records) if columns is None else columns
     if not names or not records:
         raise InputError("there is no data")
     orders: dict[tuple[str, ...], list[str]] = {}
     cells = []
-    for number, record in enumerate(records, 1):
+    for number, record in enumerate(records, first_row):
         keys = tuple(record)
         if keys not in orders:
             try:
@@ -134,7 +155,7 @@ def _read_records(
         cells += [record[key] for key in orders[keys]]
 
     def locate(index: int) -> str:
-        return f"row {index // len(names) + 1}, column {quoted(names[index % len(names)])}"
+        return f"row {index // len(names) + first_row}, column {quoted(names[index % len(names)])}"
 
     return to_numbers(cells, notation, locate).reshape(len(records), -1), tuple(names)
 

@@ -17,6 +17,7 @@ from cordp_common.schema import ArraySpec, Layout
 _Rebuild = Callable[[Floats], Any]
 _PLAIN_NUMBERS = (numbers.Real, Decimal, np.bool_)
 _LONE_NAME = "values"
+_TOO_DEEP = "the input contains itself, or is nested too deeply"
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,8 @@ def as_array(data: object, subject: str) -> NDArray[Any]:
         raise InputError(f"{subject} has masked values; fill or remove them")
     try:
         array = np.array(data, dtype=np.float64) if _is_plain(data) else _convert(data)
+    except RecursionError:  # a RuntimeError, but the fault of the whole structure
+        raise InputError(_TOO_DEEP) from None
     except OverflowError:
         raise InputError(f"{subject} has a number too large for a float") from None
     except (TypeError, ValueError, RuntimeError, BufferError):
@@ -126,7 +129,7 @@ def _take_apart(data: object) -> tuple[dict[str | None, NDArray[Any]], _Rebuild]
     try:
         rebuild = walk.visit(data, None)
     except RecursionError:
-        raise InputError("the input contains itself, or is nested too deeply") from None
+        raise InputError(_TOO_DEEP) from None
     if not walk.size:
         raise InputError(
             "the input has nothing to average: it is empty, or has only integer and bool arrays"

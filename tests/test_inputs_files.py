@@ -1,0 +1,369 @@
+"""Table files give the clean file's numbers, or a one-line error that says where and why."""
+
+import io
+import json
+import pickle
+import re
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cordp.inputs.files import Table, client_vector, read_table
+from cordp_common.errors import ConfigError, InputError
+
+ROWS = [[34, 52000.5], [51, -1200]]
+NAMES = ("age", "income")
+CLEAN = "age,income\n34,52000.5\n51,-1200\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="data.csv", **options):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read
+
+
+@pytest.fixture
+def refusal(read):
+    def refusal(content, name="data.csv", **options):
+        with pytest.raises(InputError) as caught:
+            read(content, name, **options)
+        message = str(caught.value)
+        assert name in message
+        assert message.isprintable()
+        return message
+
+    return refusal
+
+
+def saved(save, *arrays, **named):
+    stream = io.BytesIO()
+    save(stream, *arrays, **named)
+    return stream.getvalue()
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    return saved(book.save)
+
+
+def with_sheet_edited(data, pattern, replacement):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(stream, "w") as new:
+        for member in old.namelist():
+            content = old.read(member)
+            if member.endswith("sheet1.xml"):
+                content, count = re.subn(pattern, replacement, content)
+                assert count == 1
+            new.writestr(member, content)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("columns", [None, NAMES])
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", ",\n", "\n,\n")),
+        *(CLEAN.replace(",", separator) for separator in ("\t", ";", "|", ", ", "  ")),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        "Ward 7, spring\n\n" + CLEAN,
+        "# Source: a, b, c\nPatients,2\n" + CLEAN,
+        "# " + CLEAN,
+        "# " + CLEAN.replace(",", " "),
+        f"```csv\n{CLEAN}```\n",
+        "age,income\n(years),[EUR]\n34,52000.5\n51,-1200",
+        "age;income\n34;52000,5\n51;-1200",
+        "age;income\n34;52.000,5\n51;-1.200",
+        "age;income\n34;52\xa0000,5\n51;-1\xa0200".encode("cp1252"),
+        'age,income\n34,"52,000.5"\n51,"-1,200"',
+        "age,income\n３４,52'000.5\n5.1e1,−1200",
+    ],
+)
+def test_text_as_people_save_it(read, content, columns):
+    table = read(content, columns=columns)
+    assert table.values.tolist() == ROWS
+    assert table.names == NAMES
+
+
+@pytest.mark.parametrize(
+    ("content", "rows"),
+    [
+        ("1,2\n3,4", [[1, 2], [3, 4]]),
+        ("1,5;2,5", [[1.5, 2.5]]),
+        ("1.234\n2.345", [[1.234], [2.345]]),
+        ("1.0e+00 2.0e+00\n3 4", [[1, 2], [3, 4]]),
+        ("Weights\n\n1,2\n3,4", [[1, 2], [3, 4]]),
+        ("# weights, run 7\n1.5,2,3", [[1.5, 2, 3]]),
+        ("0,1,2\n3,4,5", [[0, 1, 2], [3, 4, 5]]),
+    ],
+)
+def test_text_without_a_header(read, content, rows):
+    table = read(content)
+    assert (table.values.tolist(), table.names) == (rows, None)
+
+
+def test_one_column_with_decimal_commas(read):
+    assert read("weight\n70,5\n81\n").values.tolist() == [[70.5], [81]]
+    assert read("70,5\n81,25\n", decimal=",").values.tolist() == [[70.5], [81.25]]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "empty"),
+        ("\n \n", "no data"),
+        ("a,b\n", "no rows of numbers"),
+        ("# nothing yet\n", "no rows of numbers"),
+        ("a,b\n1,2\n\n3,\n", "row 4, column 'b': the cell is empty"),
+        ("1,,3", "row 1, column 2: the cell is empty"),
+        ("1.5,2\n3", "row 2, column 2: the cell is empty"),
+        ("a,b\n1,nan", "row 2, column 'b': the value is NaN"),
+        ("a,b\n1,1e999", "row 2, column 'b': the value is infinite"),
+        ("a,b\n1,1_0", "'1_0' is not a number"),
+        ("a,b\n1,10²", "'10²' is not a number"),
+        ("a,b\n1,12%", "'12%' is not a number"),
+        ("NA,NA\n1,2", "row 1, column 1: 'NA'"),
+        ("12kg\n13", "row 1, column 1: '12kg'"),
+        ("1,oops\n3,4", "row 1, column 2: 'oops'"),
+        ("age\nunknown\n34", "row 2, column 'age': 'unknown'"),
+        ("a,b\n1,2\na,b\n3,4", "row 3, column 'a'"),
+        ("1,x\na,b\n3,4", "row 1 has numbers but lies above"),
+        (",a\n0,1.5", "column 1: the column has values but no name"),
+        ("a,b\n1,2,3", "column 3: the column has values but no name"),
+        ("0,1\n0.5,1.5", "row 1 may be data or the columns' numbers"),
+        ('a,b\n1,"2\n3,4', "row 2 cannot be split"),
+        ("a;b\n1,5;2.5", "decimal point but row 2, column 'a' with a decimal comma"),
+        ("1,05\n2,5", "the comma may separate columns or mark decimals"),
+        ("1 200\n3 400", "a space may separate columns or thousands"),
+        ("a,b\n1,10\n2,20\n4,40\n7,70", "row 5 is the sum"),
+        ("Größe\n1".encode("cp1252"), "--encoding"),
+        (CLEAN.encode("utf-16")[:-1], "not valid 'utf-16'"),
+        (pickle.dumps([1.0]), "pickle"),
+        (b"\xd0\xcf\x11\xe0" + bytes(20), ".xls"),
+    ],
+)
+def test_text_that_is_refused(refusal, content, cause):
+    assert cause in refusal(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "point", "comma"), [("a;b\n7;1.234", 1.234, 1234), ('a,b\n7,"1,234"', 1234, 1.234)]
+)
+def test_an_ambiguous_mark_needs_the_option(read, refusal, content, point, comma):
+    message = refusal(content).partition("data.csv")[2]
+    assert "row 2, column 'b'" in message
+    assert "--decimal" in message
+    assert "234" not in message
+    assert read(content, decimal=".").values[0, 1] == point
+    assert read(content, decimal=",").values[0, 1] == comma
+
+
+def test_columns_are_matched_by_name(read):
+    text = 'Name, INCOME ,note,Age\nAnn,52000.5,"a,\nb",34\nBo,-1200,,51\n'
+    table = read(text, columns=NAMES)
+    assert (table.values.tolist(), table.names) == (ROWS, NAMES)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("34,52000\n51,1200", "no header"),
+        ("age,salary\n1,2", "no column 'income'; the columns are 'age', 'salary'"),
+        ("age,income,Age\n1,2,3", "columns 1 and 3 are both named 'age'"),
+        ("age,income,note\n34,52,000,\n51,900,", "row 2 has 4 cells but the header has 3"),
+        ("id,age,income,x\n1,34,900,5\n2,900,5", "row 3 has 3 cells"),
+        ("who,age,income\nAnn,1,2\nTotal,1,2", "row 3 is labelled 'total'"),
+        ("who,age,income\nAnn,1,2\nAverage,1,2", "row 3 is labelled 'average'"),
+    ],
+)
+def test_columns_that_are_refused(refusal, content, cause):
+    assert cause in refusal(content, columns=NAMES)
+
+
+def test_average_as_a_rating_is_data(read):
+    assert read("rating,age\naverage,1\naverage,2", columns=["age"]).values.tolist() == [[1], [2]]
+
+
+@pytest.mark.parametrize(
+    ("name", "page"), [("Größe", "cp1252"), ("Возраст", "cp1251"), ("年齢", "cp932")]
+)
+def test_a_code_page_is_named_or_confirmed_by_the_columns(read, name, page):
+    content = f"x,{name}\n1,2".encode(page)
+    assert read(content, encoding=page).names == ("x", name)
+    assert read(content, columns=[name]).values.tolist() == [[2]]
+    assert read(content, columns=["x"]).values.tolist() == [[1]]
+
+
+@pytest.mark.parametrize(
+    "options", [{"encoding": "runes"}, {"decimal": ";"}, {"columns": []}, {"columns": ["a", "A"]}]
+)
+def test_impossible_options(read, options):
+    with pytest.raises(ConfigError):
+        read(CLEAN, **options)
+
+
+@pytest.mark.parametrize("name", ["absent.csv", "."])
+def test_an_unreadable_path(tmp_path, name):
+    with pytest.raises(InputError, match="cannot be read"):
+        read_table(tmp_path / name)
+
+
+RECORDS = [{"age": 34, "income": 52000.5}, {"income": "-1200", "AGE": 51}]
+
+
+@pytest.mark.parametrize("columns", [None, NAMES])
+@pytest.mark.parametrize(
+    "content",
+    [
+        json.dumps(RECORDS),
+        json.dumps({"data": RECORDS}),
+        "\n".join(map(json.dumps, RECORDS)),
+        json.dumps([NAMES, *ROWS]),
+        json.dumps({"columns": NAMES, "index": [0, 1], "data": ROWS}),
+        json.dumps({"age": [34, 51], "income": [52000.5, -1200]}),
+        json.dumps({"age": {"0": 34, "1": 51}, "income": {"1": -1200, "0": 52000.5}}),
+    ],
+)
+def test_json_tables(read, content, columns):
+    table = read(content, "data.json", columns=columns)
+    assert (table.values.tolist(), table.names) == (ROWS, NAMES)
+
+
+def test_json_rows(read):
+    assert read("[1, 2.5]", "data.json").values.tolist() == [[1, 2.5]]
+    assert read(json.dumps(ROWS), "no-suffix").values.tolist() == ROWS
+    assert read('{"b": 1, "c": [], "a": 2}', "data.json", columns="ab").values.tolist() == [[2, 1]]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("[]", "no data"),
+        ("{}", "no data"),
+        ("[1, 2, null]", "row 1, column 3: the cell is empty"),
+        ("[[1, 2], [null, null]]", "row 2, column 1"),
+        ("[[1, 2], [3]]", "row 2 has 1 values"),
+        ("[1, true]", "'True' is not a number"),
+        ("[1, NaN]", "NaN"),
+        ("[[[1]]]", "a list or object is not a number"),
+        ('[{"a": 1}, {"a": 2, "b": 3}]', "row 1: there is no column 'b'"),
+        ('{"a": 1, "a": 2}', "'a' is given twice"),
+        ('{"a": [1, 2], "b": [3]}', "do not have the same rows"),
+        ("[1,\n2", "line 2, column 2: not valid JSON"),
+        pytest.param("[" + "9" * 5000 + "]", "infinite", id="huge"),
+        pytest.param("[" * 200_000, "nested too deeply", id="deep"),
+    ],
+)
+def test_json_that_is_refused(refusal, content, cause):
+    assert cause in refusal(content, "data.json")
+
+
+@pytest.mark.parametrize("columns", [None, NAMES])
+def test_a_workbook_with_notes_a_title_and_a_margin(read, columns):
+    rows = [["Ward 7"], [], [None, *NAMES], [None, 34, "52.000,5"], [None, 51, -1200]]
+    table = read(workbook(Notes=[["Read me"]], Data=rows), "data.xlsx", columns=columns)
+    assert (table.values.tolist(), table.names) == (ROWS, NAMES)
+
+
+def test_several_sheets_of_numbers_need_a_choice(read, refusal):
+    content = workbook(Old=[["age"], [1]], New=[NAMES, *ROWS])
+    assert "'Old', 'New' all hold numbers" in refusal(content, "data.xlsx")
+    assert "no sheet 'Mid'" in refusal(content, "data.xlsx", sheet="Mid")
+    assert read(content, "data.xlsx", sheet="old").values.tolist() == [[1]]
+    assert read(content, "data.xlsx", columns=NAMES).values.tolist() == ROWS
+
+
+def test_a_formula_needs_its_saved_result(read, refusal):
+    content = workbook(Data=[["age"], [1], ["=A2+1"]])
+    assert "row 3, column 'age': 'a formula with no saved" in refusal(content, "data.xlsx")
+    calculated = with_sheet_edited(content, rb"<v ?/>|<v></v>", b"<v>2</v>")
+    assert read(calculated, "data.xlsx").values.tolist() == [[1], [2]]
+
+
+def test_an_understated_sheet_size_hides_no_rows(read):
+    content = with_sheet_edited(workbook(Data=[NAMES, *ROWS]), rb'ref="A1:B3"', b'ref="A1:B2"')
+    assert read(content, "data.xlsx").values.tolist() == ROWS
+
+
+def test_numpy_files(read):
+    assert read(saved(np.save, np.arange(3)), "data.npy").values.tolist() == [[0, 1, 2]]
+    assert read(saved(np.savez, np.array(ROWS, ">f4")), "data.npz").values.tolist() == ROWS
+    named = saved(np.savez_compressed, Income=[52000.5, -1200], who=["a", "b"], age=[34, 51])
+    assert read(named, "data.npz", columns=NAMES).values.tolist() == ROWS
+    fields = np.array(list(map(tuple, ROWS)), [("age", "i4"), ("income", "f8")])
+    table = read(saved(np.save, fields), "data.npy")
+    assert (table.values.tolist(), table.names) == (ROWS, NAMES)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (saved(np.save, np.array([{}])), "pickled"),
+        (saved(np.savez, np.array([{}])), "pickled"),
+        (saved(np.save, [[1, 2], [np.inf, 4]]), "row 2, column 1: the value is infinite"),
+        (saved(np.save, [1j]), "complex"),
+        (saved(np.save, []), "empty"),
+        (saved(np.save, np.ones((2, 2, 2))), "shape (2, 2, 2)"),
+        (saved(np.save, [1.0]) * 2, "more data follows"),
+        (saved(np.save, [1.0])[:-1], "damaged"),
+        (saved(np.savez, [1.0])[:-9], "damaged"),
+        (saved(np.savez, w=np.ones((2, 2)), b=np.ones(2)), "array 'w' has shape (2, 2)"),
+        (b"1,2", "not in .npy format"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_numpy_files_that_are_refused(refusal, content, cause):
+    assert cause in refusal(content, "data.npy")
+
+
+PIECES = [*'01.,;\t \n"#-[]{}:a\0', "1.234", "null", '"a"', "sep=", "Total", "\n\n"]
+
+
+@settings(max_examples=400, deadline=None, derandomize=True, database=None)
+@given(
+    st.lists(st.sampled_from(PIECES), max_size=14).map("".join),
+    st.sampled_from(["data.csv", "data.json"]),
+    st.sampled_from([None, ["a"]]),
+)
+def test_any_text_gives_a_table_or_one_line(tmp_path_factory, text, name, columns):
+    path = tmp_path_factory.getbasetemp() / name
+    path.write_bytes(text.encode())
+    try:
+        values = read_table(path, columns=columns).values
+    except InputError as error:
+        sound = str(error).isprintable()
+    else:
+        sound = values.ndim == 2 and values.size > 0 and np.isfinite(values).all()
+    assert sound
+
+
+def test_a_table_does_not_print_its_values(read):
+    assert "52000" not in repr(read(CLEAN))
+
+
+def test_a_client_contributes_the_mean_of_its_rows():
+    largest = np.finfo(np.float64).max
+    values = np.array([[1, largest, 1e-320], [2, largest, 1e-320], [6, largest, 1e-320]])
+    assert client_vector(Table(values, None), 3).tolist() == [3, largest, 1e-320]
+
+
+def test_only_a_bare_column_of_the_right_length_is_a_vector():
+    column = np.array([[1.0], [2.0], [6.0]])
+    assert client_vector(Table(column, None), 3).tolist() == [1, 2, 6]
+    assert client_vector(Table(column, None), 1).tolist() == [3]
+    with pytest.raises(InputError, match=r"3 x 1 .* dimension is 3"):
+        client_vector(Table(column, ("age",)), 3)
