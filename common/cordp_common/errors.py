@@ -31,7 +31,6 @@ class Reason(Enum):
     """Why the server refused a call. The name travels in the `cordp-reason` trailer."""
 
     MALFORMED = "the message is not valid"
-    TOO_LARGE = "the message is over a limit"
     BAD_KEY = "the public key is unusable or already taken"
     DUPLICATE_ID = "another client has this id"
     NOT_A_MEMBER = "the id or signature does not match the members file"

@@ -46,15 +46,6 @@ class Assignment:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Status:
-    """How far the session is."""
-
-    opened: int = 0
-    closed: int = 0
-    failure: str = ""
-
-
-@dataclass(frozen=True, kw_only=True)
 class Upload:
     """One client's noised and rounded vector for one round."""
 

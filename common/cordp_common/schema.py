@@ -36,6 +36,11 @@ Layout = tuple[ArraySpec, ...]
 """The arrays that a vector was flattened from, in order. Empty for a plain vector."""
 
 
+def layout_size(layout: Layout) -> int:
+    """The number of values in all the arrays."""
+    return sum(math.prod(spec.shape) for spec in layout)
+
+
 def layout_difference(ours: Layout, theirs: Layout) -> str | None:
     """The first way in which `ours` departs from the session's layout, or None if it does not."""
     if ours == theirs:

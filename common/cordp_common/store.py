@@ -1,0 +1,155 @@
+"""A state directory: checksummed records in SQLite, changed atomically and durably."""
+
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from cordp_common.errors import StateError
+from cordp_common.files import PathLike, sync_directory
+
+FORMAT_VERSION = 1
+
+Key = tuple[str, str]
+"""A record's kind, and its name within the kind."""
+
+_SCHEMA = f"""
+    PRAGMA auto_vacuum = FULL;
+    PRAGMA user_version = {FORMAT_VERSION};
+    CREATE TABLE records (
+        kind TEXT NOT NULL, name TEXT NOT NULL, checksum INTEGER NOT NULL, value BLOB NOT NULL,
+        PRIMARY KEY (kind, name)
+    );
+"""
+
+
+class Store:
+    """`<role>.sqlite` in `directory`, locked against other writers. With no directory, a void.
+
+    Every failure is a StateError. Damage is never repaired, because a client that forgot a spent
+    round could spend it again.
+    """
+
+    def __init__(self, directory: PathLike | None, role: str, *, read_only: bool = False) -> None:
+        self.directory = None if directory is None else Path(directory)
+        self._db: sqlite3.Connection | None = None
+        self._lock: sqlite3.Connection | None = None
+        if self.directory is None:
+            return
+        path = self.directory.absolute() / f"{role}.sqlite"  # SQLite reads "file:…" as a URI
+        try:
+            with self._reporting():
+                if not read_only:
+                    self._lock_and_create(path)
+                elif not path.exists():
+                    raise StateError(f"{self.directory} holds no {role} state")
+                self._open(path)
+        except BaseException:
+            self.close()
+            raise
+
+    def get(self, kind: str, name: str) -> bytes | None:
+        return next((value for _, value in self._read("AND name = ?", kind, name)), None)
+
+    def items(self, kind: str) -> Iterator[tuple[str, bytes]]:
+        """The names and values of one kind, read one at a time."""
+        return self._read("", kind)
+
+    def write(
+        self, put: Mapping[Key, bytes], *, delete: Iterable[Key] = (), clear: Iterable[str] = ()
+    ) -> None:
+        """Deletes records and whole kinds, then puts records. All of it is on disk, or none."""
+        if self.directory is None:
+            return
+        if self._db is None:
+            raise StateError(f"the state in {self.directory} is closed")
+        rows = ((*key, _checksum(*key, value), value) for key, value in put.items())
+        with self._reporting(), self._db as db:
+            db.executemany("DELETE FROM records WHERE kind = ? AND name = ?", delete)
+            db.executemany("DELETE FROM records WHERE kind = ?", ((kind,) for kind in clear))
+            db.executemany("REPLACE INTO records VALUES (?, ?, ?, ?)", rows)
+
+    def close(self) -> None:
+        for connection in (self._db, self._lock):
+            if connection is not None:
+                connection.close()
+        self._db = self._lock = None
+
+    def damaged(self, detail: str) -> StateError:
+        return StateError(f"the state in {self.directory} is damaged ({detail}); it was left as is")
+
+    def _read(self, condition: str, kind: str, *name: str) -> Iterator[tuple[str, bytes]]:
+        if self._db is None:
+            return
+        query = f"SELECT name, checksum, value FROM records WHERE kind = ? {condition}"
+        with self._reporting():
+            for found, checksum, value in self._db.execute(query, (kind, *name)):
+                if not isinstance(value, bytes) or checksum != _checksum(kind, found, value):
+                    raise self.damaged(f"a record of kind {kind!r} fails its checksum")
+                yield found, value
+
+    def _lock_and_create(self, path: Path) -> None:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # A second database serves as the lock: it is portable, and it dies with the process.
+        lock_path = path.with_suffix(".lock")
+        if not lock_path.exists():
+            _create_private(lock_path)
+        self._lock = lock = sqlite3.connect(lock_path, timeout=0, check_same_thread=False)
+        lock.executescript(
+            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE; COMMIT"
+        )
+        was_used = lock.execute("PRAGMA user_version").fetchone()[0]
+        if not path.exists():
+            if was_used:
+                raise self.damaged(f"{path.name} is missing")
+            _create_database(path)
+        if not was_used:
+            lock.execute("PRAGMA user_version = 1")
+
+    def _open(self, path: Path) -> None:
+        self._db = db = sqlite3.connect(path, check_same_thread=False)
+        version = db.execute("PRAGMA user_version").fetchone()[0]
+        if version > FORMAT_VERSION:
+            raise StateError(f"{path} has format {version}, from a newer cordp; upgrade cordp")
+        if version < 1 or db.execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok":
+            raise self.damaged(f"{path.name} fails its integrity check")
+        # EXTRA syncs the journal's removal too; without it a power cut could undo a commit.
+        db.executescript("PRAGMA synchronous = EXTRA; PRAGMA secure_delete = ON")
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        place = f"the state in {self.directory}"
+        try:
+            yield
+        except OSError as error:
+            raise StateError(f"cannot use {place}: {error.strerror}") from None
+        except (sqlite3.Error, UnicodeError) as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code == sqlite3.SQLITE_BUSY:
+                raise StateError(f"{place} is in use by another process") from None
+            if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+                raise StateError(f"cannot write {place}: the disk is full or failing") from None
+            if code in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_TOOBIG):
+                raise StateError(f"cannot use {place}: {error}") from None
+            raise self.damaged("SQLite cannot read it") from None
+
+
+def _create_database(path: Path) -> None:
+    """Builds the empty database aside, so that an unfinished one is never taken for damage."""
+    draft = path.with_suffix(".new")
+    draft.unlink(missing_ok=True)
+    _create_private(draft)
+    with closing(sqlite3.connect(draft)) as db:
+        db.executescript("PRAGMA journal_mode = OFF;" + _SCHEMA)
+    draft.replace(path)
+    sync_directory(path.parent)
+
+
+def _create_private(path: Path) -> None:
+    os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+
+
+def _checksum(kind: str, name: str, value: bytes) -> int:
+    return zlib.crc32(value, zlib.crc32(f"{kind}\0{name}\0".encode()))

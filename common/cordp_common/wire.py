@@ -1,0 +1,100 @@
+"""Conversions to and from protobuf. What comes off the wire is validated on the way in."""
+
+from dataclasses import fields
+
+import numpy as np
+
+from cordp_common.errors import ConfigError, SessionError
+from cordp_common.keys import KEY_BYTES
+from cordp_common.limits import SESSION_ID_BYTES
+from cordp_common.messages import Assignment, Result, Terms
+from cordp_common.plan import Plan
+from cordp_common.rpc import cordp_pb2 as pb
+from cordp_common.schema import ArraySpec, Column, Layout
+
+REASON_TRAILER = "cordp-reason"
+
+_PLAN_SCALARS = [f.name for f in fields(Plan) if f.name not in ("offsets", "degree_choice")]
+_RESULT_SCALARS = [f.name for f in fields(Result) if f.name not in ("estimate", "counted")]
+
+
+def plan_to_wire(plan: Plan) -> pb.Plan:
+    return pb.Plan(offsets=plan.offsets, **{name: getattr(plan, name) for name in _PLAN_SCALARS})
+
+
+def plan_from_wire(message: pb.Plan) -> Plan:
+    values = {name: getattr(message, name) for name in _PLAN_SCALARS}
+    try:
+        return Plan(offsets=tuple(message.offsets) or None, **values)
+    except ConfigError as error:
+        raise SessionError(f"the server's plan is not valid: {error}") from None
+
+
+def terms_to_wire(terms: Terms) -> pb.Terms:
+    return pb.Terms(
+        session_id=terms.session_id,
+        plan=plan_to_wire(terms.plan),
+        live=terms.live,
+        columns=[pb.Column(name=c.name, low=c.low, high=c.high) for c in terms.columns],
+    )
+
+
+def terms_from_wire(message: pb.Terms) -> Terms:
+    plan = plan_from_wire(message.plan)
+    if len(message.session_id) != SESSION_ID_BYTES:
+        raise SessionError(f"the server's session id is not {SESSION_ID_BYTES} bytes long")
+    if len(message.columns) not in (0, plan.dim):
+        raise SessionError(f"the server names {len(message.columns)} columns for dim {plan.dim}")
+    try:
+        columns = tuple(Column(c.name, c.low, c.high) for c in message.columns)
+    except ConfigError as error:
+        raise SessionError(f"the server's columns are not valid: {error}") from None
+    return Terms(session_id=message.session_id, plan=plan, live=message.live, columns=columns)
+
+
+def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
+    return pb.Assignment(
+        plan=plan_to_wire(assignment.plan),
+        position=assignment.position,
+        public_key=assignment.public_key,
+        neighbour_keys=b"".join(assignment.neighbour_keys),
+        ids_digest=assignment.ids_digest,
+        keys_digest=assignment.keys_digest,
+        ids=assignment.ids,
+        signatures=assignment.signatures,
+    )
+
+
+def assignment_from_wire(message: pb.Assignment) -> Assignment:
+    keys = message.neighbour_keys
+    return Assignment(
+        plan=plan_from_wire(message.plan),
+        position=message.position,
+        public_key=message.public_key,
+        neighbour_keys=tuple(keys[at : at + KEY_BYTES] for at in range(0, len(keys), KEY_BYTES)),
+        ids_digest=message.ids_digest,
+        keys_digest=message.keys_digest,
+        ids=tuple(message.ids),
+        signatures=tuple(message.signatures),
+    )
+
+
+def layout_to_wire(layout: Layout) -> pb.Layout:
+    return pb.Layout(arrays=[pb.Array(name=spec.name, shape=spec.shape) for spec in layout])
+
+
+def layout_from_wire(message: pb.Layout) -> Layout:
+    return tuple(ArraySpec(array.name, tuple(array.shape)) for array in message.arrays)
+
+
+def result_to_wire(result: Result, counted: bool = False) -> tuple[pb.ResultHeader, memoryview]:
+    """The header, and a view of the estimate's bytes."""
+    values = {name: getattr(result, name) for name in _RESULT_SCALARS}
+    data = np.ascontiguousarray(result.estimate, "<f8").data.cast("B")
+    return pb.ResultHeader(counted=counted, **values), data
+
+
+def result_from_wire(header: pb.ResultHeader, data: bytes | bytearray) -> Result:
+    """The result, whose estimate shares `data`'s memory."""
+    values = {name: getattr(header, name) for name in _RESULT_SCALARS}
+    return Result(estimate=np.frombuffer(data, "<f8"), counted=header.counted, **values)

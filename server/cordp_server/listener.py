@@ -1,0 +1,89 @@
+"""Opens the server's port, with TLS unless it is loopback or the operator insists."""
+
+import errno
+import socket
+from dataclasses import dataclass, replace
+from typing import Any
+
+import grpc
+
+from cordp_common import limits, network
+from cordp_common.errors import ConfigError, SessionError
+from cordp_common.files import PathLike
+from cordp_common.network import Address
+
+_OPTIONS = (
+    *network.KEEPALIVE_OPTIONS,
+    ("grpc.so_reuseport", 0),  # or two servers would silently share the clients
+    ("grpc.max_receive_message_length", limits.MAX_REQUEST_BYTES),
+    # By default gRPC cancels calls once about a thousand are waiting to be accepted.
+    ("grpc.server.max_pending_requests", 2 * limits.MAX_CLIENTS),
+    ("grpc.server.max_pending_requests_hard_limit", 2 * limits.MAX_CLIENTS),
+    ("grpc.server_max_unrequested_time_in_server", 600),
+    # A small fixed window leaves a waiting upload's bytes with its client.
+    ("grpc.http2.bdp_probe", 0),
+    ("grpc.http2.lookahead_bytes", 64 * 1024),
+    ("grpc.http2.max_frame_size", limits.CHUNK_BYTES),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listener:
+    address: Address
+    tls_cert: PathLike | None = None
+    tls_key: PathLike | None = None
+    insecure: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.tls_cert is None) != (self.tls_key is None):
+            raise ConfigError("TLS needs both --tls-cert and --tls-key")
+        if self.tls_cert is not None and self.insecure:
+            raise ConfigError("--insecure contradicts --tls-cert")
+        if self.tls_cert is None and not self.insecure and not self.address.is_loopback:
+            raise ConfigError(
+                f"{self.address} is not loopback: pass --tls-cert and --tls-key "
+                "(`cordp certs` makes them), or --insecure to allow plaintext"
+            )
+
+    def bind(self) -> tuple[Any, Address]:
+        """A gRPC server that has not started, and the address it is bound to."""
+        credentials = None
+        if self.tls_cert is not None and self.tls_key is not None:
+            from cordp_common.tls import read_key_and_chain
+
+            pair = read_key_and_chain(self.tls_key, self.tls_cert)
+            credentials = grpc.ssl_server_credentials([pair])
+        self._check_port()
+        server = grpc.aio.server(options=_OPTIONS)
+        try:
+            if credentials is None:
+                port = server.add_insecure_port(str(self.address))
+            else:
+                port = server.add_secure_port(str(self.address), credentials)
+        except RuntimeError:
+            raise self._cannot("the address is in use, or is not this machine's") from None
+        return server, replace(self.address, port=port)
+
+    def _check_port(self) -> None:
+        """Names the cause, and catches a port taken on only one of a name's addresses."""
+        try:
+            host, port = self.address.host, self.address.port
+            for family, kind, _, _, place in socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM):
+                _probe(family, kind, place)
+        except OSError as error:
+            raise self._cannot(str(error.strerror).lower()) from None
+        except UnicodeError:
+            raise self._cannot("that is not a host name") from None
+
+    def _cannot(self, cause: str) -> SessionError:
+        return SessionError(f"cannot listen on {self.address}: {cause}")
+
+
+def _probe(family: int, kind: int, place: Any) -> None:
+    try:
+        with socket.socket(family, kind) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind(place)
+    except OSError as error:
+        if error.errno in (errno.EADDRINUSE, errno.EACCES):
+            raise

@@ -1,0 +1,197 @@
+"""The server's protocol logic: joining, rounds and results.
+
+It reads no clock and touches no socket. Each change goes to the `ServerState` before it takes
+effect, so whatever a client was told survives a crash, and a refusal changes nothing.
+"""
+
+import logging
+from collections.abc import Sequence
+
+from cordp_common import messages, planner
+from cordp_common.errors import Reason, RefusedError, SessionError
+from cordp_common.messages import Enrolment
+from cordp_common.network import MAX_BACKOFF_SECONDS
+from cordp_common.schema import Layout, layout_size
+from cordp_server.gathering import Gathering
+from cordp_server.options import Options
+from cordp_server.registry import Registry
+from cordp_server.roster import Roster
+from cordp_server.round import Published, Round, UploadClaim, fingerprint, late
+from cordp_server.state import ServerState
+
+log = logging.getLogger("cordp.server")
+
+# After a restart, the time that clients get to find the server again.
+RECONNECT_GRACE = 2 * MAX_BACKOFF_SECONDS
+
+
+class Session:
+    def __init__(self, options: Options, state: ServerState, now: float) -> None:
+        self.options, self.terms, self._state = options, state.terms, state
+        grace = RECONNECT_GRACE if state.resumed else 0.0
+        self.gathering = Gathering(options, now, grace)
+        self.registry = Registry(self.terms.session_id, options.members)
+        for entry in state.entries():
+            self.registry.restore(entry)
+        self.opened, self.closed = state.counter("opened"), state.counter("closed")
+        self.results = {published.result.round: published for published in state.results()}
+        self.roster = state.roster(self.registry) if self.opened else None
+        self.round: Round | None = None
+        self._layout = () if options.columns else options.layout
+        if self._layout is None:
+            self._layout = state.layout()
+        if self.roster is not None and self.opened > self.closed:
+            self.round = Round(self.opened, self.roster, now + options.deadline + grace)
+            for client_id, payload in state.uploads():
+                self.round.add(client_id, [payload], self._fingerprint([payload]))
+
+    @property
+    def is_finished(self) -> bool:
+        return self.closed == self.terms.plan.rounds
+
+    def join(self, session_id: bytes, enrolment: Enrolment, token: bytes) -> None:
+        self._check_session(session_id)
+        if (entry := self.registry.check(enrolment, token)) is None:
+            return
+        joined, plan = len(self.registry.entries), self.terms.plan
+        if not self.terms.live and (self.opened or joined >= plan.clients):
+            raise RefusedError(Reason.ROSTER_CLOSED, "the roster is closed")
+        if self.opened == plan.rounds:
+            raise RefusedError(Reason.ROSTER_CLOSED, "the session's last round has begun")
+        if joined >= self.options.max_clients:
+            raise RefusedError(Reason.ROSTER_CLOSED, f"the server's limit is {joined} clients")
+        self._state.save_entry(entry)
+        self.registry.add(entry)
+        log.debug("client joined", extra={"client": enrolment.client_id})
+
+    def authenticate(self, session_id: bytes, client_id: str, token: bytes) -> None:
+        self._check_session(session_id)
+        self.registry.authenticate(client_id, token)
+
+    def declare(self, layout: Layout) -> Layout:
+        """The session's layout, which is `layout` if it had none."""
+        if self._layout is None:
+            if layout and layout_size(layout) != self.terms.plan.dim:
+                raise RefusedError(
+                    Reason.WRONG_LAYOUT, "the arrays do not add up to the plan's dim"
+                )
+            self._state.save_layout(layout)
+            self._layout = layout
+        return self._layout
+
+    def check_upload(self, claim: UploadClaim, now: float) -> bytes | None:
+        """Refuses a header that cannot succeed. For a retry, returns the first upload's receipt."""
+        if not 1 <= claim.round <= self.opened:
+            raise RefusedError(Reason.NOT_OPEN, f"round {claim.round} has not opened")
+        current = self.round if claim.round > self.closed else None
+        holder = current or self.results.get(claim.round)
+        if holder is not None and claim.client_id in holder.receipts:
+            if claim.size > 4 * self.terms.plan.dim:
+                raise RefusedError(Reason.CONFLICT)
+            return holder.receipts[claim.client_id]
+        if current is None:
+            raise late(claim.round)
+        current.check(claim, now)
+        if claim.layout_digest != messages.layout_digest(self._layout or ()):
+            raise RefusedError(Reason.WRONG_LAYOUT)
+        return None
+
+    def accept_upload(self, claim: UploadClaim, chunks: Sequence[bytes], now: float) -> None:
+        """Counts a complete upload, once. When this returns, it may be acknowledged."""
+        earlier = self.check_upload(claim, now)
+        if (size := sum(map(len, chunks))) != claim.size:
+            raise RefusedError(Reason.WRONG_SIZE, f"the upload has {size} of {claim.size} bytes")
+        receipt = self._fingerprint(chunks)
+        if earlier is not None:
+            if receipt != earlier:
+                raise RefusedError(Reason.CONFLICT)
+            return
+        assert self.round is not None
+        if any(len(chunk) % self.round.roster.plan.bytes_per_value for chunk in chunks):
+            raise RefusedError(Reason.MALFORMED, "a chunk ends in the middle of a value")
+        self.declare(())
+        self._state.save_upload(claim.client_id, chunks)
+        self.round.add(claim.client_id, chunks, receipt)
+        log.debug("upload counted", extra={"client": claim.client_id, "round": claim.round})
+
+    def published(self, number: int) -> Published:
+        if not 1 <= number <= self.closed:
+            raise RefusedError(Reason.NOT_OPEN, f"round {number} has not closed")
+        if number not in self.results:
+            raise RefusedError(
+                Reason.NO_RESULT,
+                f"round {number} had no upload, or is older than the "
+                f"{self.options.keep_results} results that the server keeps",
+            )
+        return self.results[number]
+
+    def advance(self, now: float, *, may_open: bool = True) -> bool:
+        """Closes or opens a round if one is due, and says whether it did.
+
+        Raises SessionError if too few clients joined, or a round closed with no upload.
+        """
+        if self.round is not None:
+            if is_over := self.round.is_over(now):
+                self._close(self.round)
+            return is_over
+        if self.is_finished or not may_open or (roster := self._due_roster(now)) is None:
+            return False
+        self._open(roster, now)
+        return True
+
+    def next_timer(self, now: float) -> float:
+        """When `advance` has to be called even if no client does anything."""
+        return self.round.closes_at if self.round else self.gathering.next_timer(now)
+
+    def _due_roster(self, now: float) -> Roster | None:
+        base, entries = self.terms.plan, self.registry.entries
+        if self.terms.live:
+            if not self.gathering.live_cohort_is_due(self.opened == 0, now):
+                return None
+            ids = self.gathering.connected
+            threshold = planner.cohort_threshold(base, len(ids))
+        elif self.roster is not None:
+            return self.roster
+        elif self.gathering.fixed_roster_is_due(len(entries) - len(self.registry.revoked), now):
+            ids = [client_id for client_id in entries if client_id not in self.registry.revoked]
+            threshold = base.min_responders
+        else:
+            return None
+        plan = planner.replan(base, len(ids), threshold)
+        if plan.dropout_warning and not base.dropout_warning:
+            log.warning(plan.dropout_warning)
+        return Roster.draw(self.terms.session_id, plan, [entries[name].enrolment for name in ids])
+
+    def _open(self, roster: Roster, now: float) -> None:
+        number = self.opened + 1
+        self._state.save_opening(number, None if roster is self.roster else roster)
+        self.opened, self.roster = number, roster
+        self.round = Round(number, roster, now + self.options.deadline)
+        self.gathering.reset()
+        plan = roster.plan
+        log.info(
+            "round opened", extra={"round": number, "clients": plan.clients, "degree": plan.degree}
+        )
+
+    def _close(self, current: Round) -> None:
+        number, published = current.number, current.publish(self.options.estimator)
+        expired = [old for old in self.results if old <= number - self.options.keep_results]
+        self._state.save_closing(number, published, expired)
+        self.closed, self.round = number, None
+        for old in expired:
+            del self.results[old]
+        if published is None:
+            raise no_uploads(number)
+        self.results[number] = published
+        log.info("round closed", extra=published.result.summary())
+
+    def _check_session(self, session_id: bytes) -> None:
+        if session_id != self.terms.session_id:
+            raise RefusedError(Reason.WRONG_SESSION, "the server is running another session")
+
+    def _fingerprint(self, chunks: Sequence[bytes]) -> bytes:
+        return fingerprint(self._state.fingerprint_key, chunks)
+
+
+def no_uploads(number: int) -> SessionError:
+    return SessionError(f"no client uploaded before the deadline, so round {number} has no result")
