@@ -65,13 +65,15 @@ class Cohort:
             self._latest = trial, terms, roster
         return self._latest[1:]
 
-    def seat(self, client: int, trial: int) -> tuple[Participant, Seat]:
-        """The client, once it has verified its assignment in this trial."""
+    def seat(
+        self, client: int, trial: int, entropy: Callable[[int], bytes] | None = None
+    ) -> tuple[Participant, Seat]:
+        """The client, once it has verified its assignment. Each call starts it afresh."""
         terms, roster = self.session(trial)
         keys = self._keys.get(client) or self._new_keys(client)
         if self.plan.clients * self.plan.degree <= _KEPT_SECRETS:
             self._keys[client] = keys
-        entropy = SeededEntropy(self._seed, "own", trial, client)
+        entropy = entropy or SeededEntropy(self._seed, "own", trial, client)
         participant = Participant(terms, str(client), keys, self._limits, entropy=entropy)
         return participant, participant.accept(roster.assignment(roster.positions[str(client)]))
 
@@ -85,13 +87,22 @@ class Cohort:
         progress: Callable[[int, int], None] | None = None,
     ) -> Iterator[Result]:
         """One round's result for each mask in `responded`, the same for any number of workers."""
+        tallies = self.tallies(vectors, responded, workers=workers, progress=progress)
+        return (tally.decode(1, estimator) for tally in tallies)
+
+    def tallies(
+        self,
+        vectors: Floats,
+        responded: Sequence[NDArray[np.bool_]],
+        *,
+        workers: int | None = None,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> Iterator[Tally]:
+        """As `run`, before decoding."""
         counts = [int(np.count_nonzero(mask)) for mask in responded]
         total, done = sum(counts), 0
-        cost = (self.plan.degree + 5) * (_PER_PAIR + _PER_VALUE * self.plan.dim)
-        if workers is None:
-            workers = usable_cores() if total * cost > _WORTH_WORKERS else 1
-        batches = _batches(vectors, responded, size=max(1, int(_BATCH / cost)))
-        uploads = parallel_map(Cohort._upload, self, batches, workers)
+        batches = _batches(vectors, responded, size=max(1, int(_BATCH / self._upload_seconds)))
+        uploads = parallel_map(Cohort._upload, self, batches, workers or self.workers_for(total))
         for count in counts:
             tally = Tally(self.plan)
             while tally.responders < count:
@@ -100,7 +111,15 @@ class Cohort:
                     done += 1
                 if progress:
                     progress(done, total)
-            yield tally.decode(1, estimator)
+            yield tally
+
+    def workers_for(self, uploads: int) -> int:
+        """The number of processes worth starting to make this many uploads."""
+        return usable_cores() if uploads * self._upload_seconds > _WORTH_WORKERS else 1
+
+    @property
+    def _upload_seconds(self) -> float:
+        return (self.plan.degree + 5) * (_PER_PAIR + _PER_VALUE * self.plan.dim)
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_keys": {}, "_latest": None}  # key objects cannot be pickled

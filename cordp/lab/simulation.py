@@ -1,62 +1,126 @@
 """`cordp.simulate`: a round in memory, to measure its error on given data."""
 
 import secrets
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from cordp.inputs.structure import flatten
+from cordp.lab import baselines
+from cordp.lab.baselines import Mechanism
 from cordp.lab.cohort import Cohort
+from cordp.lab.dropouts import Mask, dropout_model
+from cordp.lab.dropouts import choose_responders as choose_responders
 from cordp.lab.outcome import Outcome, clipped_rows
 from cordp_common.arrays import Floats
 from cordp_common.checks import whole
 from cordp_common.errors import InputError, SessionError
+from cordp_common.messages import Result
 from cordp_common.plan import Plan
 from cordp_common.schema import layout_difference
 from cordp_server.decoder import Estimator, choose_estimator
+
+_Progress = Callable[[int, int], None]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Simulation(Outcome):
+    """The outcome of the trials that had a result."""
+
+    mechanism: Mechanism = "cordp"
+    responder_counts: tuple[int, ...] = field(default=(), repr=False)
+    """The responders of each trial, in the order of `squared_errors`."""
+    failed_trials: int = 0
+    """Trials without a result: nobody responded, or fewer than t did under "secagg"."""
 
 
 def simulate(
     vectors: Any,
     plan: Plan,
     *,
-    dropouts: int = 0,
+    mechanism: Mechanism = "cordp",
+    dropouts: int | None = None,
+    dropout_rate: float | None = None,
+    latency: ArrayLike | None = None,
+    latency_spread: float | None = None,
+    deadline: float | None = None,
     estimator: Estimator = "optimal",
     trials: int = 1,
     seed: int | None = None,
     workers: int | None = None,
-    progress: Callable[[int, int], None] | None = None,
-) -> Outcome:
-    """Runs one round of `plan`, `trials` times, on one input for each client.
+    progress: _Progress | None = None,
+) -> Simulation:
+    """Runs one round of `plan`, or of a baseline at its budget, `trials` times.
 
-    An input is whatever `Client.contribute` takes, and the estimate has the same structure. The
-    same `seed` gives the same outcome for any number of `workers`, so this is for experiments:
-    its noise protects nobody.
+    There is one input for each client: whatever `Client.contribute` takes. The estimate has the
+    same structure. Everyone responds, unless one of these is given:
+
+    - `dropouts`: that many random clients drop out.
+    - `dropout_rate`: each client drops out with that probability.
+    - `latency`: the median seconds an upload takes, for all clients or for each. The time's
+      logarithm has standard deviation `latency_spread` (0.5), and must beat `deadline`.
+
+    The same `seed` gives the same outcome for any number of `workers`, and the same responders
+    for every mechanism. So this is for experiments: its noise protects nobody.
     """
-    estimator = choose_estimator(estimator)
+    mechanism, estimator = baselines.choose_mechanism(mechanism), choose_estimator(estimator)
     whole("trials", trials, 1, 10**7)
     if workers is not None:
         whole("workers", workers, 1, 1024)
     seed = secrets.randbits(63) if seed is None else whole("seed", seed, 0, 2**64)
+    draw = dropout_model(
+        plan.clients,
+        dropouts=dropouts,
+        dropout_rate=dropout_rate,
+        latency=latency,
+        latency_spread=latency_spread,
+        deadline=deadline,
+    )
     rows, restore = _as_rows(vectors, plan)
-    rng = np.random.default_rng(seed)
-    masks = [choose_responders(plan.clients, dropouts, rng) for _ in range(trials)]
-    results = Cohort(plan, seed).run(rows, masks, estimator, workers=workers, progress=progress)
     inside = clipped_rows(rows, plan.clip)
-    outcome = Outcome.of(zip(results, (inside[mask].mean(axis=0) for mask in masks), strict=True))
+    rng = np.random.default_rng(seed)
+    masks = _with_results([draw(rng) for _ in range(trials)], mechanism, plan)
+    if mechanism == "cordp":
+        results = Cohort(plan, seed).run(rows, masks, estimator, workers=workers, progress=progress)
+    else:
+        rounds = (baselines.run(mechanism, plan, inside[mask], estimator, rng) for mask in masks)
+        results = _reported(rounds, masks, progress)
+    means = (inside[mask].mean(axis=0) for mask in masks)
+    outcome = Simulation.of(zip(results, means, strict=True))
     return replace(
-        outcome, estimate=restore(outcome.estimate), true_mean=restore(outcome.true_mean)
+        outcome,
+        estimate=restore(outcome.estimate),
+        true_mean=restore(outcome.true_mean),
+        mechanism=mechanism,
+        responder_counts=tuple(int(mask.sum()) for mask in masks),
+        failed_trials=trials - len(masks),
     )
 
 
-def choose_responders(clients: int, dropouts: int, rng: np.random.Generator) -> NDArray[np.bool_]:
-    """Marks all clients but a random `dropouts` of them."""
-    if whole("dropouts", dropouts, 0, clients) == clients:
-        raise SessionError("every client drops out, so there is no result")
-    return rng.permutation(clients) >= dropouts
+def _with_results(masks: Sequence[Mask], mechanism: Mechanism, plan: Plan) -> list[Mask]:
+    """The trials with enough responders for a result. There must be one."""
+    fewest = baselines.fewest_responders(mechanism, plan)
+    if kept := [mask for mask in masks if mask.sum() >= fewest]:
+        return kept
+    if most := max(int(mask.sum()) for mask in masks):
+        raise SessionError(
+            f"secure aggregation has no result below {fewest} responders, and at most {most} came"
+        )
+    raise SessionError("every client drops out, so there is no result")
+
+
+def _reported(
+    results: Iterator[Result], masks: Sequence[Mask], progress: _Progress | None
+) -> Iterator[Result]:
+    done, total = 0, sum(int(mask.sum()) for mask in masks)
+    for result in results:
+        done += result.responders
+        if progress:
+            progress(done, total)
+        yield result
 
 
 def _as_rows(inputs: Any, plan: Plan) -> tuple[Floats, Callable[[Floats], Any]]:

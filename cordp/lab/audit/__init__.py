@@ -1,0 +1,1 @@
+"""An empirical privacy test of the real client code."""

@@ -1,0 +1,106 @@
+"""The server's side of the audit: what it and its colluders see of the real clients' noise.
+
+The attacker knows every input but one bit of the target's, as differential privacy allows. From an
+honest client it gets only the uploads; from a colluder, the keys and the randomness too.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from cordp.lab.cohort import Cohort
+from cordp_client.participant import Participant, Seat
+from cordp_common import encoding
+from cordp_common.arrays import Floats
+
+# The target's inputs are this many times too long, so that its clipping is under test too.
+_OVERSHOOT = 4
+
+
+@dataclass(frozen=True)
+class Attack:
+    """A target and colluders, by position on the roster, and the rounds played in each session."""
+
+    cohort: Cohort
+    target: int
+    colluders: frozenset[int]
+    rounds: int
+
+    @classmethod
+    def arrange(cls, cohort: Cohort, colluders: int, rounds: int, rng: np.random.Generator) -> Self:
+        """Packs the colluders around one client, or scatters them if the plan assumes that."""
+        plan = cohort.plan
+        order = rng.permutation(plan.clients).tolist()
+        if not plan.random_placement:
+            nearby = set(plan.graph.neighbours(order[-1]).tolist())
+            order.sort(key=lambda position: position not in nearby)
+        corrupt = frozenset(order[:colluders])
+
+        def exposure(position: int) -> int:
+            return len(corrupt.intersection(plan.graph.neighbours(position).tolist()))
+
+        return cls(cohort, max(order[colluders:], key=exposure), corrupt, rounds)
+
+    @property
+    def honest(self) -> list[int]:
+        """The honest positions, with the target last."""
+        others = set(range(self.cohort.plan.clients)) - self.colluders - {self.target}
+        return [*sorted(others), self.target]
+
+    def scatter(self, session: int) -> Floats:
+        """R·Rᵀ, where R is the unexplained noise in steps, a row for each client and round."""
+        residuals = {position: self._noise_in(position, session) for position in self.honest}
+        for colluder in sorted(self.colluders):
+            self._strip(colluder, session, residuals)
+        rows = np.concatenate(list(residuals.values()))
+        rows /= self.cohort.plan.step
+        return np.asarray(rows @ rows.T)
+
+    def separation(self) -> float:
+        """How far apart the target's two inputs put its upload, when replayed on the same noise."""
+        vector = _OVERSHOOT * self._input(self.target)
+        one, other = (self._upload(*self._seat(self.target, 0), 1, v) for v in (vector, -vector))
+        return float((one - other).sum() / math.sqrt(vector.size))
+
+    def _input(self, position: int) -> Floats:
+        """The client's clipped input: on the sphere for the target, and zero for the others."""
+        plan = self.cohort.plan
+        return np.full(plan.dim, (position == self.target) * plan.clip / math.sqrt(plan.dim))
+
+    def _noise_in(self, position: int, session: int) -> Floats:
+        """One row a round: the client's upload, less its input."""
+        client, seat = self._seat(position, session)
+        known = self._input(position)
+        numbers = range(1, self.rounds + 1)
+        return (
+            np.array([self._upload(client, seat, n, _OVERSHOOT * known) for n in numbers]) - known
+        )
+
+    def _upload(self, client: Participant, seat: Seat, number: int, vector: Floats) -> Floats:
+        plan = self.cohort.plan
+        upload = client.seal(client.prepare(seat, number, threads=1), vector)
+        return np.asarray(encoding.levels_of(upload.payload, plan.bytes_per_value) * plan.step)
+
+    def _strip(self, colluder: int, session: int, residuals: dict[int, Floats]) -> None:
+        """Cancels each stream that the colluder shares with an honest client.
+
+        The colluder gets it from the client code itself, as the noise with that one neighbour less
+        the noise with none. So a fault in deriving streams cannot hide from the attacker.
+        """
+        client, seat = self.cohort.seat(self._client(colluder, session), session, entropy=bytes)
+        alone = replace(seat, neighbours=(), secrets=())
+        for index in range(self.rounds):
+            own = client.prepare(alone, index + 1, threads=1).values
+            for neighbour, secret in zip(seat.neighbours, seat.secrets, strict=True):
+                if neighbour[0] in residuals:
+                    paired = replace(seat, neighbours=(neighbour,), secrets=(secret,))
+                    stream = client.prepare(paired, index + 1, threads=1).values - own
+                    residuals[neighbour[0]][index] += stream  # the two ends have opposite signs
+
+    def _seat(self, position: int, session: int) -> tuple[Participant, Seat]:
+        return self.cohort.seat(self._client(position, session), session)
+
+    def _client(self, position: int, session: int) -> int:
+        return int(self.cohort.session(session)[1].ids[position])

@@ -1,0 +1,123 @@
+"""Runs the audit of a plan, and compares what it measures with the plan's claim."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cordp.lab.audit import inference
+from cordp.lab.audit.attack import Attack
+from cordp.lab.cohort import Cohort
+from cordp.lab.workers import parallel_map
+from cordp_common import calibration
+from cordp_common.arrays import Floats
+from cordp_common.checks import whole
+from cordp_common.errors import ConfigError
+from cordp_common.plan import Plan
+
+FALSE_ALARM = 1e-6
+DEFAULT_SAMPLES = 2**18
+SESSION_SAMPLES = 2**14
+MAX_ROUNDS = 4
+MAX_UPLOADS = 2048  # of one session: the test inverts a matrix of this size
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """Variances are per round, and each ε is a total over the plan's rounds, at its δ."""
+
+    colluders: int
+    rounds_played: int
+    samples: int
+    seed: int
+    planned_variance: float
+    """The effective variance that the plan certifies against its own c."""
+    effective_variance: float
+    effective_variance_low: float
+    effective_variance_high: float
+    separation: float
+    """The measured distance between the two clipped inputs; 2C for a correct client."""
+    separation_error: float
+    claimed_epsilon: float
+    measured_epsilon: float
+    epsilon_lower_bound: float
+    false_alarm_rate: float
+    violation: bool
+
+
+def audit(
+    plan: Plan,
+    *,
+    colluders: int | None = None,
+    samples: int = DEFAULT_SAMPLES,
+    seed: int | None = None,
+    workers: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Verdict:
+    """Attacks real clients that follow `plan`, with `colluders` of them (default c) on its side.
+
+    A value's noise does not depend on the dimension, so the audit uses its own. Rounds beyond
+    those played are assumed to leak as much each.
+    """
+    played = plan.max_colluders if colluders is None else colluders
+    played = whole("colluders", played, 0, plan.clients - 1)
+    sessions = -(-whole("samples", samples, 1, 10**10) // SESSION_SAMPLES)
+    seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0, 2**64)
+    rounds = _rounds_to_play(plan, plan.clients - played)
+    cohort = Cohort(replace(plan, dim=SESSION_SAMPLES), seed)
+    attack = Attack.arrange(cohort, played, rounds, np.random.default_rng(seed))
+    scatters = _observe(attack, sessions + (rounds > 1), workers, progress)
+    signs = inference.best_signs(next(scatters), rounds) if rounds > 1 else np.ones(1)
+    samples, risk = sessions * SESSION_SAMPLES, FALSE_ALARM / 2
+    in_steps = inference.effective_variance(np.asarray(sum(scatters)), samples, signs, risk)
+    low, variance, high = (value * plan.step**2 for value in in_steps)
+    separation = attack.separation()
+    diameter = 2 * plan.clip
+    error = inference.separation_error(max(separation, diameter), SESSION_SAMPLES, plan.step, risk)
+    distance = max(diameter, separation - error)  # more only if the replay proves bad clipping
+    lower_bound = _epsilon(plan, distance, high)
+    return Verdict(
+        colluders=played,
+        rounds_played=rounds,
+        samples=samples,
+        seed=seed,
+        planned_variance=plan.effective_variance(),
+        effective_variance=variance,
+        effective_variance_low=low,
+        effective_variance_high=high,
+        separation=separation,
+        separation_error=error,
+        claimed_epsilon=plan.epsilon,
+        measured_epsilon=_epsilon(plan, distance, variance),
+        epsilon_lower_bound=lower_bound,
+        false_alarm_rate=FALSE_ALARM,
+        violation=lower_bound > plan.epsilon,
+    )
+
+
+def _rounds_to_play(plan: Plan, honest: int) -> int:
+    rounds = min(plan.rounds, MAX_ROUNDS, MAX_UPLOADS // honest)
+    if rounds < (needed := min(plan.rounds, 2)):
+        raise ConfigError(
+            f"the audit handles at most {MAX_UPLOADS // needed:,} honest clients"
+            f"{' over several rounds' * (needed > 1)}, not {honest:,}"
+        )
+    return rounds
+
+
+def _observe(
+    attack: Attack, sessions: int, workers: int | None, progress: Callable[[int, int], None] | None
+) -> Iterator[Floats]:
+    if workers is None:
+        workers = attack.cohort.workers_for(sessions * attack.rounds * attack.cohort.plan.clients)
+    workers = min(whole("workers", workers, 1, 1024), sessions)
+    for done, scatter in enumerate(parallel_map(Attack.scatter, attack, range(sessions), workers)):
+        if progress:
+            progress(done + 1, sessions)
+        yield scatter
+
+
+def _epsilon(plan: Plan, distance: float, variance: float) -> float:
+    # Not the planner's sensitivity, which is under test: only the Gaussian curve is shared with it.
+    return calibration.epsilon_of(plan.rounds * distance**2 / variance, plan.delta)

@@ -1,0 +1,93 @@
+"""What all plots share, and the plot of a plan. Only drawing needs matplotlib."""
+
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cordp.lab import baselines
+from cordp_common.errors import ConfigError
+from cordp_common.files import write_whole
+from cordp_common.plan import Plan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = (".png", ".svg", ".pdf")
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, SKY, RED, ORANGE, GREEN, GREY = (
+    "#0072B2",
+    "#56B4E9",
+    "#D55E00",
+    "#E69F00",
+    "#009E73",
+    "#555555",
+)
+STYLES: dict[str, dict[str, Any]] = {
+    "ldp": {"color": RED, "label": "Gaussian local DP"},
+    "privunitg": {"color": ORANGE, "label": "PrivUnitG (local)"},
+    "cordp": {"color": BLUE, "label": "cordp, unbiased", "linewidth": 2.2},
+    "cordp_optimal": {"color": SKY, "label": "cordp, optimal decoder", "linestyle": "--"},
+    "secagg": {"color": GREEN, "label": "secure aggregation", "linestyle": "-."},
+    "cdp": {"color": GREY, "label": "central DP", "linestyle": ":"},
+}
+
+
+def require_matplotlib() -> None:
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise ConfigError("plots need matplotlib: install the extra 'lab'") from None
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """A figure of this size in inches, which needs no display."""
+    require_matplotlib()
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def save(figure: "Figure", path: Path) -> None:
+    suffix = path.suffix.lower()
+    if suffix not in FORMATS:
+        raise ConfigError(f"a plot's name must end in {', '.join(FORMATS)}, unlike {path}")
+    picture = io.BytesIO()
+    figure.savefig(picture, format=suffix[1:])
+    write_whole(path, picture.getvalue())
+
+
+def plot_plan(plan: Plan) -> "Figure":
+    """The plan's error against the number of responders, beside every baseline."""
+    figure = new_figure(8.5, 4.6)
+    axes = figure.subplots()
+    counts = _responder_counts(plan)
+    rows = [
+        baselines.compare(plan, count) | {"cordp_optimal": plan.optimal_mse(count)}
+        for count in counts
+    ]
+    for name, style in STYLES.items():
+        errors = np.array([row[name] for row in rows], dtype=np.float64)  # None becomes a gap
+        planned = [counts.index(plan.min_responders)]
+        axes.plot(counts, errors, marker="o", markersize=4, markevery=planned, **style)
+    axes.axhline(plan.clip**2, color="black", linewidth=0.7, label="guessing zero, at worst")
+    axes.axvline(plan.min_responders, color="0.8", zorder=0, label="planned responders")
+    axes.set(yscale="log", xlabel="clients that respond", ylabel="mean squared error")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.grid(alpha=0.25)
+    figure.suptitle(
+        f"n = {plan.clients:,}, t = {plan.min_responders:,}, c = {plan.max_colluders:,}, "
+        f"d = {plan.dim:,}, ε = {plan.epsilon:g}, δ = {plan.delta:g}, {plan.rounds:,} round(s)"
+    )
+    figure.legend(loc="outside right center", frameon=False)
+    return figure
+
+
+def _responder_counts(plan: Plan) -> list[int]:
+    """From half of t up to n, and densest near n, where the error falls steeply."""
+    clients, fewest = plan.clients, (plan.min_responders + 1) // 2
+    even = np.linspace(fewest, clients, 150)
+    steep = clients + 1 - np.geomspace(1, clients + 1 - fewest, 50)
+    return sorted({plan.min_responders, *np.rint([*even, *steep]).astype(int).tolist()})

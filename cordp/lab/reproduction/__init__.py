@@ -1,0 +1,1 @@
+"""The paper's table and figures, and cordp's own, as `cordp reproduce` makes them."""

@@ -1,0 +1,166 @@
+"""The tables that are measured, on the real client and server logic, beside their formulas."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from cordp.lab import baselines, datasets
+from cordp.lab.audit.verdict import SESSION_SAMPLES, audit
+from cordp.lab.cohort import Cohort
+from cordp.lab.dropouts import choose_responders
+from cordp.lab.reproduction.formulas import CLIENTS, DIM, EPSILON, Row, complete_plan
+from cordp.lab.simulation import simulate
+from cordp_common import planner
+from cordp_common.arrays import Floats
+from cordp_common.errors import ConfigError
+from cordp_common.messages import Result
+from cordp_common.plan import Plan
+from cordp_server.tally import Tally
+
+# The paper does not give its panels' t and c. These are 10% dropouts and 10% colluders.
+PANELS = {"a": (100, 0), "b": (100, 10), "c": (90, 0), "d": (90, 10)}
+PANEL_EPSILONS = (0.5, 1.0, 2.0, 4.0, 8.0)
+FIXED_THRESHOLD = 90
+PLANNED_COLLUDERS = 10
+AUDITED_COLLUDERS = (10, 40, 70, 90, 97)
+SPARSE_CLIENTS, SPARSE_RESPONDERS, SPARSE_COLLUDERS = 1000, 900, 10
+DEGREES = (20, 24, 28, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512)
+MEASURED_DEGREES = (32, 64, 128)
+_MEASURED_RESPONDERS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 100)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The trials behind each measured point, and the seed of the whole run."""
+
+    trials: int
+    seed: int
+
+    def seed_for(self, *point: object) -> int:
+        """A seed of its own for each point, so that the points' errors are independent."""
+        return int.from_bytes(hashlib.sha256(repr((self.seed, point)).encode()).digest()[:7])
+
+
+def panel_point(effort: Effort, panel: str, epsilon: float) -> list[Row]:
+    """Every mechanism's error at one ε of one panel, with exactly t responders.
+
+    All clients hold the same unit vector, the optimal decoder's worst case, so that its formula
+    is an equality like the others.
+    """
+    responders, colluders = PANELS[panel]
+    plan, seed = complete_plan(responders, colluders, epsilon), effort.seed_for(panel, epsilon)
+    rng = np.random.default_rng(seed)
+    vector = datasets.synthetic(1, DIM, plan.clip, rng)[0]
+    vectors, dropouts = np.tile(vector, (CLIENTS, 1)), CLIENTS - responders
+    masks = [choose_responders(CLIENTS, dropouts, rng) for _ in range(effort.trials)]
+    tallies = list(Cohort(plan, seed).tallies(vectors, masks, workers=1))
+    measured = {
+        "cordp": _measure([tally.decode(1, "unbiased") for tally in tallies], vector),
+        "cordp_optimal": _measure([tally.decode(1, "optimal") for tally in tallies], vector),
+    }
+    for name in baselines.MECHANISMS[1:]:
+        outcome = simulate(
+            vectors,
+            plan,
+            mechanism=name,
+            dropouts=dropouts,
+            estimator="unbiased",
+            trials=effort.trials,
+            seed=effort.seed_for(panel, epsilon, name),
+        )
+        measured[name] = {"predicted": outcome.predicted_mse} | _interval(outcome.squared_errors)
+    place = {"panel": panel, "min_responders": responders, "max_colluders": colluders}
+    return [place | {"epsilon": epsilon, "mechanism": name} | row for name, row in measured.items()]
+
+
+def responders_curve(effort: Effort) -> list[Row]:
+    """Unbiased errors by responders: of a plan made for each number, and of one fixed plan."""
+    fixed = complete_plan(FIXED_THRESHOLD, 0)
+    cohort = Cohort(fixed, effort.seed_for("responders"))
+    trials = [_as_uploads_arrive(cohort, trial) for trial in range(effort.trials)]
+    rows = []
+    for count in range(1, CLIENTS + 1):
+        row: Row = {"responders": count, "cordp": complete_plan(count, 0).mse_unbiased}
+        row |= {name: baselines.unbiased_mse(name, fixed, count) for name in ("ldp", "cdp")}
+        row["privunitg"] = baselines.unbiased_mse("privunitg", fixed, count)
+        row["fixed_plan"] = fixed.unbiased_mse(count)
+        if count in _MEASURED_RESPONDERS:
+            row |= _interval([errors[count - 1] for errors in trials])
+        rows.append(row)
+    return rows
+
+
+def _as_uploads_arrive(cohort: Cohort, trial: int) -> list[float]:
+    """The unbiased squared error after each upload. Every input is zero."""
+    tally, errors = Tally(cohort.plan), []
+    for client in range(CLIENTS):
+        participant, seat = cohort.seat(client, trial)
+        upload = participant.seal(participant.prepare(seat, 1, threads=1), np.zeros(DIM))
+        tally.add(seat.position, upload.payload)
+        errors.append(float((tally.decode(1, "unbiased").estimate ** 2).sum()))
+    return errors
+
+
+def collusion_point(effort: Effort, colluders: int) -> list[Row]:
+    """The ε that is left against this many colluders, by formula and, for a few, by audit."""
+    plan = complete_plan(FIXED_THRESHOLD, PLANNED_COLLUDERS)
+    row: Row = {"colluders": colluders, "epsilon": plan.epsilon_against(colluders)}
+    row["epsilon_no_dropouts"] = complete_plan(CLIENTS, PLANNED_COLLUDERS).epsilon_against(
+        colluders
+    )
+    if colluders in AUDITED_COLLUDERS:
+        seed = effort.seed_for("collusion", colluders)
+        found = audit(plan, colluders=colluders, samples=SESSION_SAMPLES, seed=seed, workers=1)
+        row |= {"audited": found.measured_epsilon, "audited_at_least": found.epsilon_lower_bound}
+    return [row]
+
+
+def degree_point(effort: Effort, degree: int) -> list[Row]:
+    """The unbiased error at one degree over the complete graph's, under both assumptions."""
+    best = _sparse_plan(SPARSE_CLIENTS - 1, False).mse_unbiased
+    row: Row = {"degree": degree}
+    for name, placed in (("any_colluders", False), ("random_placement", True)):
+        try:
+            row[name] = _sparse_plan(degree, placed).mse_unbiased / best
+        except ConfigError:  # no certificate at so low a degree
+            row[name] = None
+    if degree in MEASURED_DEGREES:
+        plan = _sparse_plan(degree, False)
+        outcome = simulate(
+            np.zeros((SPARSE_CLIENTS, plan.dim)),
+            plan,
+            dropouts=SPARSE_CLIENTS - SPARSE_RESPONDERS,
+            estimator="unbiased",
+            seed=effort.seed_for("degree", degree),
+            workers=1,
+        )
+        row |= _interval((plan.dim * outcome.estimate**2 / best).tolist())
+    return [row]
+
+
+def _sparse_plan(degree: int, random_placement: bool) -> Plan:
+    return planner.plan(
+        clients=SPARSE_CLIENTS,
+        min_responders=SPARSE_RESPONDERS,
+        max_colluders=SPARSE_COLLUDERS,
+        dim=4096,  # each value is a sample of the error, so one round is enough
+        epsilon=EPSILON,
+        degree=degree,
+        random_placement=random_placement,
+    )
+
+
+def _measure(results: Sequence[Result], true_mean: Floats) -> Row:
+    errors = [float(((result.estimate - true_mean) ** 2).sum()) for result in results]
+    return {"predicted": results[0].predicted_mse} | _interval(errors)
+
+
+def _interval(errors: Sequence[float]) -> Row:
+    """The mean, with Student's 95% interval."""
+    mean, count = float(np.mean(errors)), len(errors)
+    reach = float(stdtrit(count - 1, 0.975) * np.std(errors, ddof=1)) / math.sqrt(count)
+    return {"measured": mean, "low": max(mean - reach, 0.0), "high": mean + reach}

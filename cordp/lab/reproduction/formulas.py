@@ -1,0 +1,92 @@
+"""The tables that come from formulas alone."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cordp.lab import baselines
+from cordp_common import calibration, complete, planner
+from cordp_common.plan import Plan
+
+Row = dict[str, Any]
+
+EPSILON, DELTA, CLIENTS, DIM = 2.0, 1e-5, 100, 20
+PRINTED_VARIANCE = 3.975
+_EXAMPLE_CLIENTS, _EXAMPLE_DIM = 10, 5
+QUANTITIES = ("sigma2", "rho", "mse_optimal", "mse_unbiased")
+# The paper's example table: t and c, then the four quantities. Local DP is the plan for c = t − 1.
+_PRINTED = {
+    "no dropouts, no collusion": (10, 0, math.inf, -0.111, 0.166, 0.199),
+    "only collusion": (10, 2, math.inf, -0.111, 0.199, 0.248),
+    "only dropouts": (8, 0, 5.466, -0.091, 0.554, 1.242),
+    "dropouts and collusion": (8, 2, 6.318, -0.089, 0.598, 1.488),
+    "local DP": (10, 9, 3.975, 0.0, 0.665, 1.988),
+}
+MAP_EPSILONS = (0.5, 2.0, 8.0)
+ONE_ROUND: tuple[baselines.Mechanism, ...] = ("cordp", "privunitg", "ldp")
+
+
+def example_table() -> list[Row]:
+    """Each entry as the paper prints it, at the paper's s², and at the s² of its theorem."""
+    rows = []
+    for case, (responders, colluders, *printed) in _PRINTED.items():
+        ours, private = (
+            _example(variance, responders, int(colluders))
+            for variance in (PRINTED_VARIANCE, calibration.gaussian_variance(EPSILON, DELTA))
+        )
+        rows += [
+            {"case": case, "quantity": name, "printed": a, "reproduced": b, "at_theorem": c}
+            for name, a, b, c in zip(QUANTITIES, printed, ours, private, strict=True)
+        ]
+    return rows
+
+
+def _example(variance: float, responders: int, colluders: int) -> tuple[float, ...]:
+    own, pair = complete.optimal_variances(variance, _EXAMPLE_CLIENTS, responders, colluders)
+    sigma2 = own + (_EXAMPLE_CLIENTS - 1) * pair
+    unbiased = _EXAMPLE_DIM * (own + (_EXAMPLE_CLIENTS - responders) * pair) / responders
+    return sigma2, -pair / sigma2 or 0.0, unbiased / (1 + unbiased), unbiased
+
+
+def complete_plan(responders: int, colluders: int, epsilon: float = EPSILON) -> Plan:
+    """The plan of the paper's experiments."""
+    return planner.plan(
+        clients=CLIENTS,
+        min_responders=responders,
+        max_colluders=colluders,
+        dim=DIM,
+        epsilon=epsilon,
+        delta=DELTA,
+        degree="full",
+    )
+
+
+def two_clients() -> list[Row]:
+    """The MSE of two clients' mean against σ² and ρ, in units of d·s² and s²."""
+    return [
+        {
+            "sigma2": sigma2,
+            "rho": rho,
+            "mse": sigma2 * (1 + rho) / 2,
+            "effective_variance": sigma2 * (1 - rho**2),
+        }
+        for sigma2 in np.geomspace(0.5, 20, 60).tolist()
+        for rho in np.sin(np.linspace(-1.5, 1.5, 61)).tolist()
+    ]
+
+
+def winners(epsilon: float) -> list[Row]:
+    """The unbiased MSE of each one-round mechanism by n and dropout rate, with c = 5% of n."""
+    rows = []
+    for clients in np.geomspace(10, 100_000, 25).round().astype(int).tolist():
+        for rate in np.geomspace(0.002, 0.5, 33).tolist():
+            responders = clients - max(1, round(rate * clients))
+            plan = planner.plan(
+                clients=clients, min_responders=responders, dim=DIM, epsilon=epsilon, degree="full"
+            )
+            errors = {name: baselines.unbiased_mse(name, plan, responders) for name in ONE_ROUND}
+            place = {"epsilon": epsilon, "clients": clients, "dropout_rate": rate}
+            winner = min(errors, key=errors.__getitem__)
+            rows.append(place | {"min_responders": responders, **errors, "winner": winner})
+    return rows
