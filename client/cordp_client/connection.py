@@ -60,7 +60,7 @@ class Endpoint:
     tls: bool = False
     server_name: str | None = None
     insecure: bool = False
-    retry_for: float = 60.0
+    retry_for: float = limits.RETRY_FOR
 
     def __post_init__(self) -> None:
         seconds("retry_for", self.retry_for)

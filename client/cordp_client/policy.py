@@ -58,8 +58,8 @@ class Guarantee:
 class Limits:
     """The weakest plan, and the largest job, that a client accepts."""
 
-    max_epsilon: float = 8.0
-    max_delta: float = 1e-5
+    max_epsilon: float = limits.MAX_EPSILON
+    max_delta: float = limits.MAX_DELTA
     min_colluders: int = 0
     random_placement: bool = False
     max_dim: int = limits.MAX_DIM

@@ -87,6 +87,9 @@ class Members:
     def __contains__(self, client_id: str) -> bool:
         return client_id in self._keys
 
+    def lists(self, client_id: str, identity: Identity) -> bool:
+        return self._keys.get(client_id) == identity.public_key
+
     def vouches_for(self, session_id: bytes, enrolment: Enrolment) -> bool:
         """Whether the member with this id signed this key for this session."""
         if enrolment.client_id not in self._keys:

@@ -1,8 +1,7 @@
-"""The protocol's limits. docs/deploy.md lists them for operators."""
+"""The protocol's limits, and the defaults of those that can be set."""
 
 MAX_CLIENTS = 1_000_000
 MAX_DIM = 100_000_000
-MAX_DEGREE = 200_000
 MAX_ID_BYTES = 128
 MAX_COLUMNS = 10_000
 TOKEN_BYTES = 32
@@ -11,6 +10,18 @@ SESSION_ID_BYTES = 16
 CHUNK_BYTES = 256 * 1024  # what cordp sends
 MAX_REQUEST_BYTES = 1024 * 1024 + 4096  # a chunk of 1 MiB with its header
 MAX_REPLY_BYTES = 256 * 1024 * 1024  # the largest roster, with every id
+
+# A server's defaults.
+DEADLINE = 60.0
+JOIN_DEADLINE = 600.0
+KEEP_RESULTS = 16
+MAX_STAGED_BYTES = 4 * 1024**3
+
+# A client's defaults.
+MAX_EPSILON = 8.0
+MAX_DELTA = 1e-5
+MAX_DEGREE = 100_000
+RETRY_FOR = 60.0
 
 
 def id_fault(client_id: object) -> str | None:

@@ -5,11 +5,21 @@ from typing import Annotated, Any
 
 import typer
 
-from cordp.cli import plan, simulate
+from cordp.cli import admin, audit, client, demo, plan, reproduce, serve, simulate
 
 COMMANDS: dict[str, Any] = {
     "plan": plan.plan,
+    "serve": serve.serve,
+    "client": client.client,
+    "demo": demo.demo,
+    "demo-client": demo.demo_client,
     "simulate": simulate.simulate,
+    "reproduce": reproduce.reproduce,
+    "audit": audit.audit,
+    "keygen": admin.keygen,
+    "certs": admin.certs,
+    "budget": admin.budget,
+    "health": admin.health,
 }
 
 

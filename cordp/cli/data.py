@@ -9,7 +9,7 @@ from typer import Option
 
 from cordp.cli import output
 from cordp.cli.options import PlanFlags
-from cordp_common.errors import ConfigError
+from cordp_common.errors import ConfigError, InputError
 from cordp_common.schema import Column
 
 if TYPE_CHECKING:
@@ -44,15 +44,21 @@ class FileFlags:
     decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark.")] = None
     sheet: Annotated[str | None, Option(help="The worksheet to read.")] = None
 
+    def check_readable(self) -> Path:
+        if self.input is None:
+            raise ConfigError("--input is required")
+        if not self.input.exists():
+            raise InputError(f"{self.input}: there is no such file")
+        return self.input
+
     def read(self, announced: tuple[Column, ...]) -> "Table":
         """The announced columns if there are any, or else those of --columns, or else all."""
         from cordp.inputs.files import read_table
 
-        if self.input is None:
-            raise ConfigError("--input is required")
+        path = self.check_readable()
         names = [column.name for column in announced] or split_names(self.columns)
         return read_table(
-            self.input,
+            path,
             columns=names,
             encoding=self.encoding,
             decimal=self.decimal,

@@ -11,8 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from cordp_common.errors import ConfigError
+from cordp_common.limits import RETRY_FOR
+from cordp_common.network import DEFAULT_ADDRESS, Address
 
 if TYPE_CHECKING:
+    from cordp_client.connection import Endpoint
     from cordp_common.plan import Plan
 
 
@@ -29,6 +32,9 @@ Estimator = Annotated[
     ),
 ]
 Dropouts = Annotated[int | None, Option(help="Clients that drop out. Default: n - t.")]
+Output = Annotated[
+    Path | None, Option("--output", metavar="DIR", help="Write round-0001.npy and .csv, ... here.")
+]
 State = Annotated[
     Path | None, Option(metavar="DIR", help="Keep state here, to resume after a crash.")
 ]
@@ -69,6 +75,28 @@ class PlanFlags:
         if self.degree.isdecimal():
             values["degree"] = int(self.degree)
         return planner.plan(**values)
+
+
+@dataclass(frozen=True)
+class ServerFlags:
+    """How to reach a server."""
+
+    server: Annotated[str, Option(metavar="HOST:PORT", help="Its address.")] = DEFAULT_ADDRESS
+    ca: Annotated[Path | None, Option(help="Use TLS, trusting this PEM certificate.")] = None
+    tls: Annotated[bool, Option("--tls", help="Use TLS, trusting the public CAs.")] = False
+    server_name: Annotated[
+        str | None, Option(help="The name on the certificate, if it is not HOST.")
+    ] = None
+    insecure: Annotated[bool, Option("--insecure", help="Allow plaintext off loopback.")] = False
+    retry_for: Annotated[
+        float, Option(metavar="S", help="Seconds to keep trying a server that is away.")
+    ] = RETRY_FOR
+
+    def endpoint(self) -> "Endpoint":
+        from cordp_client.connection import Endpoint
+
+        values = asdict(self)
+        return Endpoint(address=Address.parse(values.pop("server")), **values)
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:

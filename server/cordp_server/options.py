@@ -10,25 +10,20 @@ from cordp_common.plan import Plan
 from cordp_common.schema import Column, Layout, layout_size
 from cordp_server.decoder import Estimator
 
-DEADLINE = 60.0
-JOIN_DEADLINE = 600.0
-KEEP_RESULTS = 16
-MAX_STAGED_BYTES = 4 * 1024**3
-
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     plan: Plan
-    deadline: float = DEADLINE
-    join_deadline: float = JOIN_DEADLINE
+    deadline: float = limits.DEADLINE
+    join_deadline: float = limits.JOIN_DEADLINE
     estimator: Estimator = "optimal"
     live: bool = False
     columns: tuple[Column, ...] = ()
     layout: Layout | None = None
     members: Members | None = None
-    keep_results: int = KEEP_RESULTS
+    keep_results: int = limits.KEEP_RESULTS
     max_clients: int = limits.MAX_CLIENTS
-    max_staged_bytes: int = MAX_STAGED_BYTES
+    max_staged_bytes: int = limits.MAX_STAGED_BYTES
 
     def __post_init__(self) -> None:
         plan = self.plan

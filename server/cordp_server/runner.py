@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 
 from cordp_common.changes import Changes
 from cordp_common.errors import SessionError
@@ -61,7 +61,7 @@ class Runner:
         self.progress.notify()
         self.activity.notify()
 
-    async def results(self) -> AsyncIterator[Result]:
+    async def results(self) -> AsyncGenerator[Result, None]:
         """Each result once. After a crash, the one that was being handled comes again."""
         session = self.session
         self._readers += 1

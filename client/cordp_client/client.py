@@ -1,0 +1,159 @@
+"""A client over gRPC, for flat vectors: connects, checks the terms, joins and stays joined."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Self
+
+from cordp_client.connection import Connection, Endpoint
+from cordp_client.membership import Membership
+from cordp_client.participant import Participant, check_dimension
+from cordp_client.policy import Limits
+from cordp_client.state import ClientState
+from cordp_common import encoding
+from cordp_common.arrays import Floats
+from cordp_common.checks import whole
+from cordp_common.errors import ConfigError, Reason, RefusedError, SessionError
+from cordp_common.files import PathLike
+from cordp_common.identity import Identity, Members
+from cordp_common.keys import KeyPair
+from cordp_common.limits import id_fault
+from cordp_common.messages import Enrolment, Result, Terms
+from cordp_common.rpc import cordp_pb2 as pb
+from cordp_common.schema import Layout
+
+log = logging.getLogger("cordp.client")
+
+
+class NetworkClient:
+    """An async context manager that joins on entry.
+
+    `vet` first gets the terms and whether the session is resumed. It may raise, to take no seat.
+    """
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        client_id: str,
+        limits: Limits,
+        *,
+        state: PathLike | None = None,
+        identity: PathLike | None = None,
+        members: PathLike | None = None,
+        vet: Callable[[Terms, bool], Awaitable[None]] | None = None,
+    ) -> None:
+        if fault := id_fault(client_id):
+            raise ConfigError(fault)
+        if members is not None and identity is None:
+            raise ConfigError("--members needs --identity: members check each other's signatures")
+        self._identity = None if identity is None else Identity.load(Path(identity))
+        self._members = None if members is None else Members.load(Path(members))
+        if self._members and self._identity and not self._members.lists(client_id, self._identity):
+            raise ConfigError(f"{members} does not list {client_id!r} with the key in {identity}")
+        self._endpoint, self._id, self._limits = endpoint, client_id, limits
+        self._directory, self._vet = state, vet
+        self._membership: Membership | None = None
+        self._exit: AsyncExitStack | None = None
+        self._turn = asyncio.Lock()
+
+    async def __aenter__(self) -> Self:
+        if self._exit is not None:
+            raise ConfigError("a client connects once; make a new one, with `state` to resume")
+        async with AsyncExitStack() as stack:
+            self._state = ClientState(self._directory)
+            stack.callback(self._state.close)
+            self._connection = Connection(self._endpoint)
+            stack.push_async_callback(self._connection.close)
+            stack.push_async_callback(self._leave)
+            await self._join(await self._connection.describe())
+            self._exit = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._exit is not None:
+            await self._exit.aclose()
+
+    @property
+    def membership(self) -> Membership:
+        if self._membership is None:
+            raise ConfigError("the client is not connected: use it in a `with` block")
+        return self._membership
+
+    @property
+    def terms(self) -> Terms:
+        return self.membership.participant.terms
+
+    async def contribute(self, vector: Floats, layout: Layout = ()) -> Result:
+        """Takes part in one round, and returns its result."""
+        plan = self.terms.plan
+        check_dimension(vector, plan)
+        if encoding.is_outside(vector, plan.clip):
+            log.warning(
+                "the input is longer than the clip radius %g, and is scaled down", plan.clip
+            )
+        async with self._turn:
+            while True:
+                try:
+                    result = await self.membership.contribute(vector, layout)
+                    break
+                except RefusedError as refusal:
+                    if refusal.reason is not Reason.WRONG_SESSION:
+                        raise
+                await self._rejoin()
+        if not result.counted:
+            log.warning("round %d closed without this client's upload", result.round)
+        return result
+
+    async def result(self, number: int) -> Result:
+        """The result of any round that the server still keeps. It spends no budget."""
+        return await self.membership.result(whole("round", number, 1, self.terms.plan.rounds))
+
+    async def _join(self, terms: Terms) -> None:
+        self._limits.verify(terms.plan)
+        if self._vet is not None:
+            await self._vet(terms, terms.session_id.hex() in self._state.sessions)
+        record = self._state.begin(terms, self._id, self._limits)
+        keys = KeyPair(bytes.fromhex(record.private_key))
+        credentials = pb.Credentials(
+            session_id=terms.session_id, client_id=self._id, token=bytes.fromhex(record.token)
+        )
+        enrolment = Enrolment(self._id, keys.public_key)
+        if self._identity is not None:
+            enrolment = self._identity.enrol(terms.session_id, self._id, keys.public_key)
+        if not record.last_round:  # having spent a round, it has joined
+            await self._connection.join(
+                pb.JoinRequest(
+                    credentials=credentials,
+                    public_key=enrolment.public_key,
+                    signature=enrolment.signature,
+                )
+            )
+        participant = Participant(
+            terms,
+            self._id,
+            keys,
+            self._limits,
+            members=self._members,
+            spent=record.last_round,
+            roster=bytes.fromhex(record.roster),
+        )
+        joined = Membership(participant, credentials, self._connection, self._state, self._limits)
+        self._membership, self._follower = joined, asyncio.create_task(joined.follow())
+        await joined.changes.until(lambda: joined.status or joined.error)
+        log.debug("joined", extra={"client": self._id})
+
+    async def _rejoin(self) -> None:
+        """Joins a server that restarted without state, if that costs no more than was agreed."""
+        old, new = self.terms, await self._connection.describe()
+        is_same_offer = (new.plan, new.live, new.columns) == (old.plan, old.live, old.columns)
+        if self.membership.participant.spent or not is_same_offer or new == old:
+            raise SessionError("the server lost the session; with --state it could have resumed")
+        await self._leave()
+        await self._join(new)
+
+    async def _leave(self) -> None:
+        if self._membership is not None:
+            self._follower.cancel()
+            await asyncio.wait([self._follower])

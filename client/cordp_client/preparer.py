@@ -1,0 +1,38 @@
+"""Expands the next round's noise in a thread, so that the event loop never waits for it."""
+
+import asyncio
+from collections.abc import Callable
+from threading import Event
+
+from cordp_client.participant import Participant, RoundNoise, Seat
+
+
+class Preparer:
+    """Holds one round's noise at most. `on_ready` is called when an expansion ends."""
+
+    def __init__(self, on_ready: Callable[[], None]) -> None:
+        self._on_ready = on_ready
+        self._wanted: tuple[bytes, int] | None = None
+        self._job: asyncio.Future[RoundNoise] | None = None
+        self._stop = Event()
+
+    def get(self, participant: Participant, seat: Seat, number: int) -> RoundNoise | None:
+        """The noise if it is ready. If it was not under way, it is now."""
+        if self._job is None or self._wanted != (seat.session_digest, number):
+            self.discard()
+            self._wanted = seat.session_digest, number
+            work = asyncio.to_thread(participant.prepare, seat, number, stop=self._stop)
+            self._job = asyncio.ensure_future(work)
+            self._job.add_done_callback(self._finished)
+        return self._job.result() if self._job.done() else None
+
+    def discard(self) -> None:
+        if self._job is not None:
+            self._stop.set()
+            self._job.cancel()
+        self._job, self._stop = None, Event()
+
+    def _finished(self, job: asyncio.Future[RoundNoise]) -> None:
+        if not job.cancelled():
+            job.exception()  # `get` raises it if the noise is ever needed
+            self._on_ready()

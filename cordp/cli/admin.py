@@ -1,0 +1,118 @@
+"""Small commands around a deployment: `keygen`, `certs`, `budget` and `health`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from cordp.cli import output, running
+from cordp.cli.options import Json, ServerFlags, grouped
+from cordp_common import limits
+from cordp_common.checks import number, whole
+from cordp_common.errors import ConfigError, SessionError, printable
+from cordp_common.files import write_whole
+
+_HEALTH_SECONDS = 5
+
+
+def keygen(
+    client_id: Annotated[str, Option("--id", metavar="NAME", help="The client's id.")],
+    path: Annotated[Path, Option("--output", metavar="FILE", help="Where to put the key.")] = Path(
+        "identity.pem"
+    ),
+) -> None:
+    """Make a client identity, and print its line for the members file."""
+    from cordp_common.identity import Identity
+
+    if fault := limits.id_fault(client_id):
+        raise ConfigError(fault)
+    _refuse_existing(path)
+    identity = Identity()
+    write_whole(path, identity.to_pem(), secret=True)
+    print(identity.member_line(client_id))
+
+
+def certs(
+    hosts: Annotated[
+        list[str] | None,
+        Option("--host", help="A name or IP address that clients dial; repeat it for more."),
+    ] = None,
+    directory: Annotated[
+        Path, Option("--output", metavar="DIR", help="Where to put the three files.")
+    ] = Path("certs"),
+    days: Annotated[int, Option(help="How long the certificates last.")] = 825,
+) -> None:
+    """Make a private CA and a server certificate. Without --host it is for loopback."""
+    from cordp_common.tls import issue
+
+    authority, certificate, key = (directory / n for n in ("ca.pem", "server.pem", "server.key"))
+    _refuse_existing(authority, certificate, key)
+    issued = issue(hosts or ["localhost", "127.0.0.1", "::1"], whole("days", days, 1, 36500))
+    write_whole(key, issued.key, secret=True)
+    write_whole(certificate, issued.certificate)
+    write_whole(authority, issued.authority)
+    print(printable(f"server:  --tls-cert {certificate} --tls-key {key}"))
+    print(printable(f"clients: --ca {authority}"))
+
+
+def budget(
+    state: Annotated[Path, Option(metavar="DIR", help="A client's state directory.")],
+    delta: Annotated[float, Option(help="The delta to state epsilon at.")] = limits.MAX_DELTA,
+    as_json: Json = False,
+) -> None:
+    """Show the privacy that a client has spent, over all its sessions."""
+    from cordp_client.state import ClientState
+    from cordp_common.settings import DELTA_RANGE
+
+    number("delta", delta, *DELTA_RANGE)
+    ledger = ClientState(state, read_only=True)
+    ledger.close()
+    total = ledger.spending.epsilon(delta)
+    if total == math.inf:
+        raise ConfigError(f"random placement has already used more than --delta {delta:g}")
+    sessions = [
+        {
+            "started": record.started,
+            "id": record.client_id,
+            "rounds_spent": record.rounds_spent,
+            "rounds": record.rounds,
+            "max_colluders": record.max_colluders,
+            "epsilon": record.spending.epsilon(delta),
+        }
+        for record in sorted(ledger.sessions.values(), key=lambda record: record.started)
+    ]
+    if as_json:
+        output.print_json({"epsilon": total, "delta": delta, "sessions": sessions})
+        return
+    print(f"Spent: epsilon {total:.4g} at delta {delta:g}")
+    header = ("started", "id", "rounds spent", "of", "colluders", "epsilon alone")
+    output.print_table("Sessions", header, (list(session.values()) for session in sessions))
+
+
+@grouped
+def health(server: ServerFlags) -> None:
+    """Ask a server's gRPC health service once. Exit 0 if it is serving."""
+    import grpc
+    from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+    endpoint = server.endpoint()
+
+    async def check() -> None:
+        async with endpoint.open_channel() as channel:
+            request = health_pb2.HealthCheckRequest(service="cordp.v1.Aggregator")
+            try:
+                await health_pb2_grpc.HealthStub(channel).Check(request, timeout=_HEALTH_SECONDS)
+            except grpc.RpcError as error:
+                raise SessionError(
+                    f"{endpoint.address} is not serving: {error.details()}"
+                ) from None
+
+    running.run(check())
+    print("serving")
+
+
+def _refuse_existing(*paths: Path) -> None:
+    for path in paths:
+        if path.exists() or path.is_symlink():
+            raise ConfigError(f"{path} exists, and keys are never overwritten")
