@@ -64,5 +64,6 @@ class Directory:
 def content_of(reply: Message) -> RecordDict:
     """Raises SessionError, with the node's reason, if `reply` is an error."""
     if reply.has_error():
-        raise SessionError(printable((reply.error.reason or "no reason was given")[-300:]))
+        lines = (reply.error.reason or "").strip().splitlines() or ["no reason was given"]
+        raise SessionError(printable(lines[-1][:500]))  # a traceback ends with its cause
     return reply.content

@@ -59,10 +59,13 @@ class CordpMod:
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         try:
             return _Exchange(self._rules.on(context), message, context, call_next).reply()
-        except CordpError as error:  # about the request or the node's set-up, never about its data
+        except CordpError as error:  # about the request or the set-up, unless errors are allowed
             reason = f"cordp refused: {_FLAG.sub('cordp-', str(error))}"
             _log.warning("%s", reason)
-            return Message(Error(ErrorCode.MOD_FAILED_PRECONDITION, reason), reply_to=message)
+            code = ErrorCode.MOD_FAILED_PRECONDITION  # the strategy will ask for the key again
+            if isinstance(error, InputError):
+                code = ErrorCode.CLIENT_APP_RAISED_EXCEPTION
+            return Message(Error(code, reason), reply_to=message)
 
 
 class _AppError(Exception):

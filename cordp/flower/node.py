@@ -6,6 +6,7 @@ from cordp_client.participant import Participant, RoundNoise, check_dimension
 from cordp_client.policy import Limits
 from cordp_client.state import ClientState
 from cordp_common.arrays import Floats
+from cordp_common.checks import whole
 from cordp_common.errors import PrivacyError
 from cordp_common.keys import KeyPair
 from cordp_common.messages import Assignment, Terms, Upload
@@ -31,7 +32,7 @@ class Node:
 
     def prepare(self, assignment: Assignment, number: int, weights: Floats) -> RoundNoise:
         """Checks all that the server sent, so that no refusal is left for after the training."""
-        if 1 <= number <= self._participant.spent:
+        if whole("the round", number, 1, self._terms.plan.rounds) <= self._participant.spent:
             raise PrivacyError(f"round {number} is spent; a second upload would leak the data")
         seat = self._participant.accept(assignment)
         check_dimension(weights, seat.plan)
