@@ -13,6 +13,8 @@ from cordp_common.plan import Plan
 from cordp_common.settings import MAX_PLANNED_CLIENTS, Settings
 from cordp_server.decoder import Estimator
 
+_LONGEST_TOOTH = 10_000  # how far a search follows the sawtooth, one n at a time
+
 
 @dataclass(frozen=True)
 class Growth:
@@ -88,7 +90,10 @@ def least_clients(settings: Settings, growth: Growth, limit: float) -> int | Non
 
     # Rounding t and c only lowers the error, but makes it a sawtooth that cannot be bisected.
     clients = least(lambda n: is_enough(n, *growth.exact(n)), 1, MAX_PLANNED_CLIENTS)
-    while clients and clients > 1 and is_enough(clients - 1, *growth.rounded(clients - 1)):
+    if clients is None:
+        return None
+    lowest = max(1, clients - _LONGEST_TOOTH)
+    while clients > lowest and is_enough(clients - 1, *growth.rounded(clients - 1)):
         clients -= 1
     return clients
 

@@ -44,7 +44,7 @@ def exhibits(effort: Effort, only: Sequence[str] | None = None) -> dict[str, Exh
         ),
         "degree": Exhibit([partial(degree, effort, k) for k in experiments.DEGREES], plots.degree),
         "winners": Exhibit(
-            [partial(formulas.winners, epsilon) for epsilon in formulas.MAP_EPSILONS], plots.winners
+            [partial(formulas.winners, *budget) for budget in formulas.MAP_BUDGETS], plots.winners
         ),
     }
     if unknown := [name for name in only or () if name not in known]:

@@ -27,9 +27,9 @@ PANEL_EPSILONS = (0.5, 1.0, 2.0, 4.0, 8.0)
 FIXED_THRESHOLD = 90
 PLANNED_COLLUDERS = 10
 AUDITED_COLLUDERS = (10, 40, 70, 90, 97)
-SPARSE_CLIENTS, SPARSE_RESPONDERS, SPARSE_COLLUDERS = 1000, 900, 10
-DEGREES = (20, 24, 28, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512)
-MEASURED_DEGREES = (32, 64, 128)
+SPARSE_CLIENTS, SPARSE_RESPONDERS, SPARSE_COLLUDERS = 1000, 900, 50
+DEGREES = (40, 44, 48, 56, 64, 80, 88, 96, 112, 128, 160, 192, 256, 384, 512)
+MEASURED_DEGREES = (48, 64, 128)
 _MEASURED_RESPONDERS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 100)
 
 
@@ -129,7 +129,7 @@ def degree_point(effort: Effort, degree: int) -> list[Row]:
         except ConfigError:  # no certificate at so low a degree
             row[name] = None
     if degree in MEASURED_DEGREES:
-        plan = _sparse_plan(degree, False)
+        plan = _sparse_plan(degree, True)
         outcome = simulate(
             np.zeros((SPARSE_CLIENTS, plan.dim)),
             plan,

@@ -23,8 +23,8 @@ _PRINTED = {
     "dropouts and collusion": (8, 2, 6.318, -0.089, 0.598, 1.488),
     "local DP": (10, 9, 3.975, 0.0, 0.665, 1.988),
 }
-MAP_EPSILONS = (0.5, 2.0, 8.0)
-ONE_ROUND: tuple[baselines.Mechanism, ...] = ("cordp", "privunitg", "ldp")
+MAP_BUDGETS = ((2.0, 1), (8.0, 1), (8.0, 100))  # total ε, and the rounds that share it
+ONE_UPLOAD: tuple[baselines.Mechanism, ...] = ("cordp", "privunitg", "ldp")
 
 
 def example_table() -> list[Row]:
@@ -76,17 +76,24 @@ def two_clients() -> list[Row]:
     ]
 
 
-def winners(epsilon: float) -> list[Row]:
-    """The unbiased MSE of each one-round mechanism by n and dropout rate, with c = 5% of n."""
+def winners(epsilon: float, rounds: int) -> list[Row]:
+    """The unbiased MSE of each one-upload mechanism by n and dropout rate, with c = 5% of n."""
     rows = []
     for clients in np.geomspace(10, 100_000, 25).round().astype(int).tolist():
         for rate in np.geomspace(0.002, 0.5, 33).tolist():
             responders = clients - max(1, round(rate * clients))
             plan = planner.plan(
-                clients=clients, min_responders=responders, dim=DIM, epsilon=epsilon, degree="full"
+                clients=clients,
+                min_responders=responders,
+                dim=DIM,
+                epsilon=epsilon,
+                rounds=rounds,
+                degree="full",
             )
-            errors = {name: baselines.unbiased_mse(name, plan, responders) for name in ONE_ROUND}
-            place = {"epsilon": epsilon, "clients": clients, "dropout_rate": rate}
+            errors: dict[str, float] = {
+                name: baselines.unbiased_mse(name, plan, responders) for name in ONE_UPLOAD
+            }
+            place = {"epsilon": epsilon, "rounds": rounds, "clients": clients, "dropout_rate": rate}
             winner = min(errors, key=errors.__getitem__)
             rows.append(place | {"min_responders": responders, **errors, "winner": winner})
     return rows

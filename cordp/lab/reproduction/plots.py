@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cordp.lab.baselines import TITLES
 from cordp.lab.charts import BLUE, GREY, ORANGE, RED, SKY, STYLES, new_figure
 from cordp.lab.reproduction import experiments
-from cordp.lab.reproduction.formulas import CLIENTS, DIM, EPSILON, MAP_EPSILONS, Row
+from cordp.lab.reproduction.formulas import CLIENTS, DIM, EPSILON, MAP_BUDGETS, Row
 from cordp_common.arrays import Floats
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def responders(rows: Sequence[Row]) -> "Figure":
     axes, counts = figure.subplots(), _column(rows, "responders")
     for name in ("ldp", "privunitg", "cdp"):
         axes.plot(counts, _column(rows, name), **STYLES[name])
-    tuned = STYLES["cordp"] | {"label": "cordp, planned for that number"}
+    tuned: dict[str, Any] = dict(STYLES["cordp"], label="cordp, planned for that number")
     axes.plot(counts, _column(rows, "cordp"), **tuned)
     label = f"cordp, planned for {experiments.FIXED_THRESHOLD}"
     axes.plot(counts, _column(rows, "fixed_plan"), color=SKY, linestyle="--", label=label)
@@ -65,11 +66,11 @@ def panels(rows: Sequence[Row]) -> "Figure":
     figure = new_figure(9, 7.5)
     grid = figure.subplots(2, 2, sharex=True, sharey=True)
     for axes, (panel, (t, c)) in zip(grid.flat, experiments.PANELS.items(), strict=True):
-        for index, (name, style) in enumerate(STYLES.items()):
+        for name, style in STYLES.items():
             chosen = _where(rows, panel=panel, mechanism=name)
             epsilons = _column(chosen, "epsilon")
             axes.plot(epsilons, _column(chosen, "predicted"), **style)
-            _error_bars(axes, epsilons * 1.02 ** (index - 2.5), chosen, color=style["color"])
+            _error_bars(axes, epsilons, chosen, color=style["color"])
         axes.set(xscale="log", yscale="log", xlabel="ε", ylabel="mean squared error")
         axes.set_title(f"({panel}) {_PANEL_TITLES[panel]}: t = {t}, c = {c}", fontsize=11)
         _plain_ticks(axes.xaxis, experiments.PANEL_EPSILONS)
@@ -92,9 +93,13 @@ def two_clients(rows: Sequence[Row]) -> "Figure":
     left.text(0, 0.68, "not private", ha="center")
     left.set(yscale="log", xlabel="correlation ρ", ylabel="noise variance σ² ÷ s²")
     _plain_ticks(left.yaxis, (0.5, 1, 2, 5, 10, 20))
-    figure.colorbar(shades, ticks=levels, format="%g", label="mean squared error ÷ d·s²")
+    figure.colorbar(shades, ticks=levels, format="%g")
+    left.set_title("mean squared error ÷ d·s²", fontsize=11)
+    right.set_title("along the edge of the private region", fontsize=11)
     edge = np.linspace(-0.99, 0.5, 200)
-    right.plot(edge, 1 / (2 * (1 - edge)), color=RED, label="least private noise: σ²(1 − ρ²) = s²")
+    right.plot(
+        edge, 1 / (2 * (1 - edge)), color=RED, label="least noise that is private: σ²(1 − ρ²) = s²"
+    )
     right.axhline(0.5, color="black", linewidth=0.8, label="local DP")
     right.axhline(0.25, **STYLES["cdp"])
     right.set(xlabel="correlation ρ", ylabel="mean squared error ÷ d·s²", ylim=(0, 1))
@@ -111,10 +116,10 @@ def collusion(rows: Sequence[Row]) -> "Figure":
     axes.plot(counts, _column(rows, "audited"), "o", color=RED, label="the same, audited")
     label = f"planned for t = {CLIENTS}"
     axes.plot(counts, _column(rows, "epsilon_no_dropouts"), "--", color=SKY, label=label)
-    axes.plot(experiments.PLANNED_COLLUDERS * np.ones(2), [1, 100], color="0.6", label="planned c")
+    axes.axvline(experiments.PLANNED_COLLUDERS, color="0.7", zorder=0, label="planned c")
     axes.set(yscale="log", xlabel="clients that collude", ylabel="ε left for an honest client")
-    axes.set_ylim(1.5, 100)
-    _plain_ticks(axes.yaxis, (2, 3, 5, 10, 20, 50, 100))
+    axes.set_ylim(1.5, 40)
+    _plain_ticks(axes.yaxis, (2, 3, 5, 10, 20, 40))
     axes.grid(alpha=0.25)
     title = f"Beyond the planned colluders: n = {CLIENTS}, c = {experiments.PLANNED_COLLUDERS}"
     return _finish(figure, f"{title}, ε = {EPSILON:g}", columns=4)
@@ -124,12 +129,12 @@ def degree(rows: Sequence[Row]) -> "Figure":
     figure = new_figure(8, 4.4)
     axes, degrees = figure.subplots(), _column(rows, "degree")
     axes.plot(degrees, _column(rows, "any_colluders"), color=BLUE, label="any colluders")
-    _error_bars(axes, degrees, rows, color=RED, label="the same, measured (95% interval)")
+    _error_bars(axes, degrees, rows, color=RED, label="random placement, measured (95% interval)")
     label = "random placement"
     axes.plot(degrees, _column(rows, "random_placement"), "--", color=ORANGE, label=label)
     axes.axhline(1, color=GREY, linewidth=0.8)
     axes.set(xscale="log", xlabel="neighbours per client", ylabel="error ÷ complete graph's")
-    _plain_ticks(axes.xaxis, (32, 64, 128, 256, 512))
+    _plain_ticks(axes.xaxis, (48, 64, 96, 128, 256, 512))
     axes.grid(alpha=0.25)
     title = (
         f"Error against degree: n = {experiments.SPARSE_CLIENTS:,}, "
@@ -142,26 +147,36 @@ def winners(rows: Sequence[Row]) -> "Figure":
     from matplotlib.colors import BoundaryNorm
 
     figure = new_figure(10, 4.2)
-    grid = figure.subplots(1, len(MAP_EPSILONS), sharey=True)
+    grid = figure.subplots(1, len(MAP_BUDGETS), sharey=True)
     levels = [1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8]
-    for axes, epsilon in zip(grid, MAP_EPSILONS, strict=True):
+    for axes, (epsilon, rounds) in zip(grid, MAP_BUDGETS, strict=True):
+        cells = _where(rows, epsilon=epsilon, rounds=rounds)
         names = ("clients", "dropout_rate", "cordp", "privunitg", "ldp")
-        clients, rate, ours, privunit, gaussian = _grids(_where(rows, epsilon=epsilon), *names)
+        clients, rate, ours, privunit, gaussian = _grids(cells, *names)
         gain = np.ma.masked_where(clients * rate < 0.5, np.minimum(privunit, gaussian) / ours)
         norm = BoundaryNorm(levels, 256, extend="both")
         shades = axes.pcolormesh(_edges(clients[:, 0]), _edges(100 * rate[0]), gain.T, norm=norm)
         shades.set_cmap("RdBu")
-        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85}
-        axes.text(3000, 36, "PrivUnitG wins", ha="center", bbox=box)
-        axes.text(8000, 0.5, "cordp wins", ha="center", bbox=box)
+        _name_winners(axes, cells)
         axes.text(10, 0.22, "under one\ndropout", color=GREY, fontsize=9)
-        axes.set(xscale="log", yscale="log", xlabel="clients", title=f"ε = {epsilon:g}")
+        span = ", one round" if rounds == 1 else f" over {rounds} rounds"
+        axes.set(xscale="log", yscale="log", xlabel="clients", title=f"ε = {epsilon:g}{span}")
         _plain_ticks(axes.yaxis, (0.2, 0.5, 1, 2, 5, 10, 20, 50))
     grid[0].set_ylabel("dropouts planned for (%)")
     label = "best local mechanism's error ÷ cordp's"
     figure.colorbar(shades, ax=grid, format="%g", label=label)
     figure.suptitle("The most accurate mechanism with a single upload (unbiased, c = 5% of n)")
     return figure
+
+
+def _name_winners(axes: "Axes", cells: Sequence[Row]) -> None:
+    """Labels each winner's region, in the column of about 3,000 clients."""
+    clients = min((cell["clients"] for cell in cells), key=lambda count: abs(count - 3000))
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+    for name, title in TITLES.items():
+        if won := _where(cells, clients=clients, winner=name):
+            rate = 100 * won[len(won) // 2]["dropout_rate"]
+            axes.text(clients, rate, f"{title} wins", ha="center", va="center", bbox=box)
 
 
 def _finish(figure: "Figure", title: str, columns: int) -> "Figure":
