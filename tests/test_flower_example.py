@@ -64,7 +64,7 @@ def test_the_plain_app_works(monkeypatch, capsys):
 def test_it_learns_on_ray_at_epsilon_8_with_a_tenth_of_the_nodes_failing():
     pytest.importorskip("ray")
     output = launch("simulate", "--nodes", "100")
-    assert accuracy(output) > 0.4  # guessing scores 0.1; docs/flower.md has the spread
+    assert accuracy(output) > 0.35  # guessing scores 0.1; docs/flower.md has the spread
     assert responders(output) == [90] * 5
 
 

@@ -1,5 +1,6 @@
 """The server's side: wraps a Flower strategy, which then sees only each round's private mean."""
 
+import copy
 import logging
 import math
 import os
@@ -128,17 +129,14 @@ class CordpStrategy(flower.Strategy):
         counted = [
             reply for node, reply in _senders(self._sent, replies) if self._take(node, reply)
         ]
-        current, sent = self._round, self._sent
-        self._round, self._sent = None, []
+        current, self._round, self._sent = self._round, None, []
         if current is None or not counted:
             _log.warning("cordp: round %d has no upload, so the model stays", server_round)
             return None, None
         mean, figures = current.decode()
-        metrics = pooled([reply.content for reply in counted], self._inner.weighted_by_key)
-        content = RecordDict({self._inner.arrayrecord_key: mean, "metrics": metrics})
-        arrays, theirs = self._inner.aggregate_train(
-            server_round, [Message(content, reply_to=sent[-1])]
-        )
+        merged = self._merge(counted)
+        merged.content[self._inner.arrayrecord_key] = mean
+        arrays, theirs = self._inner.aggregate_train(server_round, [merged])
         if arrays is not None:
             arrays = current.weights.restore_buffers(arrays)
         return arrays, MetricRecord({**(theirs or {}), **figures})
@@ -155,11 +153,17 @@ class CordpStrategy(flower.Strategy):
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
-        """The mean of each metric over the nodes that gave it."""
-        key = self._inner.weighted_by_key
-        metrics = pooled([reply.content for reply in replies if reply.has_content()], key)
-        del metrics[key]
-        return metrics or None
+        """Hands the wrapped strategy each metric's mean, as if from a single node."""
+        if not (answers := [reply for reply in replies if reply.has_content()]):
+            return None
+        return self._inner.aggregate_evaluate(server_round, [self._merge(answers)])
+
+    def _merge(self, replies: list[Message]) -> Message:
+        """One reply that stands for all, with the means of their metrics."""
+        metrics = pooled([reply.content for reply in replies], self._inner.weighted_by_key)
+        merged = copy.copy(replies[0])
+        merged.content = RecordDict({"metrics": metrics})
+        return merged
 
     def _open_session(self, nodes: int, dim: int) -> Directory:
         if not self._rounds:
