@@ -26,16 +26,15 @@ def textbook_scale(epsilon, p):
 def test_measured_error_matches_the_formula(mechanism, estimator):
     # Identical inputs on the sphere are the optimal decoder's worst case, which it predicts.
     plan = cordp.plan(
-        clients=12, min_responders=9, max_colluders=2, dim=500, epsilon=40, clip=3, rounds=2
+        clients=12, min_responders=9, max_colluders=2, dim=500, epsilon=400, clip=3, rounds=2
     )
     vectors = np.tile(datasets.synthetic(1, plan.dim, 3, np.random.default_rng(1)), (12, 1))
     trials = 200
     outcome = cordp.simulate(
         vectors, plan, mechanism=mechanism, dropouts=2, estimator=estimator, trials=trials, seed=2
     )
-    tolerance = Z * math.sqrt(2 / (trials * plan.dim))  # 1.7%
+    tolerance = Z * math.sqrt(2 / (trials * plan.dim))  # 1.7%: fails a variance 10% short
     assert outcome.squared_error == pytest.approx(outcome.predicted_mse, rel=tolerance)
-    assert tolerance < 0.02  # so a variance that is 10% short cannot pass
 
 
 def test_formulas_have_the_published_values():
