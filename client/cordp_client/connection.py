@@ -61,6 +61,8 @@ class Endpoint:
     server_name: str | None = None
     insecure: bool = False
     retry_for: float = limits.RETRY_FOR
+    shared: bool = False
+    """Whether one process's clients share a connection, to need few file descriptors."""
 
     def __post_init__(self) -> None:
         seconds("retry_for", self.retry_for)
@@ -83,6 +85,7 @@ class Endpoint:
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", int(500 * network.MAX_BACKOFF_SECONDS)),
             ("grpc.enable_http_proxy", int(not self.address.is_loopback)),
+            ("grpc.use_local_subchannel_pool", int(not self.shared)),
             ("grpc.enable_retries", 0),  # they would hold a second copy of each upload
             ("grpc.service_config_disable_resolution", 1),
         ]

@@ -129,7 +129,8 @@ class Participant:
         )
 
     def _check_round(self, number: int) -> None:
-        if not 1 <= number <= (rounds := self.terms.plan.rounds):
+        rounds = self.terms.plan.rounds
+        if not 1 <= number <= rounds:
             raise PrivacyError(f"round {number} is beyond the {rounds} that the budget covers")
         if number <= self.spent:
             raise PrivacyError(f"round {number} is spent; a second upload would leak the data")

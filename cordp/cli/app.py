@@ -4,6 +4,7 @@ from importlib import metadata
 from typing import Annotated, Any
 
 import typer
+import typer.core
 
 from cordp.cli import admin, audit, client, demo, plan, reproduce, serve, simulate
 
@@ -25,6 +26,8 @@ COMMANDS: dict[str, Any] = {
 
 def build() -> Any:
     """The command, with every option also readable from its CORDP_* variable."""
+    # Typer 0.20 escapes "[default: …]" for Rich even in plain help, if it thinks Rich is there.
+    vars(typer.core)["HAS_RICH"] = False
     app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
     app.callback()(_root)
     for name, function in COMMANDS.items():

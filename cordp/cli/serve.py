@@ -14,7 +14,7 @@ from cordp.cli.logs import LogFlags
 from cordp.cli.options import Estimator, Json, Output, PlanFlags, State, grouped
 from cordp_common import limits
 from cordp_common.errors import ConfigError
-from cordp_common.network import DEFAULT_ADDRESS, Address
+from cordp_common.network import DEFAULT_ADDRESS, Address, allow_many_connections
 
 
 class Cohort(StrEnum):
@@ -98,6 +98,7 @@ def serve(
     if options.plan.dropout_warning:
         output.warn(options.plan.dropout_warning)
     rounds.prepare_directory(directory)
+    allow_many_connections()
 
     async def main() -> None:
         async with hosting(options, listener, state, metrics_address) as (runner, _):

@@ -42,7 +42,7 @@ async def run_demo(
     results: list[Result] = []
     async with hosting(options, Listener(address=Address("127.0.0.1", 0)), None, None) as running:
         runner, address = running
-        endpoint = Endpoint(address=address)
+        endpoint = Endpoint(address=address, shared=True)
         try:
             async with asyncio.TaskGroup() as tasks:
                 for row, vector in enumerate(vectors):

@@ -102,6 +102,7 @@ class Service:
     async def _attend(self, _: Any, context: Any) -> None:
         request = await _read_first(pb.AttendRequest, context)
         client_id = self._authenticate(request.credentials)
+        await context.send_initial_metadata(())  # or the reporter and a refusal could both send it
         gathering, activity = self._session.gathering, self._runner.activity
         gathering.connect(client_id)
         reporter = asyncio.create_task(self._report(client_id, context))

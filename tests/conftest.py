@@ -1,0 +1,55 @@
+import os
+import subprocess
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from cordp.cli import main
+from support import CORDP
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+for name in [name for name in os.environ if name.startswith("CORDP_")]:
+    del os.environ[name]
+
+
+@pytest.fixture
+def no_linger(monkeypatch):
+    """For tests whose responders never fetch the result, which the server would wait for."""
+    monkeypatch.setattr("cordp_server.runner.RECONNECT_GRACE", 0.01)
+
+
+@pytest.fixture
+def spawn():
+    """Starts `cordp` processes, and kills those still running when the test ends."""
+    processes = []
+
+    def start(*arguments, **options):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        processes.append(subprocess.Popen([*CORDP, *map(str, arguments)], **pipes | options))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        with process:
+            process.kill()
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Runs a command in this process, and returns its exit status, output and errors."""
+    monkeypatch.setattr("cordp.cli.logs.LogFlags.apply", lambda _: None)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as caught:
+            main([str(argument) for argument in arguments])
+        return caught.value.code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,171 @@
+"""The commands as users run them, real processes included."""
+
+import json
+import signal
+import socket
+
+import numpy as np
+import pytest
+
+from support import free_address, run_cli
+
+PLAN = ["--clients=10", "--dim=4", "--epsilon=2"]
+
+
+def wait_for(process, message):
+    """Reads the process's log up to a line with `message`, and returns that line."""
+    for line in process.stderr:
+        if message in line:
+            return line
+    raise AssertionError(f"the process ended without logging {message!r}")
+
+
+def start_server(spawn, *arguments):
+    server = spawn("serve", "--listen=127.0.0.1:0", "--log-format=json", "--json", *arguments)
+    return server, json.loads(wait_for(server, "listening"))["address"]
+
+
+def assert_one_line(status, errors, expected_status, cause):
+    (line,) = errors.splitlines()
+    assert (status, line[:7]) == (expected_status, "error: ")
+    assert cause in line
+
+
+def test_plan_as_json_and_as_text(cli):
+    status, out, _ = cli("plan", *PLAN, "--json")
+    figures = json.loads(out)
+    assert (status, figures["min_responders"], figures["offsets"]) == (0, 9, None)
+    assert figures["mse_cdp"] < figures["mse_unbiased"] < figures["mse_ldp"]
+    assert figures["mse_optimal"] == pytest.approx(1 / (1 + 1 / figures["mse_unbiased"]))
+    assert figures["sigma2"] == pytest.approx(-figures["pair_variance"] / figures["rho"])
+    text = cli("plan", *PLAN)[1]
+    assert all(part in text for part in ("local DP", "central DP", "colluders", "client sends"))
+
+
+def test_settings_come_from_the_environment_and_flags_win(cli, monkeypatch):
+    monkeypatch.setenv("CORDP_MAX_COLLUDERS", "3")
+    monkeypatch.setenv("CORDP_EPSILON", "5")
+    monkeypatch.setenv("CORDP_JSON", "1")
+    figures = json.loads(cli("plan", *PLAN)[1])
+    assert (figures["max_colluders"], figures["epsilon"]) == (3, 2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["plan", "--clients=10", "--dim=4"], "--epsilon is required"),
+        (["plan", *PLAN, "--epsilon=nan"], "epsilon must be"),
+        (["plan", *PLAN, "--max-colluders=9"], "must be below min_responders"),
+        (["plan", *PLAN, "--degree=-2"], "degree"),
+        (["serve", *PLAN, "--deadline=nan"], "deadline"),
+        (["serve", *PLAN, "--listen=50051"], "HOST:PORT"),
+        (["serve", *PLAN, "--dim=200000000"], "dim"),
+        (["serve", *PLAN, "--bounds=age=0:120"], "plan's dim is 4"),
+        (["serve", *PLAN, "--columns=age"], "--bounds"),
+        (["client", "--id=a"], "--input is required"),
+        (["client", "--id=a", "--input=absent\x1b[2J.csv"], "absent\\x1b[2J.csv"),
+        (["demo", "--dropouts=201"], "dropouts"),
+        (["demo", "--input=x.csv", "--dataset=digits"], "not both"),
+        (["certs", "--host=a b"], "not a host name"),
+    ],
+)
+def test_bad_usage_gets_one_line_and_status_two(cli, arguments, cause):
+    status, out, errors = cli(*arguments)
+    assert_one_line(status, errors, 2, cause)
+    assert not out
+
+
+def test_a_busy_port_gets_one_line():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        done = run_cli("serve", *PLAN, f"--listen=127.0.0.1:{taken.getsockname()[1]}")
+    assert_one_line(done.returncode, done.stderr, 1, "address already in use")
+
+
+def test_demo_prints_json_alone(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(12, 3))
+    np.savetxt(tmp_path / "rows.csv", rows, delimiter=",")
+    done = run_cli("demo", "--input", tmp_path / "rows.csv", "--dropouts=0", "--rounds=2", "--json")
+    figures = json.loads(done.stdout)
+    inside = rows / np.maximum(1, np.linalg.norm(rows, axis=1, keepdims=True))
+    np.testing.assert_allclose(figures["true_mean"], inside.mean(axis=0))
+    error = np.sum((np.array(figures["estimate"]) - figures["true_mean"]) ** 2)
+    assert figures["squared_errors"][0] == pytest.approx(error)
+    assert (figures["responders"], figures["epsilon"]) == (12, 2)
+    assert "will be clipped" in done.stderr
+
+
+def test_demo_on_the_digits_with_dropouts(cli):
+    pytest.importorskip("sklearn")
+    status, out, _ = cli("demo", "--dataset=digits", "--clients=30", "--dropouts=5")
+    assert status == 0
+    assert "25 of 30 clients responded, below the 27 planned for; dim 64" in out
+
+
+def test_a_round_survives_killed_and_faulty_clients(spawn, tmp_path):
+    for name, values in {"good": [0.1, 0.2], "nan": [np.nan, 0], "wide": [0, 0, 0]}.items():
+        np.save(tmp_path / name, values)
+    plan = ["--clients=3", "--min-responders=2", "--dim=2", "--epsilon=1000000"]
+    server, address = start_server(spawn, *plan, "--deadline=8", "--output", tmp_path / "out")
+
+    def client(name, data="good"):
+        flags = ["--json", "--log-level=debug", "--max-epsilon=1000000", "--server", address]
+        return spawn("client", "--id", name, "--input", tmp_path / f"{data}.npy", *flags)
+
+    victim = client("victim")
+    wait_for(victim, "joined")
+    victim.kill()
+    faulty = [
+        (client("victim"), 1, "duplicate id"),
+        (client("x", "nan"), 2, "nan.npy"),
+        (client("y", "wide"), 2, "3"),
+    ]
+    for process, status, cause in faulty:
+        errors = process.communicate()[1]
+        assert_one_line(process.returncode, errors, status, cause)
+    for process in [client("a"), client("b")]:
+        out, errors = process.communicate()
+        assert (process.returncode, json.loads(out)["counted"]) == (0, True)
+        assert "verified epsilon" in errors
+    line = json.loads(server.communicate()[0])
+    assert (server.returncode, line["responders"], line["below_threshold"]) == (0, 2, False)
+    np.testing.assert_allclose(np.load(tmp_path / "out/round-0001.npy"), [0.1, 0.2], atol=0.02)
+    again = run_cli("serve", *plan, "--listen=127.0.0.1:0", "--output", tmp_path / "out")
+    assert (again.returncode, "from another session" in again.stderr) == (2, True)
+
+
+def test_tables_by_name_over_two_rounds(spawn, tmp_path):
+    (tmp_path / "a.csv").write_text("name,age,=income\nx,30,1000\ny,50,3000\n")
+    (tmp_path / "b.csv").write_text("=Income;AGE\r\n4000,5;999\r\n", encoding="utf-16")
+    plan = ["--clients=2", "--epsilon=1000000", "--rounds=2", "--bounds=age=0:120,=income=0:9000"]
+    server, address = start_server(spawn, *plan, "--output", tmp_path / "out")
+    flags = ["--max-epsilon=1000000", "--server", address]
+    a, b = (spawn("client", "--id", n, "--input", tmp_path / f"{n}.csv", *flags) for n in "ab")
+    assert a.communicate()[0].count("standard error") == 2
+    assert "1 value(s) of 'age' were outside the bounds" in b.communicate()[1]
+    for line in server.communicate()[0].splitlines():
+        columns = json.loads(line)["columns"]
+        for name, mean in {"age": 80, "=income": 3000.25}.items():
+            assert (
+                abs(columns[name]["mean"] - mean) < 7 * columns[name]["standard_error"] < mean / 9
+            )
+    rows = (tmp_path / "out/round-0002.csv").read_text().splitlines()
+    assert [row.split(",")[0] for row in rows] == ["column", "age", "'=income"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_signals_stop_both_sides_cleanly(spawn, tmp_path, number):
+    np.save(tmp_path / "x", np.zeros(4))
+    server, address = start_server(spawn, *PLAN)
+    flags = ["--server", address, "--input", tmp_path / "x.npy", "--log-level=debug"]
+    client = spawn("client", "--id=a", *flags)
+    wait_for(client, "joined")
+    assert run_cli("health", "--server", address).stdout == "serving\n"
+    for process in (client, server):
+        process.send_signal(number)
+        assert process.communicate()[1] == f"stopped by {number.name}\n"
+        assert process.returncode == 128 + number
+
+
+def test_health_fails_without_a_server(cli):
+    status, _, errors = cli("health", "--server", free_address())
+    assert_one_line(status, errors, 1, "is not serving")
