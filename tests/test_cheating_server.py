@@ -1,4 +1,4 @@
-"""A server that lies, over real gRPC: the client refuses, or stays as private as it was promised."""
+"""A server that lies, over real gRPC: the client refuses, or stays as private as promised."""
 
 import asyncio
 import os

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import random
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -30,7 +30,6 @@ log = logging.getLogger("cordp.client")
 T = TypeVar("T")
 
 _CALL_SECONDS = 120
-_INLINE_BYTES = 16 * 1024
 _TRANSIENT = (
     grpc.StatusCode.UNAVAILABLE,
     grpc.StatusCode.CANCELLED,
@@ -156,15 +155,7 @@ class Connection:
             layout_digest=layout,
             size=len(payload),
         )
-
-        async def chunks() -> AsyncIterator[pb.UploadChunk]:
-            # A large upload's header goes alone, so that the server decides when to take the data.
-            inline = len(payload) if len(payload) <= _INLINE_BYTES else 0
-            yield pb.UploadChunk(header=header, data=payload[:inline])
-            for start in range(inline, len(payload), limits.CHUNK_BYTES):
-                yield pb.UploadChunk(data=payload[start : start + limits.CHUNK_BYTES])
-
-        await self._retry(lambda: self.stub.Upload(chunks()))
+        await self._retry(lambda: self.stub.Upload(wire.upload_chunks(header, payload)))
 
     async def result(self, credentials: pb.Credentials, number: int, dim: int) -> Result:
         async def download() -> Result:

@@ -8,6 +8,7 @@ TOKEN_BYTES = 32
 SESSION_ID_BYTES = 16
 
 CHUNK_BYTES = 256 * 1024  # what cordp sends
+INLINE_BYTES = 16 * 1024  # a transfer this small goes in one message, and never queues
 MAX_REQUEST_BYTES = 1024 * 1024 + 4096  # a chunk of 1 MiB with its header
 MAX_REPLY_BYTES = 256 * 1024 * 1024  # the largest roster, with every id
 

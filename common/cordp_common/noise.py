@@ -6,10 +6,10 @@ cancel. This stream is specified in docs/protocol.md, and implementations differ
 
 import math
 import os
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from threading import Event
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,12 @@ from numpy.typing import NDArray
 
 from cordp_common.arrays import Floats
 
-BLOCK = 32768  # values; part of the stream's definition, and small enough to stay in cache
-_ZEROS = memoryview(bytes(6 * BLOCK))
+BLOCK = 65536  # values; part of the stream's definition, and small enough to stay in cache
+# Streams added in their own precision before the sum goes to float64, which is slower.
+_RUN = 16
+
+_Bytes = NDArray[np.uint8]
+_Reals = NDArray[np.floating[Any]]
 
 
 @dataclass(frozen=True)
@@ -33,31 +37,29 @@ class Streams:
 
 
 def expand(
-    terms: Sequence[Streams], dim: int, *, threads: int | None = None, stop: Event | None = None
+    terms: Sequence[Streams],
+    dim: int,
+    *,
+    threads: int | None = None,
+    stop: threading.Event | None = None,
 ) -> Floats:
     """The sum of `terms` over `dim` values, the same for any number of threads.
 
-    Beyond the result it holds one block's scratch space for each thread. Setting `stop` abandons
-    the work with CancelledError.
+    Beyond the result it needs 2 MB of scratch space for each thread. Setting `stop` abandons the
+    work with CancelledError.
     """
     terms = [term for term in terms if term.keys and term.std]
-    # Horner's rule: the sum so far is kept in units of the next term, so no stream needs scaling.
-    units = [math.sqrt(2) * term.std for term in terms] + [1.0]
-    total = np.zeros(4 * -(-dim // 4))
+    if not terms:
+        return np.zeros(dim)
+    total = np.empty(4 * -(-dim // 4))  # an even number of pairs keeps each row 8-byte aligned
     blocks = -(-dim // BLOCK)
     threads = min(threads or usable_cores(), blocks)
 
     def fill(first: int) -> None:
-        samplers: list[_Sampler] = []
         for block in range(first, blocks, threads):
             if stop is not None and stop.is_set():
                 raise CancelledError
-            part = total[block * BLOCK : (block + 1) * BLOCK].reshape(2, -1)
-            if not samplers or part.size < BLOCK:
-                samplers = [_Sampler(term, part.size // 2) for term in terms]
-            for index, sampler in enumerate(samplers):
-                sampler.add_block(block, part)
-                part *= units[index] / units[index + 1]
+            _fill_block(terms, block, total[block * BLOCK : (block + 1) * BLOCK].reshape(2, -1))
 
     if threads == 1:
         fill(0)
@@ -74,46 +76,78 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-class _Sampler:
-    """Scratch space for one term's blocks of one length. Short blocks go many keys at a time."""
+def _aligned(size: int) -> _Bytes:
+    """Zero bytes that start on a cache line, so that no vector load straddles two."""
+    raw = np.zeros(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size]
 
-    def __init__(self, term: Streams, pairs: int) -> None:
-        self._term = term
-        self._pairs = pairs  # even, so that every row is 8-byte aligned
-        rows = min(len(term.keys), BLOCK // (2 * pairs))
+
+class _Scratch(threading.local):
+    """One thread's working memory, kept because fresh pages cost as much as filling them."""
+
+    def __init__(self) -> None:
+        self.zeros = _aligned(6 * BLOCK).data
         # Older cryptography releases want room for a spare cipher block after each write.
-        self._buffer = np.empty(rows * 12 * pairs + 64, np.uint8)
-        self._keystream = self._buffer[:-64].reshape(rows, 12 * pairs)
-        self._radius = np.empty((rows, pairs), term.precision)
-        self._values = np.empty((2, rows, pairs), term.precision)
+        self.keystream = _aligned(6 * BLOCK + 64)
+        self.radius = _aligned(4 * BLOCK)
+        self.values, self.run = _aligned(8 * BLOCK), _aligned(8 * BLOCK)
 
-    def add_block(self, block: int, out: Floats) -> None:
-        """Adds block number `block` of every stream to `out`, at variance ½ each."""
-        nonce = bytes(4) + block.to_bytes(12, "little")
-        keys, rows = self._term.keys, len(self._keystream)
-        for start in range(0, len(keys), rows):
-            values = self._draw(keys[start : start + rows], nonce)
-            out += values[:, 0] if rows == 1 else values.sum(axis=1, dtype=np.float64)
 
-    def _draw(self, keys: Sequence[bytes], nonce: bytes) -> NDArray[np.floating[Any]]:
-        """N(0, ½) values, indexed by cosine or sine, key and pair."""
-        pairs, count, real = self._pairs, len(keys), self._term.precision
-        zeros, buffer = _ZEROS[: 12 * pairs], self._buffer.data
-        for row, key in enumerate(keys):
-            cipher = Cipher(ChaCha20(key, nonce), None).encryptor()
-            cipher.update_into(zeros, buffer[row * 12 * pairs :])
-        words = self._keystream[:count, : 8 * pairs].view("<u8")
-        words >>= np.uint64(1)
-        radius, values = self._radius[:count], self._values[:, :count]
-        radius[:] = words.view("<i8")
-        radius += real(1)
-        radius *= real(2.0**-63)
-        np.log(radius, out=radius)
-        np.sqrt(np.negative(radius, out=radius), out=radius)
-        angle = values[1]
-        angle[:] = self._keystream[:count, 8 * pairs :].view("<i4")
-        angle *= real(math.pi * 2.0**-31)
-        np.cos(angle, out=values[0])
-        np.sin(angle, out=angle)
-        values *= radius
-        return values
+_scratch = _Scratch()
+
+
+def _fill_block(terms: Sequence[Streams], block: int, out: Floats) -> None:
+    """Sets `out`: a row of cosine values, and a row of sine values."""
+    nonce = bytes(4) + block.to_bytes(12, "little")
+    is_first = True
+    for term in terms:
+        for run in _runs(term, nonce, pairs=out.shape[1]):
+            scaled = out if is_first else _shaped(_scratch.values, np.float64, out.shape)
+            scaled[:] = run
+            scaled *= term.std
+            if not is_first:
+                out += scaled
+            is_first = False
+
+
+def _runs(term: Streams, nonce: bytes, pairs: int) -> Iterator[_Reals]:
+    """Sums of the term's unit streams. Short blocks are drawn for many keys at a time."""
+    rows = BLOCK // (2 * pairs)
+    batches = [term.keys[start : start + rows] for start in range(0, len(term.keys), rows)]
+    for start in range(0, len(batches), _RUN):
+        run = _draw(batches[start], nonce, pairs, term.precision, _scratch.run)
+        for keys in batches[start + 1 : start + _RUN]:
+            run[:, : len(keys)] += _draw(keys, nonce, pairs, term.precision, _scratch.values)
+        yield run[:, 0] if run.shape[1] == 1 else run.sum(axis=1, dtype=np.float64)
+
+
+def _draw(
+    keys: Sequence[bytes], nonce: bytes, pairs: int, real: type[np.floating[Any]], space: _Bytes
+) -> _Reals:
+    """Standard normal values in `space`, indexed by cosine or sine, key and pair."""
+    count, size = len(keys), 12 * pairs
+    zeros, buffer = _scratch.zeros[:size], _scratch.keystream.data
+    for row, key in enumerate(keys):
+        Cipher(ChaCha20(key, nonce), None).encryptor().update_into(zeros, buffer[row * size :])
+    keystream = _scratch.keystream[: count * size].reshape(count, size)
+
+    # A signed word w gives the uniform u = |w|/2⁶³, and −2 ln u = ln(2¹²⁶/w²). The 1 avoids w = 0.
+    radius = _shaped(_scratch.radius, real, (count, pairs))
+    radius[:] = keystream[:, : 8 * pairs].view("<i8")
+    np.square(radius, out=radius)
+    radius += real(1)
+    np.divide(real(2.0**126), radius, out=radius)
+    np.sqrt(np.log(radius, out=radius), out=radius)
+
+    values = _shaped(space, real, (2, count, pairs))
+    angle = values[1]
+    angle[:] = keystream[:, 8 * pairs :].view("<i4")
+    angle *= real(math.pi * 2.0**-31)
+    np.cos(angle, out=values[0])
+    np.sin(angle, out=angle)
+    values *= radius
+    return values
+
+
+def _shaped(space: _Bytes, real: type[np.floating[Any]], shape: tuple[int, ...]) -> _Reals:
+    return np.ndarray(shape, real, space.data)

@@ -1,12 +1,13 @@
 """Conversions to and from protobuf. What comes off the wire is validated on the way in."""
 
+from collections.abc import Iterator
 from dataclasses import fields
 
 import numpy as np
 
 from cordp_common.errors import ConfigError, SessionError
 from cordp_common.keys import KEY_BYTES
-from cordp_common.limits import SESSION_ID_BYTES
+from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES, SESSION_ID_BYTES
 from cordp_common.messages import Assignment, Result, Terms
 from cordp_common.plan import Plan
 from cordp_common.rpc import cordp_pb2 as pb
@@ -85,6 +86,21 @@ def layout_to_wire(layout: Layout) -> pb.Layout:
 
 def layout_from_wire(message: pb.Layout) -> Layout:
     return tuple(ArraySpec(array.name, tuple(array.shape)) for array in message.arrays)
+
+
+def upload_chunks(header: pb.UploadHeader, payload: bytes) -> Iterator[pb.UploadChunk]:
+    # A large upload's header goes alone, so that the server decides when to take the data.
+    inline = len(payload) if len(payload) <= INLINE_BYTES else 0
+    yield pb.UploadChunk(header=header, data=payload[:inline])
+    for start in range(inline, len(payload), CHUNK_BYTES):
+        yield pb.UploadChunk(data=payload[start : start + CHUNK_BYTES])
+
+
+def result_chunks(result: Result, *, counted: bool) -> Iterator[pb.ResultChunk]:
+    header, values = result_to_wire(result, counted)
+    for start in range(0, len(values), CHUNK_BYTES):
+        part = bytes(values[start : start + CHUNK_BYTES])
+        yield pb.ResultChunk(header=None if start else header, data=part)
 
 
 def result_to_wire(result: Result, counted: bool = False) -> tuple[pb.ResultHeader, memoryview]:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 import typer.core
 
-from cordp.cli import admin, audit, client, demo, plan, reproduce, serve, simulate
+from cordp.cli import admin, audit, bench, client, demo, plan, reproduce, serve, simulate
 
 COMMANDS: dict[str, Any] = {
     "plan": plan.plan,
@@ -15,6 +15,7 @@ COMMANDS: dict[str, Any] = {
     "demo": demo.demo,
     "demo-client": demo.demo_client,
     "simulate": simulate.simulate,
+    "bench": bench.bench,
     "reproduce": reproduce.reproduce,
     "audit": audit.audit,
     "keygen": admin.keygen,

@@ -28,7 +28,7 @@ def demo(
     import numpy as np
 
     from cordp.lab.demo import run_demo
-    from cordp.lab.simulation import choose_responders
+    from cordp.lab.dropouts import choose_responders
     from cordp_server.decoder import choose_estimator
 
     rng = np.random.default_rng()  # for the data and the dropouts; the clients never see it

@@ -32,8 +32,12 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
+def note(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
 def warn(message: str) -> None:
-    print(f"warning: {printable(message)}", file=sys.stderr, flush=True)
+    note(f"warning: {message}")
 
 
 @contextmanager

@@ -1,17 +1,17 @@
 """A whole session over loopback gRPC: a real server, and one real client for each vector."""
 
-import asyncio
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cordp.lab.children import together
+from cordp.lab.crowd import play_crowd
 from cordp.lab.outcome import Outcome, clipped_rows
-from cordp_client.client import NetworkClient
 from cordp_client.connection import Endpoint
-from cordp_client.policy import Limits
 from cordp_common.arrays import Floats
-from cordp_common.errors import CordpError
 from cordp_common.messages import Result
 from cordp_common.network import Address
 from cordp_common.plan import Plan
@@ -36,46 +36,38 @@ async def run_demo(
 ) -> Outcome:
     """Clients that do not respond vanish without a word, once the keys have been exchanged."""
     true_mean = clipped_rows(vectors[responds], plan.clip).mean(axis=0)
-    options = Options(
-        plan=plan, estimator=estimator, deadline=_PATIENCE_SECONDS, join_deadline=_PATIENCE_SECONDS
-    )
-    results: list[Result] = []
-    async with hosting(options, Listener(address=Address("127.0.0.1", 0)), None, None) as running:
-        runner, address = running
-        endpoint = Endpoint(address=address, shared=True)
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                for row, vector in enumerate(vectors):
-                    client = NetworkClient(endpoint, f"client-{row}", Limits.admitting(plan))
-                    tasks.create_task(play_client(client, vector if responds[row] else None))
-                tasks.create_task(_watch(runner, int(responds.sum()), progress))
-                results = [result async for result in runner.results()]
-        except* CordpError as errors:
-            raise errors.exceptions[0] from None
+    parts = {f"client-{row}": v if responds[row] else None for row, v in enumerate(vectors)}
+    async with patient_server(Options(plan=plan, estimator=estimator)) as (runner, address):
+        _, _, results = await together(
+            play_crowd(Endpoint(address=address, shared=True), plan, parts),
+            close_when_in(runner, lambda _: int(responds.sum()), progress),
+            collect(runner),
+        )
     return Outcome.of((result, true_mean) for result in results)
 
 
-async def play_client(client: NetworkClient, vector: Floats | None) -> None:
-    """Joins, then contributes `vector` to every round, or drops out if there is none."""
-    async with client:
-        if vector is None:
-            await client.membership.seated()
-        else:
-            for _ in range(client.terms.plan.rounds):
-                await client.contribute(vector)
+def patient_server(options: Options) -> AbstractAsyncContextManager[tuple[Runner, Address]]:
+    """A server on loopback whose deadlines do not depend on how fast this machine is."""
+    options = replace(options, deadline=_PATIENCE_SECONDS, join_deadline=_PATIENCE_SECONDS)
+    return hosting(options, Listener(address=Address("127.0.0.1", 0)), None, None)
 
 
-async def _watch(runner: Runner, responders: int, progress: Progress) -> None:
-    """Shows progress, and brings each deadline forward once only dropouts are missing."""
+async def collect(runner: Runner) -> list[Result]:
+    return [result async for result in runner.results()]
+
+
+async def close_when_in(
+    runner: Runner, responders: Callable[[int], int], progress: Progress
+) -> None:
+    """Brings each round's deadline forward once only its dropouts are missing."""
     session = runner.session
-    plan = session.terms.plan
-    while True:
-        uploads = len(session.round.receipts) if session.round else 0
-        progress("keys exchanged", len(session.registry.entries), plan.clients)
-        progress("uploads", session.closed * responders + uploads, plan.rounds * responders)
-        if session.is_finished:
-            return
-        if session.round and uploads == responders:
-            session.round.closes_at = now()
-            runner.activity.notify()
-        await asyncio.sleep(_POLL_SECONDS)
+    while not session.is_finished:
+        progress("keys exchanged", len(session.registry.entries), session.terms.plan.clients)
+        if current := session.round:
+            expected = responders(current.number)
+            progress("uploads", len(current.receipts), expected)
+            if len(current.receipts) == expected:
+                current.closes_at = now()
+                runner.activity.notify()
+        await runner.progress.wait(_POLL_SECONDS)
+    progress("uploads", responders(session.closed), responders(session.closed))

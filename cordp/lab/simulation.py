@@ -13,7 +13,6 @@ from cordp.lab import baselines
 from cordp.lab.baselines import Mechanism
 from cordp.lab.cohort import Cohort
 from cordp.lab.dropouts import Mask, dropout_model
-from cordp.lab.dropouts import choose_responders as choose_responders
 from cordp.lab.outcome import Outcome, clipped_rows
 from cordp_common.arrays import Floats
 from cordp_common.checks import whole

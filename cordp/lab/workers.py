@@ -1,7 +1,9 @@
 """Worker processes for big experiments. They are spawned: forking beside gRPC is unsafe."""
 
 import multiprocessing
+import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
@@ -31,7 +33,7 @@ def parallel_map(
     running: deque[Future[Answer]] = deque()
     try:
         for task in tasks:
-            with _main_module_hidden():
+            with main_module_hidden():
                 running.append(pool.submit(_run, work, task))
             if len(running) > 2 * workers:  # bounds the memory held by tasks and answers
                 yield running.popleft().result()
@@ -44,7 +46,7 @@ def parallel_map(
 
 
 @contextmanager
-def _main_module_hidden() -> Iterator[None]:
+def main_module_hidden() -> Iterator[None]:
     """Stops a new worker from running the caller's script again, which needs no guard then."""
     main = sys.modules["__main__"]
     sys.modules["__main__"] = ModuleType("__main__")
@@ -54,10 +56,22 @@ def _main_module_hidden() -> Iterator[None]:
         sys.modules["__main__"] = main
 
 
+def follow_parent() -> None:
+    """Leaves Ctrl-C to the parent, and ends this worker when the parent ends."""
+    signal(SIGINT, SIG_IGN)
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def _start(shared: object) -> None:
     global _shared
     _shared = shared
-    signal(SIGINT, SIG_IGN)  # the parent shuts the pool down
+    follow_parent()
 
 
 def _run(work: Callable[[Any, Task], Answer], task: Task) -> Answer:

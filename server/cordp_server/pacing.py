@@ -4,8 +4,9 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
+from cordp_common.limits import INLINE_BYTES
+
 _SLOTS = 4
-_SMALL_BYTES = 16 * 1024
 _LEASE_SECONDS, _LEASE_BYTES_PER_SECOND = 0.05, 50e6
 
 
@@ -17,7 +18,7 @@ class Pacer:
 
     @asynccontextmanager
     async def turn(self, size: int) -> AsyncIterator[None]:
-        if size <= _SMALL_BYTES:
+        if size <= INLINE_BYTES:
             yield
             return
         await self._slots.acquire()

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf.message import DecodeError, Message
 
-from cordp_common import limits, wire
+from cordp_common import wire
 from cordp_common.errors import Reason, RefusedError, StateError
 from cordp_common.messages import Enrolment
 from cordp_common.rpc import cordp_pb2 as pb
@@ -172,12 +172,11 @@ class Service:
         request = _parse(pb.ResultRequest, data)
         client_id = self._authenticate(request.credentials)
         published = self._session.published(request.round)
-        header, values = wire.result_to_wire(published.result, client_id in published.receipts)
-        async with self._downloads.turn(len(values)):
-            for start in range(0, len(values), limits.CHUNK_BYTES):
-                part = bytes(values[start : start + limits.CHUNK_BYTES])
-                await context.write(pb.ResultChunk(header=None if start else header, data=part))
-        if header.counted and request.round == self._session.terms.plan.rounds:
+        counted = client_id in published.receipts
+        async with self._downloads.turn(published.result.estimate.nbytes):
+            for chunk in wire.result_chunks(published.result, counted=counted):
+                await context.write(chunk)
+        if counted and request.round == self._session.terms.plan.rounds:
             self._runner.fetched_last.add(client_id)
             self._runner.activity.notify()
 

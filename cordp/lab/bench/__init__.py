@@ -1,0 +1,1 @@
+"""Benchmarks of cost. Each suite returns the rows of one table."""

@@ -1,0 +1,140 @@
+"""Suites that time the protocol logic on one thread, with no network."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from cordp.lab import datasets
+from cordp.lab.bench.measure import Row, median_seconds, seconds
+from cordp.lab.cohort import Cohort
+from cordp.lab.simulation import simulate
+from cordp_client.participant import Participant, RoundNoise, Seat
+from cordp_common import noise, planner
+from cordp_common.arrays import Floats
+from cordp_common.plan import Plan
+
+
+def bench_plan(
+    clients: int, dim: int, degree: int, dropout_rate: float = 0.1, rounds: int = 1
+) -> Plan:
+    """ε = 2 and one colluder, so that any degree measured can be certified."""
+    return planner.plan(
+        clients=clients,
+        min_responders=clients - round(dropout_rate * clients),
+        max_colluders=1,
+        dim=dim,
+        epsilon=2,
+        degree=degree,
+        rounds=rounds,
+    )
+
+
+def unit_vector(dim: int) -> Floats:
+    return np.full(dim, 0.999 * dim**-0.5)
+
+
+def whole_round(plan: Plan) -> None:
+    """Key exchange to result on one thread, every client doing its own work and n − t leaving."""
+    cohort, responded = Cohort(plan, seed=0), np.arange(plan.clients) < plan.min_responders
+    for dropout in range(plan.min_responders, plan.clients):
+        cohort.seat(dropout, trial=0)
+    vectors = np.broadcast_to(unit_vector(plan.dim), (plan.clients, plan.dim))
+    next(cohort.run(vectors, [responded], "unbiased", workers=1))
+
+
+def generator(full: bool) -> list[Row]:
+    """Both the best and the median lap, because a busy host slows vector code the most."""
+    size, rng, keys = 2**20, np.random.default_rng(), [os.urandom(32) for _ in range(16)]
+
+    def ours(streams: int, threads: int) -> None:
+        noise.expand([noise.Streams(keys[:streams], 1.0)], size, threads=threads)
+
+    cores = noise.usable_cores()
+    cases: dict[str, tuple[int, Callable[[], object]]] = {
+        "NumPy's default, one draw": (1, partial(rng.standard_normal, size)),
+        "cordp, one stream": (1, partial(ours, 1, 1)),
+        "cordp, 16 streams summed": (16, partial(ours, 16, 1)),
+        f"cordp, 16 streams summed, {cores} threads": (16, partial(ours, 16, cores)),
+    }
+    laps = [[seconds(job) / n for n, job in cases.values()] for _ in range(201 if full else 11)]
+    best, median = 1e9 * np.min(laps, axis=0) / size, 1e9 * np.median(laps, axis=0) / size
+    return [
+        {"generator": name, "best_ns": float(low), "best_speedup": float(best[0] / low)}
+        | {"median_ns": float(middle), "median_speedup": float(median[0] / middle)}
+        for name, low, middle in zip(cases, best, median, strict=True)
+    ]
+
+
+def online(full: bool) -> list[Row]:
+    dim, sizes = (10**6, (100, 1000, 10_000)) if full else (10**5, (100, 1000))
+    vector, repeats = unit_vector(dim), 15 if full else 3
+    clients = [Cohort(bench_plan(n, dim, 64), seed=0).seat(0, trial=0) for n in sizes]
+
+    def prepare(participant: Participant, seat: Seat) -> RoundNoise:
+        return participant.prepare(seat, 1, threads=1)
+
+    def seal(participant: Participant, prepared: RoundNoise) -> None:
+        participant.seal(prepared, vector)
+        participant.spent = 0  # nothing is sent
+
+    sealing = [partial(seal, client[0], prepare(*client)) for client in clients]
+    preparing = [partial(prepare, *client) for client in clients]
+    times = median_seconds([*preparing, *sealing], repeats)
+    return [
+        {"clients": n, "dim": dim, "degree": 64, "prepare_s": a, "online_s": b, "share": b / a}
+        for n, a, b in zip(sizes, times, times[len(sizes) :], strict=False)
+    ]
+
+
+def scaling(full: bool) -> list[Row]:
+    clients, dim = (200, 20_000) if full else (40, 2000)
+    plans = [
+        bench_plan(n, d, 16) for n, d in ((clients, dim), (10 * clients, dim), (clients, 10 * dim))
+    ]
+    times = median_seconds([partial(whole_round, plan) for plan in plans], 5 if full else 1)
+    return [
+        {
+            "clients": p.clients,
+            "dim": p.dim,
+            "degree": p.degree,
+            "seconds": t,
+            "ratio": t / times[0],
+        }
+        for p, t in zip(plans, times, strict=True)
+    ]
+
+
+def planning(full: bool) -> list[Row]:
+    """The whole command, start-up included. A prime n has the slowest FFT."""
+    rows = []
+    for clients in (1_000_000, 999_983) if full else (1_000_000,):
+        command = [sys.executable, "-m", "cordp", "plan", f"--clients={clients}"]
+        command += ["--dim=1000", "--epsilon=2"]
+        run = partial(subprocess.run, command, capture_output=True, check=True)
+        rows.append({"clients": clients, "seconds": median_seconds([run], 3 if full else 1)[0]})
+    return rows
+
+
+def simulator(full: bool) -> list[Row]:
+    clients = 100_000 if full else 300
+    plan = planner.plan(
+        clients=clients,
+        max_colluders=clients // 100,
+        dim=64,
+        epsilon=2,
+        degree=64,
+        random_placement=True,
+    )
+    vectors = datasets.synthetic(clients, plan.dim, plan.clip, np.random.default_rng(0))
+    row: Row = {"clients": clients, "dim": plan.dim, "degree": plan.degree}
+
+    def run() -> None:
+        outcome = simulate(vectors, plan, dropouts=clients // 10, estimator="unbiased", seed=0)
+        row.update(squared_error=outcome.squared_error, predicted_mse=outcome.predicted_mse)
+
+    elapsed = seconds(run)
+    return [row | {"seconds": elapsed}]

@@ -1,0 +1,46 @@
+"""Clocks and memory gauges."""
+
+import statistics
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Row = dict[str, Any]
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def median_seconds(jobs: list[Callable[[], object]], repeats: int) -> list[float]:
+    """Each job's median time. They take turns, so that a slow spell does not skew their ratios."""
+    laps = [[seconds(job) for job in jobs] for _ in range(repeats)]
+    return [statistics.median(times) for times in zip(*laps, strict=True)]
+
+
+def allocated_peak(work: Callable[[], object]) -> int:
+    """The most bytes that Python and NumPy held for `work` at one time."""
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def resident_bytes(*, peak: bool) -> int:
+    """This process's resident memory. Without Linux's /proc, it is always the peak."""
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would count the parent's peak too
+        line = status.read_text().split("VmHWM:" if peak else "VmRSS:")[1]
+        return int(line.split()[0]) * 1024
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
