@@ -5,6 +5,7 @@ import logging
 import random
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -155,7 +156,21 @@ class Connection:
             layout_digest=layout,
             size=len(payload),
         )
-        await self._retry(lambda: self.stub.Upload(wire.upload_chunks(header, payload)))
+
+        async def send() -> None:
+            call = self.stub.Upload()
+            try:
+                with suppress(asyncio.InvalidStateError):  # the call has ended; `await` says how
+                    for chunk in wire.upload_chunks(header, payload):
+                        await call.write(chunk)
+                        if not chunk.data:
+                            await call.initial_metadata()  # the server's go-ahead
+                    await call.done_writing()
+                await call
+            finally:
+                call.cancel()
+
+        await self._retry(send)
 
     async def result(self, credentials: pb.Credentials, number: int, dim: int) -> Result:
         async def download() -> Result:

@@ -20,9 +20,9 @@ _OPTIONS = (
     ("grpc.server.max_pending_requests", 2 * limits.MAX_CLIENTS),
     ("grpc.server.max_pending_requests_hard_limit", 2 * limits.MAX_CLIENTS),
     ("grpc.server_max_unrequested_time_in_server", 600),
-    # A small fixed window leaves a waiting upload's bytes with its client.
+    # A fixed window bounds what gRPC buffers for each upload; left alone, it grows.
     ("grpc.http2.bdp_probe", 0),
-    ("grpc.http2.lookahead_bytes", 64 * 1024),
+    ("grpc.http2.lookahead_bytes", 2 * 1024 * 1024),
     ("grpc.http2.max_frame_size", limits.CHUNK_BYTES),
 )
 

@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager
 
 from cordp_common.limits import INLINE_BYTES
 
-_SLOTS = 4
-_LEASE_SECONDS, _LEASE_BYTES_PER_SECOND = 0.05, 50e6
+_SLOTS = 8
+_LEASE_SECONDS, _LEASE_BYTES_PER_SECOND = 0.05, 20e6
 
 
 class Pacer:

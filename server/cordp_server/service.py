@@ -160,6 +160,8 @@ class Service:
                 self._uploads.turn(claim.size),
                 self._runner.staging.receive(claim.client_id) as staged,
             ):
+                if not first.data:
+                    await context.send_initial_metadata(())  # the client may be waiting for this
                 await _read_data(context, first.data, claim.size, staged)
                 self._session.accept_upload(claim, staged.chunks(), now())
         except TimeoutError:

@@ -11,12 +11,12 @@ from cordp_common.errors import Reason, RefusedError
 
 STALL_SECONDS = 30.0
 _STALL_SECONDS_WHEN_FULL = 2.0
-_IN_MEMORY_BYTES = 16 * 1024 * 1024
+_IN_MEMORY_BYTES = 24 * 1024 * 1024
 _CHUNK_OVERHEAD = 64
 
 
 class Staging:
-    """Holds at most one upload for each client: the first 16 MiB in memory, the rest on disk."""
+    """Holds at most one upload for each client: the first 24 MiB in memory, the rest on disk."""
 
     def __init__(self, limit: int, directory: Path | None) -> None:
         self.size = 0

@@ -30,6 +30,7 @@ _SETTLE_SECONDS = 0.2  # for the server to decode, and open the next round
 
 class _Sink(cordp_pb2_grpc.AggregatorServicer):
     async def Upload(self, chunks: Any, context: Any) -> pb.UploadReply:
+        await context.send_initial_metadata(())
         size = 0
         async for chunk in chunks:
             size += len(chunk.data)
