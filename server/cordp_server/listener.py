@@ -23,7 +23,9 @@ _OPTIONS = (
     # A fixed window bounds what gRPC buffers for each upload; left alone, it grows.
     ("grpc.http2.bdp_probe", 0),
     ("grpc.http2.lookahead_bytes", 2 * 1024 * 1024),
-    ("grpc.http2.max_frame_size", limits.CHUNK_BYTES),
+    # Each connection keeps a read buffer as large as its recent reads, even when it is idle.
+    ("grpc.experimental.tcp_max_read_chunk_size", 32 * 1024),
+    ("grpc.experimental.tcp_max_read_buffer_size", 32 * 1024),
 )
 
 
