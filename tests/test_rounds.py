@@ -11,6 +11,8 @@ import pytest
 import cordp
 from cordp_client.participant import Participant
 from cordp_common.limits import CHUNK_BYTES
+from cordp_common.network import KEEPALIVE_OPTIONS
+from cordp_server import listener
 from support import (
     all_results,
     assert_variance,
@@ -229,6 +231,35 @@ async def test_a_client_waits_for_a_server_that_starts_late_or_restarts_before_t
 async def test_a_client_gives_up_on_an_absent_server():
     with pytest.raises(cordp.SessionError, match=r"gave up on .* connection refused"):
         await contribute(free_address(), "a", np.zeros(6), retry_for=0.2)
+
+
+async def test_a_client_outside_its_block_says_so():
+    async with serving(small_plan()) as server:
+        client = cordp.Client(server.address, id="a")
+        with pytest.raises(cordp.ConfigError, match="not connected"):
+            await client.contribute(np.zeros(6))
+        async with client:
+            waiting = asyncio.create_task(client.contribute(np.zeros(6)))
+            await asyncio.sleep(0.1)
+        for call in (waiting, client.contribute(np.zeros(6)), client.result(1)):
+            with pytest.raises(cordp.SessionError, match="client is closed"):
+                await call
+
+
+async def test_an_idle_client_is_not_cut_off(monkeypatch, caplog):
+    """With every keepalive time thirty times shorter, five seconds stand for minutes."""
+    scaled = [(name, v // 30 if name.endswith("_ms") else v) for name, v in KEEPALIVE_OPTIONS]
+    scaled = tuple((dict(scaled) | {"grpc.keepalive_timeout_ms": 20_000}).items())
+    monkeypatch.setattr("cordp_common.network.KEEPALIVE_OPTIONS", scaled)
+    monkeypatch.setattr(
+        listener, "_OPTIONS", tuple((dict(listener._OPTIONS) | dict(scaled)).items())
+    )
+    caplog.set_level(logging.INFO, "cordp.client")
+    plan = small_plan(clients=1, min_responders=1)
+    async with serving(plan) as server, cordp.Client(server.address, id="a") as client:
+        await asyncio.sleep(5)
+        assert (await client.contribute(np.zeros(6))).counted
+    assert "retrying" not in caplog.text
 
 
 async def test_stopping_a_server_without_state_tells_its_clients():

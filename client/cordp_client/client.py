@@ -155,5 +155,6 @@ class NetworkClient:
 
     async def _leave(self) -> None:
         if self._membership is not None:
+            self._membership.end()
             self._follower.cancel()
             await asyncio.wait([self._follower])

@@ -59,18 +59,20 @@ class Membership:
             await self._attendance.follow(self._on_status)
         except Exception as error:
             self.error = error
-        except asyncio.CancelledError:
-            self.error = SessionError("the client was closed")
-            raise
         finally:
             self._preparer.discard()
             self.changes.notify()
 
+    def end(self) -> None:
+        """Makes every waiting or later call fail."""
+        self.error = self.error or SessionError("the client is closed")
+        self.changes.notify()
+
     async def seated(self) -> Seat:
         """Waits for the first roster that this client is on."""
-        await self.changes.until(lambda: self.seat or self.error)
+        await self.changes.until(lambda: self.seat or self.error or self._is_over)
         if self.seat is None:
-            raise self.error or SessionError("the session ended")
+            raise self.error or SessionError("the session ended without seating this client")
         return self.seat
 
     async def contribute(self, vector: Floats, layout: Layout) -> Result:
@@ -92,7 +94,7 @@ class Membership:
             if result := await self._finish(upload):
                 return result
             raise SessionError(f"the server has no result for round {upload.round}")
-        result = await self._results.get(self._terms.plan.rounds)
+        result = await self.result(self._terms.plan.rounds)
         self._settle(result.round)
         return result
 
@@ -107,6 +109,10 @@ class Membership:
     def _closed(self) -> int:
         return self.status.closed if self.status else 0
 
+    @property
+    def _is_over(self) -> bool:
+        return self._closed >= self._terms.plan.rounds
+
     async def _on_status(self, status: pb.Status) -> bool:
         rounds = self._terms.plan.rounds
         if status.opened > rounds:
@@ -119,9 +125,9 @@ class Membership:
         self.status = status
         self._poll_noise()
         self.changes.notify()
-        if status.closed >= rounds:
+        if self._is_over:
             await self._results.finish()
-        return status.closed < rounds
+        return not self._is_over
 
     async def _take_seat(self, assignment: messages.Assignment) -> None:
         seat = await asyncio.to_thread(self.participant.accept, assignment)
@@ -146,7 +152,7 @@ class Membership:
     async def _next_noise(self) -> RoundNoise | None:
         """Waits for a round to take part in. Returns None if the session ends first."""
         while self.error is None:
-            if self._closed >= self._terms.plan.rounds:
+            if self._is_over:
                 return None
             if noise := self._poll_noise():
                 return noise
@@ -157,7 +163,7 @@ class Membership:
 
     async def _declare(self, layout: Layout) -> None:
         """Compares structures before a round is spent on an upload that would be refused."""
-        if self._layout is None and self._closed < self._terms.plan.rounds:
+        if self._layout is None and not self._is_over:
             request = pb.DeclareRequest(
                 credentials=self._credentials, layout=wire.layout_to_wire(layout)
             )

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cordp_common.messages import Result, Terms
 
 _SHOWN_VALUES = 8
+_SPREADSHEET_ROWS = 2**20
 
 
 def prepare_directory(directory: Path | None) -> None:
@@ -66,8 +67,9 @@ def _write(result: "Result", terms: "Terms", means: list[float], directory: Path
     from cordp.inputs.export import results_csv
 
     path = directory / f"round-{result.round:04}.npy"
-    table = results_csv(result.estimate, result.standard_error, terms.columns, terms.plan.clip)
-    write_whole(path.with_suffix(".csv"), table)
+    if terms.plan.dim < _SPREADSHEET_ROWS:
+        table = results_csv(result.estimate, result.standard_error, terms.columns, terms.plan.clip)
+        write_whole(path.with_suffix(".csv"), table)
     array = io.BytesIO()
     np.save(array, means or result.estimate)
     write_whole(path, array.getvalue())

@@ -6,7 +6,7 @@ except ModuleNotFoundError as error:
     if error.name != "flwr":
         raise
     raise ModuleNotFoundError(
-        'cordp.flower needs Flower; install it with: pip install "cordp[flower]"', name="flwr"
+        "cordp.flower needs Flower: install the extra 'flower'", name="flwr"
     ) from None
 
 from cordp.flower.mod import CordpMod

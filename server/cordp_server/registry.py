@@ -27,6 +27,10 @@ class Registry:
         self.entries: dict[str, Entry] = {}
         self.revoked: set[str] = set()
 
+    @property
+    def admitted(self) -> int:
+        return len(self.entries) - len(self.revoked)
+
     def check(self, enrolment: Enrolment, token: bytes) -> Entry | None:
         """The entry to add for this request, or None if it repeats one. Changes nothing."""
         client_id = enrolment.client_id

@@ -53,7 +53,7 @@ class Session:
         self._check_session(session_id)
         if (entry := self.registry.check(enrolment, token)) is None:
             return
-        joined, plan = len(self.registry.entries), self.terms.plan
+        joined, plan = self.registry.admitted, self.terms.plan
         if not self.terms.live and (self.opened or joined >= plan.clients):
             raise RefusedError(Reason.ROSTER_CLOSED, "the roster is closed")
         if self.opened == plan.rounds:
@@ -152,7 +152,7 @@ class Session:
             threshold = planner.cohort_threshold(base, len(ids))
         elif self.roster is not None:
             return self.roster
-        elif self.gathering.fixed_roster_is_due(len(entries) - len(self.registry.revoked), now):
+        elif self.gathering.fixed_roster_is_due(self.registry.admitted, now):
             ids = [client_id for client_id in entries if client_id not in self.registry.revoked]
             threshold = base.min_responders
         else:

@@ -95,7 +95,10 @@ def scaling(full: bool) -> list[Row]:
     plans = [
         bench_plan(n, d, 16) for n, d in ((clients, dim), (10 * clients, dim), (clients, 10 * dim))
     ]
-    times = median_seconds([partial(whole_round, plan) for plan in plans], 5 if full else 1)
+    # The small round runs ten times a lap, or it would slip between a busy host's slow spells.
+    laps = [[plans[0]] * 10, [plans[1]], [plans[2]]]
+    totals = median_seconds([partial(_whole_rounds, lap) for lap in laps], 7 if full else 1)
+    times = [total / len(lap) for total, lap in zip(totals, laps, strict=True)]
     return [
         {
             "clients": p.clients,
@@ -106,6 +109,11 @@ def scaling(full: bool) -> list[Row]:
         }
         for p, t in zip(plans, times, strict=True)
     ]
+
+
+def _whole_rounds(plans: list[Plan]) -> None:
+    for plan in plans:
+        whole_round(plan)
 
 
 def planning(full: bool) -> list[Row]:

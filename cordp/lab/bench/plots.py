@@ -39,7 +39,7 @@ def phases(rows: list[Row]) -> "Figure":
                     label=f"{phase}, {'one client' if side == 'client' else side}",
                 )
             ticks = sorted({row[sweep] for row in swept})
-            axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+            axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks], fontsize=8)
             axes.minorticks_off()
             axes.grid(alpha=0.25)
     for axes, sweep in zip(grid[-1], sweeps, strict=True):

@@ -1,0 +1,39 @@
+# Each target sets up what it needs in .venv. Only Python 3.11+ and make are required.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint stubs clean
+
+demo: $(VENV)/.lab
+	$(BIN)/cordp demo --dataset digits --min-responders 1708 --max-colluders 10 --estimator unbiased
+
+test: lint
+	$(BIN)/pytest -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Stubs from this version load on every protobuf and grpcio that cordp allows.
+stubs:
+	$(PYTHON) -m venv $(VENV)-protoc
+	$(VENV)-protoc/bin/pip install -q grpcio-tools==1.70.0
+	$(VENV)-protoc/bin/python -m grpc_tools.protoc -Icordp_common/rpc=proto \
+		--python_out=common --pyi_out=common --grpc_python_out=common proto/cordp.proto
+
+clean:
+	rm -rf $(VENV) $(VENV)-protoc
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("cordp needs Python 3.11+: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.lab: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[lab]'
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[dev,flower]'
+	touch $@

@@ -1,0 +1,55 @@
+# One private round over TLS, with made-up vectors: `docker compose up`, or
+# `CLIENTS=20 docker compose up`. One client in ten drops out after the key exchange.
+services:
+  certs:
+    build: .
+    # Clients mount only /trust, so they never see the server's key.
+    entrypoint: ["sh", "-ec"]
+    command:
+      - >-
+        test -f /tls/ca.pem || cordp certs --output /tls --host server --host localhost;
+        cp /tls/ca.pem /trust/ca.pem
+    volumes:
+      - tls:/tls
+      - trust:/trust
+
+  server:
+    build: .
+    command: ["serve"]
+    environment:
+      CORDP_LISTEN: 0.0.0.0:50051
+      CORDP_TLS_CERT: /tls/server.pem
+      CORDP_TLS_KEY: /tls/server.key
+      CORDP_CLIENTS: ${CLIENTS:-10}
+      CORDP_DIM: "4"
+      CORDP_EPSILON: "8"
+      CORDP_DEADLINE: "10"
+      CORDP_JOIN_DEADLINE: "180"
+    volumes:
+      - tls:/tls:ro
+    healthcheck:
+      test: ["CMD", "cordp", "health", "--server", "localhost:50051", "--ca", "/tls/ca.pem"]
+      interval: 2s
+      timeout: 10s
+      retries: 30
+    depends_on:
+      certs:
+        condition: service_completed_successfully
+
+  client:
+    build: .
+    command: ["demo-client"]
+    environment:
+      CORDP_SERVER: server:50051
+      CORDP_CA: /trust/ca.pem
+    volumes:
+      - trust:/trust:ro
+    deploy:
+      replicas: ${CLIENTS:-10}
+    depends_on:
+      server:
+        condition: service_healthy
+
+volumes:
+  tls:
+  trust:

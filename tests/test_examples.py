@@ -1,0 +1,72 @@
+"""The examples and the manual, as a reader would use them."""
+
+import inspect
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+import cordp
+from cordp.cli.app import build
+from support import ROOT, run_cli
+
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_python(*arguments, cwd):
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=400)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+def test_clinics(tmp_path):
+    out = run_python(ROOT / "examples/clinics.py", "--clinics=8", cwd=tmp_path)
+    rows = re.findall(r"(\w+): (\S+) \+- (\S+) \(true (\S+)\)", out)
+    assert [name for name, *_ in rows] == ["age", "systolic"]
+    for _, estimate, error, truth in rows:
+        assert abs(float(estimate) - float(truth)) < 6.5 * float(error)
+
+
+def test_training_on_the_digits(tmp_path):
+    pytest.importorskip("sklearn")
+    out = run_python(ROOT / "examples/train_digits.py", cwd=tmp_path)
+    accuracy = {name: float(value) for name, value in re.findall(r"(.+): (\S+)", out)}
+    assert min(accuracy["no privacy"], accuracy["central DP"]) > 0.75
+    assert accuracy["cordp"] > max(0.5, accuracy["local DP"])
+    assert (tmp_path / "digits-accuracy.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("code", re.findall(r"```python\n(.*?)```", README, re.DOTALL))
+def test_the_readmes_python_runs(code, tmp_path):
+    assert run_python("-c", code, cwd=tmp_path)
+
+
+def test_the_readmes_commands_parse_and_its_plans_run():
+    commands = [shlex.split(line, comments=True) for line in re.findall(r"^cordp .*", README, re.M)]
+    assert commands
+    for _, name, *arguments in commands:
+        build().commands[name].make_context(name, list(arguments))
+        if name == "plan":
+            assert run_cli(name, *arguments).returncode == 0
+
+
+def test_the_reference_covers_every_command_flag_and_public_argument():
+    cli, api = ((ROOT / f"docs/{page}.md").read_text(encoding="utf-8") for page in ("cli", "api"))
+    for name, command in build().commands.items():
+        assert f"`cordp {name}`" in cli
+        assert not [
+            p.opts[0] for p in command.params if not re.search(f"{p.opts[0]}(?![\\w-])", cli)
+        ]
+    assert not [name for name in cordp.__all__ if getattr(cordp, name) and name not in api]
+    for public in (cordp.plan, cordp.simulate, cordp.Server, cordp.Client):
+        assert not [name for name in inspect.signature(public).parameters if name not in api]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert not [target for target in targets if not (page.parent / target).exists()]
