@@ -24,7 +24,7 @@ def run(*command, **options):
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
-    """The environment of a wheel built from what the Dockerfile copies, with no extra importable."""
+    """An environment with a wheel of what the Dockerfile copies, and no extra importable."""
     pytest.importorskip("hatchling")
     pytest.importorskip("pip")
     source, site = tmp_path_factory.mktemp("source"), tmp_path_factory.mktemp("site")
