@@ -1,3 +1,4 @@
+import logging
 import os
 import subprocess
 
@@ -52,4 +53,5 @@ def cli(capsys, monkeypatch):
             main([str(argument) for argument in arguments])
         return caught.value.code, *capsys.readouterr()
 
-    return run
+    yield run
+    logging.getLogger("cordp").setLevel(logging.NOTSET)  # `demo` quietens it

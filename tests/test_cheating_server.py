@@ -50,6 +50,7 @@ class Cheat(cordp_pb2_grpc.AggregatorServicer):
         return request.layout
 
     async def Upload(self, chunks, context):
+        await context.send_initial_metadata(())
         chunks = [chunk async for chunk in chunks]
         name = chunks[0].header.credentials.client_id
         self.uploads.append((name, b"".join(chunk.data for chunk in chunks)))

@@ -160,10 +160,11 @@ def test_signals_stop_both_sides_cleanly(spawn, tmp_path, number):
     client = spawn("client", "--id=a", *flags)
     wait_for(client, "joined")
     assert run_cli("health", "--server", address).stdout == "serving\n"
-    for process in (client, server):
+    for process in (server, client):
         process.send_signal(number)
-        assert process.communicate()[1] == f"stopped by {number.name}\n"
-        assert process.returncode == 128 + number
+        *_, last = lines = process.communicate()[1].splitlines()
+        assert (last, process.returncode) == (f"stopped by {number.name}", 128 + number)
+        assert all("retrying" in line for line in lines[:-1])
 
 
 def test_health_fails_without_a_server(cli):
