@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from dp_accounting.pld import common, privacy_loss_distribution
 from scipy import optimize, stats
 
 import cordp
@@ -81,8 +80,10 @@ def test_privunit_tells_opposite_inputs_apart_by_exactly_epsilon():
 
 @pytest.mark.parametrize(("epsilon", "rounds"), [(2, 2), (2, 30), (8, 300)])
 def test_privunit_rounds_spend_the_whole_budget_and_no_more(epsilon, rounds):
+    common = pytest.importorskip("dp_accounting.pld.common")
+    pld = pytest.importorskip("dp_accounting.pld.privacy_loss_distribution")
     each = privunit.epsilon_per_round(epsilon, 1e-5, rounds)
-    one_round = privacy_loss_distribution.from_privacy_parameters(
+    one_round = pld.from_privacy_parameters(
         common.DifferentialPrivacyParameters(each, 0), value_discretization_interval=each / 64
     )
     total = one_round.self_compose(rounds).get_epsilon_for_delta(1e-5)
