@@ -101,8 +101,11 @@ def test_a_tensor_that_only_speaks_dlpack():
     array = np.array([1.0, 2.0])
 
     class Exported:
-        __dlpack__ = staticmethod(array.__dlpack__)
-        __dlpack_device__ = staticmethod(array.__dlpack_device__)
+        def __dlpack__(self, **options):
+            return array.__dlpack__(**options)
+
+        def __dlpack_device__(self):
+            return array.__dlpack_device__()
 
     assert flatten(Exported()).vector.tolist() == [1, 2]
 

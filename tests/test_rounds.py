@@ -214,7 +214,9 @@ async def test_blocking_clients_in_plain_threads(caplog):
         estimate, *rest = (await asyncio.gather(*threads))[0]
     np.testing.assert_allclose(estimate, 0.15, atol=0.01)
     assert rest == [1, 0]
-    assert not [record for record in caplog.records if record.levelno >= logging.ERROR]
+    errors = [record.getMessage() for record in caplog.records if record.levelno >= logging.ERROR]
+    # Older grpcio logs a harmless race whenever two event loops use it, as the server's does here.
+    assert not [error for error in errors if "PollerCompletionQueue" not in error]
 
 
 async def test_a_client_waits_for_a_server_that_starts_late_or_restarts_before_the_roster():
