@@ -1,8 +1,10 @@
 """The commands as users run them, real processes included."""
 
 import json
+import os
 import signal
 import socket
+import time
 
 import numpy as np
 import pytest
@@ -165,6 +167,19 @@ def test_signals_stop_both_sides_cleanly(spawn, tmp_path, number):
         *_, last = lines = process.communicate()[1].splitlines()
         assert (last, process.returncode) == (f"stopped by {number.name}", 128 + number)
         assert all("retrying" in line for line in lines[:-1])
+
+
+def test_an_impatient_ctrl_c_stops_a_simulation(spawn):
+    terminal = os.environ | {"FORCE_COLOR": "1", "TERM": "xterm"}  # so that progress is drawn
+    process = spawn("simulate", "--epsilon=2", "--trials=500", "--workers=2", env=terminal)
+    seen = ""
+    while "uploads" not in seen and process.poll() is None:
+        seen += process.stderr.read(1)
+    for _ in range(2):
+        process.send_signal(signal.SIGINT)
+        time.sleep(0.02)
+    process.communicate(timeout=120)
+    assert process.returncode in (130, -signal.SIGINT)
 
 
 def test_health_fails_without_a_server(cli):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from test_flower_support import LocalGrid, flower_home  # noqa: F401
+from flower_support import LocalGrid, flower_home  # noqa: F401
 
 # isort: split
 from flwr.app import Context, RecordDict

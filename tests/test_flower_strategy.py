@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from test_flower_support import (  # skips this module without flwr
+from flower_support import (  # skips this module without flwr
     FIRST_NODE,
     LocalGrid,
     app_with,

@@ -235,6 +235,19 @@ async def test_a_client_gives_up_on_an_absent_server():
         await contribute(free_address(), "a", np.zeros(6), retry_for=0.2)
 
 
+async def test_the_data_counts_as_it_was_when_contributed():
+    vector = np.full(6, 0.1)
+    async with (
+        serving(sharp_plan(clients=2, min_responders=2)) as server,
+        cordp.Client(server.address, id="a", **SHARP) as client,
+    ):
+        waiting = asyncio.create_task(client.contribute(vector))
+        await asyncio.sleep(0)
+        vector[:] = -0.1
+        await contribute(server.address, "b", np.full(6, 0.1), **SHARP)
+        np.testing.assert_allclose((await waiting).estimate, 0.1, atol=0.01)
+
+
 async def test_a_client_outside_its_block_says_so():
     async with serving(small_plan()) as server:
         client = cordp.Client(server.address, id="a")

@@ -13,6 +13,7 @@ from cordp_common.errors import Reason, RefusedError, SessionError
 from cordp_common.keys import KeyPair
 from cordp_common.messages import Enrolment
 from cordp_common.store import Store
+from cordp_server.gathering import Gathering
 from cordp_server.options import Options
 from cordp_server.round import UploadClaim
 from cordp_server.session import RECONNECT_GRACE, Session
@@ -132,6 +133,16 @@ class SessionMachine(RuleBasedStateMachine):
     def only_the_open_rounds_uploads_are_on_disk(self):
         expected = self.counted[self.opened] if self.opened > self.closed else {}
         assert dict(self.store.items("upload")) == expected
+
+
+def test_a_waiting_newcomer_does_not_rush_the_next_live_round():
+    gathering = Gathering(Options(plan=PLAN, deadline=DEADLINE, live=True), now=0, grace=0)
+    for name in NAMES:
+        gathering.connect(name)
+    gathering.wait("a", now=0)
+    gathering.round_closed(now=DEADLINE)
+    assert not gathering.live_cohort_is_due(first=False, now=DEADLINE + 1)
+    assert gathering.live_cohort_is_due(first=False, now=2 * DEADLINE)
 
 
 TestSession = SessionMachine.TestCase

@@ -89,6 +89,7 @@ class NetworkClient:
         """Takes part in one round, and returns its result."""
         plan = self.terms.plan
         check_dimension(vector, plan)
+        vector = vector.copy()  # the caller must not be able to change it once it is clipped
         if encoding.is_outside(vector, plan.clip):
             log.warning(
                 "the input is longer than the clip radius %g, and is scaled down", plan.clip

@@ -8,6 +8,7 @@ from typing import Self
 
 from cordp_common.errors import ConfigError
 
+SERVICE_NAME = "cordp.v1.Aggregator"
 DEFAULT_ADDRESS = "127.0.0.1:50051"
 MAX_BACKOFF_SECONDS = 2.0
 

@@ -12,6 +12,7 @@ from cordp_common import limits
 from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError, SessionError, printable
 from cordp_common.files import write_whole
+from cordp_common.network import SERVICE_NAME
 
 _HEALTH_SECONDS = 5
 
@@ -100,7 +101,7 @@ def health(server: ServerFlags) -> None:
 
     async def check() -> None:
         async with endpoint.open_channel() as channel:
-            request = health_pb2.HealthCheckRequest(service="cordp.v1.Aggregator")
+            request = health_pb2.HealthCheckRequest(service=SERVICE_NAME)
             try:
                 await health_pb2_grpc.HealthStub(channel).Check(request, timeout=_HEALTH_SECONDS)
             except grpc.RpcError as error:

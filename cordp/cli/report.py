@@ -43,7 +43,7 @@ def _print_errors(outcome: "Outcome", figures: dict[str, Any]) -> None:
 
     trials, mechanism = len(outcome.squared_errors), figures["mechanism"]
     label = "this run" if mechanism == "cordp" else f"this run ({TITLES[mechanism]})"
-    bound = "at most " if outcome.alpha < 1 else ""
+    bound = "worst case " if outcome.alpha < 1 else ""
     title = "Squared error of the mean" + f", averaged over {trials:,} trials" * (trials > 1)
     counts = figures.get("responder_counts", ())
     if len(set(counts)) > 1:

@@ -18,6 +18,7 @@ from cordp_client.state import ClientState
 from cordp_common.arrays import Floats
 from cordp_common.errors import CordpError, InputError, PrivacyError
 from cordp_common.files import PathLike
+from cordp_common.limits import MAX_DELTA, MAX_EPSILON
 
 _log = logging.getLogger("flwr.cordp")
 # The core names a limit by its command-line flag. Here it is a node config key.
@@ -36,8 +37,8 @@ class CordpMod:
     def __init__(
         self,
         *,
-        max_epsilon: float = 8.0,
-        max_delta: float = 1e-5,
+        max_epsilon: float = MAX_EPSILON,
+        max_delta: float = MAX_DELTA,
         min_colluders: int = 0,
         random_placement: bool = False,
         state: PathLike | None = None,

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager
 from typing import Any
 
-from cordp.lab.workers import follow_parent, main_module_hidden
+from cordp.lab.workers import follow_parent, spawning
 from cordp_common.errors import CordpError, SessionError
 from cordp_common.network import allow_many_connections
 
@@ -26,7 +26,7 @@ async def child(
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=_run, args=(theirs,))
-    with main_module_hidden():
+    with spawning():
         process.start()
     theirs.close()
 

@@ -33,7 +33,7 @@ def parallel_map(
     running: deque[Future[Answer]] = deque()
     try:
         for task in tasks:
-            with main_module_hidden():
+            with spawning():
                 running.append(pool.submit(_run, work, task))
             if len(running) > 2 * workers:  # bounds the memory held by tasks and answers
                 yield running.popleft().result()
@@ -42,16 +42,31 @@ def parallel_map(
     except BrokenProcessPool:
         raise SessionError("a worker process died, perhaps for lack of memory") from None
     finally:
-        pool.shutdown(cancel_futures=True)
+        with _uninterrupted():  # a shutdown that is cut short hangs the interpreter's exit
+            pool.shutdown(cancel_futures=True)
 
 
 @contextmanager
-def main_module_hidden() -> Iterator[None]:
-    """Stops a new worker from running the caller's script again, which needs no guard then."""
+def _uninterrupted() -> Iterator[None]:
+    """Ignores Ctrl-C, as do processes that are started meanwhile."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal(SIGINT, SIG_IGN)
+    try:
+        yield
+    finally:
+        signal(SIGINT, handler)
+
+
+@contextmanager
+def spawning() -> Iterator[None]:
+    """Workers started here ignore Ctrl-C, and do not run the caller's script again."""
     main = sys.modules["__main__"]
     sys.modules["__main__"] = ModuleType("__main__")
     try:
-        yield
+        with _uninterrupted():
+            yield
     finally:
         sys.modules["__main__"] = main
 

@@ -42,9 +42,12 @@ class Gathering:
             self._gather_by = now + self._options.deadline
         self._waiting.add(client_id)
 
-    def reset(self) -> None:
-        """Call when a round opens."""
+    def round_opened(self) -> None:
         self._waiting.clear()
+
+    def round_closed(self, now: float) -> None:
+        """Its clients get their full deadline, however long a newcomer has been waiting."""
+        self._gather_by = now + self._options.deadline
 
     def fixed_roster_is_due(self, joined: int, now: float) -> bool:
         """Raises SessionError if the join deadline passes with too few clients."""

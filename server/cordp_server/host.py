@@ -9,13 +9,13 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from cordp_common.errors import SessionError
 from cordp_common.files import PathLike
-from cordp_common.network import Address
+from cordp_common.network import SERVICE_NAME, Address
 from cordp_common.store import Store
 from cordp_server.listener import Listener
 from cordp_server.metrics import serve_metrics
 from cordp_server.options import Options
 from cordp_server.runner import Runner, now
-from cordp_server.service import SERVICE_NAME, Service
+from cordp_server.service import Service
 from cordp_server.session import Session
 from cordp_server.staging import Staging
 from cordp_server.state import ServerState
@@ -49,6 +49,8 @@ async def hosting(
             stack.push_async_callback(server.stop, _STOP_SECONDS)
         stack.callback(asyncio.create_task(runner.run()).cancel)
         log.info("listening", extra={"address": str(address), "resumed": state.resumed})
+        if session.is_finished:
+            log.warning("the stored session is over; a new one needs a new state directory")
         is_cancelled = False
         try:
             yield runner, address

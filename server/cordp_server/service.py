@@ -12,6 +12,7 @@ from google.protobuf.message import DecodeError, Message
 from cordp_common import wire
 from cordp_common.errors import Reason, RefusedError, StateError
 from cordp_common.messages import Enrolment
+from cordp_common.network import SERVICE_NAME
 from cordp_common.rpc import cordp_pb2 as pb
 from cordp_server.pacing import Pacer
 from cordp_server.roster import Roster
@@ -20,8 +21,6 @@ from cordp_server.runner import Runner, now
 from cordp_server.staging import STALL_SECONDS, StagedUpload
 
 log = logging.getLogger("cordp.server")
-
-SERVICE_NAME = "cordp.v1.Aggregator"
 
 M = TypeVar("M", bound=Message)
 Handler = Callable[[Any, Any], Awaitable[Message | None]]

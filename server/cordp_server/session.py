@@ -132,7 +132,7 @@ class Session:
         """
         if self.round is not None:
             if is_over := self.round.is_over(now):
-                self._close(self.round)
+                self._close(self.round, now)
             return is_over
         if self.is_finished or not may_open or (roster := self._due_roster(now)) is None:
             return False
@@ -167,17 +167,18 @@ class Session:
         self._state.save_opening(number, None if roster is self.roster else roster)
         self.opened, self.roster = number, roster
         self.round = Round(number, roster, now + self.options.deadline)
-        self.gathering.reset()
+        self.gathering.round_opened()
         plan = roster.plan
         log.info(
             "round opened", extra={"round": number, "clients": plan.clients, "degree": plan.degree}
         )
 
-    def _close(self, current: Round) -> None:
+    def _close(self, current: Round, now: float) -> None:
         number, published = current.number, current.publish(self.options.estimator)
         expired = [old for old in self.results if old <= number - self.options.keep_results]
         self._state.save_closing(number, published, expired)
         self.closed, self.round = number, None
+        self.gathering.round_closed(now)
         for old in expired:
             del self.results[old]
         if published is None:
