@@ -43,7 +43,7 @@ def _print_errors(outcome: "Outcome", figures: dict[str, Any]) -> None:
 
     trials, mechanism = len(outcome.squared_errors), figures["mechanism"]
     label = "this run" if mechanism == "cordp" else f"this run ({TITLES[mechanism]})"
-    bound = "worst case " if outcome.alpha < 1 else ""
+    bound = "at most " if outcome.alpha < 1 else ""
     title = "Squared error of the mean" + f", averaged over {trials:,} trials" * (trials > 1)
     counts = figures.get("responder_counts", ())
     if len(set(counts)) > 1:
@@ -63,6 +63,8 @@ def _print_errors(outcome: "Outcome", figures: dict[str, Any]) -> None:
             ("central DP, trusted server", "", figures["mse_cdp"]),
         ),
     )
+    if trials == 1:
+        print("Predictions are averages over the noise; one run can fall on either side.")
 
 
 def _figures(experiment: Experiment, outcome: "Outcome") -> dict[str, Any]:
