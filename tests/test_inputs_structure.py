@@ -31,6 +31,17 @@ class Tensor:
         return np.array(self.values, dtype or self.dtype)
 
 
+def test_a_model_or_its_iterators_are_refused_with_the_fix():
+    class Model:
+        def state_dict(self):
+            return {"w": np.ones(2)}
+
+    weights = Model().state_dict().values()
+    for data, fix in ((Model(), "state_dict"), (weights, "in list"), (iter(weights), "in list")):
+        with pytest.raises(InputError, match=fix):
+            flatten(data)
+
+
 def test_a_plain_vector_is_not_copied():
     data = np.array([1234.5, 2])
     flat = flatten(data)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, ValuesView
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
@@ -149,6 +149,10 @@ class _Walk:
             return self._mapping(data, name)
         if isinstance(data, list | tuple) and not _is_plain(data):
             return self._sequence(data, name)
+        if hasattr(data, "state_dict"):
+            raise InputError(f"{_subject(name)} is a whole model; pass its state_dict()")
+        if isinstance(data, Iterator | ValuesView):
+            raise InputError(f"{_subject(name)} is an iterator or a view; wrap it in list()")
         array = as_array(data, _subject(name))
         if name is not None and array.dtype.kind != "f":
             return _buffer(array)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cordp.inputs.structure import flatten
+from cordp.inputs.structure import as_array, flatten
 from cordp.lab import baselines
 from cordp.lab.baselines import Mechanism
 from cordp.lab.cohort import Cohort
@@ -124,6 +124,8 @@ def _reported(
 
 def _as_rows(inputs: Any, plan: Plan) -> tuple[Floats, Callable[[Floats], Any]]:
     """One flat row for each client, and the way back to the first client's structure."""
+    if hasattr(inputs, "keys") and hasattr(inputs, "__array__"):
+        inputs = as_array(inputs, "the data frame")  # iterating it would give the column names
     if not hasattr(inputs, "__len__") or hasattr(inputs, "keys"):
         raise InputError("vectors must be an array or a list, with one entry for each client")
     if len(inputs) != plan.clients:
