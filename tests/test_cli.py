@@ -5,10 +5,13 @@ import os
 import signal
 import socket
 import time
+from contextlib import redirect_stdout
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from cordp.cli.output import print_json
 from support import free_address, run_cli
 
 PLAN = ["--clients=10", "--dim=4", "--epsilon=2"]
@@ -180,6 +183,13 @@ def test_an_impatient_ctrl_c_stops_a_simulation(spawn):
         time.sleep(0.02)
     process.communicate(timeout=120)
     assert process.returncode in (130, -signal.SIGINT)
+
+
+def test_a_json_line_is_one_write_so_that_no_log_line_can_split_it():
+    writes = []
+    with redirect_stdout(SimpleNamespace(write=writes.append, flush=lambda: None)):
+        print_json({"round": 7})
+    assert writes == ['{"round": 7}\n']
 
 
 def test_health_fails_without_a_server(cli):

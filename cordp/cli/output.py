@@ -9,9 +9,15 @@ from typing import Any
 from cordp_common.errors import printable
 
 
+def print_line(text: str) -> None:
+    """Prints in one write. Unbuffered, `print` makes two, and a log line can land between."""
+    sys.stdout.write(f"{text}\n")
+    sys.stdout.flush()
+
+
 def print_json(value: Any) -> None:
     """Prints one line of strict JSON. NumPy arrays and scalars become lists and numbers."""
-    print(json.dumps(value, allow_nan=False, default=lambda array: array.tolist()), flush=True)
+    print_line(json.dumps(value, allow_nan=False, default=lambda array: array.tolist()))
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -28,7 +34,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
         )
     for row in rows:
         table.add_row(*(Text(printable(_cell(value))) for value in row))
-    print(f"\n{printable(title)}", flush=True)
+    print_line(f"\n{printable(title)}")
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 

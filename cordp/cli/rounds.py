@@ -49,7 +49,7 @@ def report_round(result: "Result", terms: "Terms", directory: Path | None, as_js
     else:
         values = ", ".join(f"{value:.4g}" for value in result.estimate[:_SHOWN_VALUES])
         more = ", ..." if result.estimate.size > _SHOWN_VALUES else ""
-        print(f"{_headline(result)}\n  mean: [{values}{more}]", flush=True)
+        output.print_line(f"{_headline(result)}\n  mean: [{values}{more}]")
 
 
 def _headline(result: "Result") -> str:
