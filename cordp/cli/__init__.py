@@ -3,7 +3,8 @@
 import os
 import sys
 
-from cordp_common.errors import ConfigError, CordpError, InputError, printable
+from cordp.cli import output
+from cordp_common.errors import ConfigError, CordpError, InputError
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -23,5 +24,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _fail(message: str, status: int) -> None:
-    print(f"error: {printable(message)}", file=sys.stderr)
+    output.note(f"error: {message}")
     sys.exit(status)

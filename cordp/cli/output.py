@@ -4,15 +4,16 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TextIO
 
 from cordp_common.errors import printable
 
 
-def print_line(text: str) -> None:
+def print_line(text: str, stream: TextIO | None = None) -> None:
     """Prints in one write. Unbuffered, `print` makes two, and a log line can land between."""
-    sys.stdout.write(f"{text}\n")
-    sys.stdout.flush()
+    stream = stream or sys.stdout
+    stream.write(f"{text}\n")
+    stream.flush()
 
 
 def print_json(value: Any) -> None:
@@ -39,7 +40,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
 
 def note(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    print_line(printable(message), sys.stderr)
 
 
 def warn(message: str) -> None:

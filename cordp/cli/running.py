@@ -7,6 +7,8 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from cordp.cli import output
+
 T = TypeVar("T")
 
 
@@ -31,5 +33,5 @@ def run(main: Coroutine[Any, Any, T]) -> T:
     except asyncio.CancelledError:
         if not received:
             raise
-        print(f"stopped by {received[0].name}", file=sys.stderr)
+        output.note(f"stopped by {received[0].name}")
         sys.exit(128 + received[0])
