@@ -60,7 +60,7 @@ def demo_client(server: ServerFlags, logs: LogFlags) -> None:
             seat = await client.membership.seated()
             plan = seat.plan
             if seat.position >= plan.min_responders:
-                print(f"{name} drops out after the key exchange")
+                output.print_line(f"{name} drops out after the key exchange")
                 return
             (vector,) = synthetic(1, plan.dim, plan.clip, np.random.default_rng())
             for _ in range(plan.rounds):
