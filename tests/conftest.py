@@ -5,6 +5,7 @@ import subprocess
 import pytest
 from hypothesis import HealthCheck, settings
 
+import release
 from cordp.cli import main
 from support import CORDP
 
@@ -25,6 +26,14 @@ for name in [name for name in os.environ if name.startswith("CORDP_")]:
 def no_linger(monkeypatch):
     """For tests whose responders never fetch the result, which the server would wait for."""
     monkeypatch.setattr("cordp_server.runner.RECONNECT_GRACE", 0.01)
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """Options for `spawn`, `run_cli` or `subprocess` that make a process run the last release."""
+    directory = tmp_path_factory.mktemp("release")
+    release.unpack(directory)
+    return release.process_options(directory)
 
 
 @pytest.fixture
