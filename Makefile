@@ -20,7 +20,7 @@ lint: $(VENV)/.dev
 stubs:
 	$(PYTHON) -m venv $(VENV)-protoc
 	$(VENV)-protoc/bin/pip install -q grpcio-tools==1.70.0
-	$(VENV)-protoc/bin/python -m grpc_tools.protoc -Icordp_common/rpc=proto \
+	$(VENV)-protoc/bin/python -m grpc_tools.protoc -Icordp_common/transport/rpc=proto \
 		--python_out=common --pyi_out=common --grpc_python_out=common proto/cordp.proto
 
 clean:

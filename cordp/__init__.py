@@ -17,11 +17,11 @@ from cordp_common.errors import (
 _HOMES = {
     "BlockingClient": "cordp.blocking",
     "Client": "cordp.client",
-    "Plan": "cordp_common.plan",
-    "Result": "cordp_common.messages",
+    "Plan": "cordp_common.planning.plan",
+    "Result": "cordp_common.transport.messages",
     "Server": "cordp.server",
     "dimension": "cordp.inputs.structure",
-    "plan": "cordp_common.planner",
+    "plan": "cordp_common.planning.planner",
     "simulate": "cordp.lab.simulation",
 }
 
@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     from cordp.inputs.structure import dimension
     from cordp.lab.simulation import simulate
     from cordp.server import Server
-    from cordp_common.messages import Result
-    from cordp_common.plan import Plan
-    from cordp_common.planner import plan
+    from cordp_common.planning.plan import Plan
+    from cordp_common.planning.planner import plan
+    from cordp_common.transport.messages import Result
 else:
 
     def __getattr__(name: str) -> object:

@@ -7,8 +7,8 @@ from typing import Any, Self, TypeVar
 
 from cordp.client import Client
 from cordp_client.policy import Guarantee
-from cordp_common.messages import Result
-from cordp_common.plan import Plan
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
 
 T = TypeVar("T")
 

@@ -13,9 +13,9 @@ from cordp_client.connection import Endpoint
 from cordp_client.policy import Guarantee, Limits
 from cordp_common.arrays import Floats
 from cordp_common.files import PathLike
-from cordp_common.messages import Result
-from cordp_common.network import Address
-from cordp_common.plan import Plan
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
+from cordp_common.transport.network import Address
 
 log = logging.getLogger("cordp.client")
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from cordp_common.messages import Result
-from cordp_common.schema import Column
+from cordp_common.transport.messages import Result
+from cordp_common.transport.schema import Column
 
 
 def by_column(result: Result, columns: Sequence[Column], clip: float) -> Result:

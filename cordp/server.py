@@ -12,10 +12,10 @@ from cordp.results import by_column
 from cordp_common import limits
 from cordp_common.errors import ConfigError
 from cordp_common.files import PathLike
-from cordp_common.identity import Members
-from cordp_common.messages import Result
-from cordp_common.network import DEFAULT_ADDRESS, Address
-from cordp_common.plan import Plan
+from cordp_common.masking.identity import Members
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
+from cordp_common.transport.network import DEFAULT_ADDRESS, Address
 from cordp_server.decoder import Estimator, choose_estimator
 from cordp_server.host import hosting
 from cordp_server.listener import Listener

@@ -16,10 +16,10 @@ from scipy import stats
 import cordp
 from cordp_client.participant import Participant
 from cordp_client.policy import Limits
-from cordp_common import wire
-from cordp_common.keys import KeyPair
-from cordp_common.rpc import cordp_pb2 as pb
-from cordp_common.rpc.cordp_pb2_grpc import AggregatorStub
+from cordp_common.masking.keys import KeyPair
+from cordp_common.transport import wire
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_common.transport.rpc.cordp_pb2_grpc import AggregatorStub
 
 ROOT = Path(__file__).parent.parent
 CORDP = [sys.executable, "-m", "cordp"]

@@ -15,7 +15,8 @@ from cordp.lab.audit.verdict import audit
 from cordp.lab.cohort import Cohort
 from cordp_client import participant
 from cordp_client.policy import Limits
-from cordp_common import calibration, encoding, noise, planner
+from cordp_common.masking import encoding, noise
+from cordp_common.planning import calibration, planner
 
 
 def plan(**options):

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cordp_common.calibration import epsilon_of, gaussian_variance, privacy_loss
+from cordp_common.planning.calibration import epsilon_of, gaussian_variance, privacy_loss
 
 BUDGETS = [(0.1, 1e-5), (1, 1e-5), (2, 1e-5), (8, 1e-5), (50, 1e-5), (1, 1e-10)]
 

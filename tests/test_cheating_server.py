@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 import cordp
-from cordp_common import messages, wire
-from cordp_common.identity import Identity
-from cordp_common.keys import KeyPair
-from cordp_common.messages import Enrolment, Terms
-from cordp_common.rpc import cordp_pb2 as pb
-from cordp_common.rpc import cordp_pb2_grpc
+from cordp_common.masking.identity import Identity
+from cordp_common.masking.keys import KeyPair
+from cordp_common.transport import messages, wire
+from cordp_common.transport.messages import Enrolment, Terms
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_common.transport.rpc import cordp_pb2_grpc
 from cordp_server.roster import Roster
 from support import assert_variance, contribute, eventually, small_plan
 

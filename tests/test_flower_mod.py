@@ -25,9 +25,9 @@ from flwr.clientapp import ClientApp
 import cordp
 from cordp.flower import CordpMod, records
 from cordp_client.state import ClientState
-from cordp_common import encoding
-from cordp_common.keys import KeyPair
-from cordp_common.messages import Enrolment, Terms
+from cordp_common.masking import encoding
+from cordp_common.masking.keys import KeyPair
+from cordp_common.transport.messages import Enrolment, Terms
 from cordp_server.roster import Roster
 
 SECRET = "patient 4711"

@@ -10,7 +10,7 @@ import pytest
 from cordp.inputs.bounds import as_columns, from_ball, named_rows, parse_bounds, select, to_ball
 from cordp.inputs.export import results_csv
 from cordp_common.errors import ConfigError, InputError
-from cordp_common.schema import Column
+from cordp_common.transport.schema import Column
 
 AGE, CHANGE = COLUMNS = (Column("age", 0, 120), Column("net change", -2.5, 1000))
 

@@ -7,7 +7,7 @@ import pytest
 
 from cordp.inputs.structure import dimension, flatten
 from cordp_common.errors import InputError
-from cordp_common.schema import ArraySpec
+from cordp_common.transport.schema import ArraySpec
 
 
 class Tensor:

@@ -12,8 +12,8 @@ from scipy import stats
 
 import cordp
 from cordp.lab.cohort import Cohort
-from cordp_common import encoding
-from cordp_common.noise import BLOCK, Streams, expand
+from cordp_common.masking import encoding
+from cordp_common.masking.noise import BLOCK, Streams, expand
 from cordp_server.tally import Tally
 from support import SIGNIFICANCE, assert_variance, small_plan
 

@@ -9,7 +9,7 @@ import pytest
 import cordp
 from cordp.lab import baselines
 from cordp.lab.reproduction import formulas
-from cordp_common import calibration, complete
+from cordp_common.planning import calibration, complete
 
 SIZES = (10, 100, 1000, 10**4, 10**5, 10**6)
 

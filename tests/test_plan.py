@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import cordp
-from cordp_common import certificate, complete, planner
-from cordp_common.graph import PairGraph
+from cordp_common.planning import certificate, complete, planner
+from cordp_common.planning.graph import PairGraph
 from support import exact_effective_variance
 
 

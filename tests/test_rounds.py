@@ -11,7 +11,7 @@ import pytest
 import cordp
 from cordp_client.participant import Participant
 from cordp_common.limits import CHUNK_BYTES
-from cordp_common.network import KEEPALIVE_OPTIONS
+from cordp_common.transport.network import KEEPALIVE_OPTIONS
 from cordp_server import listener
 from support import (
     all_results,
@@ -265,7 +265,7 @@ async def test_an_idle_client_is_not_cut_off(monkeypatch, caplog):
     """With every keepalive time thirty times shorter, five seconds stand for minutes."""
     scaled = [(name, v // 30 if name.endswith("_ms") else v) for name, v in KEEPALIVE_OPTIONS]
     scaled = tuple((dict(scaled) | {"grpc.keepalive_timeout_ms": 20_000}).items())
-    monkeypatch.setattr("cordp_common.network.KEEPALIVE_OPTIONS", scaled)
+    monkeypatch.setattr("cordp_common.transport.network.KEEPALIVE_OPTIONS", scaled)
     monkeypatch.setattr(
         listener, "_OPTIONS", tuple((dict(listener._OPTIONS) | dict(scaled)).items())
     )

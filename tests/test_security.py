@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import cordp
-from cordp_common import tls
-from cordp_common.identity import Identity, Members
+from cordp_common.masking.identity import Identity, Members
+from cordp_common.transport import tls
 from support import contribute, eventually, free_address, runner_of, serving, small_plan
 
 ALONE = small_plan(clients=1, min_responders=1)

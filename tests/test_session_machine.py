@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from cordp_common.errors import Reason, RefusedError, SessionError
-from cordp_common.keys import KeyPair
-from cordp_common.messages import Enrolment
+from cordp_common.masking.keys import KeyPair
 from cordp_common.store import Store
+from cordp_common.transport.messages import Enrolment
 from cordp_server.gathering import Gathering
 from cordp_server.options import Options
 from cordp_server.round import UploadClaim

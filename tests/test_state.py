@@ -13,8 +13,8 @@ import cordp
 from cordp_client.connection import Connection
 from cordp_client.policy import Limits
 from cordp_client.state import ClientState
-from cordp_common.messages import Terms, Upload
 from cordp_common.store import Store
+from cordp_common.transport.messages import Terms, Upload
 from support import (
     ROOT,
     all_results,

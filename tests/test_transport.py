@@ -11,9 +11,10 @@ import pytest
 from google.protobuf.descriptor import FieldDescriptor
 
 import cordp
-from cordp_common import limits, wire
+from cordp_common import limits
 from cordp_common.errors import Reason
-from cordp_common.rpc import cordp_pb2 as pb
+from cordp_common.transport import wire
+from cordp_common.transport.rpc import cordp_pb2 as pb
 from support import (
     ROOT,
     all_results,

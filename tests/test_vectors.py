@@ -9,11 +9,12 @@ import cordp
 import reference
 from cordp_client.participant import Participant
 from cordp_client.policy import Limits
-from cordp_common import messages, noise
-from cordp_common.identity import Identity
-from cordp_common.keys import KeyPair, public_key_fault
-from cordp_common.messages import Enrolment, Terms
-from cordp_common.schema import ArraySpec
+from cordp_common.masking import noise
+from cordp_common.masking.identity import Identity
+from cordp_common.masking.keys import KeyPair, public_key_fault
+from cordp_common.transport import messages
+from cordp_common.transport.messages import Enrolment, Terms
+from cordp_common.transport.schema import ArraySpec
 from cordp_server.roster import Roster
 from support import ROOT
 

@@ -10,7 +10,7 @@ import grpc
 from cordp_client.connection import Backoff, Connection, Interrupted
 from cordp_common.changes import Changes
 from cordp_common.errors import SessionError, printable
-from cordp_common.rpc import cordp_pb2 as pb
+from cordp_common.transport.rpc import cordp_pb2 as pb
 
 
 class Attendance:

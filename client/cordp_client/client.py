@@ -12,17 +12,17 @@ from cordp_client.membership import Membership
 from cordp_client.participant import Participant, check_dimension
 from cordp_client.policy import Limits
 from cordp_client.state import ClientState
-from cordp_common import encoding
 from cordp_common.arrays import Floats
 from cordp_common.checks import whole
 from cordp_common.errors import ConfigError, Reason, RefusedError, SessionError
 from cordp_common.files import PathLike
-from cordp_common.identity import Identity, Members
-from cordp_common.keys import KeyPair
 from cordp_common.limits import id_fault
-from cordp_common.messages import Enrolment, Result, Terms
-from cordp_common.rpc import cordp_pb2 as pb
-from cordp_common.schema import Layout
+from cordp_common.masking import encoding
+from cordp_common.masking.identity import Identity, Members
+from cordp_common.masking.keys import KeyPair
+from cordp_common.transport.messages import Enrolment, Result, Terms
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_common.transport.schema import Layout
 
 log = logging.getLogger("cordp.client")
 

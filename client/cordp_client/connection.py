@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import grpc
 
-from cordp_common import limits, network, wire
+from cordp_common import limits
 from cordp_common.checks import seconds
 from cordp_common.errors import (
     ConfigError,
@@ -22,9 +22,10 @@ from cordp_common.errors import (
     printable,
 )
 from cordp_common.files import PathLike
-from cordp_common.messages import Result, Terms, Upload
-from cordp_common.rpc import cordp_pb2 as pb
-from cordp_common.rpc.cordp_pb2_grpc import AggregatorStub
+from cordp_common.transport import network, wire
+from cordp_common.transport.messages import Result, Terms, Upload
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_common.transport.rpc.cordp_pb2_grpc import AggregatorStub
 
 log = logging.getLogger("cordp.client")
 
@@ -92,7 +93,7 @@ class Endpoint:
         target = f"dns:///{self.address}"
         if not self.uses_tls:
             return grpc.aio.insecure_channel(target, options)
-        from cordp_common.tls import read_certificates
+        from cordp_common.transport.tls import read_certificates
 
         roots = None if self.ca is None else read_certificates(self.ca, "CA file")
         if self.server_name is not None:

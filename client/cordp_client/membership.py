@@ -12,13 +12,13 @@ from cordp_client.policy import Limits
 from cordp_client.preparer import Preparer
 from cordp_client.results import Results
 from cordp_client.state import ClientState
-from cordp_common import messages, wire
 from cordp_common.arrays import Floats
 from cordp_common.changes import Changes
 from cordp_common.errors import InputError, PrivacyError, Reason, RefusedError, SessionError
-from cordp_common.messages import Result, Upload
-from cordp_common.rpc import cordp_pb2 as pb
-from cordp_common.schema import Layout, layout_difference
+from cordp_common.transport import messages, wire
+from cordp_common.transport.messages import Result, Upload
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_common.transport.schema import Layout, layout_difference
 
 log = logging.getLogger("cordp.client")
 

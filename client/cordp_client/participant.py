@@ -12,13 +12,14 @@ from threading import Event
 import numpy as np
 
 from cordp_client.policy import Guarantee, Limits
-from cordp_common import encoding, messages, noise
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError, PrivacyError
-from cordp_common.identity import Members
-from cordp_common.keys import KEY_BYTES, KeyPair, pair_key
-from cordp_common.messages import Assignment, Enrolment, Terms, Upload
-from cordp_common.plan import Plan
+from cordp_common.masking import encoding, noise
+from cordp_common.masking.identity import Members
+from cordp_common.masking.keys import KEY_BYTES, KeyPair, pair_key
+from cordp_common.planning.plan import Plan
+from cordp_common.transport import messages
+from cordp_common.transport.messages import Assignment, Enrolment, Terms, Upload
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from cordp_common import calibration, limits
+from cordp_common import limits
 from cordp_common.checks import number, whole
 from cordp_common.errors import PrivacyError
-from cordp_common.plan import Plan
-from cordp_common.settings import DELTA_RANGE, EPSILON_RANGE, MAX_PLANNED_CLIENTS
+from cordp_common.planning import calibration
+from cordp_common.planning.plan import Plan
+from cordp_common.planning.settings import DELTA_RANGE, EPSILON_RANGE, MAX_PLANNED_CLIENTS
 
 # What a round's plan may not change from the plan that the client agreed to.
 _AGREED = ("max_colluders", "dim", "epsilon", "delta", "clip", "rounds", "random_placement")

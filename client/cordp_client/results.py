@@ -4,9 +4,9 @@ import asyncio
 from dataclasses import replace
 
 from cordp_client.connection import Connection
-from cordp_common.messages import Result
-from cordp_common.plan import Plan
-from cordp_common.rpc import cordp_pb2 as pb
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
+from cordp_common.transport.rpc import cordp_pb2 as pb
 
 _QUIET_SECONDS = 1.0
 

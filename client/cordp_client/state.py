@@ -8,10 +8,10 @@ from datetime import UTC, datetime
 from cordp_client.policy import Limits, Spending
 from cordp_common.errors import PrivacyError, StateError
 from cordp_common.files import PathLike
-from cordp_common.keys import KEY_BYTES
 from cordp_common.limits import TOKEN_BYTES
-from cordp_common.messages import Terms, Upload
+from cordp_common.masking.keys import KEY_BYTES
 from cordp_common.store import Store
+from cordp_common.transport.messages import Terms, Upload
 
 
 @dataclass(frozen=True, kw_only=True)

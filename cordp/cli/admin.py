@@ -12,7 +12,7 @@ from cordp_common import limits
 from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError, SessionError, printable
 from cordp_common.files import write_whole
-from cordp_common.network import SERVICE_NAME
+from cordp_common.transport.network import SERVICE_NAME
 
 _HEALTH_SECONDS = 5
 
@@ -24,7 +24,7 @@ def keygen(
     ),
 ) -> None:
     """Make a client identity, and print its line for the members file."""
-    from cordp_common.identity import Identity
+    from cordp_common.masking.identity import Identity
 
     if fault := limits.id_fault(client_id):
         raise ConfigError(fault)
@@ -45,7 +45,7 @@ def certs(
     days: Annotated[int, Option(help="How long the certificates last.")] = 825,
 ) -> None:
     """Make a private CA and a server certificate. Without --host it is for loopback."""
-    from cordp_common.tls import issue
+    from cordp_common.transport.tls import issue
 
     authority, certificate, key = (directory / n for n in ("ca.pem", "server.pem", "server.key"))
     _refuse_existing(authority, certificate, key)
@@ -64,7 +64,7 @@ def budget(
 ) -> None:
     """Show the privacy that a client has spent, over all its sessions."""
     from cordp_client.state import ClientState
-    from cordp_common.settings import DELTA_RANGE
+    from cordp_common.planning.settings import DELTA_RANGE
 
     number("delta", delta, *DELTA_RANGE)
     ledger = ClientState(state, read_only=True)

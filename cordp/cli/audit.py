@@ -10,7 +10,7 @@ from cordp_common.errors import PrivacyError
 
 if TYPE_CHECKING:
     from cordp.lab.audit.verdict import Verdict
-    from cordp_common.plan import Plan
+    from cordp_common.planning.plan import Plan
 
 
 @grouped

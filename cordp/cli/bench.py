@@ -13,7 +13,7 @@ from cordp.cli.data import split_names
 from cordp.cli.options import Json
 from cordp_common.errors import ConfigError
 from cordp_common.files import write_whole
-from cordp_common.network import allow_many_connections
+from cordp_common.transport.network import allow_many_connections
 
 
 def bench(

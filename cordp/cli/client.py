@@ -17,7 +17,7 @@ from cordp_common.errors import ConfigError, Reason, RefusedError, SessionError
 if TYPE_CHECKING:
     from cordp_client.client import NetworkClient
     from cordp_common.arrays import Floats
-    from cordp_common.messages import Result, Terms
+    from cordp_common.transport.messages import Result, Terms
 
 
 @dataclass(frozen=True)

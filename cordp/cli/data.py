@@ -10,14 +10,14 @@ from typer import Option
 from cordp.cli import output
 from cordp.cli.options import PlanFlags
 from cordp_common.errors import ConfigError, InputError
-from cordp_common.schema import Column
+from cordp_common.transport.schema import Column
 
 if TYPE_CHECKING:
     import numpy as np
 
     from cordp.inputs.files import Table
     from cordp_common.arrays import Floats
-    from cordp_common.plan import Plan
+    from cordp_common.planning.plan import Plan
 
 
 class Dataset(StrEnum):

@@ -12,11 +12,11 @@ from typer import Option
 
 from cordp_common.errors import ConfigError
 from cordp_common.limits import RETRY_FOR
-from cordp_common.network import DEFAULT_ADDRESS, Address
+from cordp_common.transport.network import DEFAULT_ADDRESS, Address
 
 if TYPE_CHECKING:
     from cordp_client.connection import Endpoint
-    from cordp_common.plan import Plan
+    from cordp_common.planning.plan import Plan
 
 
 class EstimatorName(StrEnum):
@@ -66,7 +66,7 @@ class PlanFlags:
 
     def plan(self, **defaults: Any) -> "Plan":
         """The plan for these flags. `defaults` stand in for flags that were not given."""
-        from cordp_common import planner
+        from cordp_common.planning import planner
 
         values = defaults | {name: v for name, v in asdict(self).items() if v is not None}
         for name in ("clients", "dim", "epsilon"):

@@ -13,7 +13,7 @@ from cordp.cli.options import EstimatorName, Json, PlanFlags, grouped
 from cordp_common.errors import ConfigError
 
 if TYPE_CHECKING:
-    from cordp_common.plan import Plan
+    from cordp_common.planning.plan import Plan
 
 
 @grouped
@@ -62,7 +62,7 @@ def _plan_for_target(flags: PlanFlags, target_mse: float, estimator: str) -> "Pl
     """With --clients, t and c keep their shares of it. Without, a given c stays as it is."""
     from cordp.lab import sizing
     from cordp_common.checks import whole
-    from cordp_common.settings import MAX_PLANNED_CLIENTS
+    from cordp_common.planning.settings import MAX_PLANNED_CLIENTS
     from cordp_server.decoder import choose_estimator
 
     if flags.clients is not None:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 def warn_before(experiment: Experiment, mechanism: str = "cordp") -> None:
     """Warns of a fragile plan, and of vectors that will be clipped."""
-    from cordp_common import encoding
+    from cordp_common.masking import encoding
 
     plan = experiment.plan
     if plan.dropout_warning and mechanism == "cordp":

@@ -34,7 +34,7 @@ def reproduce(
     """Reproduce the paper's results and compare with every baseline. Needs the extra 'lab'."""
     from cordp.lab import charts
     from cordp.lab.reproduction import catalogue, experiments
-    from cordp_common.noise import usable_cores
+    from cordp_common.masking.noise import usable_cores
 
     effort = experiments.Effort(whole("trials", trials, 2, 10**5), seed)
     chosen = catalogue.exhibits(effort, split_names(only))

@@ -10,7 +10,7 @@ from cordp_common.errors import ConfigError
 from cordp_common.files import write_whole
 
 if TYPE_CHECKING:
-    from cordp_common.messages import Result, Terms
+    from cordp_common.transport.messages import Result, Terms
 
 _SHOWN_VALUES = 8
 _SPREADSHEET_ROWS = 2**20

@@ -14,7 +14,7 @@ from cordp.cli.logs import LogFlags
 from cordp.cli.options import Estimator, Json, Output, PlanFlags, State, grouped
 from cordp_common import limits
 from cordp_common.errors import ConfigError
-from cordp_common.network import DEFAULT_ADDRESS, Address, allow_many_connections
+from cordp_common.transport.network import DEFAULT_ADDRESS, Address, allow_many_connections
 
 
 class Cohort(StrEnum):
@@ -70,7 +70,7 @@ def serve(
     as_json: Json = False,
 ) -> None:
     """Run the server for one session, and exit after its last round."""
-    from cordp_common.identity import Members
+    from cordp_common.masking.identity import Members
     from cordp_server.decoder import choose_estimator
     from cordp_server.host import hosting
     from cordp_server.listener import Listener

@@ -7,8 +7,8 @@ from flwr.app import Message, MessageType, RecordDict
 
 from cordp.flower import records
 from cordp_common.errors import SessionError, printable
-from cordp_common.keys import public_key_fault
-from cordp_common.messages import Enrolment, Terms
+from cordp_common.masking.keys import public_key_fault
+from cordp_common.transport.messages import Enrolment, Terms
 
 _log = logging.getLogger("flwr.cordp")
 

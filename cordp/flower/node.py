@@ -8,8 +8,8 @@ from cordp_client.state import ClientState
 from cordp_common.arrays import Floats
 from cordp_common.checks import whole
 from cordp_common.errors import PrivacyError
-from cordp_common.keys import KeyPair
-from cordp_common.messages import Assignment, Terms, Upload
+from cordp_common.masking.keys import KeyPair
+from cordp_common.transport.messages import Assignment, Terms, Upload
 
 
 class Node:

@@ -6,10 +6,10 @@ from typing import TypeVar
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 from google.protobuf.message import DecodeError
 
-from cordp_common import wire
 from cordp_common.errors import SessionError
-from cordp_common.messages import Assignment, Terms, Upload
-from cordp_common.rpc import cordp_pb2
+from cordp_common.transport import wire
+from cordp_common.transport.messages import Assignment, Terms, Upload
+from cordp_common.transport.rpc import cordp_pb2
 
 NAME = "cordp"
 VERSION = 1

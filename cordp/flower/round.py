@@ -5,7 +5,7 @@ from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
 from cordp.flower import records
 from cordp.flower.weights import Weights
 from cordp_common.errors import Reason, RefusedError
-from cordp_common.messages import Terms
+from cordp_common.transport.messages import Terms
 from cordp_server.roster import Roster
 from cordp_server.tally import Tally
 

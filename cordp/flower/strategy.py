@@ -16,13 +16,13 @@ from cordp.flower.directory import Directory, content_of
 from cordp.flower.metrics import pooled
 from cordp.flower.round import Round
 from cordp.flower.weights import Weights
-from cordp_common import planner
 from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError, RefusedError, SessionError
 from cordp_common.limits import MAX_CLIENTS, SESSION_ID_BYTES
-from cordp_common.messages import Terms
-from cordp_common.plan import Degree
-from cordp_common.settings import CLIP_RANGE, DELTA_RANGE, EPSILON_RANGE, MAX_ROUNDS
+from cordp_common.planning import planner
+from cordp_common.planning.plan import Degree
+from cordp_common.planning.settings import CLIP_RANGE, DELTA_RANGE, EPSILON_RANGE, MAX_ROUNDS
+from cordp_common.transport.messages import Terms
 from cordp_server.roster import Roster
 
 _log = logging.getLogger("flwr.cordp")  # under Flower's logger, which `flwr log` shows

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cordp.inputs.structure import flatten
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError
-from cordp_common.schema import layout_difference
+from cordp_common.transport.schema import layout_difference
 
 
 class Weights:

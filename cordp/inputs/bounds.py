@@ -19,7 +19,7 @@ from cordp.inputs.structure import as_array
 from cordp.inputs.text import decode
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, InputError, printable
-from cordp_common.schema import Column
+from cordp_common.transport.schema import Column
 
 _ENTRY = re.compile(r"(.*)=([^:=]*):([^:=]*)")
 _FIELDS = ("name", "low", "high")

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from cordp.inputs.bounds import from_ball
 from cordp_common.arrays import Floats
 from cordp_common.errors import printable
-from cordp_common.schema import Column
+from cordp_common.transport.schema import Column
 
 _HEADER = "column,mean,standard_error\n"
 _BLOCK_ROWS = 1 << 16

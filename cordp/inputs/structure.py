@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError
-from cordp_common.schema import ArraySpec, Layout
+from cordp_common.transport.schema import ArraySpec, Layout
 
 _Rebuild = Callable[[Floats], Any]
 _PLAIN_NUMBERS = (numbers.Real, Decimal, np.bool_)

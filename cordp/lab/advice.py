@@ -1,8 +1,8 @@
 """Says when something else would be more accurate than a plan, and what to change."""
 
 from cordp.lab import baselines, sizing
-from cordp_common.plan import Plan
-from cordp_common.sparse import AUTO_COMPLETE_UP_TO, AUTO_TOLERANCE
+from cordp_common.planning.plan import Plan
+from cordp_common.planning.sparse import AUTO_COMPLETE_UP_TO, AUTO_TOLERANCE
 
 _ROUNDING = 1.01  # the most that integer uploads add to the error
 _NOTABLE = AUTO_TOLERANCE * _ROUNDING

@@ -8,8 +8,8 @@ import numpy as np
 from cordp.lab import privunit
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
-from cordp_common.messages import Result
-from cordp_common.plan import Plan
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
 from cordp_server.decoder import Estimator
 
 Mechanism = Literal["cordp", "ldp", "cdp", "privunitg", "secagg"]

@@ -9,7 +9,7 @@ import numpy as np
 from cordp.lab import baselines
 from cordp_common.errors import ConfigError
 from cordp_common.files import write_whole
-from cordp_common.plan import Plan
+from cordp_common.planning.plan import Plan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ from typing import Any
 
 from cordp.lab.workers import follow_parent, spawning
 from cordp_common.errors import CordpError, SessionError
-from cordp_common.network import allow_many_connections
+from cordp_common.transport.network import allow_many_connections
 
 Tell = Callable[[Any], None]
 

@@ -11,11 +11,11 @@ from cordp.lab.workers import parallel_map
 from cordp_client.participant import Participant, Seat
 from cordp_client.policy import Limits
 from cordp_common.arrays import Floats
-from cordp_common.keys import KEY_BYTES, KeyPair
 from cordp_common.limits import SESSION_ID_BYTES
-from cordp_common.messages import Enrolment, Result, Terms
-from cordp_common.noise import usable_cores
-from cordp_common.plan import Plan
+from cordp_common.masking.keys import KEY_BYTES, KeyPair
+from cordp_common.masking.noise import usable_cores
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Enrolment, Result, Terms
 from cordp_server.decoder import Estimator
 from cordp_server.roster import Roster
 from cordp_server.tally import Tally

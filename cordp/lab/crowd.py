@@ -10,8 +10,8 @@ from cordp_client.client import NetworkClient
 from cordp_client.connection import Endpoint
 from cordp_client.policy import Limits
 from cordp_common.arrays import Floats
-from cordp_common.noise import usable_cores
-from cordp_common.plan import Plan
+from cordp_common.masking.noise import usable_cores
+from cordp_common.planning.plan import Plan
 
 Parts = Mapping[str, Floats | None]
 """Each client's vector by id, or None for a client that drops out after the key exchange."""

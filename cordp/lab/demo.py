@@ -12,9 +12,9 @@ from cordp.lab.crowd import play_crowd
 from cordp.lab.outcome import Outcome, clipped_rows
 from cordp_client.connection import Endpoint
 from cordp_common.arrays import Floats
-from cordp_common.messages import Result
-from cordp_common.network import Address
-from cordp_common.plan import Plan
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
+from cordp_common.transport.network import Address
 from cordp_server.decoder import Estimator
 from cordp_server.host import hosting
 from cordp_server.listener import Listener

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from cordp_common import encoding
 from cordp_common.arrays import Floats
-from cordp_common.messages import Result
+from cordp_common.masking import encoding
+from cordp_common.transport.messages import Result
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

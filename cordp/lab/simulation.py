@@ -17,9 +17,9 @@ from cordp.lab.outcome import Outcome, clipped_rows
 from cordp_common.arrays import Floats
 from cordp_common.checks import whole
 from cordp_common.errors import InputError, SessionError
-from cordp_common.messages import Result
-from cordp_common.plan import Plan
-from cordp_common.schema import layout_difference
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
+from cordp_common.transport.schema import layout_difference
 from cordp_server.decoder import Estimator, choose_estimator
 
 _Progress = Callable[[int, int], None]

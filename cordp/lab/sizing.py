@@ -6,11 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 
-from cordp_common import complete, planner
 from cordp_common.checks import number
 from cordp_common.errors import ConfigError
-from cordp_common.plan import Plan
-from cordp_common.settings import MAX_PLANNED_CLIENTS, Settings
+from cordp_common.planning import complete, planner
+from cordp_common.planning.plan import Plan
+from cordp_common.planning.settings import MAX_PLANNED_CLIENTS, Settings
 from cordp_server.decoder import Estimator
 
 _LONGEST_TOOTH = 10_000  # how far a search follows the sawtooth, one n at a time

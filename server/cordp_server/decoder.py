@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cordp_common.errors import ConfigError
-from cordp_common.messages import Result
-from cordp_common.plan import Plan
-from cordp_common.schema import Column
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
+from cordp_common.transport.schema import Column
 
 Estimator = Literal["optimal", "unbiased"]
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 
 from cordp_common.errors import SessionError
-from cordp_common.planner import cohort_threshold
+from cordp_common.planning.planner import cohort_threshold
 from cordp_server.options import Options
 
 

@@ -9,8 +9,8 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from cordp_common.errors import SessionError
 from cordp_common.files import PathLike
-from cordp_common.network import SERVICE_NAME, Address
 from cordp_common.store import Store
+from cordp_common.transport.network import SERVICE_NAME, Address
 from cordp_server.listener import Listener
 from cordp_server.metrics import serve_metrics
 from cordp_server.options import Options

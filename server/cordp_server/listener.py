@@ -7,10 +7,11 @@ from typing import Any
 
 import grpc
 
-from cordp_common import limits, network
+from cordp_common import limits
 from cordp_common.errors import ConfigError, SessionError
 from cordp_common.files import PathLike
-from cordp_common.network import Address
+from cordp_common.transport import network
+from cordp_common.transport.network import Address
 
 _OPTIONS = (
     *network.KEEPALIVE_OPTIONS,
@@ -51,7 +52,7 @@ class Listener:
         """A gRPC server that has not started, and the address it is bound to."""
         credentials = None
         if self.tls_cert is not None and self.tls_key is not None:
-            from cordp_common.tls import read_key_and_chain
+            from cordp_common.transport.tls import read_key_and_chain
 
             pair = read_key_and_chain(self.tls_key, self.tls_cert)
             credentials = grpc.ssl_server_credentials([pair])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from cordp_common.errors import ConfigError, SessionError
-from cordp_common.network import Address
+from cordp_common.transport.network import Address
 from cordp_server.runner import Runner
 
 

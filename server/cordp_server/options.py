@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from cordp_common import limits
 from cordp_common.checks import seconds, whole
 from cordp_common.errors import ConfigError
-from cordp_common.identity import Members
-from cordp_common.plan import Plan
-from cordp_common.schema import Column, Layout, layout_size
+from cordp_common.masking.identity import Members
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.schema import Column, Layout, layout_size
 from cordp_server.decoder import Estimator
 
 

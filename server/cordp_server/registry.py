@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from cordp_common import limits
 from cordp_common.errors import Reason, RefusedError
-from cordp_common.identity import Members
-from cordp_common.keys import public_key_fault
-from cordp_common.messages import Enrolment
+from cordp_common.masking.identity import Members
+from cordp_common.masking.keys import public_key_fault
+from cordp_common.transport.messages import Enrolment
 
 
 @dataclass(frozen=True)

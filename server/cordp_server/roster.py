@@ -5,9 +5,9 @@ import random
 from collections.abc import Sequence
 from typing import Self
 
-from cordp_common import messages
-from cordp_common.messages import Assignment, Enrolment
-from cordp_common.plan import Plan
+from cordp_common.planning.plan import Plan
+from cordp_common.transport import messages
+from cordp_common.transport.messages import Assignment, Enrolment
 
 
 class Roster:

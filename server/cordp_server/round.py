@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from cordp_common.errors import Reason, RefusedError
-from cordp_common.messages import Result
+from cordp_common.transport.messages import Result
 from cordp_server.decoder import Estimator
 from cordp_server.roster import Roster
 from cordp_server.tally import Tally, check_size

@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator
 
 from cordp_common.changes import Changes
 from cordp_common.errors import SessionError
-from cordp_common.messages import Result
+from cordp_common.transport.messages import Result
 from cordp_server.session import RECONNECT_GRACE, Session, no_uploads
 from cordp_server.staging import Staging
 from cordp_server.state import ServerState

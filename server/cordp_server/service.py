@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf.message import DecodeError, Message
 
-from cordp_common import wire
 from cordp_common.errors import Reason, RefusedError, StateError
-from cordp_common.messages import Enrolment
-from cordp_common.network import SERVICE_NAME
-from cordp_common.rpc import cordp_pb2 as pb
+from cordp_common.transport import wire
+from cordp_common.transport.messages import Enrolment
+from cordp_common.transport.network import SERVICE_NAME
+from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_server.pacing import Pacer
 from cordp_server.roster import Roster
 from cordp_server.round import UploadClaim

@@ -7,11 +7,12 @@ effect, so whatever a client was told survives a crash, and a refusal changes no
 import logging
 from collections.abc import Sequence
 
-from cordp_common import messages, planner
 from cordp_common.errors import Reason, RefusedError, SessionError
-from cordp_common.messages import Enrolment
-from cordp_common.network import MAX_BACKOFF_SECONDS
-from cordp_common.schema import Layout, layout_size
+from cordp_common.planning import planner
+from cordp_common.transport import messages
+from cordp_common.transport.messages import Enrolment
+from cordp_common.transport.network import MAX_BACKOFF_SECONDS
+from cordp_common.transport.schema import Layout, layout_size
 from cordp_server.gathering import Gathering
 from cordp_server.options import Options
 from cordp_server.registry import Registry

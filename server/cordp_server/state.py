@@ -5,13 +5,13 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from cordp_common import wire
 from cordp_common.errors import StateError
 from cordp_common.limits import SESSION_ID_BYTES
-from cordp_common.messages import Enrolment, Terms
-from cordp_common.rpc import cordp_pb2 as pb
-from cordp_common.schema import Layout
 from cordp_common.store import Store
+from cordp_common.transport import wire
+from cordp_common.transport.messages import Enrolment, Terms
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_common.transport.schema import Layout
 from cordp_server.options import Options
 from cordp_server.registry import Entry, Registry
 from cordp_server.roster import Roster

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cordp_common import encoding
 from cordp_common.errors import Reason, RefusedError
-from cordp_common.messages import Result
-from cordp_common.plan import Plan
+from cordp_common.masking import encoding
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
 from cordp_server.decoder import Estimator, decode
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from cordp.lab.cohort import Cohort
 from cordp_client.participant import Participant, Seat
-from cordp_common import encoding
 from cordp_common.arrays import Floats
+from cordp_common.masking import encoding
 
 # The target's inputs are this many times too long, so that its clipping is under test too.
 _OVERSHOOT = 4

@@ -10,11 +10,11 @@ from cordp.lab.audit import inference
 from cordp.lab.audit.attack import Attack
 from cordp.lab.cohort import Cohort
 from cordp.lab.workers import parallel_map
-from cordp_common import calibration
 from cordp_common.arrays import Floats
 from cordp_common.checks import whole
 from cordp_common.errors import ConfigError
-from cordp_common.plan import Plan
+from cordp_common.planning import calibration
+from cordp_common.planning.plan import Plan
 
 FALSE_ALARM = 1e-6
 DEFAULT_SAMPLES = 2**18

@@ -13,9 +13,10 @@ from cordp.lab.bench.measure import Row, median_seconds, seconds
 from cordp.lab.cohort import Cohort
 from cordp.lab.simulation import simulate
 from cordp_client.participant import Participant, RoundNoise, Seat
-from cordp_common import noise, planner
 from cordp_common.arrays import Floats
-from cordp_common.plan import Plan
+from cordp_common.masking import noise
+from cordp_common.planning import planner
+from cordp_common.planning.plan import Plan
 
 
 def bench_plan(

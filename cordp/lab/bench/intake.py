@@ -15,14 +15,14 @@ from cordp.lab.children import Tell, child, together
 from cordp.lab.demo import patient_server
 from cordp_client.attendance import Attendance
 from cordp_client.connection import Connection, Endpoint
-from cordp_common import messages, wire
-from cordp_common.keys import KEY_BYTES, KeyPair
 from cordp_common.limits import TOKEN_BYTES
-from cordp_common.messages import Upload
-from cordp_common.network import Address
-from cordp_common.plan import Plan
-from cordp_common.rpc import cordp_pb2 as pb
-from cordp_common.rpc import cordp_pb2_grpc
+from cordp_common.masking.keys import KEY_BYTES, KeyPair
+from cordp_common.planning.plan import Plan
+from cordp_common.transport import messages, wire
+from cordp_common.transport.messages import Upload
+from cordp_common.transport.network import Address
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_common.transport.rpc import cordp_pb2_grpc
 from cordp_server.options import Options
 
 _SETTLE_SECONDS = 0.2  # for the server to decode, and open the next round

@@ -6,7 +6,7 @@ from functools import partial
 
 from cordp.lab.bench.inmemory import whole_round
 from cordp.lab.bench.measure import Row, median_seconds
-from cordp_common import planner
+from cordp_common.planning import planner
 
 
 def peer(full: bool) -> list[Row]:

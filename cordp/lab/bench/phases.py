@@ -12,12 +12,13 @@ from cordp.lab.bench.inmemory import bench_plan, unit_vector
 from cordp.lab.bench.measure import Row, allocated_peak, seconds
 from cordp_client.participant import Participant
 from cordp_client.policy import Limits
-from cordp_common import limits, wire
-from cordp_common.keys import KEY_BYTES, KeyPair
-from cordp_common.messages import Enrolment
-from cordp_common.plan import Plan
-from cordp_common.rpc import cordp_pb2 as pb
+from cordp_common import limits
+from cordp_common.masking.keys import KEY_BYTES, KeyPair
+from cordp_common.planning.plan import Plan
 from cordp_common.store import Store
+from cordp_common.transport import wire
+from cordp_common.transport.messages import Enrolment
+from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_server.options import Options
 from cordp_server.round import UploadClaim
 from cordp_server.session import Session

@@ -14,9 +14,10 @@ from cordp.lab.demo import close_when_in, collect, patient_server, run_demo
 from cordp_client.client import NetworkClient
 from cordp_client.connection import Endpoint
 from cordp_client.policy import Limits
-from cordp_common import encoding, planner
-from cordp_common.messages import Result
-from cordp_common.plan import Degree, Plan
+from cordp_common.masking import encoding
+from cordp_common.planning import planner
+from cordp_common.planning.plan import Degree, Plan
+from cordp_common.transport.messages import Result
 from cordp_server.options import Options
 
 

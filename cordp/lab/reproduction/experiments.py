@@ -14,11 +14,11 @@ from cordp.lab.cohort import Cohort
 from cordp.lab.dropouts import choose_responders
 from cordp.lab.reproduction.formulas import CLIENTS, DIM, EPSILON, Row, complete_plan
 from cordp.lab.simulation import simulate
-from cordp_common import planner
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
-from cordp_common.messages import Result
-from cordp_common.plan import Plan
+from cordp_common.planning import planner
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
 from cordp_server.tally import Tally
 
 # The paper does not give its panels' t and c. These are 10% dropouts and 10% colluders.

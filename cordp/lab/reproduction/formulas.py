@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cordp.lab import baselines
-from cordp_common import calibration, complete, planner
-from cordp_common.plan import Plan
+from cordp_common.planning import calibration, complete, planner
+from cordp_common.planning.plan import Plan
 
 Row = dict[str, Any]
 

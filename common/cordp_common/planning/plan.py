@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
-from cordp_common import calibration, certificate
 from cordp_common.checks import number, whole
-from cordp_common.encoding import WIDTHS
 from cordp_common.errors import ConfigError
-from cordp_common.graph import PairGraph
-from cordp_common.settings import Settings
-from cordp_common.sparse import MAX_PAIR_RATIO
+from cordp_common.masking.encoding import WIDTHS
+from cordp_common.planning import calibration, certificate
+from cordp_common.planning.graph import PairGraph
+from cordp_common.planning.settings import Settings
+from cordp_common.planning.sparse import MAX_PAIR_RATIO
 
 Degree = int | Literal["auto", "full"]
 

@@ -4,12 +4,13 @@ import math
 from dataclasses import replace
 from functools import lru_cache
 
-from cordp_common import complete, encoding, sparse
 from cordp_common.checks import whole
 from cordp_common.errors import ConfigError
-from cordp_common.graph import PairGraph, expander
-from cordp_common.plan import Degree, Plan
-from cordp_common.settings import MAX_PLANNED_CLIENTS, Settings
+from cordp_common.masking import encoding
+from cordp_common.planning import complete, sparse
+from cordp_common.planning.graph import PairGraph, expander
+from cordp_common.planning.plan import Degree, Plan
+from cordp_common.planning.settings import MAX_PLANNED_CLIENTS, Settings
 
 # Keeps the effective variance at or above s² after rounding.
 _ROUND_UP = 1 + 1e-13

@@ -3,7 +3,7 @@
 import grpc
 import warnings
 
-from cordp_common.rpc import cordp_pb2 as cordp__common_dot_rpc_dot_cordp__pb2
+from cordp_common.transport.rpc import cordp_pb2 as cordp__common_dot_transport_dot_rpc_dot_cordp__pb2
 
 GRPC_GENERATED_VERSION = '1.70.0'
 GRPC_VERSION = grpc.__version__
@@ -18,7 +18,7 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + f' but the generated code in cordp_common/rpc/cordp_pb2_grpc.py depends on'
+        + f' but the generated code in cordp_common/transport/rpc/cordp_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
@@ -36,33 +36,33 @@ class AggregatorStub(object):
         """
         self.Describe = channel.unary_unary(
                 '/cordp.v1.Aggregator/Describe',
-                request_serializer=cordp__common_dot_rpc_dot_cordp__pb2.DescribeRequest.SerializeToString,
-                response_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.Terms.FromString,
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DescribeRequest.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Terms.FromString,
                 _registered_method=True)
         self.Join = channel.unary_unary(
                 '/cordp.v1.Aggregator/Join',
-                request_serializer=cordp__common_dot_rpc_dot_cordp__pb2.JoinRequest.SerializeToString,
-                response_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.JoinReply.FromString,
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.JoinRequest.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.JoinReply.FromString,
                 _registered_method=True)
         self.Attend = channel.stream_stream(
                 '/cordp.v1.Aggregator/Attend',
-                request_serializer=cordp__common_dot_rpc_dot_cordp__pb2.AttendRequest.SerializeToString,
-                response_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.Status.FromString,
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.AttendRequest.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Status.FromString,
                 _registered_method=True)
         self.Declare = channel.unary_unary(
                 '/cordp.v1.Aggregator/Declare',
-                request_serializer=cordp__common_dot_rpc_dot_cordp__pb2.DeclareRequest.SerializeToString,
-                response_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.Layout.FromString,
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DeclareRequest.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.FromString,
                 _registered_method=True)
         self.Upload = channel.stream_unary(
                 '/cordp.v1.Aggregator/Upload',
-                request_serializer=cordp__common_dot_rpc_dot_cordp__pb2.UploadChunk.SerializeToString,
-                response_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.UploadReply.FromString,
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadChunk.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadReply.FromString,
                 _registered_method=True)
         self.GetResult = channel.unary_stream(
                 '/cordp.v1.Aggregator/GetResult',
-                request_serializer=cordp__common_dot_rpc_dot_cordp__pb2.ResultRequest.SerializeToString,
-                response_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.ResultChunk.FromString,
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultRequest.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultChunk.FromString,
                 _registered_method=True)
 
 
@@ -116,33 +116,33 @@ def add_AggregatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
             'Describe': grpc.unary_unary_rpc_method_handler(
                     servicer.Describe,
-                    request_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.DescribeRequest.FromString,
-                    response_serializer=cordp__common_dot_rpc_dot_cordp__pb2.Terms.SerializeToString,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DescribeRequest.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Terms.SerializeToString,
             ),
             'Join': grpc.unary_unary_rpc_method_handler(
                     servicer.Join,
-                    request_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.JoinRequest.FromString,
-                    response_serializer=cordp__common_dot_rpc_dot_cordp__pb2.JoinReply.SerializeToString,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.JoinRequest.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.JoinReply.SerializeToString,
             ),
             'Attend': grpc.stream_stream_rpc_method_handler(
                     servicer.Attend,
-                    request_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.AttendRequest.FromString,
-                    response_serializer=cordp__common_dot_rpc_dot_cordp__pb2.Status.SerializeToString,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.AttendRequest.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Status.SerializeToString,
             ),
             'Declare': grpc.unary_unary_rpc_method_handler(
                     servicer.Declare,
-                    request_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.DeclareRequest.FromString,
-                    response_serializer=cordp__common_dot_rpc_dot_cordp__pb2.Layout.SerializeToString,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DeclareRequest.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.SerializeToString,
             ),
             'Upload': grpc.stream_unary_rpc_method_handler(
                     servicer.Upload,
-                    request_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.UploadChunk.FromString,
-                    response_serializer=cordp__common_dot_rpc_dot_cordp__pb2.UploadReply.SerializeToString,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadChunk.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadReply.SerializeToString,
             ),
             'GetResult': grpc.unary_stream_rpc_method_handler(
                     servicer.GetResult,
-                    request_deserializer=cordp__common_dot_rpc_dot_cordp__pb2.ResultRequest.FromString,
-                    response_serializer=cordp__common_dot_rpc_dot_cordp__pb2.ResultChunk.SerializeToString,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultRequest.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultChunk.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -170,8 +170,8 @@ class Aggregator(object):
             request,
             target,
             '/cordp.v1.Aggregator/Describe',
-            cordp__common_dot_rpc_dot_cordp__pb2.DescribeRequest.SerializeToString,
-            cordp__common_dot_rpc_dot_cordp__pb2.Terms.FromString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DescribeRequest.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Terms.FromString,
             options,
             channel_credentials,
             insecure,
@@ -197,8 +197,8 @@ class Aggregator(object):
             request,
             target,
             '/cordp.v1.Aggregator/Join',
-            cordp__common_dot_rpc_dot_cordp__pb2.JoinRequest.SerializeToString,
-            cordp__common_dot_rpc_dot_cordp__pb2.JoinReply.FromString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.JoinRequest.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.JoinReply.FromString,
             options,
             channel_credentials,
             insecure,
@@ -224,8 +224,8 @@ class Aggregator(object):
             request_iterator,
             target,
             '/cordp.v1.Aggregator/Attend',
-            cordp__common_dot_rpc_dot_cordp__pb2.AttendRequest.SerializeToString,
-            cordp__common_dot_rpc_dot_cordp__pb2.Status.FromString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.AttendRequest.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Status.FromString,
             options,
             channel_credentials,
             insecure,
@@ -251,8 +251,8 @@ class Aggregator(object):
             request,
             target,
             '/cordp.v1.Aggregator/Declare',
-            cordp__common_dot_rpc_dot_cordp__pb2.DeclareRequest.SerializeToString,
-            cordp__common_dot_rpc_dot_cordp__pb2.Layout.FromString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DeclareRequest.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.FromString,
             options,
             channel_credentials,
             insecure,
@@ -278,8 +278,8 @@ class Aggregator(object):
             request_iterator,
             target,
             '/cordp.v1.Aggregator/Upload',
-            cordp__common_dot_rpc_dot_cordp__pb2.UploadChunk.SerializeToString,
-            cordp__common_dot_rpc_dot_cordp__pb2.UploadReply.FromString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadChunk.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadReply.FromString,
             options,
             channel_credentials,
             insecure,
@@ -305,8 +305,8 @@ class Aggregator(object):
             request,
             target,
             '/cordp.v1.Aggregator/GetResult',
-            cordp__common_dot_rpc_dot_cordp__pb2.ResultRequest.SerializeToString,
-            cordp__common_dot_rpc_dot_cordp__pb2.ResultChunk.FromString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultRequest.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultChunk.FromString,
             options,
             channel_credentials,
             insecure,

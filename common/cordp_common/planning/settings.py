@@ -3,9 +3,9 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from cordp_common import calibration
 from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError
+from cordp_common.planning import calibration
 
 MAX_PLANNED_CLIENTS = 10**7
 MAX_ROUNDS = 10**6

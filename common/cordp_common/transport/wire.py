@@ -6,12 +6,12 @@ from dataclasses import fields
 import numpy as np
 
 from cordp_common.errors import ConfigError, SessionError
-from cordp_common.keys import KEY_BYTES
 from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES, SESSION_ID_BYTES
-from cordp_common.messages import Assignment, Result, Terms
-from cordp_common.plan import Plan
-from cordp_common.rpc import cordp_pb2 as pb
-from cordp_common.schema import ArraySpec, Column, Layout
+from cordp_common.masking.keys import KEY_BYTES
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Assignment, Result, Terms
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_common.transport.schema import ArraySpec, Column, Layout
 
 REASON_TRAILER = "cordp-reason"
 

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from cordp_common.errors import ConfigError
 from cordp_common.files import read_setting
 from cordp_common.limits import id_fault
-from cordp_common.messages import Enrolment
+from cordp_common.transport.messages import Enrolment
 
 _SIGNATURE_LABEL = b"cordp/v1/enrol"
 _LINE_FORMAT = "cordp-ed25519-v1"

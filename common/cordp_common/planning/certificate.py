@@ -10,9 +10,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cordp_common import complete
 from cordp_common.arrays import Floats
-from cordp_common.graph import PairGraph, TypicalGraph
+from cordp_common.planning import complete
+from cordp_common.planning.graph import PairGraph, TypicalGraph
 
 
 @dataclass(frozen=True)

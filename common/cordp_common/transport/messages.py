@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from cordp_common.plan import Plan
-from cordp_common.schema import Column, Layout
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.schema import Column, Layout
 
 _SESSION_LABEL = b"cordp/v1/session"
 

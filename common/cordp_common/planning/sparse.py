@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cordp_common import complete
-from cordp_common.certificate import Certificate, certify
-from cordp_common.graph import PairGraph, TypicalGraph, expander
-from cordp_common.settings import Settings
+from cordp_common.planning import complete
+from cordp_common.planning.certificate import Certificate, certify
+from cordp_common.planning.graph import PairGraph, TypicalGraph, expander
+from cordp_common.planning.settings import Settings
 
 # Pair terms are float32. Up to this b/a their rounding stays far below the own noise, which
 # therefore hides it.

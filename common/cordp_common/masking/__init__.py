@@ -1,0 +1,1 @@
+"""From keys and data to an upload's integers."""
