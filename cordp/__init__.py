@@ -22,14 +22,14 @@ _HOMES = {
     "Server": "cordp.server",
     "dimension": "cordp.inputs.structure",
     "plan": "cordp_common.planning.planner",
-    "simulate": "cordp.lab.simulation",
+    "simulate": "cordp.lab.simulation.trials",
 }
 
 if TYPE_CHECKING:
     from cordp.blocking import BlockingClient
     from cordp.client import Client
     from cordp.inputs.structure import dimension
-    from cordp.lab.simulation import simulate
+    from cordp.lab.simulation.trials import simulate
     from cordp.server import Server
     from cordp_common.planning.plan import Plan
     from cordp_common.planning.planner import plan

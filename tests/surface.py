@@ -25,7 +25,7 @@ def python_names(module_name):
 
 
 def returned_types():
-    from cordp.lab.simulation import Simulation
+    from cordp.lab.simulation.trials import Simulation
     from cordp_client.policy import Guarantee
     from cordp_common.errors import Reason
 

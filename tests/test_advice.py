@@ -9,7 +9,8 @@ import pytest
 
 import cordp
 from cordp.cli import main
-from cordp.lab import advice, baselines, sizing
+from cordp.lab import advice, sizing
+from cordp.lab.simulation import baselines
 
 
 def command(capsys, arguments, *more):

@@ -12,7 +12,7 @@ from cordp.cli import main
 from cordp.lab.audit import inference
 from cordp.lab.audit.attack import Attack
 from cordp.lab.audit.verdict import audit
-from cordp.lab.cohort import Cohort
+from cordp.lab.simulation.cohort import Cohort
 from cordp_client import participant
 from cordp_client.policy import Limits
 from cordp_common.masking import encoding, noise

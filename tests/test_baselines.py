@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import cordp
-from cordp.lab import baselines, datasets, privunit
+from cordp.lab.simulation import baselines, datasets, privunit
 
 SIGNIFICANCE = 1e-4
 Z = stats.norm.isf(SIGNIFICANCE / 2)

@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 import cordp
-from cordp.lab.cohort import Cohort
+from cordp.lab.simulation.cohort import Cohort
 from cordp_common.masking import encoding
 from cordp_common.masking.noise import BLOCK, Streams, expand
 from cordp_server.tally import Tally

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import cordp
-from cordp.lab import baselines
 from cordp.lab.reproduction import formulas
+from cordp.lab.simulation import baselines
 from cordp_common.planning import calibration, complete
 
 SIZES = (10, 100, 1000, 10**4, 10**5, 10**6)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import cordp
 from cordp.cli import main
-from cordp.lab.baselines import MECHANISMS
+from cordp.lab.simulation.baselines import MECHANISMS
 
 Z = stats.norm.isf(1e-4 / 2)
 PLAN = cordp.plan(clients=10, min_responders=8, max_colluders=1, dim=3, epsilon=2)

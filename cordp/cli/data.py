@@ -108,7 +108,7 @@ def load_experiment(
     epsilon: float | None = None,
 ) -> Experiment:
     """One client for each row of the file or the dataset. `epsilon` is the default budget."""
-    from cordp.lab import datasets
+    from cordp.lab.simulation import datasets
 
     if file.input is not None and dataset is not None:
         raise ConfigError("give --input or --dataset, not both")

@@ -27,8 +27,8 @@ def demo(
     """Run a server and one client a row over loopback gRPC. Epsilon defaults to 2."""
     import numpy as np
 
-    from cordp.lab.demo import run_demo
-    from cordp.lab.dropouts import choose_responders
+    from cordp.lab.simulation.demo import run_demo
+    from cordp.lab.simulation.dropouts import choose_responders
     from cordp_server.decoder import choose_estimator
 
     rng = np.random.default_rng()  # for the data and the dropouts; the clients never see it
@@ -50,7 +50,7 @@ def demo_client(server: ServerFlags, logs: LogFlags) -> None:
     """Join with a made-up vector. As many clients drop out as the plan allows for."""
     import numpy as np
 
-    from cordp.lab.datasets import synthetic
+    from cordp.lab.simulation.datasets import synthetic
     from cordp_client.client import NetworkClient
     from cordp_client.policy import Limits
 

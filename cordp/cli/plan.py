@@ -33,7 +33,8 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Show the noise, error and cost of a session before anything runs."""
-    from cordp.lab import advice, baselines, charts
+    from cordp.lab import advice, charts
+    from cordp.lab.simulation import baselines
 
     needed = None if target_mse is None else _plan_for_target(flags, target_mse, estimator)
     made = needed if needed and flags.clients is None else flags.plan()
@@ -115,7 +116,7 @@ def _print_noise(plan: "Plan") -> None:
 
 
 def _print_errors(plan: "Plan") -> None:
-    from cordp.lab import baselines, privunit
+    from cordp.lab.simulation import baselines, privunit
 
     def row(responders: int) -> tuple[object, ...]:
         label = f"{responders:,}" + " (planned)" * (responders == t)

@@ -6,7 +6,7 @@ from cordp.cli import output
 from cordp.cli.data import Experiment
 
 if TYPE_CHECKING:
-    from cordp.lab.outcome import Outcome
+    from cordp.lab.simulation.outcome import Outcome
 
 
 def warn_before(experiment: Experiment, mechanism: str = "cordp") -> None:
@@ -39,7 +39,7 @@ def print_outcome(experiment: Experiment, outcome: "Outcome", as_json: bool) -> 
 
 
 def _print_errors(outcome: "Outcome", figures: dict[str, Any]) -> None:
-    from cordp.lab.baselines import TITLES
+    from cordp.lab.simulation.baselines import TITLES
 
     trials, mechanism = len(outcome.squared_errors), figures["mechanism"]
     label = "this run" if mechanism == "cordp" else f"this run ({TITLES[mechanism]})"
@@ -68,7 +68,7 @@ def _print_errors(outcome: "Outcome", figures: dict[str, Any]) -> None:
 
 
 def _figures(experiment: Experiment, outcome: "Outcome") -> dict[str, Any]:
-    from cordp.lab import baselines
+    from cordp.lab.simulation import baselines
 
     plan = experiment.plan
     errors_by_mechanism = baselines.compare(plan, outcome.responders)

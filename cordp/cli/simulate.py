@@ -47,7 +47,8 @@ def simulate(
     """Measure a plan's error in memory, with one client for each row of the data."""
     import numpy as np
 
-    from cordp.lab import baselines, simulation
+    from cordp.lab.simulation import baselines
+    from cordp.lab.simulation.trials import simulate as run_trials
     from cordp_server.decoder import choose_estimator
 
     data_rng = np.random.default_rng(None if seed is None else [seed, 1])
@@ -57,7 +58,7 @@ def simulate(
     if dropouts is None and dropout_rate is None and latency is None:
         dropouts = plan.clients - plan.min_responders
     with output.progress() as show:
-        outcome = simulation.simulate(
+        outcome = run_trials(
             experiment.vectors,
             plan,
             mechanism=baselines.choose_mechanism(mechanism),

@@ -1,6 +1,7 @@
 """Says when something else would be more accurate than a plan, and what to change."""
 
-from cordp.lab import baselines, sizing
+from cordp.lab import sizing
+from cordp.lab.simulation import baselines
 from cordp_common.planning.plan import Plan
 from cordp_common.planning.sparse import AUTO_COMPLETE_UP_TO, AUTO_TOLERANCE
 

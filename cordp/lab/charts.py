@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cordp.lab import baselines
+from cordp.lab.simulation import baselines
 from cordp_common.errors import ConfigError
 from cordp_common.files import write_whole
 from cordp_common.planning.plan import Plan

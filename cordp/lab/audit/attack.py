@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from cordp.lab.cohort import Cohort
+from cordp.lab.simulation.cohort import Cohort
 from cordp_client.participant import Participant, Seat
 from cordp_common.arrays import Floats
 from cordp_common.masking import encoding

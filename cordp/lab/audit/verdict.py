@@ -8,7 +8,7 @@ import numpy as np
 
 from cordp.lab.audit import inference
 from cordp.lab.audit.attack import Attack
-from cordp.lab.cohort import Cohort
+from cordp.lab.simulation.cohort import Cohort
 from cordp.lab.workers import parallel_map
 from cordp_common.arrays import Floats
 from cordp_common.checks import whole

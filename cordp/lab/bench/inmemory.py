@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from cordp.lab import datasets
 from cordp.lab.bench.measure import Row, median_seconds, seconds
-from cordp.lab.cohort import Cohort
-from cordp.lab.simulation import simulate
+from cordp.lab.simulation import datasets
+from cordp.lab.simulation.cohort import Cohort
+from cordp.lab.simulation.trials import simulate
 from cordp_client.participant import Participant, RoundNoise, Seat
 from cordp_common.arrays import Floats
 from cordp_common.masking import noise

@@ -12,7 +12,7 @@ import grpc
 from cordp.lab.bench.inmemory import bench_plan
 from cordp.lab.bench.measure import Row
 from cordp.lab.children import Tell, child, together
-from cordp.lab.demo import patient_server
+from cordp.lab.simulation.demo import patient_server
 from cordp_client.attendance import Attendance
 from cordp_client.connection import Connection, Endpoint
 from cordp_common.limits import TOKEN_BYTES

@@ -9,8 +9,8 @@ import numpy as np
 from cordp.lab.bench.inmemory import bench_plan, unit_vector
 from cordp.lab.bench.measure import Row, resident_bytes
 from cordp.lab.children import Tell, child, together
-from cordp.lab.crowd import play_crowd
-from cordp.lab.demo import close_when_in, collect, patient_server, run_demo
+from cordp.lab.simulation.crowd import play_crowd
+from cordp.lab.simulation.demo import close_when_in, collect, patient_server, run_demo
 from cordp_client.client import NetworkClient
 from cordp_client.connection import Endpoint
 from cordp_client.policy import Limits

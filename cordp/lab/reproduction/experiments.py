@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from cordp.lab import baselines, datasets
 from cordp.lab.audit.verdict import SESSION_SAMPLES, audit
-from cordp.lab.cohort import Cohort
-from cordp.lab.dropouts import choose_responders
 from cordp.lab.reproduction.formulas import CLIENTS, DIM, EPSILON, Row, complete_plan
-from cordp.lab.simulation import simulate
+from cordp.lab.simulation import baselines, datasets
+from cordp.lab.simulation.cohort import Cohort
+from cordp.lab.simulation.dropouts import choose_responders
+from cordp.lab.simulation.trials import simulate
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
 from cordp_common.planning import planner

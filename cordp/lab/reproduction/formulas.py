@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cordp.lab import baselines
+from cordp.lab.simulation import baselines
 from cordp_common.planning import calibration, complete, planner
 from cordp_common.planning.plan import Plan
 

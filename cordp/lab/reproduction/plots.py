@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cordp.lab.baselines import TITLES
 from cordp.lab.charts import BLUE, GREY, ORANGE, RED, SKY, STYLES, new_figure
 from cordp.lab.reproduction import experiments
 from cordp.lab.reproduction.formulas import CLIENTS, DIM, EPSILON, MAP_BUDGETS, Row
+from cordp.lab.simulation.baselines import TITLES
 from cordp_common.arrays import Floats
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cordp.inputs.structure import as_array, flatten
-from cordp.lab import baselines
-from cordp.lab.baselines import Mechanism
-from cordp.lab.cohort import Cohort
-from cordp.lab.dropouts import Mask, dropout_model
-from cordp.lab.outcome import Outcome, clipped_rows
+from cordp.lab.simulation import baselines
+from cordp.lab.simulation.baselines import Mechanism
+from cordp.lab.simulation.cohort import Cohort
+from cordp.lab.simulation.dropouts import Mask, dropout_model
+from cordp.lab.simulation.outcome import Outcome, clipped_rows
 from cordp_common.arrays import Floats
 from cordp_common.checks import whole
 from cordp_common.errors import InputError, SessionError

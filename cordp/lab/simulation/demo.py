@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cordp.lab.children import together
-from cordp.lab.crowd import play_crowd
-from cordp.lab.outcome import Outcome, clipped_rows
+from cordp.lab.simulation.crowd import play_crowd
+from cordp.lab.simulation.outcome import Outcome, clipped_rows
 from cordp_client.connection import Endpoint
 from cordp_common.arrays import Floats
 from cordp_common.planning.plan import Plan

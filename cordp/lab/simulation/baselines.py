@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from cordp.lab import privunit
+from cordp.lab.simulation import privunit
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
 from cordp_common.planning.plan import Plan
