@@ -60,7 +60,11 @@ class Actor:
 
     def start(self):
         self.starts += 1
-        script = [sys.executable, ROOT / "tests/chaos_actor.py", self.directory / "journal"]
+        script = [
+            sys.executable,
+            ROOT / "tests/end_to_end/chaos_actor.py",
+            self.directory / "journal",
+        ]
         with open(self.directory / f"{self.name}.log", "ab") as log:
             command = [*script, f"{SEED}/{self.name}/{self.starts}", *self.arguments]
             self.process = subprocess.Popen(command, stdout=log, stderr=log)

@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 import pytest
+import reference
 
 import cordp
-import reference
 from cordp_client.participant import Participant
 from cordp_client.policy import Limits
 from cordp_common.masking import noise

@@ -17,7 +17,7 @@ from flwr.app import Context, RecordDict
 
 pytest.importorskip("sklearn")
 
-EXAMPLE = Path(__file__).parents[1] / "examples" / "flower"
+EXAMPLE = Path(__file__).parents[2] / "examples" / "flower"
 on_posix = pytest.mark.skipif(sys.platform == "win32", reason="the launcher needs process groups")
 
 
