@@ -5,11 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
+from cordp_client.endpoint import Endpoint
+
 from cordp.inputs.bounds import named_rows, to_ball
 from cordp.inputs.structure import flatten
 from cordp.results import by_column
 from cordp_client.client import NetworkClient
-from cordp_client.connection import Endpoint
 from cordp_client.policy import Guarantee, Limits
 from cordp_common.arrays import Floats
 from cordp_common.files import PathLike

@@ -7,7 +7,8 @@ from typing import Any
 
 import grpc
 
-from cordp_client.connection import Backoff, Connection, Interrupted
+from cordp_client.connection import Connection
+from cordp_client.endpoint import Backoff, Interrupted
 from cordp_common.changes import Changes
 from cordp_common.errors import SessionError, printable
 from cordp_common.transport.rpc import cordp_pb2 as pb
@@ -41,7 +42,7 @@ class Attendance:
                     if not await on_status(status):
                         return
             except grpc.RpcError as error:
-                meaning = self._connection.translate(error)
+                meaning = self._connection.endpoint.translate(error)
             finally:
                 writer.cancel()
                 call.cancel()

@@ -7,7 +7,8 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Self
 
-from cordp_client.connection import Connection, Endpoint
+from cordp_client.connection import Connection
+from cordp_client.endpoint import Endpoint
 from cordp_client.membership import Membership
 from cordp_client.participant import Participant, check_dimension
 from cordp_client.policy import Limits

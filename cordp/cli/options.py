@@ -15,7 +15,8 @@ from cordp_common.limits import RETRY_FOR
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address
 
 if TYPE_CHECKING:
-    from cordp_client.connection import Endpoint
+    from cordp_client.endpoint import Endpoint
+
     from cordp_common.planning.plan import Plan
 
 
@@ -93,7 +94,7 @@ class ServerFlags:
     ] = RETRY_FOR
 
     def endpoint(self) -> "Endpoint":
-        from cordp_client.connection import Endpoint
+        from cordp_client.endpoint import Endpoint
 
         values = asdict(self)
         return Endpoint(address=Address.parse(values.pop("server")), **values)

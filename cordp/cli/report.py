@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from cordp.cli import output
-from cordp.cli.data import Experiment
+from cordp.cli.experiment import Experiment
 
 if TYPE_CHECKING:
     from cordp.lab.simulation.outcome import Outcome

@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from cordp.cli import output, report
-from cordp.cli.data import Bounds, Dataset, FileFlags, load_experiment
+from cordp.cli.data import Bounds, FileFlags
+from cordp.cli.experiment import Dataset, load_experiment
 from cordp.cli.options import Dropouts, Estimator, Json, PlanFlags, grouped
 
 
