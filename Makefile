@@ -1,15 +1,20 @@
 # Each target sets up what it needs in .venv. Only Python 3.11+ and make are required.
 PYTHON ?= python3
 VENV ?= .venv
+# The PyTorch that the tests and the manual's figures use.
+TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint stubs clean
+.PHONY: demo test quick lint stubs clean
 
 demo: $(VENV)/.lab
 	$(BIN)/cordp demo --dataset digits --min-responders 1708 --max-colluders 10 --estimator unbiased
 
 test: lint
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2
+
+quick: lint
+	$(BIN)/pytest -q -n 2 -m 'not slow'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -35,5 +40,5 @@ $(VENV)/.lab: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e '.[dev,flower]'
+	$(BIN)/pip install -q -e '.[dev,flower,torch]' '$(TORCH)'
 	touch $@
