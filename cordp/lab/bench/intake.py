@@ -14,7 +14,8 @@ from cordp.lab.bench.measure import Row
 from cordp.lab.children import Tell, child, together
 from cordp.lab.simulation.demo import patient_server
 from cordp_client.attendance import Attendance
-from cordp_client.connection import Connection, Endpoint
+from cordp_client.connection import Connection
+from cordp_client.endpoint import Endpoint
 from cordp_common.limits import TOKEN_BYTES
 from cordp_common.masking.keys import KEY_BYTES, KeyPair
 from cordp_common.planning.plan import Plan
