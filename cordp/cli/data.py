@@ -1,5 +1,7 @@
 """The data options of the commands that read files."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,6 +13,7 @@ from cordp_common.errors import ConfigError, InputError
 from cordp_common.transport.schema import Column
 
 if TYPE_CHECKING:
+    from cordp.inputs.columns import ReadOptions
     from cordp.inputs.files import Table
     from cordp_common.arrays import Floats
 
@@ -33,6 +36,25 @@ class FileFlags:
     encoding: Annotated[str | None, Option(help="The text's code page, such as cp1252.")] = None
     decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark.")] = None
     sheet: Annotated[str | None, Option(help="The worksheet to read.")] = None
+    header: Annotated[
+        str | None, Option(metavar="NAME,...", help="The columns of a file that has no header.")
+    ] = None
+    rename: Annotated[
+        list[str] | None,
+        Option(metavar="THEIRS=OURS,...", help="Read the file's column THEIRS as OURS."),
+    ] = None
+
+    def options(self) -> "ReadOptions":
+        from cordp.inputs.columns import ReadOptions
+
+        header = split_names(self.header)
+        return ReadOptions(
+            encoding=self.encoding,
+            decimal=self.decimal,
+            sheet=self.sheet,
+            header=None if header is None else tuple(header),
+            rename=_renamed(self.rename or ()),
+        )
 
     def check_readable(self) -> Path:
         if self.input is None:
@@ -58,6 +80,19 @@ class FileFlags:
 
 def split_names(columns: str | None) -> list[str] | None:
     return None if columns is None else [name.strip() for name in columns.split(",")]
+
+
+def _renamed(flags: Sequence[str]) -> dict[str, str]:
+    """The pairs of every --rename. A comma before the = is part of the name."""
+    renamed: dict[str, str] = {}
+    for flag in flags:
+        for pair in re.findall(r"(?:^|,)([^=]*=?[^,]*)", flag.rstrip(", ")):
+            theirs, _, ours = map(str.strip, pair.rpartition("="))
+            if not theirs or not ours:
+                raise ConfigError(f"--rename takes theirs=ours, not {pair!r}")
+            if renamed.setdefault(theirs, ours) != ours:
+                raise ConfigError(f"--rename gives {theirs!r} two names")
+    return renamed
 
 
 def bounded_columns(bounds: str | None, columns: str | None) -> tuple[Column, ...]:

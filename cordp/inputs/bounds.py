@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cordp.inputs.cells import Notation, check_finite, is_blank, is_number, to_numbers
+from cordp.inputs.columns import ReadOptions, read_columns
 from cordp.inputs.delimited import split_rows
 from cordp.inputs.files import read_bytes
 from cordp.inputs.names import check_names, listed, name_key, positions, quoted
@@ -68,6 +69,30 @@ def to_ball(
     fraction = (np.clip(values, low, high) - low) / (high - low)
     clamped = {column.name: int(n) for column, n in zip(columns, outside, strict=True) if n}
     return (2 * fraction - 1) * _half_side(len(columns), clip), clamped
+
+
+def bounded_mean(
+    source: object,
+    columns: Sequence[Column],
+    clip: float,
+    *,
+    options: ReadOptions | None = None,
+    lenient: bool = False,
+) -> tuple[Floats, list[str]]:
+    """The mean of a file's or a frame's rows in the ball, and warnings for its owner alone."""
+    names = [column.name for column in columns]
+    read = read_columns(source, numbers=names, options=options, lenient=lenient)
+    means, warnings = [], list(read.warnings)
+    for column in columns:
+        values = read.numbers[column.name]
+        present = values[~np.isnan(values)]
+        clamped = present.clip(column.low, column.high)
+        means.append(clamped.mean() if present.size else (column.low + column.high) / 2)
+        if count := np.count_nonzero(clamped != present):
+            warnings.append(
+                f"{count} value(s) of {column.name!r} were outside the bounds and were clamped"
+            )
+    return to_ball(np.array([means]), columns, clip)[0][0], warnings
 
 
 def from_ball(
