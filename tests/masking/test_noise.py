@@ -95,6 +95,7 @@ def test_the_unbiased_decoder_has_the_predicted_error(dropouts, degree, responde
     assert outcome.below_threshold == (12 - dropouts < responders)
 
 
+@pytest.mark.slow
 def test_the_optimal_decoder_reaches_its_worst_case_on_equal_unit_vectors():
     plan = small_plan(clients=6, min_responders=5, dim=20, epsilon=20)
     vectors = np.full((6, 20), 20**-0.5)

@@ -1,0 +1,63 @@
+"""From keystream to normal values, in NumPy. `kernel` has the same two functions, fused."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cordp_common.arrays import Floats
+from cordp_common.masking.keystream import Bytes, scratch, shaped, words
+
+# exp(iθ) for each field of an angle's word, by the field's shift. Their product is as accurate as
+# NumPy's float64 sine and cosine, and takes a quarter of the time.
+_TURNS = {
+    shift: np.exp(1j * math.pi * 2.0 ** (shift - 31) * np.arange(1 << bits))
+    for shift, bits in ((22, 10), (11, 11), (0, 11))
+}
+
+
+def add_single(keystream: Bytes, run: NDArray[np.float32]) -> None:
+    """Adds each row's values to `run`, a row of cosine values and a row of sine values."""
+    for_radius, for_angle = words(keystream)
+    radius = _radii(for_radius, np.float32)
+    values = shaped(scratch.values, np.float32, 2, *radius.shape)
+    angle = values[1]
+    angle[:] = for_angle
+    angle *= np.float32(math.pi * 2.0**-31)
+    np.cos(angle, out=values[0])
+    np.sin(angle, out=angle)
+    values *= radius
+    run += values[:, 0] if len(keystream) == 1 else values.sum(axis=1)
+
+
+def set_double(keystream: Bytes, out: Floats) -> None:
+    """Sets `out` to one keystream's values. It may be `scratch.run`."""
+    for_radius, for_angle = words(keystream)
+    radius = _radii(for_radius, np.float64)
+    direction = _directions(for_angle)
+    np.multiply(direction.real, radius, out=out[0])
+    np.multiply(direction.imag, radius, out=out[1])
+
+
+def _radii(for_radius: NDArray[np.int64], real: type[np.floating[Any]]) -> NDArray[Any]:
+    """A signed word w gives u = |w|/2⁶³, and −2 ln u = ln(2¹²⁶/w²). The added 1 avoids w = 0."""
+    radius = shaped(scratch.radius, real, *for_radius.shape)
+    radius[:] = for_radius
+    np.square(radius, out=radius)
+    radius += real(1)
+    np.divide(real(2.0**126), radius, out=radius)
+    np.sqrt(np.log(radius, out=radius), out=radius)
+    return radius
+
+
+def _directions(for_angle: NDArray[np.int32]) -> NDArray[np.complex128]:
+    index = shaped(scratch.index, np.intp, for_angle.size)
+    product = shaped(scratch.values, np.complex128, for_angle.size)
+    factor = shaped(scratch.run, np.complex128, for_angle.size)
+    product[:] = 1
+    for shift, turns in _TURNS.items():
+        np.right_shift(for_angle, shift, out=index)
+        index &= turns.size - 1
+        product *= turns.take(index, out=factor, mode="clip")  # the other modes are slower
+    return product

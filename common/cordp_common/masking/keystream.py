@@ -1,0 +1,60 @@
+"""A block's ChaCha20 keystream, and the working memory that it is expanded in."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext
+from cryptography.hazmat.primitives.ciphers.algorithms import ChaCha20
+from numpy.typing import DTypeLike, NDArray
+
+BLOCK = 65536  # values; part of the stream's definition, and small enough to stay in cache
+PAIR_BYTES = 12  # a 64-bit word for the radius, and a 32-bit one for the angle
+
+Bytes = NDArray[np.uint8]
+
+
+def _aligned(size: int) -> Bytes:
+    """Zero bytes that start on a cache line, so that no vector load straddles two."""
+    raw = np.zeros(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size]
+
+
+class _Scratch(threading.local):
+    """One thread's working memory, kept because fresh pages cost as much as filling them."""
+
+    def __init__(self) -> None:
+        self.zeros = _aligned(6 * BLOCK).data
+        # Older cryptography releases want room for a spare cipher block after each write.
+        self.keystream = _aligned(6 * BLOCK + 64)
+        self.radius, self.index = _aligned(4 * BLOCK), _aligned(4 * BLOCK)
+        self.values, self.run = _aligned(8 * BLOCK), _aligned(8 * BLOCK)
+
+
+scratch = _Scratch()
+
+
+def shaped(space: Bytes, kind: DTypeLike, *shape: int) -> NDArray[Any]:
+    """The start of a piece of scratch memory, as an array."""
+    return np.ndarray(shape, kind, space.data)
+
+
+def cipher(key: bytes, block: int) -> CipherContext:
+    """The keystream of one block of a stream, at its start."""
+    return Cipher(ChaCha20(key, bytes(4) + block.to_bytes(12, "little")), None).encryptor()
+
+
+def read(ciphers: Sequence[CipherContext], pairs: int) -> Bytes:
+    """A row from each cipher, a block at most in all, valid until this thread's next call."""
+    size, space = PAIR_BYTES * pairs, scratch.keystream
+    zeros, buffer = scratch.zeros[:size], space.data
+    for row, source in enumerate(ciphers):
+        source.update_into(zeros, buffer[row * size :])
+    return shaped(space, np.uint8, len(ciphers), size)
+
+
+def words(keystream: Bytes) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
+    """The words for the radii and the words for the angles, along the last axis."""
+    split = keystream.shape[-1] // PAIR_BYTES * 8
+    return keystream[..., :split].view("<i8"), keystream[..., split:].view("<i4")
