@@ -1,36 +1,46 @@
 """`cordp.BlockingClient`: `cordp.Client` for a plain training loop."""
 
-import asyncio
-import threading
+import os
 from collections.abc import Coroutine
 from typing import Any, Self, TypeVar
 
+from cordp import background
 from cordp.client import Client
 from cordp_client.policy import Guarantee
+from cordp_common import forking
+from cordp_common.errors import ConfigError
 from cordp_common.planning.plan import Plan
+from cordp_common.transport import hosted
 from cordp_common.transport.messages import Result
+from cordp_common.transport.network import Address
 
 T = TypeVar("T")
-
-_loop: asyncio.AbstractEventLoop | None = None
-_starting = threading.Lock()
 
 
 class BlockingClient:
     """Takes the arguments of `Client`, and is used in a `with` block.
 
     A background thread keeps the connection alive and prepares noise while the caller trains.
+    The client belongs to the process that entered it: a forked child leaves it untouched.
     """
 
     def __init__(self, address: str, *, id: str, **options: Any) -> None:
         self._client = Client(address, id=id, **options)
+        self._address = Address.parse(address)
+        self._owner: int | None = None
 
     def __enter__(self) -> Self:
-        _run(self._client.__aenter__())
+        self._owner = self._owner or os.getpid()
+        try:
+            self._run(forking.keep_from_children(self._client).__aenter__())
+        except (KeyboardInterrupt, SystemExit):  # it may have joined at that very moment
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        _run(self._client.__aexit__())
+        if self._owner == os.getpid():
+            background.run(self._client.__aexit__(), cancel=False)
 
     @property
     def plan(self) -> Plan:
@@ -44,22 +54,24 @@ class BlockingClient:
 
     def contribute(self, data: Any) -> Result:
         """See `Client.contribute`."""
-        return _run(self._client.contribute(data))
+        return self._run(self._client.contribute(data))
 
     def result(self, round: int) -> Result:
         """See `Client.result`."""
-        return _run(self._client.result(round))
+        return self._run(self._client.result(round))
 
+    def _run(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        try:
+            self._check_caller()
+        except BaseException:
+            coroutine.close()
+            raise
+        return background.run(coroutine)
 
-def _run(coroutine: Coroutine[Any, Any, T]) -> T:
-    """Runs `coroutine` on the one event loop that all blocking clients share."""
-    global _loop
-    with _starting:
-        if _loop is None:
-            _loop = asyncio.new_event_loop()
-            threading.Thread(target=_loop.run_forever, name="cordp", daemon=True).start()
-    future = asyncio.run_coroutine_threadsafe(coroutine, _loop)
-    try:
-        return future.result()
-    finally:
-        future.cancel()  # for Ctrl-C
+    def _check_caller(self) -> None:
+        forking.check_owner(self._owner or os.getpid(), "BlockingClient")
+        if hosted.is_in_this_thread(self._address):
+            raise ConfigError(
+                f"a BlockingClient would block the event loop that runs its server, "
+                f"{self._address}: use `async with cordp.Client`, or another thread"
+            )

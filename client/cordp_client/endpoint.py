@@ -9,7 +9,7 @@ from typing import Any
 
 import grpc
 
-from cordp_common import limits
+from cordp_common import forking, limits
 from cordp_common.checks import seconds
 from cordp_common.errors import (
     ConfigError,
@@ -72,6 +72,10 @@ class Endpoint:
         return self.tls or self.ca is not None or self.server_name is not None
 
     def open_channel(self) -> Any:
+        forking.check_grpc_is_usable()
+        return forking.keep_from_children(self._channel())
+
+    def _channel(self) -> Any:
         options: list[tuple[str, int | str]] = [
             *network.KEEPALIVE_OPTIONS,
             ("grpc.max_receive_message_length", limits.MAX_REPLY_BYTES),

@@ -1,6 +1,8 @@
 """Reading settings files and writing files whole, with errors that name the file."""
 
 import os
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 from cordp_common.errors import ConfigError, StateError
@@ -25,7 +27,7 @@ def write_whole(path: Path, data: bytes, *, secret: bool = False) -> None:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(data)
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         draft.replace(path)
         sync_directory(path.parent)
     except OSError as error:
@@ -39,6 +41,17 @@ def sync_directory(directory: Path) -> None:
     if os.name == "posix":
         handle = os.open(directory, os.O_RDONLY)
         try:
-            os.fsync(handle)
+            _sync(handle)
         finally:
             os.close(handle)
+
+
+def _sync(handle: int) -> None:
+    """On macOS, `fsync` stops at the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # network file systems have only `fsync`
+            fcntl.fcntl(handle, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(handle)

@@ -7,7 +7,7 @@ from typing import Any
 
 import grpc
 
-from cordp_common import limits
+from cordp_common import forking, limits
 from cordp_common.errors import ConfigError, SessionError
 from cordp_common.files import PathLike
 from cordp_common.transport import network
@@ -36,6 +36,8 @@ class Listener:
     tls_cert: PathLike | None = None
     tls_key: PathLike | None = None
     insecure: bool = False
+    shared: bool = False
+    """Whether the clients share a few connections, and so need no file descriptor each."""
 
     def __post_init__(self) -> None:
         if (self.tls_cert is None) != (self.tls_key is None):
@@ -48,8 +50,13 @@ class Listener:
                 "(`cordp certs` makes them), or --insecure to allow plaintext"
             )
 
+    def make_room(self, clients: int) -> None:
+        """Refuses to start a server that would run out of file descriptors."""
+        network.make_room_for(1 if self.shared else clients)
+
     def bind(self) -> tuple[Any, Address]:
         """A gRPC server that has not started, and the address it is bound to."""
+        forking.check_grpc_is_usable()
         credentials = None
         if self.tls_cert is not None and self.tls_key is not None:
             from cordp_common.transport.tls import read_key_and_chain
@@ -57,7 +64,7 @@ class Listener:
             pair = read_key_and_chain(self.tls_key, self.tls_cert)
             credentials = grpc.ssl_server_credentials([pair])
         self._check_port()
-        server = grpc.aio.server(options=_OPTIONS)
+        server = forking.keep_from_children(grpc.aio.server(options=_OPTIONS))
         try:
             if credentials is None:
                 port = server.add_insecure_port(str(self.address))

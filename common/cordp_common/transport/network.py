@@ -1,7 +1,9 @@
 """Addresses, and the gRPC settings that client and server have to agree on."""
 
 import ipaddress
+import os
 import re
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -12,25 +14,57 @@ SERVICE_NAME = "cordp.v1.Aggregator"
 DEFAULT_ADDRESS = "127.0.0.1:50051"
 MAX_BACKOFF_SECONDS = 2.0
 
-# Both sides ping an idle connection, and the server tolerates pings at three times that rate.
+# Both sides ping a silent connection, so a dead link is noticed within 30 s. Servers hang up on
+# pings less than 10 s apart.
 KEEPALIVE_OPTIONS = (
-    ("grpc.keepalive_time_ms", 30_000),
-    ("grpc.keepalive_timeout_ms", 20_000),
+    ("grpc.keepalive_time_ms", 15_000),
+    ("grpc.keepalive_timeout_ms", 15_000),
+    ("grpc.http2.ping_timeout_ms", 15_000),  # newer gRPC goes by this one
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.http2.min_ping_interval_without_data_ms", 10_000),
 )
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<name>[\w.-]+)):(?P<port>\d{1,5})", re.A)
+_SPARE_FILES = 24  # for gRPC itself, the state, the results and late imports
+_MOST_FILES = 2**21
 
 
-def allow_many_connections() -> None:
-    """Raises this process's limit on open files, often 1,024, as far as it may."""
-    with suppress(ImportError, ValueError, OSError):
-        import resource
+def allow_many_connections() -> int | None:
+    """Raises this process's limit on open files, often 1,024, as far as it may, and returns it."""
+    if sys.platform == "win32":
+        return None
+    import resource
 
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY:
+        return None
+    # macOS calls its hard limit infinite, but rejects a soft one above a limit of its own.
+    wanted = _MOST_FILES if hard == resource.RLIM_INFINITY else hard
+    while wanted > soft:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return wanted
+        wanted = wanted * 7 // 8
+    return soft
+
+
+def make_room_for(connections: int) -> None:
+    """Raises the limit on open files, and refuses if it cannot hold so many more connections."""
+    limit = allow_many_connections()
+    needed = connections + _open_files() + _SPARE_FILES
+    if limit is not None and limit < needed:
+        raise ConfigError(
+            f"{connections:,} client(s) need about {needed:,} open files, but the limit is "
+            f"{limit:,}: raise it with `ulimit -n`, systemd's LimitNOFILE or Docker's --ulimit"
+        )
+
+
+def _open_files() -> int:
+    try:
+        return len(os.listdir("/dev/fd"))
+    except OSError:
+        return 0
 
 
 @dataclass(frozen=True)
