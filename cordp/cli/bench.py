@@ -15,6 +15,8 @@ from cordp_common.errors import ConfigError
 from cordp_common.files import write_whole
 from cordp_common.transport.network import allow_many_connections
 
+Rows = list[dict[str, Any]]
+
 
 def bench(
     only: Annotated[
@@ -26,32 +28,63 @@ def bench(
     directory: Annotated[
         Path | None, Option("--output", metavar="DIR", help="Write bench.json and plots here.")
     ] = None,
+    against: Annotated[
+        str | None,
+        Option(
+            metavar="REVISION|DIR",
+            help="Compare with another version: a git revision of this checkout, or its source.",
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Measure time, bytes and memory on this machine."""
-    from cordp.lab.bench.suites import SUITES
+    from cordp.lab.bench import suites
+    from cordp.lab.bench.versions import THIS, other_version
 
-    names = split_names(only) or list(SUITES)
-    if unknown := [name for name in names if name not in SUITES]:
-        raise ConfigError(f"there is no suite {unknown[0]!r}; choose from {', '.join(SUITES)}")
+    names = split_names(only) or list(suites.SUITES)
+    if unknown := [name for name in names if name not in suites.SUITES]:
+        choices = ", ".join(suites.SUITES)
+        raise ConfigError(f"there is no suite {unknown[0]!r}; choose from {choices}")
     rounds.prepare_directory(directory)
     allow_many_connections()
     logging.getLogger("cordp").setLevel(logging.ERROR)
-    tables: dict[str, list[dict[str, Any]]] = {}
-    for index, name in enumerate(names, 1):
-        title, suite = SUITES[name]
-        output.note(f"[{index}/{len(names)}] {name}")  # a live bar would take time from the work
-        tables[name] = rows = suite(full)
-        if directory is not None:
-            write_whole(directory / "bench.json", json.dumps(tables, indent=1).encode())
-            _plot(name, rows, directory)
-        if not as_json:
-            output.print_table(title, list(rows[0]), (list(row.values()) for row in rows))
+    tables: dict[str, Rows] = {}
+    with other_version(against) as other:
+        _say_what_is_compared(against, other is not None, names)
+        for index, name in enumerate(names, 1):
+            output.note(f"[{index}/{len(names)}] {name}")  # a bar would take time from the work
+            tables[name] = rows = suites.run(name, full, [THIS, other] if other else [THIS])
+            if directory is not None:
+                write_whole(directory / "bench.json", json.dumps(tables, indent=1).encode())
+                _plot(name, rows, directory)
+            if not as_json:
+                _print(f"{name}: {suites.SUITES[name]}", rows)
     if as_json:
         output.print_json(tables)
 
 
-def _plot(name: str, rows: list[dict[str, Any]], directory: Path) -> None:
+def _say_what_is_compared(against: str | None, is_found: bool, names: list[str]) -> None:
+    from cordp.lab.bench.suites import COMPARED
+
+    if COMPARED.keys().isdisjoint(names):
+        if against is not None:
+            output.warn(f"no comparison: --against is for the suites {', '.join(COMPARED)}")
+    elif against is None:
+        output.note("There is no comparison with another version: --against names one.")
+    elif not is_found:
+        output.warn(
+            f"no comparison: {against!r} is not a directory, and this cordp is not in a git "
+            "checkout that could have it as a revision"
+        )
+
+
+def _print(title: str, rows: Rows) -> None:
+    header = list({key: None for row in rows for key in row if row[key] is not None})
+    cells = (["" if row.get(key) is None else row[key] for key in header] for row in rows)
+    output.print_table(title, header, cells)
+
+
+def _plot(name: str, rows: Rows, directory: Path) -> None:
     from cordp.lab import charts
     from cordp.lab.bench.plots import PLOTS
 

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-from cordp_client.endpoint import Endpoint
 
 from cordp.lab.bench.inmemory import bench_plan, unit_vector
 from cordp.lab.bench.measure import Row, resident_bytes
@@ -13,6 +12,7 @@ from cordp.lab.children import Tell, child, together
 from cordp.lab.simulation.crowd import play_crowd
 from cordp.lab.simulation.demo import close_when_in, collect, patient_server, run_demo
 from cordp_client.client import NetworkClient
+from cordp_client.endpoint import Endpoint
 from cordp_client.policy import Limits
 from cordp_common.masking import encoding
 from cordp_common.planning import planner

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
-from cordp.lab.bench import inmemory, intake, peer, phases, sessions
+from cordp.lab.bench import compared, inmemory, intake, peer, phases, sessions
 from cordp.lab.bench.measure import Row
+from cordp.lab.bench.versions import Version
 
-SUITES: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
+ALONE: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
     "generator": ("Gaussian values, 2^20 at a time", inmemory.generator),
     "phases": ("Each phase, for one client and for the server", phases.phases),
     "amortisation": ("One key exchange over many rounds", phases.amortisation),
@@ -20,3 +21,14 @@ SUITES: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
     "simulator": ("Many clients in the simulator", inmemory.simulator),
     "planning": ("The command `cordp plan`", inmemory.planning),
 }
+COMPARED: dict[str, tuple[str, Callable[[bool, list[Version]], list[Row]]]] = {
+    "rounds": ("A live round of ten clients at d = 20,000", compared.rounds),
+    "traffic": ("A client's bytes on the wire, for each value and round", compared.traffic),
+    "stored": ("The server's event loop, with uploads stored", compared.stored),
+    "signed": ("The server's event loop, with signed clients that pin members", compared.signed),
+}
+SUITES = {name: title for table in (ALONE, COMPARED) for name, (title, _) in table.items()}
+
+
+def run(name: str, full: bool, versions: list[Version]) -> list[Row]:
+    return COMPARED[name][1](full, versions) if name in COMPARED else ALONE[name][1](full)

@@ -1,0 +1,118 @@
+"""A script that plays a server, or some clients, and prints what it measured as lines of JSON.
+
+It runs on other versions too, so it imports only cordp's public names.
+"""
+
+import asyncio
+import functools
+import json
+import os
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cordp
+
+Script = dict[str, Any]
+
+_PATIENCE_SECONDS = 3600
+_BEAT_SECONDS = 0.002
+
+
+class _Stopwatch:
+    """This process's time for each round after `warm_up`, but for the last, which shuts down."""
+
+    def __init__(self, script: Script) -> None:
+        self._first, self._last = script["warm_up"], script["plan"]["rounds"] - 1
+        self._marks: dict[int, tuple[float, float]] = {}
+
+    def mark(self, number: int) -> None:
+        self._marks[number] = time.process_time(), time.perf_counter()
+
+    def report(self) -> Script:
+        if (rounds := self._last - self._first) < 1:
+            return {}
+        cpu, wall = np.subtract(self._marks[self._last], self._marks[self._first]) / rounds
+        return {"cpu_s": cpu, "wall_s": wall}
+
+
+class _Heartbeat:
+    """The longest that the event loop kept a timer waiting, and the most it computed meanwhile."""
+
+    def __init__(self) -> None:
+        self.longest = {"stall_s": 0.0, "busy_s": 0.0}
+
+    async def run(self) -> None:
+        while True:
+            due, cpu = time.perf_counter() + _BEAT_SECONDS, time.thread_time()
+            await asyncio.sleep(_BEAT_SECONDS)
+            latest = {"stall_s": time.perf_counter() - due, "busy_s": time.thread_time() - cpu}
+            self.longest = {key: max(self.longest[key], latest[key]) for key in latest}
+
+
+async def _serve(script: Script) -> Script:
+    plan, watch, heartbeat = cordp.plan(**script["plan"]), _Stopwatch(script), _Heartbeat()
+    patience: Script = {"deadline": _PATIENCE_SECONDS, "join_deadline": _PATIENCE_SECONDS}
+    async with cordp.Server(plan, listen="127.0.0.1:0", **patience, **script["server"]) as server:
+        beating = asyncio.create_task(heartbeat.run()) if script["heartbeat"] else None
+        written = _written_bytes()
+        _tell({"address": server.address})
+        async for result in server.rounds():
+            watch.mark(result.round)
+            if result.responders != plan.clients:
+                raise cordp.SessionError(f"only {result.responders} clients were counted")
+    if beating is not None:  # only now, because leaving the block serves the last downloads
+        await asyncio.sleep(2 * _BEAT_SECONDS)
+        beating.cancel()
+    sizes = {"bytes_per_value": plan.bytes_per_value, "written_bytes": _written_bytes() - written}
+    return watch.report() | heartbeat.longest | sizes
+
+
+async def _contribute(script: Script) -> Script:
+    dim, watch = script["plan"]["dim"], _Stopwatch(script)
+    vector = np.full(dim, 0.5 * dim**-0.5)
+    _read_members_once()
+
+    async def play(name: str) -> None:
+        options = {key: path.replace("{id}", name) for key, path in script["client"].items()}
+        async with cordp.Client(
+            script["address"], id=name, retry_for=_PATIENCE_SECONDS, **options
+        ) as client:
+            for _ in range(script["plan"]["rounds"]):
+                watch.mark((await client.contribute(vector)).round)
+
+    await asyncio.gather(*(play(f"client-{index}") for index in range(*script["indices"])))
+    return watch.report()
+
+
+def _read_members_once() -> None:
+    """Thousands of clients in one process have no room for a copy each of the members file."""
+    cordp.Client  # noqa: B018 (imports its modules)
+    modules = [module for name, module in sys.modules.items() if name.startswith("cordp_common.")]
+    for members in {module.Members for module in modules if hasattr(module, "Members")}:
+        members.load = functools.cache(members.load)
+
+
+def _written_bytes() -> int:
+    """What this process has sent to disk. Only Linux says."""
+    counters = Path("/proc/self/io")
+    return int(counters.read_text().split("write_bytes:")[1].split()[0]) if counters.exists() else 0
+
+
+def _tell(message: Script) -> None:
+    print(json.dumps(message), flush=True)
+
+
+def _follow_parent() -> None:
+    os.read(0, 1)  # returns when the parent ends
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_follow_parent, daemon=True).start()
+    _script = json.loads(sys.argv[1])
+    _tell(asyncio.run({"server": _serve, "clients": _contribute}[_script["role"]](_script)))

@@ -1,0 +1,163 @@
+"""Suites that run the same gRPC session on this version and on another, in turns."""
+
+import asyncio
+import statistics
+import tempfile
+from collections import Counter
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from cordp.lab.bench.measure import Row
+from cordp.lab.bench.relay import counting_relay
+from cordp.lab.bench.versions import Version, actor, with_ratios
+from cordp.lab.children import together
+from cordp_common.masking.identity import Identity
+
+_WARM_UP = 3  # rounds
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Session:
+    plan: Row
+    cohort: str = "fixed"
+    processes: int = 1
+    server_state: bool = False
+    client_state: bool = False
+    is_signed: bool = False
+    heartbeat: bool = False
+
+
+def rounds(full: bool, versions: list[Version]) -> list[Row]:
+    count, laps, spreads = (50, 3, (1, 10)) if full else (15, 1, (1,))
+    plan = {"clients": 10, "dim": 20_000, "epsilon": 2, "rounds": _WARM_UP + count + 1}
+    rows = []
+    for processes in spreads:
+        for state in (False, True):
+            session = _Session(
+                plan=plan,
+                cohort="live",
+                processes=processes,
+                server_state=state,
+                client_state=state,
+            )
+            times = [[_round_times(version, session) for version in versions] for _ in range(laps)]
+            setting = {"client_processes": processes, "state": state}
+            medians = [
+                {"version": version.name} | setting | _medians(own)
+                for version, own in zip(versions, zip(*times, strict=True), strict=True)
+            ]
+            rows += with_ratios(medians, cpu_ratio="cpu_ms", wall_ratio="wall_ms")
+    return rows
+
+
+def traffic(full: bool, versions: list[Version]) -> list[Row]:
+    """Every byte of the TCP streams, so joining, status messages and HTTP/2 frames too."""
+    clients, dim, count = 10, 100_000, 10 if full else 2
+    plan = _two_bytes(clients, dim) | {"rounds": count}
+    rows = []
+    for version in versions:
+        counts: Counter[str] = Counter()
+        server, *_ = asyncio.run(_play(version, _Session(plan=plan, cohort="live"), counts))
+        up, down = (counts[way] / (clients * dim * count) for way in ("up", "down"))
+        rows.append(
+            {"version": version.name, "clients": clients, "dim": dim}
+            | {"bytes_per_value": server["bytes_per_value"]}
+            | {"upload_per_value": up, "download_per_value": down, "download_ratio": down / up}
+        )
+    return rows
+
+
+def stored(full: bool, versions: list[Version]) -> list[Row]:
+    clients, dim = (100, 10**6) if full else (20, 250_000)
+    session = _Session(plan=_sparse(clients, dim), server_state=True, heartbeat=True)
+    rows = []
+    for version in versions:
+        server, *_ = asyncio.run(_play(version, session))
+        uploaded = clients * dim * server["bytes_per_value"]
+        rows.append(
+            {"version": version.name, "clients": clients, "uploads_mb": uploaded / 1e6}
+            | {"written_mb": server["written_bytes"] / 1e6}
+            | _stalls(server)
+        )
+    return rows
+
+
+def signed(full: bool, versions: list[Version]) -> list[Row]:
+    clients, processes = (10_000, 2) if full else (100, 1)
+    plan = _sparse(clients, 64)
+    session = _Session(plan=plan, processes=processes, is_signed=True, heartbeat=True)
+    return [
+        {"version": version.name, "clients": clients, "degree": plan["degree"]}
+        | _stalls(asyncio.run(_play(version, session))[0])
+        for version in versions
+    ]
+
+
+def _two_bytes(clients: int, dim: int) -> Row:
+    """Tuned for no dropouts, the pair noise is too wide for one byte a value."""
+    return {"clients": clients, "min_responders": clients, "dim": dim, "epsilon": 2}
+
+
+def _sparse(clients: int, dim: int) -> Row:
+    """Few neighbours, so that the clients' work does not starve the server of the machine."""
+    return _two_bytes(clients, dim) | {"max_colluders": 1, "degree": 16}
+
+
+def _stalls(server: Row) -> Row:
+    return {"longest_stall_ms": 1e3 * server["stall_s"], "longest_busy_ms": 1e3 * server["busy_s"]}
+
+
+def _round_times(version: Version, session: _Session) -> Row:
+    server, *clients = asyncio.run(_play(version, session))
+    on_server, on_clients = 1e3 * server["cpu_s"], 1e3 * sum(each["cpu_s"] for each in clients)
+    times = {"server_cpu_ms": on_server, "clients_cpu_ms": on_clients}
+    return times | {"cpu_ms": on_server + on_clients, "wall_ms": 1e3 * server["wall_s"]}
+
+
+def _medians(laps: tuple[Row, ...]) -> Row:
+    return {key: statistics.median(lap[key] for lap in laps) for key in laps[0]}
+
+
+async def _play(
+    version: Version, session: _Session, counts: Counter[str] | None = None
+) -> list[Row]:
+    """The server's report, then that of each process of clients."""
+    async with AsyncExitStack() as stack:
+        directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cordp-bench-")))
+        script = _script(session, directory)
+        hearers = [await stack.enter_async_context(actor(version, script | {"role": "server"}))]
+        address = (await hearers[0]())["address"]
+        if counts is not None:
+            address = await stack.enter_async_context(counting_relay(address, counts))
+        for first in range(session.processes):
+            indices = (first, session.plan["clients"], session.processes)
+            part = {"role": "clients", "address": address, "indices": indices}
+            hearers.append(await stack.enter_async_context(actor(version, script | part)))
+        return await together(*(hear() for hear in hearers))
+
+
+def _script(session: _Session, directory: Path) -> Row:
+    server, client = {"cohort": session.cohort}, {}
+    if session.server_state:
+        server["state"] = str(directory / "server")
+    if session.client_state:
+        client["state"] = str(directory / "{id}")
+    if session.is_signed:
+        server["members"] = client["members"] = str(_enlist(session.plan["clients"], directory))
+        client["identity"] = str(directory / "{id}.pem")
+    script = {"plan": {"rounds": 1} | session.plan, "server": server, "client": client}
+    return script | {"warm_up": _WARM_UP, "heartbeat": session.heartbeat}
+
+
+def _enlist(clients: int, directory: Path) -> Path:
+    """Writes an identity for each client, and returns the members file."""
+    lines = []
+    for name in (f"client-{index}" for index in range(clients)):
+        identity, path = Identity(), directory / f"{name}.pem"
+        path.touch(0o600)
+        path.write_bytes(identity.to_pem())
+        lines.append(identity.member_line(name))
+    members = directory / "members.txt"
+    members.write_text("\n".join(lines))
+    return members
