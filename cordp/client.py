@@ -5,13 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
-from cordp_client.endpoint import Endpoint
-
 from cordp.inputs.bounds import named_rows, to_ball
 from cordp.inputs.structure import flatten
 from cordp.results import by_column
 from cordp_client.client import NetworkClient
-from cordp_client.policy import Guarantee, Limits
+from cordp_client.endpoint import Endpoint
+from cordp_client.policy import Guarantee, Limits, OptIn
 from cordp_common.arrays import Floats
 from cordp_common.files import PathLike
 from cordp_common.planning.plan import Plan
@@ -39,6 +38,7 @@ class Client:
         random_placement: bool = False,
         max_dim: int = Limits.max_dim,
         max_degree: int = Limits.max_degree,
+        allow_adjacency: OptIn | None = None,
         state: PathLike | None = None,
         identity: PathLike | None = None,
         members: PathLike | None = None,
@@ -63,6 +63,7 @@ class Client:
             random_placement=random_placement,
             max_dim=max_dim,
             max_degree=max_degree,
+            allow_adjacency=allow_adjacency,
         )
         self._client = NetworkClient(
             endpoint, id, limits, state=state, identity=identity, members=members

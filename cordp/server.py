@@ -61,7 +61,7 @@ class Server:
             plan=plan,
             deadline=deadline,
             join_deadline=join_deadline,
-            estimator=choose_estimator(estimator, columns),
+            estimator=choose_estimator(estimator, columns, plan),
             live=cohort == "live",
             columns=columns,
             layout=None if self._like is None else self._like.layout,

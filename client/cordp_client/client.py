@@ -4,16 +4,16 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from cordp_client.connection import Connection
 from cordp_client.endpoint import Endpoint
 from cordp_client.membership import Membership
-from cordp_client.participant import Participant, check_dimension
+from cordp_client.participant import Contribution, Participant, check_contribution
 from cordp_client.policy import Limits
 from cordp_client.state import ClientState
-from cordp_common.arrays import Floats
 from cordp_common.checks import whole
 from cordp_common.errors import ConfigError, Reason, RefusedError, SessionError
 from cordp_common.files import PathLike
@@ -21,6 +21,7 @@ from cordp_common.limits import id_fault
 from cordp_common.masking import encoding
 from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KeyPair
+from cordp_common.masking.rows import RowTotal
 from cordp_common.transport.messages import Enrolment, Result, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import Layout
@@ -86,19 +87,20 @@ class NetworkClient:
     def terms(self) -> Terms:
         return self.membership.participant.terms
 
-    async def contribute(self, vector: Floats, layout: Layout = ()) -> Result:
+    async def contribute(self, data: Contribution, layout: Layout = ()) -> Result:
         """Takes part in one round, and returns its result."""
         plan = self.terms.plan
-        check_dimension(vector, plan)
-        vector = vector.copy()  # the caller must not be able to change it once it is clipped
-        if encoding.is_outside(vector, plan.clip):
-            log.warning(
-                "the input is longer than the clip radius %g, and is scaled down", plan.clip
-            )
+        check_contribution(data, plan)
+        if not isinstance(data, RowTotal):
+            data = data.copy()  # the caller must not be able to change it once it is clipped
+            if encoding.is_outside(data, plan.clip):
+                log.warning(
+                    "the input is longer than the clip radius %g, and is scaled down", plan.clip
+                )
         async with self._turn:
             while True:
                 try:
-                    result = await self.membership.contribute(vector, layout)
+                    result = await self.membership.contribute(data, layout)
                     break
                 except RefusedError as refusal:
                     if refusal.reason is not Reason.WRONG_SESSION:
@@ -123,13 +125,16 @@ class NetworkClient:
         )
         enrolment = Enrolment(self._id, keys.public_key)
         if self._identity is not None:
-            enrolment = self._identity.enrol(terms.session_id, self._id, keys.public_key)
+            enrolment = self._identity.enrol(
+                terms.session_id, self._id, keys.public_key, self._members
+            )
         if not record.last_round:  # having spent a round, it has joined
             await self._connection.join(
                 pb.JoinRequest(
                     credentials=credentials,
                     public_key=enrolment.public_key,
                     signature=enrolment.signature,
+                    pin=enrolment.pin,
                 )
             )
         participant = Participant(
@@ -149,7 +154,7 @@ class NetworkClient:
     async def _rejoin(self) -> None:
         """Joins a server that restarted without state, if that costs no more than was agreed."""
         old, new = self.terms, await self._connection.describe()
-        is_same_offer = (new.plan, new.live, new.columns) == (old.plan, old.live, old.columns)
+        is_same_offer = replace(new, session_id=old.session_id) == old
         if self.membership.participant.spent or not is_same_offer or new == old:
             raise SessionError("the server lost the session; with --state it could have resumed")
         await self._leave()

@@ -7,12 +7,11 @@ from typing import Any, TypeVar
 
 from cordp_client.attendance import Attendance
 from cordp_client.connection import Connection
-from cordp_client.participant import Participant, RoundNoise, Seat
+from cordp_client.participant import Contribution, Participant, RoundNoise, Seat
 from cordp_client.policy import Limits
 from cordp_client.preparer import Preparer
 from cordp_client.results import Results
 from cordp_client.state import ClientState
-from cordp_common.arrays import Floats
 from cordp_common.changes import Changes
 from cordp_common.errors import InputError, PrivacyError, Reason, RefusedError, SessionError
 from cordp_common.transport import messages, wire
@@ -75,7 +74,7 @@ class Membership:
             raise self.error or SessionError("the session ended without seating this client")
         return self.seat
 
-    async def contribute(self, vector: Floats, layout: Layout) -> Result:
+    async def contribute(self, data: Contribution, layout: Layout) -> Result:
         """Takes part in the next round, after finishing one that was interrupted."""
         if not self.has_rounds_left:
             raise SessionError(f"all {self._terms.plan.rounds} round(s) of the session are over")
@@ -85,7 +84,7 @@ class Membership:
             if result := await self._finish(self._pending):
                 return result
         while noise := await self._next_noise():
-            upload = await asyncio.to_thread(self.participant.seal, noise, vector)
+            upload = await asyncio.to_thread(self.participant.seal, noise, data)
             del noise
             if self._usable_round is None:  # or else it holds a later round's noise by now
                 self._preparer.discard()

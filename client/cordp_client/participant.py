@@ -6,20 +6,24 @@ There is no I/O here. A driver must store `Participant.spent` before an upload l
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from threading import Event
 
 import numpy as np
 
 from cordp_client.policy import Guarantee, Limits
-from cordp_common.arrays import Floats
+from cordp_common.arrays import Floats, Ints
 from cordp_common.errors import InputError, PrivacyError
 from cordp_common.masking import encoding, noise
 from cordp_common.masking.identity import Members
 from cordp_common.masking.keys import KEY_BYTES, KeyPair, pair_key
+from cordp_common.masking.rows import RowTotal
 from cordp_common.planning.plan import Plan
 from cordp_common.transport import messages
 from cordp_common.transport.messages import Assignment, Enrolment, Terms, Upload
+
+Contribution = Floats | RowTotal
+"""A client's data for one round: a total under row adjacency, and a vector otherwise."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +77,7 @@ class Participant:
         self._limits = limits
         self._members = members
         self._entropy = entropy
+        self._vouched: set[Enrolment] = set()
 
     def accept(self, assignment: Assignment) -> Seat:
         """Verifies the plan and the roster, and agrees a secret with each neighbour."""
@@ -81,6 +86,7 @@ class Participant:
         neighbours = self._neighbours(assignment)
         if self._members is not None:
             self._check_members(self._members, assignment, neighbours)
+            guarantee = replace(guarantee, pins_members=True)
         digest = messages.session_digest(
             self.terms.session_id, plan, assignment.ids_digest, assignment.keys_digest
         )
@@ -117,12 +123,15 @@ class Participant:
         values = noise.expand(terms, plan.dim, threads=threads, stop=stop)
         return RoundNoise(seat=seat, round=number, values=values)
 
-    def seal(self, prepared: RoundNoise, vector: Floats) -> Upload:
-        """Clips, noises and rounds `vector`, and spends the round. A retry resends this upload."""
+    def seal(self, prepared: RoundNoise, data: Contribution) -> Upload:
+        """Clips, noises and rounds `data`, and spends the round. A retry resends this upload."""
         plan = prepared.seat.plan
         self._check_round(prepared.round)
-        check_dimension(vector, plan)
-        inside = encoding.clipped(vector, plan.clip)
+        check_contribution(data, plan)
+        if isinstance(data, RowTotal):
+            inside, data.is_spent = data.vector(plan.clip), True
+        else:
+            inside = encoding.clipped(data, plan.clip)
         self.spent = prepared.round
         payload = encoding.encode(inside, prepared.values, plan.step, plan.bytes_per_value)
         return Upload(
@@ -165,12 +174,60 @@ class Participant:
             raise PrivacyError("the roster gives this client's position to another")
         if len(assignment.signatures) != len(neighbours):
             raise PrivacyError("the roster lacks the neighbours' signatures")
-        for (position, key), signature in zip(neighbours, assignment.signatures, strict=True):
-            enrolment = Enrolment(ids[position], key, signature)
-            if not members.vouches_for(self.terms.session_id, enrolment):
-                raise PrivacyError(f"the key given for {ids[position]!r} is not one that it signed")
+        pins = assignment.pins
+        if len(pins) != len(neighbours):
+            pins = (b"",) * len(neighbours)
+        enrolments = [
+            Enrolment(ids[position], key, *signed)
+            for (position, key), *signed in zip(
+                neighbours, assignment.signatures, pins, strict=True
+            )
+        ]
+        is_sparse = assignment.plan.offsets is not None
+        for enrolment in enrolments:
+            if enrolment not in self._vouched or (is_sparse and not enrolment.pin):
+                self._check_neighbour(members, enrolment, is_sparse)
+        # Only a pin that was checked may be remembered.
+        self._vouched = {it for it in enrolments if is_sparse or not it.pin}
+
+    def _check_neighbour(self, members: Members, enrolment: Enrolment, is_sparse: bool) -> None:
+        """On a sparse graph the neighbours' own neighbours hide this client too.
+
+        So each must have signed that it makes this same check, which then holds all along the
+        graph. On the complete graph, the streams shared with this client are enough.
+        """
+        session_id, name = self.terms.session_id, enrolment.client_id
+        if is_sparse and members.is_pinned_by(session_id, enrolment):
+            return
+        if not members.vouches_for(session_id, enrolment):
+            raise PrivacyError(f"the key given for {name!r} is not one that it signed")
+        if is_sparse:
+            raise PrivacyError(
+                f"{name!r} has not signed that it pins the same members, which a sparse graph "
+                "needs: every client must pass the same --members file, with this version of cordp "
+                "on it and on the server; or else serve with --degree full"
+            )
 
 
-def check_dimension(vector: Floats, plan: Plan) -> None:
+def check_contribution(data: Contribution, plan: Plan) -> None:
+    """Refuses data whose sensitivity or sampling is not what the plan's noise is made for."""
+    if not isinstance(data, RowTotal):
+        if plan.adjacency == "row":
+            raise InputError(
+                "the session's guarantee is for rows, and one row can move a whole vector too far; "
+                "use contribute_rows or a study"
+            )
+        check_dimension(data, plan)
+        return
+    if plan.adjacency != "row":
+        raise InputError("the session averages one vector from each client, not rows")
+    check_dimension(data.levels, plan)
+    if data.sample_rate != plan.sample_rate:
+        raise PrivacyError(f"the plan needs rows that cordp sampled at rate {plan.sample_rate:g}")
+    if data.is_spent and data.sample_rate < 1:
+        raise PrivacyError("this sample was uploaded already; each round needs a fresh one")
+
+
+def check_dimension(vector: Floats | Ints, plan: Plan) -> None:
     if vector.shape != (plan.dim,):
         raise InputError(f"the input has {vector.size} values, but the plan's dim is {plan.dim}")

@@ -2,57 +2,29 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
+from cordp_client.guarantee import Guarantee
+from cordp_client.ledger import Spending
 from cordp_common import limits
 from cordp_common.checks import number, whole
-from cordp_common.errors import PrivacyError
-from cordp_common.planning import calibration
+from cordp_common.errors import ConfigError, PrivacyError
+from cordp_common.masking import encoding
+from cordp_common.planning import planner
+from cordp_common.planning.adjacency import UNITS, Adjacency
 from cordp_common.planning.plan import Plan
 from cordp_common.planning.settings import DELTA_RANGE, EPSILON_RANGE, MAX_PLANNED_CLIENTS
 
+__all__ = ["Guarantee", "Limits", "OptIn"]
+
+OptIn = Literal["zero-out", "row"]
+
 # What a round's plan may not change from the plan that the client agreed to.
-_AGREED = ("max_colluders", "dim", "epsilon", "delta", "clip", "rounds", "random_placement")
-
-
-@dataclass(frozen=True)
-class Spending:
-    """Privacy spent: the Gaussian loss (sensitivity²/variance) and the δ risked on placements."""
-
-    loss: float = 0.0
-    placement_delta: float = 0.0
-
-    @classmethod
-    def of(cls, plan: Plan, rounds: int) -> "Spending":
-        """The most that `rounds` rounds cost, once their plans have been verified."""
-        loss = calibration.privacy_loss(plan.required_variance, plan.clip, rounds)
-        return cls(loss, plan.placement_delta * rounds / plan.rounds)
-
-    def __add__(self, other: "Spending") -> "Spending":
-        return Spending(self.loss + other.loss, self.placement_delta + other.placement_delta)
-
-    def epsilon(self, delta: float) -> float:
-        return calibration.epsilon_of(self.loss, delta - self.placement_delta)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Guarantee:
-    """What a client verified for itself, over all the session's rounds."""
-
-    epsilon: float
-    delta: float
-    colluders: int
-    clients: int
-    rounds: int
-    assumes_random_placement: bool
-
-    def __str__(self) -> str:
-        rounds = "1 round" if self.rounds == 1 else f"{self.rounds} rounds"
-        assumption = ", if they are placed at random" if self.assumes_random_placement else ""
-        epsilon = math.ceil(self.epsilon * 1e6) / 1e6
-        return (
-            f"epsilon {epsilon:.7g} and delta {self.delta:g} over {rounds}, against the server "
-            f"and {self.colluders} colluders among {self.clients} clients{assumption}"
-        )
+_AGREED = (
+    *("max_colluders", "dim", "epsilon", "delta", "clip", "rounds", "random_placement"),
+    *("adjacency", "rows", "max_rows", "sample_rate", "noise_multiplier", "max_participations"),
+)
+_STEP_TOLERANCE = 1 - 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +37,7 @@ class Limits:
     random_placement: bool = False
     max_dim: int = limits.MAX_DIM
     max_degree: int = limits.MAX_DEGREE
+    allow_adjacency: OptIn | None = None
 
     def __post_init__(self) -> None:
         number("max_epsilon", self.max_epsilon, *EPSILON_RANGE)
@@ -72,6 +45,10 @@ class Limits:
         whole("min_colluders", self.min_colluders, 0, MAX_PLANNED_CLIENTS)
         whole("max_dim", self.max_dim, 1, limits.MAX_DIM)
         whole("max_degree", self.max_degree, 0, MAX_PLANNED_CLIENTS)
+        if self.allow_adjacency not in (None, "zero-out", "row"):
+            raise ConfigError(
+                f"allow_adjacency must be 'zero-out' or 'row', not {self.allow_adjacency!r}"
+            )
 
     @classmethod
     def admitting(cls, plan: Plan) -> "Limits":
@@ -81,10 +58,11 @@ class Limits:
             max_delta=plan.delta,
             random_placement=plan.random_placement,
             max_degree=MAX_PLANNED_CLIENTS,
+            allow_adjacency=None if plan.adjacency == "replace" else plan.adjacency,
         )
 
     def verify(self, plan: Plan, agreed: Plan | None = None) -> Guarantee:
-        """Recomputes the guarantee from the noise and the graph. Raises PrivacyError."""
+        """Recomputes the guarantee from the noise, graph and encoding. Raises PrivacyError."""
         for name in _AGREED if agreed is not None else ():
             if (new := getattr(plan, name)) != (old := getattr(agreed, name)):
                 raise PrivacyError(f"the server changed {name} from {old} to {new}")
@@ -98,34 +76,37 @@ class Limits:
                     "pass --random-placement to trust it to"
                 )
             variance = plan.effective_variance()
-        loss = calibration.privacy_loss(variance, plan.clip, plan.rounds)
-        epsilon = calibration.epsilon_of(loss, plan.delta - plan.placement_delta)
-        if not variance >= plan.required_variance:
-            raise PrivacyError(
-                f"the plan has too little noise: it claims epsilon {plan.epsilon:g}, "
-                f"but only {epsilon:.6g} can be certified"
-            )
+        epsilon = _certified_epsilon(plan, variance)
+        _check_encoding(plan)
+        if agreed is not None:
+            _check_graph(plan, agreed)
         return Guarantee(
             epsilon=epsilon,
             delta=plan.delta,
             colluders=plan.max_colluders,
             clients=plan.clients,
-            rounds=plan.rounds,
+            rounds=plan.charged_rounds,
             assumes_random_placement=assumes_placement,
+            adjacency=plan.adjacency,
+            sample_rate=plan.sample_rate,
+            epsilon_alone=epsilon if plan.honest == 1 else plan.epsilon_at(plan.own_variance),
         )
 
-    def check_budget(self, spent: Spending, wanted: Spending) -> None:
-        """Refuses to add `wanted` to `spent` if the total would pass the limits."""
-        total = spent + wanted
-        delta = self.max_delta - total.placement_delta
-        if delta <= 0 or total.loss > calibration.allowed_loss(self.max_epsilon, delta):
+    def check_budget(self, spent: Spending, total: Spending, unit: Adjacency) -> None:
+        """Refuses to go from `spent` to a `total` that passes the limits."""
+        if not total.is_within(self.max_epsilon, self.max_delta):
             raise PrivacyError(
                 f"the budget would be overspent: epsilon {spent.epsilon(self.max_delta):.4g} is "
                 f"spent, and this session would bring it to {total.epsilon(self.max_delta):.4g}, "
-                f"above --max-epsilon {self.max_epsilon:g}"
+                f"above --max-epsilon {self.max_epsilon:g}; the ledger is kept for {UNITS[unit]}"
             )
 
     def _check_claims(self, plan: Plan) -> None:
+        if plan.adjacency not in ("replace", self.allow_adjacency):
+            raise PrivacyError(
+                f"the plan's guarantee is only for {plan.unit}, which is weaker than for replacing "
+                f"this client's data; pass --allow-adjacency {plan.adjacency} to accept that"
+            )
         for name, value, limit in (
             ("epsilon", plan.epsilon, self.max_epsilon),
             ("delta", plan.delta, self.max_delta),
@@ -143,3 +124,41 @@ class Limits:
                 f"the plan withstands {plan.max_colluders} colluders, "
                 f"below --min-colluders {self.min_colluders}"
             )
+
+
+def _certified_epsilon(plan: Plan, variance: float) -> float:
+    is_enough = variance >= plan.required_variance
+    if is_enough and plan.noise_multiplier is not None:
+        # The ledger charges the multiplier, so it is the multiplier that has to meet the claim.
+        variance = plan.required_variance
+        is_enough = plan.epsilon_at(variance) <= plan.epsilon
+    epsilon = plan.epsilon_at(variance)
+    if not is_enough:
+        raise PrivacyError(
+            f"the plan has too little noise: it claims epsilon {plan.epsilon:g}, "
+            f"but only {epsilon:.6g} can be certified"
+        )
+    return epsilon
+
+
+def _check_encoding(plan: Plan) -> None:
+    """Rounding has to hide the low bits of a float, which the noise does not."""
+    try:
+        _, step = planner.choose_encoding(plan, plan.own_variance, plan.sigma2)
+    except ConfigError:
+        step = math.inf
+    if plan.bytes_per_value == encoding.WIDEST and plan.adjacency != "row":
+        raise PrivacyError("the plan has 8 bytes a value, which only a plan for rows may have")
+    if not plan.step >= step * _STEP_TOLERANCE:
+        raise PrivacyError(
+            f"the plan's step is {plan.step:.6g}, finer than the {step:.6g} that its noise allows, "
+            "which would show the input's low bits; the server must use the step from `cordp plan`"
+        )
+
+
+def _check_graph(plan: Plan, agreed: Plan) -> None:
+    if not (plan.graph.is_as_strong_as(agreed.graph) or planner.is_own_replan(plan, agreed)):
+        raise PrivacyError(
+            f"the server assigns a pair graph of degree {plan.degree} that is weaker than the one "
+            f"of degree {agreed.degree} that it announced"
+        )

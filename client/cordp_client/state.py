@@ -2,14 +2,20 @@
 
 import json
 import os
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
-from cordp_client.policy import Limits, Spending
+from cordp_client import ledger
+from cordp_client.ledger import Spending
+from cordp_client.policy import Limits
 from cordp_common.errors import PrivacyError, StateError
 from cordp_common.files import PathLike
 from cordp_common.limits import TOKEN_BYTES
 from cordp_common.masking.keys import KEY_BYTES
+from cordp_common.planning.accounting import SampledRounds
+from cordp_common.planning.adjacency import Adjacency
 from cordp_common.store import Store
 from cordp_common.transport.messages import Terms, Upload
 
@@ -34,9 +40,24 @@ class SessionRecord:
     rounds_spent: int = 0
     loss_per_round: float
     placement_delta_per_round: float
+    adjacency: Adjacency = "replace"
+    sample_rate: float = 1.0
+    max_participations: int | None = None
 
-    def cost(self, rounds: int) -> Spending:
-        return Spending(self.loss_per_round * rounds, self.placement_delta_per_round * rounds)
+    @property
+    def rounds_left(self) -> int:
+        """The most rounds that the client can still upload in."""
+        allowed = self.max_participations or self.rounds
+        return min(self.rounds - self.last_round, allowed - self.rounds_spent)
+
+    def cost(self, rounds: int, unit: Adjacency | None = None) -> Spending:
+        """What `rounds` rounds cost in a ledger of this unit, by default the session's own."""
+        placement_delta = self.placement_delta_per_round * rounds
+        if self.sample_rate < 1 and rounds:
+            sampled = SampledRounds(self.sample_rate, self.loss_per_round**-0.5, rounds)
+            return Spending(0.0, placement_delta, (sampled,))
+        factor = ledger.loss_factor(self.adjacency, unit or self.adjacency)
+        return Spending(factor * self.loss_per_round * rounds, placement_delta)
 
     @property
     def spending(self) -> Spending:
@@ -44,50 +65,67 @@ class SessionRecord:
 
 
 class ClientState:
-    """The ledger, with each session's secrets. Without a directory it ends with the object."""
+    """The ledger, with each session's secrets. Without a directory it ends with the object.
+
+    Every change reads the records again inside its transaction, so no round is spent twice even
+    if a second process gets past the lock.
+    """
 
     def __init__(self, directory: PathLike | None, *, read_only: bool = False) -> None:
         self._store = Store(directory, "client", read_only=read_only)
+        self.sessions: dict[str, SessionRecord] = {}
+        self._cleared: object = None
         try:
-            self.sessions = {
-                name: SessionRecord(**json.loads(value))
-                for name, value in self._store.items("session")
-            }
+            self._load()
         except BaseException:
             self.close()
             raise
 
     @property
+    def unit(self) -> Adjacency:
+        """The change that the ledger's total is for. The sessions that were spent on decide it."""
+        return ledger.unit_of(record.adjacency for record in self._spent_on)
+
+    @property
     def spending(self) -> Spending:
-        """The total over every session."""
-        return sum((record.spending for record in self.sessions.values()), Spending())
+        """The total over every session, in the ledger's unit."""
+        return _total(self._spent_on, self.unit)
 
     def begin(self, terms: Terms, client_id: str, limits: Limits) -> SessionRecord:
         """The session's record, new or resumed, if the budget covers its remaining rounds."""
-        record = self.sessions.get(terms.session_id.hex()) or _new_record(terms, client_id)
-        if record.client_id != client_id:
-            raise StateError(f"this state joined the session as {record.client_id!r}")
-        if (record.plan_digest, record.live) != (terms.plan.digest.hex(), terms.live):
-            raise PrivacyError("the server changed the plan of a session that this client joined")
-        if remaining := record.rounds - record.last_round:
-            limits.check_budget(self.spending, record.cost(remaining))
-        if record.session_id not in self.sessions:
-            self._save(record, {})
+        with self._changing():
+            record = self.sessions.get(terms.session_id.hex()) or _new_record(terms, client_id)
+            if record.client_id != client_id:
+                raise StateError(f"this state joined the session as {record.client_id!r}")
+            if (record.plan_digest, record.live) != (terms.plan.digest.hex(), terms.live):
+                raise PrivacyError(
+                    "the server changed the plan of a session that this client joined"
+                )
+            if record.rounds_left:
+                self._check_budget(record, limits)
+            if record.session_id not in self.sessions:
+                self._save(record, {})
         return record
 
     def spend(self, session_id: bytes, upload: Upload, limits: Limits) -> None:
         """Charges the upload's round and keeps its bytes. Send nothing until this returns."""
-        record = self.sessions[session_id.hex()]
-        if upload.round <= record.last_round:
-            raise PrivacyError(f"round {upload.round} is spent already")
-        limits.check_budget(self.spending, record.cost(1))
-        record = replace(
-            record,
-            roster=upload.session_digest.hex(),
-            last_round=upload.round,
-            rounds_spent=record.rounds_spent + 1,
-        )
-        self._save(record, {("upload", record.session_id): upload.payload})
+        with self._changing():
+            record = self.sessions[session_id.hex()]
+            if upload.round <= record.last_round:
+                raise PrivacyError(f"round {upload.round} is spent already")
+            if not record.rounds_left or upload.round > record.rounds:
+                raise PrivacyError(
+                    f"this client has uploaded in {record.rounds_spent} round(s), and the "
+                    "session's budget covers no more"
+                )
+            self._check_budget(record, limits)
+            record = replace(
+                record,
+                roster=upload.session_digest.hex(),
+                last_round=upload.round,
+                rounds_spent=record.rounds_spent + 1,
+            )
+            self._save(record, {("upload", record.session_id): upload.payload})
 
     def pending(self, session_id: bytes) -> Upload | None:
         """The stored upload whose round has not been seen to its end."""
@@ -99,24 +137,53 @@ class ClientState:
 
     def settle(self, session_id: bytes, *, last: bool = False) -> None:
         """Drops the stored upload. After the `last` round the private key is destroyed too."""
-        record = self.sessions[session_id.hex()]
-        if last:  # a key that was never used takes its place, and no round is left to use it in
-            record = replace(record, last_round=record.rounds, private_key=_random(KEY_BYTES))
-        self._save(record, {})
+        with self._changing():
+            record = self.sessions[session_id.hex()]
+            if last:  # a key that was never used takes its place, with no round left to use it in
+                record = replace(record, last_round=record.rounds, private_key=_random(KEY_BYTES))
+            self._save(record, {})
 
     def close(self) -> None:
         self._store.close()
 
+    @property
+    def _spent_on(self) -> list[SessionRecord]:
+        return [record for record in self.sessions.values() if record.rounds_spent]
+
+    def _check_budget(self, record: SessionRecord, limits: Limits) -> None:
+        """Refuses unless all the session's remaining rounds fit. Spending them cannot undo that."""
+        others = [it for it in self._spent_on if it.session_id != record.session_id]
+        if self._cleared == (question := (record.session_id, others, limits)):
+            return
+        unit = ledger.unit_with((it.adjacency for it in self._spent_on), record.adjacency)
+        spent = _total([*others, record], unit)
+        total = _total(others, unit) + record.cost(record.rounds_spent + record.rounds_left, unit)
+        limits.check_budget(spent, total, unit)
+        self._cleared = question
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        with self._store.transaction():
+            self._load()
+            yield
+
+    def _load(self) -> None:
+        for name, value in self._store.items("session"):
+            self.sessions[name] = SessionRecord(**json.loads(value))
+
     def _save(self, record: SessionRecord, upload: dict[tuple[str, str], bytes]) -> None:
         name = record.session_id
-        entry = {("session", name): json.dumps(asdict(record)).encode()}
+        entry = {("session", name): json.dumps(vars(record)).encode()}
         self._store.write(entry | upload, delete=[("upload", name)])
         self.sessions[name] = record
 
 
+def _total(records: Iterable[SessionRecord], unit: Adjacency) -> Spending:
+    return sum((record.cost(record.rounds_spent, unit) for record in records), Spending())
+
+
 def _new_record(terms: Terms, client_id: str) -> SessionRecord:
     plan = terms.plan
-    cost = Spending.of(plan, 1)
     return SessionRecord(
         session_id=terms.session_id.hex(),
         client_id=client_id,
@@ -129,8 +196,11 @@ def _new_record(terms: Terms, client_id: str) -> SessionRecord:
         max_colluders=plan.max_colluders,
         token=_random(TOKEN_BYTES),
         private_key=_random(KEY_BYTES),
-        loss_per_round=cost.loss,
-        placement_delta_per_round=cost.placement_delta,
+        loss_per_round=plan.loss(plan.required_variance),
+        placement_delta_per_round=plan.placement_delta / plan.rounds,
+        adjacency=plan.adjacency,
+        sample_rate=plan.sample_rate,
+        max_participations=plan.max_participations,
     )
 
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from cordp_common.errors import StateError
 from cordp_common.files import PathLike, sync_directory
 
-FORMAT_VERSION = 1
+# Format 2 adds fields and kinds of record, so format 1 becomes it by relabelling.
+FORMAT_VERSION = 2
 
 Key = tuple[str, str]
 """A record's kind, and its name within the kind."""
@@ -45,7 +46,7 @@ class Store:
                     self._lock_and_create(path)
                 elif not path.exists():
                     raise StateError(f"{self.directory} holds no {role} state")
-                self._open(path)
+                self._open(path, read_only)
         except BaseException:
             self.close()
             raise
@@ -70,6 +71,23 @@ class Store:
             db.executemany("DELETE FROM records WHERE kind = ? AND name = ?", delete)
             db.executemany("DELETE FROM records WHERE kind = ?", ((kind,) for kind in clear))
             db.executemany("REPLACE INTO records VALUES (?, ?, ?, ?)", rows)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Keeps every other process from writing between the block's reads and its one `write`.
+
+        This holds even if the lock file was deleted, and a second process has opened the store.
+        """
+        if (db := self._db) is None:
+            yield
+            return
+        with self._reporting():
+            db.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+        finally:
+            with self._reporting():
+                db.rollback()
 
     def close(self) -> None:
         for connection in (self._db, self._lock):
@@ -108,7 +126,7 @@ class Store:
         if not was_used:
             lock.execute("PRAGMA user_version = 1")
 
-    def _open(self, path: Path) -> None:
+    def _open(self, path: Path, read_only: bool) -> None:
         self._db = db = sqlite3.connect(path, check_same_thread=False)
         version = db.execute("PRAGMA user_version").fetchone()[0]
         if version > FORMAT_VERSION:
@@ -117,6 +135,8 @@ class Store:
             raise self.damaged(f"{path.name} fails its integrity check")
         # EXTRA syncs the journal's removal too; without it a power cut could undo a commit.
         db.executescript("PRAGMA synchronous = EXTRA; PRAGMA secure_delete = ON")
+        if version < FORMAT_VERSION and not read_only:
+            db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:

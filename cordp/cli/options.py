@@ -15,24 +15,42 @@ from cordp_common.limits import RETRY_FOR
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address
 
 if TYPE_CHECKING:
+    from cordp.study import Study
     from cordp_client.endpoint import Endpoint
-
     from cordp_common.planning.plan import Plan
+
+
+_DELTA = 1e-5
 
 
 class EstimatorName(StrEnum):
     optimal = "optimal"
     unbiased = "unbiased"
+    adaptive = "adaptive"
+
+
+class AdjacencyName(StrEnum):
+    replacement = "replace"
+    zero_out = "zero-out"
+    row = "row"
 
 
 Json = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
 Estimator = Annotated[
     EstimatorName | None,
     Option(
-        help="Shrink the mean to lower its error, or not. Default: optimal; unbiased for tables."
+        help="Shrink the mean for the worst case, not at all, or by the data. "
+        "Default: optimal; unbiased for tables and rows."
     ),
 ]
-Dropouts = Annotated[int | None, Option(help="Clients that drop out. Default: n - t.")]
+Dropouts = Annotated[
+    int | None,
+    Option(help="Clients that vanish within the round. Default: n - t; 0 with an expected rate."),
+]
+StudyFile = Annotated[
+    Path | None,
+    Option("--study", metavar="FILE", help="Run this study, private for each row or person."),
+]
 Output = Annotated[
     Path | None, Option("--output", metavar="DIR", help="Write round-0001.npy and .csv, ... here.")
 ]
@@ -47,14 +65,18 @@ class PlanFlags:
 
     clients: Annotated[int | None, Option(help="n, the number of clients.")] = None
     min_responders: Annotated[
-        int | None, Option(help="t, the responders to plan for. Default: 90% of n.")
+        int | None,
+        Option(
+            help="t, the responders to plan for; with an expected rate, the quorum. "
+            "Default: 90% of n."
+        ),
     ] = None
     max_colluders: Annotated[
         int | None, Option(help="c, the clients that may side with the server. Default: 5% of n.")
     ] = None
     dim: Annotated[int | None, Option(help="d, the number of values in a vector.")] = None
     epsilon: Annotated[float | None, Option(help="Total epsilon over all rounds.")] = None
-    delta: Annotated[float, Option(help="Total delta over all rounds.")] = 1e-5
+    delta: Annotated[float, Option(help="Total delta over all rounds.")] = _DELTA
     clip: Annotated[float, Option(help="C: longer vectors are scaled to this norm.")] = 1.0
     rounds: Annotated[int, Option(help="T, the rounds that share the budget.")] = 1
     degree: Annotated[
@@ -64,18 +86,52 @@ class PlanFlags:
         bool,
         Option("--random-placement", help="Trust the server's shuffle, for a lower degree."),
     ] = False
+    expected_dropout_rate: Annotated[
+        float | None,
+        Option(metavar="P", help="Tune the noise for this chance of vanishing within a round."),
+    ] = None
+    adjacency: Annotated[
+        AdjacencyName | None,
+        Option(
+            help="Hide a change of one client's data, zeroing its vector, or adding or removing "
+            "one row. Default: replace."
+        ),
+    ] = None
+    rows: Annotated[
+        int | None, Option(metavar="N", help="With row: a public estimate of all clients' rows.")
+    ] = None
+    sample_rate: Annotated[
+        float, Option(metavar="Q", help="With row: each row's chance of being in a round.")
+    ] = 1.0
 
     def plan(self, **defaults: Any) -> "Plan":
         """The plan for these flags. `defaults` stand in for flags that were not given."""
         from cordp_common.planning import planner
 
+        return planner.plan(**self._values(defaults, required=("clients", "dim", "epsilon")))
+
+    def study_plan(self, study: "Study", **defaults: Any) -> "Plan":
+        """The plan for these flags and a study, which sets the budget and the vector itself."""
+        values = self._values(defaults, required=("clients",))
+        fixed = {"dim": study.dim, "epsilon": study.epsilon, "delta": study.delta}
+        fixed |= {"adjacency": "row", "clip": 1.0, "sample_rate": 1.0}
+        for name, value in fixed.items():
+            values.pop(name, None)
+            if getattr(self, name) not in (value, getattr(PlanFlags, name)):
+                raise ConfigError(
+                    f"--{name.replace('_', '-')} {getattr(self, name)} contradicts --study, "
+                    f"which sets it to {value}"
+                )
+        return study.plan(**values)
+
+    def _values(self, defaults: dict[str, Any], required: tuple[str, ...]) -> dict[str, Any]:
         values = defaults | {name: v for name, v in asdict(self).items() if v is not None}
-        for name in ("clients", "dim", "epsilon"):
+        for name in required:
             if values.get(name) is None:
                 raise ConfigError(f"--{name} is required")
         if self.degree.isdecimal():
             values["degree"] = int(self.degree)
-        return planner.plan(**values)
+        return values
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ class Options:
     live: bool = False
     columns: tuple[Column, ...] = ()
     layout: Layout | None = None
+    study: str = ""
     members: Members | None = None
     keep_results: int = limits.KEEP_RESULTS
     max_clients: int = limits.MAX_CLIENTS

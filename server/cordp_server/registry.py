@@ -36,7 +36,8 @@ class Registry:
         client_id = enrolment.client_id
         if fault := limits.id_fault(client_id):
             raise RefusedError(Reason.MALFORMED, fault)
-        if len(token) != limits.TOKEN_BYTES or len(enrolment.signature) not in (0, 64):
+        signed = (len(enrolment.signature), len(enrolment.pin))
+        if len(token) != limits.TOKEN_BYTES or signed not in ((0, 0), (64, 0), (64, 64)):
             raise RefusedError(Reason.MALFORMED, "a token has 32 bytes, and a signature 64")
         if not self._is_admitted(enrolment):
             raise RefusedError(

@@ -52,4 +52,5 @@ class Roster:
             keys_digest=self._keys_digest,
             ids=self.ids if own.signature else (),
             signatures=tuple(seat.signature for seat in neighbours) if own.signature else (),
+            pins=tuple(seat.pin for seat in neighbours) if own.pin and self.plan.offsets else (),
         )

@@ -86,7 +86,9 @@ class Service:
     async def _join(self, data: bytes, _: Any) -> pb.JoinReply:
         request = _parse(pb.JoinRequest, data)
         credentials = request.credentials
-        enrolment = Enrolment(credentials.client_id, request.public_key, request.signature)
+        enrolment = Enrolment(
+            credentials.client_id, request.public_key, request.signature, request.pin
+        )
         self._session.join(credentials.session_id, enrolment, credentials.token)
         self._runner.activity.notify()
         return pb.JoinReply()

@@ -87,7 +87,7 @@ class Session:
         current = self.round if claim.round > self.closed else None
         holder = current or self.results.get(claim.round)
         if holder is not None and claim.client_id in holder.receipts:
-            if claim.size > 4 * self.terms.plan.dim:
+            if claim.size > 8 * self.terms.plan.dim:
                 raise RefusedError(Reason.CONFLICT)
             return holder.receipts[claim.client_id]
         if current is None:

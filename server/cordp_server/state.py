@@ -32,6 +32,7 @@ class ServerState:
                 plan=options.plan,
                 live=options.live,
                 columns=options.columns,
+                study=options.study,
             )
             self.fingerprint_key = os.urandom(32)
             terms = wire.terms_to_wire(self.terms).SerializeToString()
@@ -49,11 +50,11 @@ class ServerState:
 
     def entries(self) -> Iterator[Entry]:
         for client_id, value in self._store.items("client"):
-            yield Entry(Enrolment(client_id, value[:32], value[64:]), value[32:64])
+            yield Entry(Enrolment(client_id, value[:32], value[64:128], value[128:]), value[32:64])
 
     def save_entry(self, entry: Entry) -> None:
         enrolment = entry.enrolment
-        value = enrolment.public_key + entry.token_digest + enrolment.signature
+        value = enrolment.public_key + entry.token_digest + enrolment.signature + enrolment.pin
         self._store.write({("client", enrolment.client_id): value})
 
     def layout(self) -> Layout | None:
@@ -123,6 +124,8 @@ class ServerState:
         ]
         if stored.columns != options.columns:
             differences.append("other columns or bounds")
+        if stored.study != options.study:
+            differences.append("another study")
         if None not in (layout, options.layout) and layout != options.layout:
             differences.append("another structure")
         if differences:

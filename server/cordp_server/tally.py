@@ -30,9 +30,11 @@ class Tally:
         """As `add`, for chunks of whole values whose total size the caller has checked."""
         if self._responded[position]:
             raise RefusedError(Reason.CONFLICT)
-        start = 0
+        start, width = 0, self._plan.bytes_per_value
         for chunk in chunks:
-            levels = encoding.levels_of(chunk, self._plan.bytes_per_value)
+            levels = encoding.levels_of(chunk, width)
+            if width == encoding.WIDEST:  # no honest value is changed, and no sum can overflow
+                levels = levels.clip(-encoding.largest_level(width), encoding.largest_level(width))
             self._total[start : start + levels.size] += levels
             start += levels.size
         self._responded[position] = True

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import cordp
-from cordp_common.masking.identity import Identity
+from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KeyPair
 from cordp_common.transport import messages, wire
 from cordp_common.transport.messages import Enrolment, Terms
@@ -22,6 +22,8 @@ from support import assert_variance, contribute, eventually, small_plan
 SESSION = bytes(16)
 NAMES = [f"m{index}" for index in range(12)]
 IDENTITIES = {name: Identity() for name in NAMES}
+MEMBERS = Members({name: identity.public_key for name, identity in IDENTITIES.items()})
+OTHERS = Members({name: IDENTITIES[name].public_key for name in NAMES[1:]} | {"x": bytes(32)})
 
 
 class Cheat(cordp_pb2_grpc.AggregatorServicer):
@@ -37,7 +39,7 @@ class Cheat(cordp_pb2_grpc.AggregatorServicer):
 
     async def Join(self, request, context):
         name = request.credentials.client_id
-        self.joined[name] = Enrolment(name, request.public_key, request.signature)
+        self.joined[name] = Enrolment(name, request.public_key, request.signature, request.pin)
         self.tell(name, opened=0)
         return pb.JoinReply()
 
@@ -68,7 +70,7 @@ class Cheat(cordp_pb2_grpc.AggregatorServicer):
     def seats(self):
         """An honest roster's seats, with fresh keys for the members that are not connected."""
         return [
-            self.joined.get(name) or IDENTITIES[name].enrol(SESSION, name, fresh_key())
+            self.joined.get(name) or IDENTITIES[name].enrol(SESSION, name, fresh_key(), MEMBERS)
             for name in NAMES[: self.terms.plan.clients]
         ]
 
@@ -116,7 +118,11 @@ def with_seat(cheat, where, change):
 
 
 def signed(key):
-    return lambda seats, at: IDENTITIES[NAMES[at]].enrol(SESSION, NAMES[at], key(seats))
+    return lambda seats, at: IDENTITIES[NAMES[at]].enrol(SESSION, NAMES[at], key(seats), MEMBERS)
+
+
+def pinning(members):
+    return lambda _, at: IDENTITIES[NAMES[at]].enrol(SESSION, NAMES[at], fresh_key(), members)
 
 
 def with_plan(cheat, **changes):
@@ -144,6 +150,11 @@ LIES = {
     "too little noise": lambda c: with_plan(c, own_variance=c.terms.plan.own_variance * 0.999),
     "plan has too little": lambda c: with_plan(c, pair_variance=c.terms.plan.pair_variance * 0.99),
     "has too little noise": lambda c: with_plan(c, offsets=(2, 4)),  # two separate rings
+    "has not signed that it pins": lambda c: with_seat(c, "near", pinning(None)),
+    "signed that it pins the same members": lambda c: with_seat(c, "near", pinning(OTHERS)),
+    "with this version of cordp": lambda c: replace(c.assignment(), pins=()),
+    "low bits": lambda c: with_plan(c, step=c.terms.plan.step / 2),
+    "changed adjacency": lambda c: with_plan(c, adjacency="zero-out"),
     "changed max_colluders": lambda c: with_plan(c, max_colluders=0),
     "changed clip": lambda c: with_plan(c, clip=2.0),
     "changed rounds": lambda c: with_plan(c, rounds=2),
@@ -170,6 +181,23 @@ async def test_a_false_roster_or_plan_is_refused_before_any_upload(cause, member
         (small_plan(), {"max_degree": 2}, "--max-degree"),
         (replace(small_plan(), epsilon=1.0), {}, "too little noise"),
         (replace(small_plan(), rounds=2), {}, "too little noise"),
+        (replace(small_plan(), bytes_per_value=4, step=2.0**-30), {}, "low bits"),
+        (
+            replace(
+                small_plan(),
+                bytes_per_value=4,
+                step=2.0**-12,
+                own_variance=2.0**84,
+                pair_variance=2.0**84,
+            ),
+            {},
+            "low bits",
+        ),
+        (replace(small_plan(), bytes_per_value=8), {}, "8 bytes"),
+        (small_plan(adjacency="zero-out"), {}, "--allow-adjacency zero-out"),
+        (small_plan(adjacency="zero-out"), {"allow_adjacency": "row"}, "--allow-adjacency zero-o"),
+        (small_plan(adjacency="row"), {"allow_adjacency": "zero-out"}, "--allow-adjacency row"),
+        (replace(small_plan(adjacency="zero-out"), adjacency="replace"), {}, "too little noise"),
         (
             cordp.plan(clients=2000, dim=6, epsilon=2, degree=64, random_placement=True),
             {},

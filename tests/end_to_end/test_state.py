@@ -174,7 +174,7 @@ def test_a_flipped_bit_is_either_harmless_or_reported(tmp_path):
 def test_a_newer_format_is_refused(tmp_path):
     spent_state(tmp_path)
     with closing(sqlite3.connect(tmp_path / "client.sqlite")) as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 99")
     with pytest.raises(cordp.StateError, match="newer cordp"):
         ClientState(tmp_path)
 

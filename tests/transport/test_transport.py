@@ -257,7 +257,7 @@ def test_the_stubs_match_the_proto(tmp_path):
 
     compiled = tmp_path / "cordp.desc"
     arguments = [
-        f"-Icordp_common/rpc={ROOT / 'proto'}",
+        f"-Icordp_common/transport/rpc={ROOT / 'proto'}",
         f"-o{compiled}",
         ROOT / "proto/cordp.proto",
     ]

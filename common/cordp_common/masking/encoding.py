@@ -9,17 +9,26 @@ from numpy.typing import NDArray
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, InputError
 
-WIDTHS = (1, 2, 4)
+WIDTHS = (1, 2, 4, 8)
+WIDEST = 8
+# At 8 bytes, few enough levels that rounding still hides a float's low bits, and that a million
+# uploads add up within 64 bits.
+_MOST_LEVELS = 2**40
 _BLOCK = 32768
 # Outweighs the rounding of the norm and of the scaling.
 _INSIDE = 1 - 2.0**-40
 
 
-def choose(clip: float, noise_std: float, own_variance: float) -> tuple[int, float]:
-    """The fewest bytes, and their step, that span ±(C + 8σ) and add at most 1% to the error."""
-    for width in WIDTHS:
-        step = (clip + 8 * noise_std) / _largest(width)
-        if step**2 / 12 <= own_variance / 100:
+def choose(
+    reach: float, noise_std: float, own_variance: float, *, wide: bool = False
+) -> tuple[int, float]:
+    """The fewest bytes, and their step, that span ±(reach + 8σ) and add at most 1% to the error.
+
+    With `wide`, 8 bytes are the last resort, whatever they add.
+    """
+    for width in WIDTHS if wide else WIDTHS[:-1]:
+        step = (reach + 8 * noise_std) / largest_level(width)
+        if step**2 / 12 <= own_variance / 100 or width == WIDEST:
             return width, step
     raise ConfigError("the noise is too fine for 32-bit uploads; lower epsilon")
 
@@ -46,7 +55,7 @@ def clipped(vector: Floats, clip: float) -> Floats:
 def encode(vector: Floats, noise: Floats, step: float, width: int) -> bytes:
     """round((vector + noise) / step), saturated, as little-endian integers."""
     levels = np.empty(vector.size, f"<i{width}")
-    largest = _largest(width)
+    largest = largest_level(width)
     for start in range(0, vector.size, _BLOCK):
         part = slice(start, start + _BLOCK)
         block = vector[part] + noise[part]
@@ -60,8 +69,9 @@ def levels_of(payload: bytes, width: int) -> NDArray[np.signedinteger[Any]]:
     return np.frombuffer(payload, f"<i{width}")
 
 
-def _largest(width: int) -> int:
-    return (1 << (8 * width - 1)) - 1
+def largest_level(width: int) -> int:
+    """Where an upload's values saturate."""
+    return min((1 << (8 * width - 1)) - 1, _MOST_LEVELS)
 
 
 def _scaled_norm(vector: Floats) -> tuple[float, float]:

@@ -2,8 +2,10 @@
 
 import base64
 import binascii
+import hashlib
 import os
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -17,6 +19,8 @@ from cordp_common.limits import id_fault
 from cordp_common.transport.messages import Enrolment
 
 _SIGNATURE_LABEL = b"cordp/v1/enrol"
+_PIN_LABEL = b"cordp/v2/pin"
+_MEMBERS_LABEL = b"cordp/v2/members"
 _LINE_FORMAT = "cordp-ed25519-v1"
 
 
@@ -49,10 +53,13 @@ class Identity:
         """This identity's line in a members file."""
         return f"{_LINE_FORMAT} {base64.b64encode(self.public_key).decode()} {client_id}"
 
-    def enrol(self, session_id: bytes, client_id: str, public_key: bytes) -> Enrolment:
-        """Vouches for an X25519 key in one session."""
-        signature = self._key.sign(_statement(session_id, client_id, public_key))
-        return Enrolment(client_id, public_key, signature)
+    def enrol(
+        self, session_id: bytes, client_id: str, public_key: bytes, pinned: "Members | None" = None
+    ) -> Enrolment:
+        """Vouches for an X25519 key in one session, and that it is used only among `pinned`."""
+        subject = _subject(session_id, client_id, public_key)
+        pin = b"" if pinned is None else self._key.sign(_PIN_LABEL + pinned.digest + subject)
+        return Enrolment(client_id, public_key, self._key.sign(_SIGNATURE_LABEL + subject), pin)
 
 
 class Members:
@@ -90,21 +97,41 @@ class Members:
     def lists(self, client_id: str, identity: Identity) -> bool:
         return self._keys.get(client_id) == identity.public_key
 
+    @cached_property
+    def ids(self) -> tuple[str, ...]:
+        """Every id, in the order of its UTF-8 bytes."""
+        return tuple(sorted(self._keys))
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Identifies the members, whatever the file's order, comments or encoding."""
+        entries = (self._keys[name] + name.encode() + b"\0" for name in self.ids)
+        return hashlib.sha256(_MEMBERS_LABEL + b"".join(entries)).digest()
+
     def vouches_for(self, session_id: bytes, enrolment: Enrolment) -> bool:
         """Whether the member with this id signed this key for this session."""
+        return self._is_signed(_SIGNATURE_LABEL, session_id, enrolment, enrolment.signature)
+
+    def is_pinned_by(self, session_id: bytes, enrolment: Enrolment) -> bool:
+        """Whether the member with this id signed that this key is for these members only."""
+        return self._is_signed(_PIN_LABEL + self.digest, session_id, enrolment, enrolment.pin)
+
+    def _is_signed(
+        self, claim: bytes, session_id: bytes, enrolment: Enrolment, signature: bytes
+    ) -> bool:
         if enrolment.client_id not in self._keys:
             return False
         signer = Ed25519PublicKey.from_public_bytes(self._keys[enrolment.client_id])
-        statement = _statement(session_id, enrolment.client_id, enrolment.public_key)
+        subject = _subject(session_id, enrolment.client_id, enrolment.public_key)
         try:
-            signer.verify(enrolment.signature, statement)
+            signer.verify(signature, claim + subject)
         except InvalidSignature:
             return False
         return True
 
 
-def _statement(session_id: bytes, client_id: str, public_key: bytes) -> bytes:
-    return _SIGNATURE_LABEL + session_id + public_key + client_id.encode()
+def _subject(session_id: bytes, client_id: str, public_key: bytes) -> bytes:
+    return session_id + public_key + client_id.encode()
 
 
 def _parse_member(line: str, place: str) -> tuple[str, bytes]:

@@ -13,12 +13,12 @@ _ROUNDING = 4 * sys.float_info.epsilon
 
 
 def gaussian_variance(epsilon: float, delta: float, clip: float = 1.0, rounds: int = 1) -> float:
-    """The least variance per round that makes `rounds` rounds (ε, δ)-private in total."""
+    """The least variance per round that makes `rounds` rounds (ε, δ)-private for replacement."""
     return rounds * 4 * clip**2 / allowed_loss(epsilon, delta)
 
 
 def privacy_loss(variance: float, clip: float, rounds: int = 1) -> float:
-    """The loss of `rounds` rounds that each hide a client behind `variance`."""
+    """The loss, for replacement, of `rounds` rounds that each hide a client behind `variance`."""
     return rounds * 4 * clip**2 / variance
 
 

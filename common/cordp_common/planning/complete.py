@@ -17,16 +17,19 @@ def effective_variance(own_variance: float, pair_variance: float, honest: int) -
 
 
 def optimal_variances(
-    gaussian_variance: float, clients: int, min_responders: int, max_colluders: int
+    gaussian_variance: float, clients: int, min_responders: float, max_colluders: int
 ) -> tuple[float, float]:
-    """The own and pair variance with the least error at `min_responders` (Theorem 1)."""
+    """The own and pair variance with the least error at `min_responders` (Theorem 1).
+
+    That minimises a + (n − t)b, so a fraction n − t serves for an expected number of dropouts.
+    """
     honest, absent = clients - max_colluders, clients - min_responders
-    if honest == 1:
+    if honest == 1 or min_responders <= max_colluders:
         return gaussian_variance, 0.0
     # λ/a, where λ = a + mb is the honest covariance's eigenvalue away from the sum.
+    spread = (honest - 1) / NO_DROPOUT_SLACK
     if absent:
-        spread = math.sqrt((honest - 1) * (min_responders - max_colluders) / absent)
-    else:
-        spread = (honest - 1) / NO_DROPOUT_SLACK
+        best = math.sqrt((honest - 1) * (min_responders - max_colluders) / absent)
+        spread = min(spread, max(1.0, best))
     own_variance = gaussian_variance * (1 + (honest - 1) / spread) / honest
     return own_variance, own_variance * (spread - 1) / honest

@@ -51,6 +51,16 @@ class PairGraph:
         """The mean cut over responder sets of this size."""
         return self.degree * responders * (self.clients - responders) / max(self.clients - 1, 1)
 
+    def is_as_strong_as(self, other: "PairGraph") -> bool:
+        """Whether it is complete, or has at least the other's degree and spectral gap.
+
+        The gap, k − μ, bounds the colluders that the certificate withstands.
+        """
+        if self.offsets is None or self == other:
+            return True
+        gap, other_gap = (graph.degree - graph.second_eigenvalue for graph in (self, other))
+        return self.degree >= other.degree and gap >= other_gap
+
     @cached_property
     def second_eigenvalue(self) -> float:
         """μ, the second-largest adjacency eigenvalue, rounded up."""

@@ -7,15 +7,19 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
+
 from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError
 from cordp_common.masking.encoding import WIDTHS
-from cordp_common.planning import calibration, certificate
+from cordp_common.planning import certificate
 from cordp_common.planning.graph import PairGraph
 from cordp_common.planning.settings import Settings
 from cordp_common.planning.sparse import MAX_PAIR_RATIO
 
 Degree = int | Literal["auto", "full"]
+
+_EXTENSION_LABEL = b"cordp/v2/plan"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +40,9 @@ class Plan(Settings):
         number("pair_variance", self.pair_variance, 0, MAX_PAIR_RATIO * self.own_variance)
         number("step", self.step, 1e-150, 1e150)
         if self.bytes_per_value not in WIDTHS:
-            raise ConfigError(f"bytes_per_value must be 1, 2 or 4, not {self.bytes_per_value}")
+            raise ConfigError(f"bytes_per_value must be 1, 2, 4 or 8, not {self.bytes_per_value}")
+        if self.sample_rate < 1 and self.noise_multiplier is None:
+            raise ConfigError("a plan that samples rows needs a noise_multiplier")
         _ = self.graph  # checks the offsets
 
     @cached_property
@@ -78,8 +84,17 @@ class Plan(Settings):
 
     def epsilon_against(self, colluders: int) -> float:
         """The total ε, at the plan's δ, if this many clients collude with the server."""
-        loss = calibration.privacy_loss(self.effective_variance(colluders), self.clip, self.rounds)
-        return calibration.epsilon_of(loss, self.delta - self.placement_delta)
+        return self.epsilon_at(self.effective_variance(colluders))
+
+    def divisor(self, responders: int) -> float:
+        """What the sum is divided by. For rows that is public, never their true number."""
+        if self.adjacency != "row":
+            return responders
+        return self.sample_rate * self.rows if self.rows else 1
+
+    def scale(self, responders: int, alpha: float = 1.0) -> float:
+        """What turns the sum of the uploads' integers into the estimate."""
+        return alpha * self.step / self.divisor(responders)
 
     def unbiased_mse(self, responders: int, cut: float | None = None) -> float:
         """v, the MSE of the plain mean. `cut` defaults to its mean for this many responders."""
@@ -87,7 +102,7 @@ class Plan(Settings):
         if cut is None:
             cut = self.graph.expected_cut(responders)
         uncancelled = responders * (self.own_variance + self.step**2 / 12)
-        return self.dim * (uncancelled + cut * self.pair_variance) / responders**2
+        return self.dim * (uncancelled + cut * self.pair_variance) / self.divisor(responders) ** 2
 
     def shrinkage(self, unbiased_mse: float) -> float:
         """α, the optimal decoder's factor for a mean of that MSE. Its worst-case MSE is α·v."""
@@ -100,37 +115,56 @@ class Plan(Settings):
 
     def local_mse(self, responders: int) -> float:
         """The MSE of the plain mean under Gaussian local DP at the same budget."""
-        return self.dim * self.gaussian_variance / responders
+        return self.central_mse(responders) * responders
 
     def central_mse(self, responders: int) -> float:
         """The MSE of the plain mean when a trusted server adds the noise."""
-        return self.local_mse(responders) / responders
+        return self.dim * self.gaussian_variance / self.divisor(responders) ** 2
 
-    @property
-    def mse_optimal(self) -> float:
-        return self.optimal_mse(self.min_responders)
+    @cached_property
+    def mse_expected(self) -> float | None:
+        """The plain mean's MSE, averaged over rounds with a result at the expected dropout rate."""
+        if (rate := self.expected_dropout_rate) is None:
+            return None
+        if not rate:
+            return self.unbiased_mse(self.clients)
+        from scipy.special import gammaln
+
+        n, likeliest = self.clients, self.planned_responders
+        spread = 20 + int(8 * math.sqrt(n * rate * (1 - rate)))
+        counts = np.arange(max(1, likeliest - spread), min(n, likeliest + spread) + 1)
+        logs = counts * math.log(1 / rate - 1) - gammaln(counts + 1) - gammaln(n - counts + 1)
+        errors = [self.unbiased_mse(count) for count in counts.tolist()]
+        return float(np.average(errors, weights=np.exp(logs - logs.max())))
 
     @property
     def mse_unbiased(self) -> float:
-        return self.unbiased_mse(self.min_responders)
+        return self.mse_expected or self.unbiased_mse(self.min_responders)
+
+    @property
+    def mse_optimal(self) -> float:
+        return self.shrinkage(self.mse_unbiased) * self.mse_unbiased
 
     @property
     def mse_ldp(self) -> float:
-        return self.local_mse(self.min_responders)
+        return self.local_mse(self.planned_responders)
 
     @property
     def mse_cdp(self) -> float:
-        return self.central_mse(self.min_responders)
+        return self.central_mse(self.planned_responders)
 
     @property
     def dropout_warning(self) -> str | None:
         """What to tell the user about a plan that allows for no dropout."""
-        if self.min_responders < self.clients or not self.pair_variance:
+        if self.absent_neighbours or not self.pair_variance:
             return None
+        cure = "lower min_responders"
+        if self.expected_dropout_rate is not None:
+            cure = "raise expected_dropout_rate"
         factor = self.unbiased_mse(self.clients - 1) / self.mse_unbiased
         return (
             f"this plan needs all {self.clients} clients: one dropout makes the unbiased error "
-            f"{math.floor(factor):,} times larger; lower min_responders to allow for dropouts"
+            f"{math.floor(factor):,} times larger; {cure} to allow for dropouts"
         )
 
     @cached_property
@@ -142,12 +176,21 @@ class Plan(Settings):
         budget = (self.epsilon, self.delta, self.clip)
         noise = (self.own_variance, self.pair_variance, self.step)
         packed = struct.pack(f"<8Q6d{len(offsets)}Q", *counts, *choices, *budget, *noise, *offsets)
-        return hashlib.sha256(packed).digest()
+        return hashlib.sha256(packed + self._extension()).digest()
+
+    def _extension(self) -> bytes:
+        """The fields that change what a guarantee or an upload means, if any is in use."""
+        if self.adjacency == "replace" and self.max_participations is None:
+            return b""
+        counts = (self.rows or 0, self.max_rows or 0, self.max_participations or 0)
+        packed = struct.pack("<3Q2d", *counts, self.sample_rate, self.noise_multiplier or 0.0)
+        return _EXTENSION_LABEL + packed + self.adjacency.encode()
 
     def summary(self) -> dict[str, Any]:
-        """The plan as JSON values. Errors are at `min_responders`."""
+        """The plan as JSON values. Errors are for the dropouts that it is tuned for."""
         names = (
             "gaussian_variance own_variance pair_variance sigma2 rho degree offsets "
-            "bytes_per_value step upload_bytes mse_optimal mse_unbiased mse_ldp mse_cdp"
+            "bytes_per_value step upload_bytes mse_optimal mse_unbiased mse_ldp mse_cdp "
+            "mse_expected sensitivity noise_multiplier"
         )
         return self.settings() | {name: getattr(self, name) for name in names.split()}

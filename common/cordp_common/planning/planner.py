@@ -1,16 +1,21 @@
 """Makes plans: chooses the pair graph, the noise and the encoding for given settings."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
 from cordp_common.checks import whole
 from cordp_common.errors import ConfigError
 from cordp_common.masking import encoding
-from cordp_common.planning import complete, sparse
+from cordp_common.planning import accounting, sparse
+from cordp_common.planning.adjacency import Adjacency
 from cordp_common.planning.graph import PairGraph, expander
 from cordp_common.planning.plan import Degree, Plan
 from cordp_common.planning.settings import MAX_PLANNED_CLIENTS, Settings
+
+ROW_DROPOUT_RATE = 0.002
+UNKNOWN_ROWS_CAP = 10**8
 
 # Keeps the effective variance at or above s² after rounding.
 _ROUND_UP = 1 + 1e-13
@@ -28,52 +33,121 @@ def plan(
     rounds: int = 1,
     degree: Degree = "auto",
     random_placement: bool = False,
+    expected_dropout_rate: float | None = None,
+    adjacency: Adjacency = "replace",
+    rows: int | None = None,
+    sample_rate: float = 1.0,
+    max_rows: int | None = None,
+    max_participations: int | None = None,
 ) -> Plan:
-    """The plan that is (ε, δ)-private over all rounds with the least error at `min_responders`.
+    """The plan that is (ε, δ)-private over all rounds with the least error.
 
-    `min_responders` defaults to 90% of `clients`, rounded up, and `max_colluders` to 5%, rounded
-    down. Raises ConfigError for impossible settings.
+    That is the error at `min_responders`; or with `expected_dropout_rate`, the mean error at that
+    rate. `min_responders` defaults to 90% of `clients`, rounded up, and `max_colluders` to 5%,
+    rounded down. For rows, the rate defaults to 0.002, and there is at least one colluder from
+    three clients up. Raises ConfigError for impossible settings.
     """
     clients = whole("clients", clients, 1, MAX_PLANNED_CLIENTS)
     if degree not in ("auto", "full"):
         degree = whole("degree, if not 'auto' or 'full',", degree, 0, MAX_PLANNED_CLIENTS)
+    is_rows = adjacency == "row"
+    if max_colluders is None:
+        max_colluders = max(clients // 20, int(is_rows and clients >= 3))
+    if expected_dropout_rate is None and is_rows:
+        expected_dropout_rate = ROW_DROPOUT_RATE
     settings = Settings(
         clients=clients,
         min_responders=-(-9 * clients // 10) if min_responders is None else min_responders,
-        max_colluders=clients // 20 if max_colluders is None else max_colluders,
+        max_colluders=max_colluders,
         dim=dim,
         epsilon=epsilon,
         delta=delta,
         clip=clip,
         rounds=rounds,
         random_placement=bool(random_placement),
+        expected_dropout_rate=expected_dropout_rate,
+        adjacency=adjacency,
+        rows=rows,
+        sample_rate=sample_rate,
+        max_rows=max_rows,
+        max_participations=max_participations,
     )
-    return _plan(settings, degree)
+    return _plan(_for_rows(settings) if is_rows else settings, degree)
 
 
 def replan(base: Plan, clients: int, min_responders: int) -> Plan:
-    """`base` for another number of clients, with the same budget and colluders."""
+    """`base` for another number of clients: the same budget and colluders, and no weaker graph."""
     if (clients, min_responders) == (base.clients, base.min_responders):
         return base
-    settings = replace(Settings(**base.settings()), clients=clients, min_responders=min_responders)
+    settings = _resized(base, clients, min_responders)
     try:
-        return _plan(settings, base.degree_choice)
+        made = _plan(settings, base.degree_choice)
     except ConfigError:  # the degree asked for has no certificate at this size
-        return _plan(settings, "auto")
+        made = _plan(settings, "auto")
+    degree = made.degree
+    while not made.graph.is_as_strong_as(base.graph):
+        degree = max(degree + 2 * (1 + degree // 100), base.degree + base.degree % 2)
+        with suppress(ConfigError):
+            made = replace(_plan(settings, degree), degree_choice=base.degree_choice)
+    return made
 
 
 def cohort_threshold(base: Plan, clients: int) -> int:
-    """t for a live cohort of `clients`: the base plan's ratio t/n, rounded up."""
+    """t for a live cohort of `clients`: the quorum, or else the base plan's t/n, rounded up."""
+    if base.expected_dropout_rate is not None:
+        return base.min_responders
     return -(-base.min_responders * clients // base.clients)
+
+
+def is_own_replan(made: Plan, base: Plan) -> bool:
+    """Whether `made` has the graph that this planner chooses unaided for that other cohort.
+
+    Servers of cordp 0.1 assign it even where it is a little weaker than the announced one. It
+    leaves them no graph of their own choosing, and they have no plans of the newer kinds.
+    """
+    thresholds = (base.min_responders, cohort_threshold(base, made.clients))
+    is_newer = base.adjacency != "replace" or base.expected_dropout_rate is not None
+    if is_newer or made.clients == base.clients or made.min_responders not in thresholds:
+        return False
+    if made.degree >= base.degree:
+        return made.graph == expander(made.clients, made.degree)
+    return all(
+        _graph_and_variances(_resized(base, it.clients, it.min_responders), "auto")[0] == it.graph
+        for it in (made, base)
+    )
+
+
+def choose_encoding(settings: Settings, own_variance: float, variance: float) -> tuple[int, float]:
+    """The bytes a value and the step, for an upload whose noise has `variance` in all."""
+    is_rows = settings.adjacency == "row"
+    return encoding.choose(settings.reach, math.sqrt(variance), own_variance, wide=is_rows)
+
+
+def _for_rows(settings: Settings) -> Settings:
+    """Fills in the cap on a client's rows, and calibrates the noise for sampling."""
+    rate, cap = settings.sample_rate, settings.max_rows
+    if cap is None:  # room for one client with many times all the rows that were expected
+        cap = math.ceil(16 * rate * settings.rows) + 64 if settings.rows else UNKNOWN_ROWS_CAP
+    multiplier = None
+    if rate < 1:
+        delta = settings.delta - settings.placement_delta
+        rounds = settings.charged_rounds
+        multiplier = accounting.least_multiplier(settings.epsilon, delta, rate, rounds)
+    return replace(settings, max_rows=cap, noise_multiplier=multiplier)
+
+
+def _resized(base: Plan, clients: int, min_responders: int) -> Settings:
+    settings = Settings(**base.settings(), noise_multiplier=base.noise_multiplier)
+    return replace(settings, clients=clients, min_responders=min_responders)
 
 
 @lru_cache(maxsize=32)
 def _plan(settings: Settings, choice: Degree) -> Plan:
     graph, (own, pair) = _graph_and_variances(settings, choice)
     own, pair = own * _ROUND_UP, pair * _ROUND_UP
-    width, step = encoding.choose(settings.clip, math.sqrt(own + graph.degree * pair), own)
+    width, step = choose_encoding(settings, own, own + graph.degree * pair)
     return Plan(
-        **settings.settings(),
+        **vars(settings),
         own_variance=own,
         pair_variance=pair,
         offsets=graph.offsets,
@@ -89,9 +163,7 @@ def _graph_and_variances(
     clients = settings.clients
     degree = sparse.automatic_degree(settings) if choice == "auto" else choice
     if not isinstance(degree, int) or degree >= clients - 1:
-        return PairGraph(clients), complete.optimal_variances(
-            settings.gaussian_variance, clients, settings.min_responders, settings.max_colluders
-        )
+        return PairGraph(clients), sparse.complete_variances(settings)
     if degree % 2 or not degree:
         raise ConfigError(
             f"a sparse degree is even and positive, not {degree}; {_advice(settings)}"

@@ -5,12 +5,14 @@ from typing import Any
 
 from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError
-from cordp_common.planning import calibration
+from cordp_common.planning import accounting, calibration
+from cordp_common.planning.adjacency import UNITS, Adjacency, parse_adjacency, sensitivity
 
 MAX_PLANNED_CLIENTS = 10**7
 MAX_ROUNDS = 10**6
+MAX_ROWS = 10**12
 EPSILON_RANGE = (1e-6, 1e6)
-# The sampler's tail ends at 9.3σ, which cannot back a smaller δ.
+# The pair streams' tail ends at 9.3σ, which cannot back a smaller δ.
 DELTA_RANGE = (1e-18, 0.999999)
 CLIP_RANGE = (1e-100, 1e100)
 
@@ -32,31 +34,67 @@ class Settings:
     clip: float
     rounds: int
     random_placement: bool
+    expected_dropout_rate: float | None = None
+    """p, a seated client's chance of not uploading. With it, t is only the quorum."""
+    adjacency: Adjacency = "replace"
+    rows: int | None = None
+    """A public estimate of all clients' rows together."""
+    sample_rate: float = 1.0
+    max_rows: int | None = None
+    """The public cap on the rows in one upload, beyond which its values may saturate."""
+    max_participations: int | None = None
+    """P, the most rounds that one client uploads in."""
+    noise_multiplier: float | None = None
+    """s/C for sampled rows. Finding it takes many runs of the accountant, and checking it one."""
 
     def __post_init__(self) -> None:
-        clients = whole("clients", self.clients, 1, MAX_PLANNED_CLIENTS)
-        checked = {
-            "clients": clients,
-            "min_responders": whole("min_responders", self.min_responders, 1, clients),
-            "max_colluders": whole("max_colluders", self.max_colluders, 0, MAX_PLANNED_CLIENTS),
-            "dim": whole("dim", self.dim, 1, 10**12),
-            "epsilon": number("epsilon", self.epsilon, *EPSILON_RANGE),
-            "delta": number("delta", self.delta, *DELTA_RANGE),
-            "clip": number("clip", self.clip, *CLIP_RANGE),
-            "rounds": whole("rounds", self.rounds, 1, MAX_ROUNDS),
-        }
-        for name, value in checked.items():  # NumPy scalars become plain numbers
+        for name, value in self._checked().items():  # NumPy scalars become plain numbers
             object.__setattr__(self, name, value)
         if self.max_colluders >= self.min_responders:
             raise ConfigError(
                 f"max_colluders ({self.max_colluders}) must be below min_responders "
                 f"({self.min_responders}): at least one responder has to be honest"
             )
+        self._check_combination()
 
     @property
     def honest(self) -> int:
         """m, the number of clients that do not collude."""
         return self.clients - self.max_colluders
+
+    @property
+    def absent_neighbours(self) -> float:
+        """D, the dropouts that the noise is tuned for, among the others than one responder."""
+        if self.expected_dropout_rate is None:
+            return self.clients - self.min_responders
+        return (self.clients - 1) * self.expected_dropout_rate
+
+    @property
+    def planned_responders(self) -> int:
+        """t; or with an expected rate, the likeliest number of responders."""
+        if self.expected_dropout_rate is None:
+            return self.min_responders
+        return max(1, min(self.clients, int((self.clients + 1) * (1 - self.expected_dropout_rate))))
+
+    @property
+    def charged_rounds(self) -> int:
+        """The most rounds that a client uploads in, which share its budget."""
+        return self.max_participations or self.rounds
+
+    @property
+    def unit(self) -> str:
+        """The change that the guarantee hides, in words."""
+        return UNITS[self.adjacency]
+
+    @property
+    def sensitivity(self) -> float:
+        """Δ, the furthest that this change moves a client's vector."""
+        return sensitivity(self.adjacency, self.clip)
+
+    @property
+    def reach(self) -> float:
+        """The largest value of a client's vector that the encoding has to hold."""
+        return self.clip * (self.max_rows or 1)
 
     @property
     def placement_delta(self) -> float:
@@ -66,14 +104,69 @@ class Settings:
     @property
     def required_variance(self) -> float:
         """The least effective variance that a client accepts for a round."""
-        delta = self.delta - self.placement_delta
-        return calibration.gaussian_variance(self.epsilon, delta, self.clip, self.rounds) * _MARGIN
+        if self.noise_multiplier is not None:
+            return (self.noise_multiplier * self.clip) ** 2 * _MARGIN
+        allowed = calibration.allowed_loss(self.epsilon, self.delta - self.placement_delta)
+        return self.charged_rounds * self.sensitivity**2 / allowed * _MARGIN
 
     @property
     def gaussian_variance(self) -> float:
         """s², the effective variance that each round is planned for."""
         return self.required_variance * _MARGIN
 
+    def loss(self, variance: float) -> float:
+        """The Gaussian loss of one round that hides a client behind `variance`, unsampled."""
+        return self.sensitivity**2 / variance
+
+    def epsilon_at(self, variance: float) -> float:
+        """The total ε, at the plan's δ, if every round has this effective variance."""
+        delta = self.delta - self.placement_delta
+        if self.sample_rate == 1:
+            return calibration.epsilon_of(self.charged_rounds * self.loss(variance), delta)
+        multiplier = max(self.loss(variance), 1e-200) ** -0.5
+        rounds = accounting.SampledRounds(self.sample_rate, multiplier, self.charged_rounds)
+        return accounting.total_epsilon(0.0, (rounds,), delta)
+
     def settings(self) -> dict[str, Any]:
-        """The settings by name, without what a subclass adds."""
-        return {field.name: getattr(self, field.name) for field in fields(Settings)}
+        """The settings by name, as `cordp.plan` takes them."""
+        names = (field.name for field in fields(Settings) if field.name != "noise_multiplier")
+        return {name: getattr(self, name) for name in names}
+
+    def _checked(self) -> dict[str, object]:
+        clients = whole("clients", self.clients, 1, MAX_PLANNED_CLIENTS)
+        checked: dict[str, object] = {
+            "clients": clients,
+            "min_responders": whole("min_responders", self.min_responders, 1, clients),
+            "max_colluders": whole("max_colluders", self.max_colluders, 0, MAX_PLANNED_CLIENTS),
+            "dim": whole("dim", self.dim, 1, 10**12),
+            "epsilon": number("epsilon", self.epsilon, *EPSILON_RANGE),
+            "delta": number("delta", self.delta, *DELTA_RANGE),
+            "clip": number("clip", self.clip, *CLIP_RANGE),
+            "rounds": whole("rounds", self.rounds, 1, MAX_ROUNDS),
+            "adjacency": parse_adjacency(self.adjacency),
+            "sample_rate": number("sample_rate", self.sample_rate, 1e-9, 1),
+        }
+        counts = {"rows": MAX_ROWS, "max_rows": 32 * MAX_ROWS, "max_participations": self.rounds}
+        for name, most in counts.items():
+            if (value := getattr(self, name)) is not None:
+                checked[name] = whole(name, value, 1, most)
+        ranges = {"expected_dropout_rate": (0, 0.99), "noise_multiplier": (1e-6, 1e15)}
+        for name, (low, high) in ranges.items():
+            if (value := getattr(self, name)) is not None:
+                checked[name] = number(name, value, low, high)
+        return checked
+
+    def _check_combination(self) -> None:
+        if self.adjacency != "row" and (self.rows or self.max_rows or self.sample_rate < 1):
+            raise ConfigError("rows, max_rows and sample_rate need adjacency 'row'")
+        if self.sample_rate == 1 and self.noise_multiplier is not None:
+            raise ConfigError("only a plan that samples rows has a noise_multiplier")
+        if self.sample_rate < 1 and self.delta < accounting.LEAST_DELTA:
+            raise ConfigError(
+                f"with sample_rate, delta must be at least {accounting.LEAST_DELTA:g}"
+            )
+        if self.random_placement and self.charged_rounds < self.rounds:
+            raise ConfigError(
+                "random_placement cannot go with max_participations: the server could choose "
+                "a client's rounds after seeing where it was placed"
+            )

@@ -30,16 +30,19 @@ def optimal_variances(settings: Settings, graph: _Graph) -> tuple[float, float] 
     return own_variance, own_variance * ratio
 
 
+def complete_variances(settings: Settings) -> tuple[float, float]:
+    """The best own and pair variance on the complete graph, which a sparse one is held against."""
+    responders = settings.clients - settings.absent_neighbours
+    return complete.optimal_variances(
+        settings.gaussian_variance, settings.clients, responders, settings.max_colluders
+    )
+
+
 def automatic_degree(settings: Settings) -> int | None:
     """About the least degree within 10% of the complete graph's error, or None to use that."""
     if settings.clients <= AUTO_COMPLETE_UP_TO:
         return None
-    variances = complete.optimal_variances(
-        settings.gaussian_variance,
-        settings.clients,
-        settings.min_responders,
-        settings.max_colluders,
-    )
+    variances = complete_variances(settings)
     limit = AUTO_TOLERANCE * _error(settings, PairGraph(settings.clients), *variances)
     return _least_degree(settings, lambda error: error <= limit)
 
@@ -81,7 +84,7 @@ def _least(is_enough: Callable[[int], bool], low: int, most: int) -> int:
 
 
 def _pairs_cut_per_responder(settings: Settings, graph: _Graph) -> float:
-    return graph.degree * (settings.clients - settings.min_responders) / (settings.clients - 1)
+    return graph.degree * settings.absent_neighbours / (settings.clients - 1)
 
 
 def _error(settings: Settings, graph: _Graph, own: float, pair: float) -> float:

@@ -19,6 +19,8 @@ class Terms:
     plan: Plan
     live: bool = False
     columns: tuple[Column, ...] = ()
+    study: str = ""
+    """The canonical text of the study that the session runs, if it runs one."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Enrolment:
     client_id: str
     public_key: bytes
     signature: bytes = b""
+    pin: bytes = b""
+    """A second signature, that the client checks its neighbours against a given members file."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +47,8 @@ class Assignment:
     # Only for a client with an identity: every id by position, and the neighbours' signatures.
     ids: tuple[str, ...] = field(default=(), repr=False)
     signatures: tuple[bytes, ...] = field(default=(), repr=False)
+    # Only for a client that pins, on a sparse graph: each neighbour's pin, or nothing for it.
+    pins: tuple[bytes, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +68,7 @@ class Result:
     estimate: Any = field(repr=False)
     """An array; or the structure that was contributed; or, for a table, a dict by column."""
     standard_error: Any
-    """The noise in each value of the estimate; for a table, a dict by column."""
+    """Of each value, with room for the bias of shrinking; for a table, a dict by column."""
     predicted_mse: float
     """The expected squared distance from the true mean, in the units of the clip radius."""
     alpha: float
@@ -72,6 +78,8 @@ class Result:
     below_threshold: bool
     counted: bool | None = None
     """On a client, whether its upload is in the estimate."""
+    statistics: list[dict[str, Any]] | None = field(default=None, repr=False)
+    """For a study, a record for each statistic."""
 
     def summary(self) -> dict[str, Any]:
         """The round's figures as JSON values, without the estimate."""

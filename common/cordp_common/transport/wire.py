@@ -1,30 +1,41 @@
 """Conversions to and from protobuf. What comes off the wire is validated on the way in."""
 
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import MISSING, fields
 
 import numpy as np
 
 from cordp_common.errors import ConfigError, SessionError
 from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES, SESSION_ID_BYTES
 from cordp_common.masking.keys import KEY_BYTES
+from cordp_common.planning import estimators
 from cordp_common.planning.plan import Plan
+from cordp_common.planning.settings import Settings
 from cordp_common.transport.messages import Assignment, Result, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import ArraySpec, Column, Layout
 
 REASON_TRAILER = "cordp-reason"
 
-_PLAN_SCALARS = [f.name for f in fields(Plan) if f.name not in ("offsets", "degree_choice")]
-_RESULT_SCALARS = [f.name for f in fields(Result) if f.name not in ("estimate", "counted")]
+# A plan's fields that have a default are left off the wire while they hold it.
+_PLAN_DEFAULTS = {f.name: f.default for f in fields(Settings) if f.default is not MISSING}
+_PLAN_SCALARS = [
+    f.name for f in fields(Plan) if f.name not in ("offsets", "degree_choice", *_PLAN_DEFAULTS)
+]
+_RESULT_SCALARS = [
+    f.name for f in fields(Result) if f.name not in ("estimate", "counted", "statistics")
+]
 
 
 def plan_to_wire(plan: Plan) -> pb.Plan:
-    return pb.Plan(offsets=plan.offsets, **{name: getattr(plan, name) for name in _PLAN_SCALARS})
+    used = [name for name, default in _PLAN_DEFAULTS.items() if getattr(plan, name) != default]
+    values = {name: getattr(plan, name) for name in (*_PLAN_SCALARS, *used)}
+    return pb.Plan(offsets=plan.offsets, **values)
 
 
 def plan_from_wire(message: pb.Plan) -> Plan:
-    values = {name: getattr(message, name) for name in _PLAN_SCALARS}
+    used = [field.name for field, _ in message.ListFields() if field.name in _PLAN_DEFAULTS]
+    values = {name: getattr(message, name) for name in (*_PLAN_SCALARS, *used)}
     try:
         return Plan(offsets=tuple(message.offsets) or None, **values)
     except ConfigError as error:
@@ -37,6 +48,7 @@ def terms_to_wire(terms: Terms) -> pb.Terms:
         plan=plan_to_wire(terms.plan),
         live=terms.live,
         columns=[pb.Column(name=c.name, low=c.low, high=c.high) for c in terms.columns],
+        study=terms.study,
     )
 
 
@@ -50,7 +62,13 @@ def terms_from_wire(message: pb.Terms) -> Terms:
         columns = tuple(Column(c.name, c.low, c.high) for c in message.columns)
     except ConfigError as error:
         raise SessionError(f"the server's columns are not valid: {error}") from None
-    return Terms(session_id=message.session_id, plan=plan, live=message.live, columns=columns)
+    return Terms(
+        session_id=message.session_id,
+        plan=plan,
+        live=message.live,
+        columns=columns,
+        study=message.study,
+    )
 
 
 def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
@@ -63,6 +81,7 @@ def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
         keys_digest=assignment.keys_digest,
         ids=assignment.ids,
         signatures=assignment.signatures,
+        pins=assignment.pins,
     )
 
 
@@ -77,6 +96,7 @@ def assignment_from_wire(message: pb.Assignment) -> Assignment:
         keys_digest=message.keys_digest,
         ids=tuple(message.ids),
         signatures=tuple(message.signatures),
+        pins=tuple(message.pins),
     )
 
 
@@ -107,10 +127,14 @@ def result_to_wire(result: Result, counted: bool = False) -> tuple[pb.ResultHead
     """The header, and a view of the estimate's bytes."""
     values = {name: getattr(result, name) for name in _RESULT_SCALARS}
     data = np.ascontiguousarray(result.estimate, "<f8").data.cast("B")
-    return pb.ResultHeader(counted=counted, **values), data
+    return pb.ResultHeader(counted=counted, allows_for_bias=True, **values), data
 
 
 def result_from_wire(header: pb.ResultHeader, data: bytes | bytearray) -> Result:
     """The result, whose estimate shares `data`'s memory."""
     values = {name: getattr(header, name) for name in _RESULT_SCALARS}
-    return Result(estimate=np.frombuffer(data, "<f8"), counted=header.counted, **values)
+    estimate, alpha = np.frombuffer(data, "<f8"), header.alpha
+    if 0 < alpha < 1 and not header.allows_for_bias:
+        noise_std = header.standard_error / alpha
+        values["standard_error"] = estimators.standard_error(alpha, estimate / alpha, noise_std)
+    return Result(estimate=estimate, counted=header.counted, **values)

@@ -5,10 +5,9 @@ import logging
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 
-from cordp_client.endpoint import Endpoint
-
 from cordp.lab.children import Tell, child, together
 from cordp_client.client import NetworkClient
+from cordp_client.endpoint import Endpoint
 from cordp_client.policy import Limits
 from cordp_common.arrays import Floats
 from cordp_common.masking.noise import usable_cores

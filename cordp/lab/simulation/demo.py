@@ -5,12 +5,12 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 
 import numpy as np
-from cordp_client.endpoint import Endpoint
 from numpy.typing import NDArray
 
 from cordp.lab.children import together
 from cordp.lab.simulation.crowd import play_crowd
 from cordp.lab.simulation.outcome import Outcome, clipped_rows
+from cordp_client.endpoint import Endpoint
 from cordp_common.arrays import Floats
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n&cordp_common/transport/rpc/cordp.proto\x12\x08\x63ordp.v1\"\x90\x02\n\x04Plan\x12\x0f\n\x07\x63lients\x18\x01 \x01(\x04\x12\x16\n\x0emin_responders\x18\x02 \x01(\x04\x12\x15\n\rmax_colluders\x18\x03 \x01(\x04\x12\x0b\n\x03\x64im\x18\x04 \x01(\x04\x12\x0e\n\x06rounds\x18\x05 \x01(\x04\x12\x0f\n\x07\x65psilon\x18\x06 \x01(\x01\x12\r\n\x05\x64\x65lta\x18\x07 \x01(\x01\x12\x0c\n\x04\x63lip\x18\x08 \x01(\x01\x12\x18\n\x10random_placement\x18\t \x01(\x08\x12\x14\n\x0cown_variance\x18\n \x01(\x01\x12\x15\n\rpair_variance\x18\x0b \x01(\x01\x12\x0f\n\x07offsets\x18\x0c \x03(\r\x12\x17\n\x0f\x62ytes_per_value\x18\r \x01(\r\x12\x0c\n\x04step\x18\x0e \x01(\x01\"1\n\x06\x43olumn\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03low\x18\x02 \x01(\x01\x12\x0c\n\x04high\x18\x03 \x01(\x01\"\x11\n\x0f\x44\x65scribeRequest\"j\n\x05Terms\x12\x12\n\nsession_id\x18\x01 \x01(\x0c\x12\x1c\n\x04plan\x18\x02 \x01(\x0b\x32\x0e.cordp.v1.Plan\x12\x0c\n\x04live\x18\x03 \x01(\x08\x12!\n\x07\x63olumns\x18\x04 \x03(\x0b\x32\x10.cordp.v1.Column\"C\n\x0b\x43redentials\x12\x12\n\nsession_id\x18\x01 \x01(\x0c\x12\x11\n\tclient_id\x18\x02 \x01(\t\x12\r\n\x05token\x18\x03 \x01(\x0c\"`\n\x0bJoinRequest\x12*\n\x0b\x63redentials\x18\x01 \x01(\x0b\x32\x15.cordp.v1.Credentials\x12\x12\n\npublic_key\x18\x02 \x01(\x0c\x12\x11\n\tsignature\x18\x03 \x01(\x0c\"\x0b\n\tJoinReply\"Q\n\rAttendRequest\x12*\n\x0b\x63redentials\x18\x01 \x01(\x0b\x32\x15.cordp.v1.Credentials\x12\x14\n\x0cwanted_round\x18\x02 \x01(\x04\"\xb2\x01\n\nAssignment\x12\x1c\n\x04plan\x18\x01 \x01(\x0b\x32\x0e.cordp.v1.Plan\x12\x10\n\x08position\x18\x02 \x01(\x04\x12\x12\n\npublic_key\x18\x03 \x01(\x0c\x12\x16\n\x0eneighbour_keys\x18\x04 \x01(\x0c\x12\x12\n\nids_digest\x18\x05 \x01(\x0c\x12\x13\n\x0bkeys_digest\x18\x06 \x01(\x0c\x12\x0b\n\x03ids\x18\x07 \x03(\t\x12\x12\n\nsignatures\x18\x08 \x03(\x0c\"\x84\x01\n\x06Status\x12\x0e\n\x06opened\x18\x01 \x01(\x04\x12\x0e\n\x06\x63losed\x18\x02 \x01(\x04\x12\x0e\n\x06seated\x18\x03 \x01(\x08\x12(\n\nassignment\x18\x04 \x01(\x0b\x32\x14.cordp.v1.Assignment\x12\x0f\n\x07\x63ounted\x18\x05 \x01(\x08\x12\x0f\n\x07\x66\x61ilure\x18\x06 \x01(\t\"$\n\x05\x41rray\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05shape\x18\x02 \x03(\x04\")\n\x06Layout\x12\x1f\n\x06\x61rrays\x18\x01 \x03(\x0b\x32\x0f.cordp.v1.Array\"^\n\x0e\x44\x65\x63lareRequest\x12*\n\x0b\x63redentials\x18\x01 \x01(\x0b\x32\x15.cordp.v1.Credentials\x12 \n\x06layout\x18\x02 \x01(\x0b\x32\x10.cordp.v1.Layout\"\x86\x01\n\x0cUploadHeader\x12*\n\x0b\x63redentials\x18\x01 \x01(\x0b\x32\x15.cordp.v1.Credentials\x12\r\n\x05round\x18\x02 \x01(\x04\x12\x16\n\x0esession_digest\x18\x03 \x01(\x0c\x12\x15\n\rlayout_digest\x18\x04 \x01(\x0c\x12\x0c\n\x04size\x18\x05 \x01(\x04\"C\n\x0bUploadChunk\x12&\n\x06header\x18\x01 \x01(\x0b\x32\x16.cordp.v1.UploadHeader\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\"\r\n\x0bUploadReply\"J\n\rResultRequest\x12*\n\x0b\x63redentials\x18\x01 \x01(\x0b\x32\x15.cordp.v1.Credentials\x12\r\n\x05round\x18\x02 \x01(\x04\"\xaa\x01\n\x0cResultHeader\x12\r\n\x05round\x18\x01 \x01(\x04\x12\x12\n\nresponders\x18\x02 \x01(\x04\x12\x0f\n\x07\x63lients\x18\x03 \x01(\x04\x12\x17\n\x0f\x62\x65low_threshold\x18\x04 \x01(\x08\x12\r\n\x05\x61lpha\x18\x05 \x01(\x01\x12\x15\n\rpredicted_mse\x18\x06 \x01(\x01\x12\x16\n\x0estandard_error\x18\x07 \x01(\x01\x12\x0f\n\x07\x63ounted\x18\x08 \x01(\x08\"C\n\x0bResultChunk\x12&\n\x06header\x18\x01 \x01(\x0b\x32\x16.cordp.v1.ResultHeader\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x32\xe1\x02\n\nAggregator\x12\x36\n\x08\x44\x65scribe\x12\x19.cordp.v1.DescribeRequest\x1a\x0f.cordp.v1.Terms\x12\x32\n\x04Join\x12\x15.cordp.v1.JoinRequest\x1a\x13.cordp.v1.JoinReply\x12\x37\n\x06\x41ttend\x12\x17.cordp.v1.AttendRequest\x1a\x10.cordp.v1.Status(\x01\x30\x01\x12\x35\n\x07\x44\x65\x63lare\x12\x18.cordp.v1.DeclareRequest\x1a\x10.cordp.v1.Layout\x12\x38\n\x06Upload\x12\x15.cordp.v1.UploadChunk\x1a\x15.cordp.v1.UploadReply(\x01\x12=\n\tGetResult\x12\x17.cordp.v1.ResultRequest\x1a\x15.cordp.v1.ResultChunk0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n&cordp_common/transport/rpc/cordp.proto\x12\x08\x63ordp.v1\"\xca\x04\n\x04Plan\x12\x0f\n\x07\x63lients\x18\x01 \x01(\x04\x12\x16\n\x0emin_responders\x18\x02 \x01(\x04\x12\x15\n\rmax_colluders\x18\x03 \x01(\x04\x12\x0b\n\x03\x64im\x18\x04 \x01(\x04\x12\x0e\n\x06rounds\x18\x05 \x01(\x04\x12\x0f\n\x07\x65psilon\x18\x06 \x01(\x01\x12\r\n\x05\x64\x65lta\x18\x07 \x01(\x01\x12\x0c\n\x04\x63lip\x18\x08 \x01(\x01\x12\x18\n\x10random_placement\x18\t \x01(\x08\x12\x14\n\x0cown_variance\x18\n \x01(\x01\x12\x15\n\rpair_variance\x18\x0b \x01(\x01\x12\x0f\n\x07offsets\x18\x0c \x03(\r\x12\x17\n\x0f\x62ytes_per_value\x18\r \x01(\r\x12\x0c\n\x04step\x18\x0e \x01(\x01\x12\"\n\x15\x65xpected_dropout_rate\x18\x0f \x01(\x01H\x00\x88\x01\x01\x12\x16\n\tadjacency\x18\x10 \x01(\tH\x01\x88\x01\x01\x12\x11\n\x04rows\x18\x11 \x01(\x04H\x02\x88\x01\x01\x12\x18\n\x0bsample_rate\x18\x12 \x01(\x01H\x03\x88\x01\x01\x12\x1d\n\x10noise_multiplier\x18\x13 \x01(\x01H\x04\x88\x01\x01\x12\x15\n\x08max_rows\x18( \x01(\x04H\x05\x88\x01\x01\x12\x1f\n\x12max_participations\x18) \x01(\x04H\x06\x88\x01\x01\x42\x18\n\x16_expected_dropout_rateB\x0c\n\n_adjacencyB\x07\n\x05_rowsB\x0e\n\x0c_sample_rateB\x13\n\x11_noise_multiplierB\x0b\n\t_max_rowsB\x15\n\x13_max_participations\"1\n\x06\x43olumn\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03low\x18\x02 \x01(\x01\x12\x0c\n\x04high\x18\x03 \x01(\x01\"\x11\n\x0f\x44\x65scribeRequest\"y\n\x05Terms\x12\x12\n\nsession_id\x18\x01 \x01(\x0c\x12\x1c\n\x04plan\x18\x02 \x01(\x0b\x32\x0e.cordp.v1.Plan\x12\x0c\n\x04live\x18\x03 \x01(\x08\x12!\n\x07\x63olumns\x18\x04 \x03(\x0b\x32\x10.cordp.v1.Column\x12\r\n\x05study\x18\x05 \x01(\t\"C\n\x0b\x43redentials\x12\x12\n\nsession_id\x18\x01 \x01(\x0c\x12\x11\n\tclient_id\x18\x02 \x01(\t\x12\r\n\x05token\x18\x03 \x01(\x0c\"m\n\x0bJoinRequest\x12*\n\x0b\x63redentials\x18\x01 \x01(\x0b\x32\x15.cordp.v1.Credentials\x12\x12\n\npublic_key\x18\x02 \x01(\x0c\x12\x11\n\tsignature\x18\x03 \x01(\x0c\x12\x0b\n\x03pin\x18\x04 \x01(\x0c\"\x0b\n\tJoinReply\"Q\n\rAttendRequest\x12*\n\x0b\x63redentials\x18\x01 \x01(\x0b\x32\x15.cordp.v1.Credentials\x12\x14\n\x0cwanted_round\x18\x02 \x01(\x04\"\xc0\x01\n\nAssignment\x12\x1c\n\x04plan\x18\x01 \x01(\x0b\x32\x0e.cordp.v1.Plan\x12\x10\n\x08position\x18\x02 \x01(\x04\x12\x12\n\npublic_key\x18\x03 \x01(\x0c\x12\x16\n\x0eneighbour_keys\x18\x04 \x01(\x0c\x12\x12\n\nids_digest\x18\x05 \x01(\x0c\x12\x13\n\x0bkeys_digest\x18\x06 \x01(\x0c\x12\x0b\n\x03ids\x18\x07 \x03(\t\x12\x12\n\nsignatures\x18\x08 \x03(\x0c\x12\x0c\n\x04pins\x18\t \x03(\x0c\"\x84\x01\n\x06Status\x12\x0e\n\x06opened\x18\x01 \x01(\x04\x12\x0e\n\x06\x63losed\x18\x02 \x01(\x04\x12\x0e\n\x06seated\x18\x03 \x01(\x08\x12(\n\nassignment\x18\x04 \x01(\x0b\x32\x14.cordp.v1.Assignment\x12\x0f\n\x07\x63ounted\x18\x05 \x01(\x08\x12\x0f\n\x07\x66\x61ilure\x18\x06 \x01(\t\"$\n\x05\x41rray\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05shape\x18\x02 \x03(\x04\")\n\x06Layout\x12\x1f\n\x06\x61rrays\x18\x01 \x03(\x0b\x32\x0f.cordp.v1.Array\"^\n\x0e\x44\x65\x63lareRequest\x12*\n\x0b\x63redentials\x18\x01 \x01(\x0b\x32\x15.cordp.v1.Credentials\x12 \n\x06layout\x18\x02 \x01(\x0b\x32\x10.cordp.v1.Layout\"\x86\x01\n\x0cUploadHeader\x12*\n\x0b\x63redentials\x18\x01 \x01(\x0b\x32\x15.cordp.v1.Credentials\x12\r\n\x05round\x18\x02 \x01(\x04\x12\x16\n\x0esession_digest\x18\x03 \x01(\x0c\x12\x15\n\rlayout_digest\x18\x04 \x01(\x0c\x12\x0c\n\x04size\x18\x05 \x01(\x04\"C\n\x0bUploadChunk\x12&\n\x06header\x18\x01 \x01(\x0b\x32\x16.cordp.v1.UploadHeader\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\"\r\n\x0bUploadReply\"J\n\rResultRequest\x12*\n\x0b\x63redentials\x18\x01 \x01(\x0b\x32\x15.cordp.v1.Credentials\x12\r\n\x05round\x18\x02 \x01(\x04\"\xc3\x01\n\x0cResultHeader\x12\r\n\x05round\x18\x01 \x01(\x04\x12\x12\n\nresponders\x18\x02 \x01(\x04\x12\x0f\n\x07\x63lients\x18\x03 \x01(\x04\x12\x17\n\x0f\x62\x65low_threshold\x18\x04 \x01(\x08\x12\r\n\x05\x61lpha\x18\x05 \x01(\x01\x12\x15\n\rpredicted_mse\x18\x06 \x01(\x01\x12\x16\n\x0estandard_error\x18\x07 \x01(\x01\x12\x0f\n\x07\x63ounted\x18\x08 \x01(\x08\x12\x17\n\x0f\x61llows_for_bias\x18\t \x01(\x08\"C\n\x0bResultChunk\x12&\n\x06header\x18\x01 \x01(\x0b\x32\x16.cordp.v1.ResultHeader\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x32\xe1\x02\n\nAggregator\x12\x36\n\x08\x44\x65scribe\x12\x19.cordp.v1.DescribeRequest\x1a\x0f.cordp.v1.Terms\x12\x32\n\x04Join\x12\x15.cordp.v1.JoinRequest\x1a\x13.cordp.v1.JoinReply\x12\x37\n\x06\x41ttend\x12\x17.cordp.v1.AttendRequest\x1a\x10.cordp.v1.Status(\x01\x30\x01\x12\x35\n\x07\x44\x65\x63lare\x12\x18.cordp.v1.DeclareRequest\x1a\x10.cordp.v1.Layout\x12\x38\n\x06Upload\x12\x15.cordp.v1.UploadChunk\x1a\x15.cordp.v1.UploadReply(\x01\x12=\n\tGetResult\x12\x17.cordp.v1.ResultRequest\x1a\x15.cordp.v1.ResultChunk0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,43 +32,43 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'cordp_common.transport.rpc.
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_PLAN']._serialized_start=53
-  _globals['_PLAN']._serialized_end=325
-  _globals['_COLUMN']._serialized_start=327
-  _globals['_COLUMN']._serialized_end=376
-  _globals['_DESCRIBEREQUEST']._serialized_start=378
-  _globals['_DESCRIBEREQUEST']._serialized_end=395
-  _globals['_TERMS']._serialized_start=397
-  _globals['_TERMS']._serialized_end=503
-  _globals['_CREDENTIALS']._serialized_start=505
-  _globals['_CREDENTIALS']._serialized_end=572
-  _globals['_JOINREQUEST']._serialized_start=574
-  _globals['_JOINREQUEST']._serialized_end=670
-  _globals['_JOINREPLY']._serialized_start=672
-  _globals['_JOINREPLY']._serialized_end=683
-  _globals['_ATTENDREQUEST']._serialized_start=685
-  _globals['_ATTENDREQUEST']._serialized_end=766
-  _globals['_ASSIGNMENT']._serialized_start=769
-  _globals['_ASSIGNMENT']._serialized_end=947
-  _globals['_STATUS']._serialized_start=950
-  _globals['_STATUS']._serialized_end=1082
-  _globals['_ARRAY']._serialized_start=1084
-  _globals['_ARRAY']._serialized_end=1120
-  _globals['_LAYOUT']._serialized_start=1122
-  _globals['_LAYOUT']._serialized_end=1163
-  _globals['_DECLAREREQUEST']._serialized_start=1165
-  _globals['_DECLAREREQUEST']._serialized_end=1259
-  _globals['_UPLOADHEADER']._serialized_start=1262
-  _globals['_UPLOADHEADER']._serialized_end=1396
-  _globals['_UPLOADCHUNK']._serialized_start=1398
-  _globals['_UPLOADCHUNK']._serialized_end=1465
-  _globals['_UPLOADREPLY']._serialized_start=1467
-  _globals['_UPLOADREPLY']._serialized_end=1480
-  _globals['_RESULTREQUEST']._serialized_start=1482
-  _globals['_RESULTREQUEST']._serialized_end=1556
-  _globals['_RESULTHEADER']._serialized_start=1559
-  _globals['_RESULTHEADER']._serialized_end=1729
-  _globals['_RESULTCHUNK']._serialized_start=1731
-  _globals['_RESULTCHUNK']._serialized_end=1798
-  _globals['_AGGREGATOR']._serialized_start=1801
-  _globals['_AGGREGATOR']._serialized_end=2154
+  _globals['_PLAN']._serialized_end=639
+  _globals['_COLUMN']._serialized_start=641
+  _globals['_COLUMN']._serialized_end=690
+  _globals['_DESCRIBEREQUEST']._serialized_start=692
+  _globals['_DESCRIBEREQUEST']._serialized_end=709
+  _globals['_TERMS']._serialized_start=711
+  _globals['_TERMS']._serialized_end=832
+  _globals['_CREDENTIALS']._serialized_start=834
+  _globals['_CREDENTIALS']._serialized_end=901
+  _globals['_JOINREQUEST']._serialized_start=903
+  _globals['_JOINREQUEST']._serialized_end=1012
+  _globals['_JOINREPLY']._serialized_start=1014
+  _globals['_JOINREPLY']._serialized_end=1025
+  _globals['_ATTENDREQUEST']._serialized_start=1027
+  _globals['_ATTENDREQUEST']._serialized_end=1108
+  _globals['_ASSIGNMENT']._serialized_start=1111
+  _globals['_ASSIGNMENT']._serialized_end=1303
+  _globals['_STATUS']._serialized_start=1306
+  _globals['_STATUS']._serialized_end=1438
+  _globals['_ARRAY']._serialized_start=1440
+  _globals['_ARRAY']._serialized_end=1476
+  _globals['_LAYOUT']._serialized_start=1478
+  _globals['_LAYOUT']._serialized_end=1519
+  _globals['_DECLAREREQUEST']._serialized_start=1521
+  _globals['_DECLAREREQUEST']._serialized_end=1615
+  _globals['_UPLOADHEADER']._serialized_start=1618
+  _globals['_UPLOADHEADER']._serialized_end=1752
+  _globals['_UPLOADCHUNK']._serialized_start=1754
+  _globals['_UPLOADCHUNK']._serialized_end=1821
+  _globals['_UPLOADREPLY']._serialized_start=1823
+  _globals['_UPLOADREPLY']._serialized_end=1836
+  _globals['_RESULTREQUEST']._serialized_start=1838
+  _globals['_RESULTREQUEST']._serialized_end=1912
+  _globals['_RESULTHEADER']._serialized_start=1915
+  _globals['_RESULTHEADER']._serialized_end=2110
+  _globals['_RESULTCHUNK']._serialized_start=2112
+  _globals['_RESULTCHUNK']._serialized_end=2179
+  _globals['_AGGREGATOR']._serialized_start=2182
+  _globals['_AGGREGATOR']._serialized_end=2535
 # @@protoc_insertion_point(module_scope)

@@ -6,7 +6,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Plan(_message.Message):
-    __slots__ = ("clients", "min_responders", "max_colluders", "dim", "rounds", "epsilon", "delta", "clip", "random_placement", "own_variance", "pair_variance", "offsets", "bytes_per_value", "step")
+    __slots__ = ("clients", "min_responders", "max_colluders", "dim", "rounds", "epsilon", "delta", "clip", "random_placement", "own_variance", "pair_variance", "offsets", "bytes_per_value", "step", "expected_dropout_rate", "adjacency", "rows", "sample_rate", "noise_multiplier", "max_rows", "max_participations")
     CLIENTS_FIELD_NUMBER: _ClassVar[int]
     MIN_RESPONDERS_FIELD_NUMBER: _ClassVar[int]
     MAX_COLLUDERS_FIELD_NUMBER: _ClassVar[int]
@@ -21,6 +21,13 @@ class Plan(_message.Message):
     OFFSETS_FIELD_NUMBER: _ClassVar[int]
     BYTES_PER_VALUE_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
+    EXPECTED_DROPOUT_RATE_FIELD_NUMBER: _ClassVar[int]
+    ADJACENCY_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    SAMPLE_RATE_FIELD_NUMBER: _ClassVar[int]
+    NOISE_MULTIPLIER_FIELD_NUMBER: _ClassVar[int]
+    MAX_ROWS_FIELD_NUMBER: _ClassVar[int]
+    MAX_PARTICIPATIONS_FIELD_NUMBER: _ClassVar[int]
     clients: int
     min_responders: int
     max_colluders: int
@@ -35,7 +42,14 @@ class Plan(_message.Message):
     offsets: _containers.RepeatedScalarFieldContainer[int]
     bytes_per_value: int
     step: float
-    def __init__(self, clients: _Optional[int] = ..., min_responders: _Optional[int] = ..., max_colluders: _Optional[int] = ..., dim: _Optional[int] = ..., rounds: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., clip: _Optional[float] = ..., random_placement: bool = ..., own_variance: _Optional[float] = ..., pair_variance: _Optional[float] = ..., offsets: _Optional[_Iterable[int]] = ..., bytes_per_value: _Optional[int] = ..., step: _Optional[float] = ...) -> None: ...
+    expected_dropout_rate: float
+    adjacency: str
+    rows: int
+    sample_rate: float
+    noise_multiplier: float
+    max_rows: int
+    max_participations: int
+    def __init__(self, clients: _Optional[int] = ..., min_responders: _Optional[int] = ..., max_colluders: _Optional[int] = ..., dim: _Optional[int] = ..., rounds: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., clip: _Optional[float] = ..., random_placement: bool = ..., own_variance: _Optional[float] = ..., pair_variance: _Optional[float] = ..., offsets: _Optional[_Iterable[int]] = ..., bytes_per_value: _Optional[int] = ..., step: _Optional[float] = ..., expected_dropout_rate: _Optional[float] = ..., adjacency: _Optional[str] = ..., rows: _Optional[int] = ..., sample_rate: _Optional[float] = ..., noise_multiplier: _Optional[float] = ..., max_rows: _Optional[int] = ..., max_participations: _Optional[int] = ...) -> None: ...
 
 class Column(_message.Message):
     __slots__ = ("name", "low", "high")
@@ -52,16 +66,18 @@ class DescribeRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class Terms(_message.Message):
-    __slots__ = ("session_id", "plan", "live", "columns")
+    __slots__ = ("session_id", "plan", "live", "columns", "study")
     SESSION_ID_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
     LIVE_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    STUDY_FIELD_NUMBER: _ClassVar[int]
     session_id: bytes
     plan: Plan
     live: bool
     columns: _containers.RepeatedCompositeFieldContainer[Column]
-    def __init__(self, session_id: _Optional[bytes] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., live: bool = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ...) -> None: ...
+    study: str
+    def __init__(self, session_id: _Optional[bytes] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., live: bool = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., study: _Optional[str] = ...) -> None: ...
 
 class Credentials(_message.Message):
     __slots__ = ("session_id", "client_id", "token")
@@ -74,14 +90,16 @@ class Credentials(_message.Message):
     def __init__(self, session_id: _Optional[bytes] = ..., client_id: _Optional[str] = ..., token: _Optional[bytes] = ...) -> None: ...
 
 class JoinRequest(_message.Message):
-    __slots__ = ("credentials", "public_key", "signature")
+    __slots__ = ("credentials", "public_key", "signature", "pin")
     CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
     PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
     SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    PIN_FIELD_NUMBER: _ClassVar[int]
     credentials: Credentials
     public_key: bytes
     signature: bytes
-    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., public_key: _Optional[bytes] = ..., signature: _Optional[bytes] = ...) -> None: ...
+    pin: bytes
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., public_key: _Optional[bytes] = ..., signature: _Optional[bytes] = ..., pin: _Optional[bytes] = ...) -> None: ...
 
 class JoinReply(_message.Message):
     __slots__ = ()
@@ -96,7 +114,7 @@ class AttendRequest(_message.Message):
     def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., wanted_round: _Optional[int] = ...) -> None: ...
 
 class Assignment(_message.Message):
-    __slots__ = ("plan", "position", "public_key", "neighbour_keys", "ids_digest", "keys_digest", "ids", "signatures")
+    __slots__ = ("plan", "position", "public_key", "neighbour_keys", "ids_digest", "keys_digest", "ids", "signatures", "pins")
     PLAN_FIELD_NUMBER: _ClassVar[int]
     POSITION_FIELD_NUMBER: _ClassVar[int]
     PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
@@ -105,6 +123,7 @@ class Assignment(_message.Message):
     KEYS_DIGEST_FIELD_NUMBER: _ClassVar[int]
     IDS_FIELD_NUMBER: _ClassVar[int]
     SIGNATURES_FIELD_NUMBER: _ClassVar[int]
+    PINS_FIELD_NUMBER: _ClassVar[int]
     plan: Plan
     position: int
     public_key: bytes
@@ -113,7 +132,8 @@ class Assignment(_message.Message):
     keys_digest: bytes
     ids: _containers.RepeatedScalarFieldContainer[str]
     signatures: _containers.RepeatedScalarFieldContainer[bytes]
-    def __init__(self, plan: _Optional[_Union[Plan, _Mapping]] = ..., position: _Optional[int] = ..., public_key: _Optional[bytes] = ..., neighbour_keys: _Optional[bytes] = ..., ids_digest: _Optional[bytes] = ..., keys_digest: _Optional[bytes] = ..., ids: _Optional[_Iterable[str]] = ..., signatures: _Optional[_Iterable[bytes]] = ...) -> None: ...
+    pins: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, plan: _Optional[_Union[Plan, _Mapping]] = ..., position: _Optional[int] = ..., public_key: _Optional[bytes] = ..., neighbour_keys: _Optional[bytes] = ..., ids_digest: _Optional[bytes] = ..., keys_digest: _Optional[bytes] = ..., ids: _Optional[_Iterable[str]] = ..., signatures: _Optional[_Iterable[bytes]] = ..., pins: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class Status(_message.Message):
     __slots__ = ("opened", "closed", "seated", "assignment", "counted", "failure")
@@ -188,7 +208,7 @@ class ResultRequest(_message.Message):
     def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., round: _Optional[int] = ...) -> None: ...
 
 class ResultHeader(_message.Message):
-    __slots__ = ("round", "responders", "clients", "below_threshold", "alpha", "predicted_mse", "standard_error", "counted")
+    __slots__ = ("round", "responders", "clients", "below_threshold", "alpha", "predicted_mse", "standard_error", "counted", "allows_for_bias")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     RESPONDERS_FIELD_NUMBER: _ClassVar[int]
     CLIENTS_FIELD_NUMBER: _ClassVar[int]
@@ -197,6 +217,7 @@ class ResultHeader(_message.Message):
     PREDICTED_MSE_FIELD_NUMBER: _ClassVar[int]
     STANDARD_ERROR_FIELD_NUMBER: _ClassVar[int]
     COUNTED_FIELD_NUMBER: _ClassVar[int]
+    ALLOWS_FOR_BIAS_FIELD_NUMBER: _ClassVar[int]
     round: int
     responders: int
     clients: int
@@ -205,7 +226,8 @@ class ResultHeader(_message.Message):
     predicted_mse: float
     standard_error: float
     counted: bool
-    def __init__(self, round: _Optional[int] = ..., responders: _Optional[int] = ..., clients: _Optional[int] = ..., below_threshold: bool = ..., alpha: _Optional[float] = ..., predicted_mse: _Optional[float] = ..., standard_error: _Optional[float] = ..., counted: bool = ...) -> None: ...
+    allows_for_bias: bool
+    def __init__(self, round: _Optional[int] = ..., responders: _Optional[int] = ..., clients: _Optional[int] = ..., below_threshold: bool = ..., alpha: _Optional[float] = ..., predicted_mse: _Optional[float] = ..., standard_error: _Optional[float] = ..., counted: bool = ..., allows_for_bias: bool = ...) -> None: ...
 
 class ResultChunk(_message.Message):
     __slots__ = ("header", "data")
