@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from cordp.lab.simulation.holdings import Holdings, fixed
 from cordp.lab.workers import parallel_map
-from cordp_client.participant import Participant, Seat
+from cordp_client.participant import Contribution, Participant, Seat
 from cordp_client.policy import Limits
 from cordp_common.arrays import Floats
 from cordp_common.limits import SESSION_ID_BYTES
@@ -24,7 +25,10 @@ _KEPT_SECRETS = 2_000_000
 # Rough costs in seconds. They only size the batches and decide whether workers are worth starting.
 _PER_PAIR, _PER_VALUE, _BATCH, _WORTH_WORKERS = 4e-5, 3e-9, 0.5, 4.0
 
-_Batch = tuple[int, list[int], Floats]
+Inputs = Floats | Sequence[Contribution] | Holdings
+"""Each client's vector, or under row adjacency its total; or those as they vary by trial."""
+
+_Batch = tuple[int, dict[int, Contribution]]
 
 
 class SeededEntropy:
@@ -79,7 +83,7 @@ class Cohort:
 
     def run(
         self,
-        vectors: Floats,
+        inputs: Inputs,
         responded: Sequence[NDArray[np.bool_]],
         estimator: Estimator,
         *,
@@ -87,12 +91,12 @@ class Cohort:
         progress: Callable[[int, int], None] | None = None,
     ) -> Iterator[Result]:
         """One round's result for each mask in `responded`, the same for any number of workers."""
-        tallies = self.tallies(vectors, responded, workers=workers, progress=progress)
+        tallies = self.tallies(inputs, responded, workers=workers, progress=progress)
         return (tally.decode(1, estimator) for tally in tallies)
 
     def tallies(
         self,
-        vectors: Floats,
+        inputs: Inputs,
         responded: Sequence[NDArray[np.bool_]],
         *,
         workers: int | None = None,
@@ -101,7 +105,8 @@ class Cohort:
         """As `run`, before decoding."""
         counts = [int(np.count_nonzero(mask)) for mask in responded]
         total, done = sum(counts), 0
-        batches = _batches(vectors, responded, size=max(1, int(_BATCH / self._upload_seconds)))
+        holdings = inputs if callable(inputs) else fixed(inputs)
+        batches = _batches(holdings, responded, size=max(1, int(_BATCH / self._upload_seconds)))
         uploads = parallel_map(Cohort._upload, self, batches, workers or self.workers_for(total))
         for count in counts:
             tally = Tally(self.plan)
@@ -128,20 +133,20 @@ class Cohort:
         return KeyPair(SeededEntropy(self._seed, "key", client)(KEY_BYTES))
 
     def _upload(self, batch: _Batch) -> list[tuple[int, bytes]]:
-        trial, clients, vectors = batch
+        trial, contributions = batch
         uploads = []
-        for client, vector in zip(clients, vectors, strict=True):
+        for client, data in contributions.items():
             participant, seat = self.seat(client, trial)
-            upload = participant.seal(participant.prepare(seat, 1, threads=1), vector)
+            upload = participant.seal(participant.prepare(seat, 1, threads=1), data)
             uploads.append((seat.position, upload.payload))
         return uploads
 
 
 def _batches(
-    vectors: Floats, responded: Sequence[NDArray[np.bool_]], size: int
+    holdings: Holdings, responded: Sequence[NDArray[np.bool_]], size: int
 ) -> Iterator[_Batch]:
     for trial, mask in enumerate(responded):
         clients = np.flatnonzero(mask)
         for start in range(0, clients.size, size):
-            chosen = clients[start : start + size]
-            yield trial, chosen.tolist(), vectors[chosen]
+            chosen = clients[start : start + size].tolist()
+            yield trial, {client: holdings(trial, client) for client in chosen}

@@ -18,7 +18,7 @@ from cordp_common.arrays import Floats
 
 @dataclass(frozen=True)
 class PrivUnitG:
-    """The mechanism for one round. It is `epsilon`-private at any threshold."""
+    """The mechanism for one round. Between any two inputs it is `epsilon`-private."""
 
     epsilon: float
     threshold: float
@@ -60,6 +60,18 @@ def calibrate(epsilon: float, delta: float, rounds: int = 1) -> PrivUnitG:
     return PrivUnitG(each, math.exp(root))
 
 
+def calibrate_zero_out(epsilon: float, delta: float, rounds: int = 1) -> PrivUnitG:
+    """As `calibrate`, where an input need only be hidden from zero.
+
+    Zero gives a plain normal output, so the density may be e^ε times that above the threshold and
+    e^−ε times it below. M is largest with both at their limit, which fixes 1 − q = 1/(1 + e^ε).
+    There A has variance under 1, so 1/M² is the most that a value's variance can be.
+    """
+    each = epsilon_per_round(epsilon, delta, rounds)
+    return PrivUnitG(2 * each, -float(ndtri_exp(log_expit(-each))))
+
+
+@lru_cache(maxsize=64)
 def epsilon_per_round(epsilon: float, delta: float, rounds: int) -> float:
     """The largest pure ε for each round, up to the total, under optimal composition.
 
