@@ -23,7 +23,7 @@ class Attendance:
         self._wants = Changes()
 
     def want(self, number: int) -> None:
-        """Tells the server that this client has data and is waiting for round `number`."""
+        """Answers the roll call of round `number`: this client has data. 0 takes it back."""
         self._wanted = number
         self._wants.notify()
 

@@ -15,7 +15,7 @@ from cordp_client.participant import Contribution, Participant, check_contributi
 from cordp_client.policy import Limits
 from cordp_client.state import ClientState
 from cordp_common.checks import whole
-from cordp_common.errors import ConfigError, Reason, RefusedError, SessionError
+from cordp_common.errors import ConfigError, EmptyRoundError, Reason, RefusedError, SessionError
 from cordp_common.files import PathLike
 from cordp_common.limits import id_fault
 from cordp_common.masking import encoding
@@ -87,8 +87,15 @@ class NetworkClient:
     def terms(self) -> Terms:
         return self.membership.participant.terms
 
-    async def contribute(self, data: Contribution, layout: Layout = ()) -> Result:
-        """Takes part in one round, and returns its result."""
+    async def contribute(
+        self, data: Contribution, layout: Layout = (), round: int | None = None
+    ) -> Result:
+        """Takes part in the next round that has a result, and returns it.
+
+        With `round`, it takes part in that round or in none, and returns that round's result. It
+        raises EmptyRoundError if there was no upload in `round`, or in a round that used up a
+        sampled total.
+        """
         plan = self.terms.plan
         check_contribution(data, plan)
         if not isinstance(data, RowTotal):
@@ -97,22 +104,36 @@ class NetworkClient:
                 log.warning(
                     "the input is longer than the clip radius %g, and is scaled down", plan.clip
                 )
+        if round is not None:
+            whole("round", round, 1, plan.rounds)
         async with self._turn:
-            while True:
-                try:
-                    result = await self.membership.contribute(data, layout)
-                    break
-                except RefusedError as refusal:
-                    if refusal.reason is not Reason.WRONG_SESSION:
-                        raise
-                await self._rejoin()
+            result = await self._take_part(data, layout, round)
         if not result.counted:
             log.warning("round %d closed without this client's upload", result.round)
         return result
 
+    async def declare(self, layout: Layout) -> Layout:
+        """The session's layout, which becomes `layout` if it has none. It spends no budget."""
+        return await self.membership.declare(layout)
+
     async def result(self, number: int) -> Result:
         """The result of any round that the server still keeps. It spends no budget."""
         return await self.membership.result(whole("round", number, 1, self.terms.plan.rounds))
+
+    async def _take_part(self, data: Contribution, layout: Layout, number: int | None) -> Result:
+        while True:
+            try:
+                if number is None:
+                    return await self.membership.contribute(data, layout)
+                return await self.membership.contribute_to(number, data, layout)
+            except EmptyRoundError as empty:
+                if number is not None or self.terms.plan.sample_rate < 1:
+                    raise
+                log.warning("%s; offering the same data to the next round", empty)
+            except RefusedError as refusal:
+                if refusal.reason is not Reason.WRONG_SESSION:
+                    raise
+                await self._rejoin()
 
     async def _join(self, terms: Terms) -> None:
         self._limits.verify(terms.plan)

@@ -8,9 +8,7 @@ from typing import TypeVar
 import grpc
 
 from cordp_client.endpoint import Backoff, Endpoint, Interrupted
-from cordp_common.errors import (
-    SessionError,
-)
+from cordp_common.errors import EmptyRoundError, SessionError
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Result, Terms, Upload
 from cordp_common.transport.rpc import cordp_pb2 as pb
@@ -73,7 +71,8 @@ class Connection:
 
     async def result(self, credentials: pb.Credentials, number: int, dim: int) -> Result:
         async def download() -> Result:
-            call = self.stub.GetResult(pb.ResultRequest(credentials=credentials, round=number))
+            request = pb.ResultRequest(credentials=credentials, round=number, compact=True)
+            call = self.stub.GetResult(request)
             header, data = pb.ResultHeader(), bytearray()
             try:
                 async for chunk in call:
@@ -83,6 +82,8 @@ class Connection:
                         break
             finally:
                 call.cancel()
+            if header.round == number and not header.responders and not data:
+                raise EmptyRoundError(number)
             if len(data) != 8 * dim or header.round != number:
                 raise SessionError(f"the server's result is not {dim} values for round {number}")
             return wire.result_from_wire(header, data)

@@ -58,6 +58,17 @@ class RefusedError(CordpError):
         return str(self.args[1] or self.reason.value)
 
 
+class EmptyRoundError(RefusedError):
+    """A round has no result because no upload reached it, and not because it is too old."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(Reason.NO_RESULT, f"round {number} had no upload, so it has no result")
+        self.round = number
+
+    def __reduce__(self) -> tuple[type["EmptyRoundError"], tuple[int]]:
+        return type(self), (self.round,)
+
+
 def printable(text: str) -> str:
     """`text` on one line, with control characters escaped so that a terminal only shows it."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,53 +1,87 @@
-"""Decides when the next round can open, and with whom."""
+"""Who is there: the roll call before a live round, and who has gone during one."""
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 
 from cordp_common.errors import SessionError
-from cordp_common.planning.planner import cohort_threshold
 from cordp_server.options import Options
+
+_LEAST_REMINDER_SECONDS = 10.0
 
 
 class Gathering:
-    """Who is connected, and who is waiting with data for the next round."""
+    """Who is connected, since when the others are not, and who has data for the next round.
 
-    def __init__(self, options: Options, now: float, grace: float) -> None:
+    No live round opens, and nobody counts as gone, before `not_before`.
+    """
+
+    def __init__(self, options: Options, now: float, not_before: float) -> None:
         self._options = options
         self._streams: Counter[str] = Counter()
-        self._waiting: set[str] = set()
+        self._left_at: dict[str, float] = {}
         self._join_by = now + options.join_deadline
-        self._gather_by = math.inf
-        self._not_before = now + grace
-
-    @property
-    def connected(self) -> list[str]:
-        return list(self._streams)
+        self._closes_at = math.inf
+        self._not_before = not_before
+        self._reminded_at = -math.inf
+        self.waiting: set[str] = set()
+        """The connected clients that have answered the roll call."""
 
     @property
     def size(self) -> int:
         return len(self._streams)
 
+    @property
+    def quorum(self) -> int:
+        """The fewest clients with which a live round opens."""
+        plan = self._options.plan
+        if plan.expected_dropout_rate is not None:
+            return plan.min_responders
+        return plan.max_colluders * plan.clients // plan.min_responders + 1  # so that t > c
+
     def connect(self, client_id: str) -> None:
         self._streams[client_id] += 1
+        self._left_at.pop(client_id, None)
 
-    def disconnect(self, client_id: str) -> None:
+    def disconnect(self, client_id: str, now: float) -> None:
         self._streams[client_id] -= 1
         if self._streams[client_id] <= 0:
             del self._streams[client_id]
-            self._waiting.discard(client_id)
+            self.waiting.discard(client_id)
+            self._left_at[client_id] = now
 
     def wait(self, client_id: str, now: float) -> None:
         """Notes that a connected client has data. The others have one deadline to follow."""
-        if not self._waiting:
-            self._gather_by = now + self._options.deadline
-        self._waiting.add(client_id)
+        if not self.waiting:
+            self._closes_at = now + self._options.deadline
+        self.waiting.add(client_id)
 
-    def round_opened(self) -> None:
-        self._waiting.clear()
+    def withdraw(self, client_id: str) -> None:
+        self.waiting.discard(client_id)
+
+    def hurry(self, now: float) -> None:
+        """Brings the join deadline and the present roll call's deadline forward to `now`."""
+        self._join_by = self._closes_at = now
+
+    def round_opened(self, seated: Iterable[str], now: float) -> None:
+        self.waiting.clear()
+        self._reminded_at = -math.inf
+        self._left_at = {
+            name: self._left_at.get(name, now) for name in seated if name not in self._streams
+        }
 
     def round_closed(self, now: float) -> None:
         """Its clients get their full deadline, however long a newcomer has been waiting."""
-        self._gather_by = now + self._options.deadline
+        self._closes_at = now + self._options.deadline
+
+    def gone_since(self, client_ids: Iterable[str]) -> float:
+        """When the last of these clients lost its connection. Infinite if one still has it."""
+        latest = self._not_before
+        for client_id in client_ids:
+            if client_id in self._streams:
+                return math.inf
+            latest = max(latest, self._left_at.get(client_id, latest))
+        return latest
 
     def fixed_roster_is_due(self, joined: int, now: float) -> bool:
         """Raises SessionError if the join deadline passes with too few clients."""
@@ -59,15 +93,29 @@ class Gathering:
             )
         return joined >= plan.clients or now >= self._join_by
 
-    def live_cohort_is_due(self, first: bool, now: float) -> bool:
-        plan = self._options.plan
-        if now < self._not_before or cohort_threshold(plan, self.size) <= plan.max_colluders:
+    def roll_call_is_over(self, joined: int, now: float, *, first: bool) -> bool:
+        """Whether there is nobody left to wait for, or no time. A quorum is another matter."""
+        answers, clients = len(self.waiting), self._options.plan.clients
+        if now < self._not_before:
             return False
-        if first:
-            return self.size >= plan.clients or now >= self._join_by
-        # Waiting for everyone to ask keeps out clients that leave on getting the last result.
-        return bool(self._waiting) and (len(self._waiting) == self.size or now >= self._gather_by)
+        if not first:
+            return 0 < answers == self.size or now >= self._closes_at
+        if now >= self._join_by and not answers:
+            return True
+        has_everyone_joined = joined >= clients or now >= self._join_by
+        return answers >= clients or (has_everyone_joined and now >= self._closes_at)
+
+    def remind(self, now: float) -> bool:
+        """Whether to say again that a roll call is short of its quorum: once a deadline at most."""
+        if is_due := now >= self._reminded_at + self._reminder_seconds:
+            self._reminded_at = now
+        return is_due
 
     def next_timer(self, now: float) -> float:
-        times = (self._join_by, self._gather_by, self._not_before)
+        reminder = self._reminded_at + self._reminder_seconds
+        times = (self._join_by, self._closes_at, self._not_before, reminder)
         return min((time for time in times if time > now), default=math.inf)
+
+    @property
+    def _reminder_seconds(self) -> float:
+        return max(self._options.deadline, _LEAST_REMINDER_SECONDS)

@@ -10,6 +10,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from cordp_common.errors import SessionError
 from cordp_common.files import PathLike
 from cordp_common.store import Store
+from cordp_common.transport import hosted
 from cordp_common.transport.network import SERVICE_NAME, Address
 from cordp_server.listener import Listener
 from cordp_server.metrics import serve_metrics
@@ -30,11 +31,13 @@ async def hosting(
     options: Options, listener: Listener, directory: PathLike | None, metrics: Address | None
 ) -> AsyncIterator[tuple[Runner, Address]]:
     """Serves a session for as long as the block lasts, and yields its runner and address."""
+    listener.make_room(options.plan.clients)
     async with AsyncExitStack() as stack:
         store = Store(directory, "server")
         stack.callback(store.close)
         server, address = listener.bind()
         try:
+            stack.enter_context(hosted.in_this_thread(address))
             state = ServerState(store, options)
             session = Session(options, state, now())
             runner = Runner(session, state, Staging(options.max_staged_bytes, store.directory))

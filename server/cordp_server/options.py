@@ -1,14 +1,17 @@
 """How a server runs a plan."""
 
+import math
 from dataclasses import dataclass
 
 from cordp_common import limits
-from cordp_common.checks import seconds, whole
+from cordp_common.checks import number, seconds, whole
 from cordp_common.errors import ConfigError
 from cordp_common.masking.identity import Members
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.schema import Column, Layout, layout_size
 from cordp_server.decoder import Estimator
+
+_DEFAULT_GRACE = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +19,7 @@ class Options:
     plan: Plan
     deadline: float = limits.DEADLINE
     join_deadline: float = limits.JOIN_DEADLINE
+    grace: float | None = None
     estimator: Estimator = "optimal"
     live: bool = False
     columns: tuple[Column, ...] = ()
@@ -30,6 +34,9 @@ class Options:
         plan = self.plan
         seconds("deadline", self.deadline)
         seconds("join_deadline", self.join_deadline)
+        if self.grace is not None:
+            number("grace (seconds)", self.grace, 0, 366 * 86400)
+        self._check_plan()
         whole("keep_results", self.keep_results, 1, 10**6)
         whole("a server's clients", plan.clients, 1, limits.MAX_CLIENTS)
         whole("a server's dim", plan.dim, 1, limits.MAX_DIM)
@@ -46,4 +53,24 @@ class Options:
             raise ConfigError(
                 f"the members file lists {len(self.members)} clients, "
                 f"but the plan needs {plan.min_responders}"
+            )
+
+    @property
+    def grace_seconds(self) -> float:
+        """How long a round waits for disconnected clients, if its deadline does not come first."""
+        if self.grace is not None:
+            return self.grace
+        return math.inf if self.plan.expected_dropout_rate is None else _DEFAULT_GRACE
+
+    def _check_plan(self) -> None:
+        plan = self.plan
+        if plan.max_participations is not None:
+            raise ConfigError(
+                "max_participations is for Flower, which samples its nodes; "
+                "this server may seat a client in every round"
+            )
+        if plan.adjacency == "row" and plan.rows is None and not self.study:
+            raise ConfigError(
+                "--adjacency row needs --rows, a public estimate of all clients' rows together, "
+                "or --study"
             )

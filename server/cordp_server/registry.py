@@ -31,6 +31,14 @@ class Registry:
     def admitted(self) -> int:
         return len(self.entries) - len(self.revoked)
 
+    @property
+    def arrivals(self) -> int:
+        return self.admitted
+
+    @property
+    def ids(self) -> list[str]:
+        return [client_id for client_id in self.entries if client_id not in self.revoked]
+
     def check(self, enrolment: Enrolment, token: bytes) -> Entry | None:
         """The entry to add for this request, or None if it repeats one. Changes nothing."""
         client_id = enrolment.client_id

@@ -37,6 +37,7 @@ class Round:
         self.roster = roster
         self.closes_at = closes_at
         self.receipts: dict[str, bytes] = {}
+        self.missing = set(roster.ids)
         self._tally = Tally(roster.plan)
 
     def check(self, claim: UploadClaim, now: float) -> None:
@@ -52,9 +53,7 @@ class Round:
     def add(self, client_id: str, chunks: Sequence[bytes], receipt: bytes) -> None:
         self._tally.add_chunks(self.roster.positions[client_id], chunks)
         self.receipts[client_id] = receipt
-
-    def is_over(self, now: float) -> bool:
-        return now >= self.closes_at or len(self.receipts) == self.roster.plan.clients
+        self.missing.remove(client_id)
 
     def publish(self, estimator: Estimator) -> Published | None:
         """The round's result, or None if nobody uploaded."""

@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator
 from cordp_common.changes import Changes
 from cordp_common.errors import SessionError
 from cordp_common.transport.messages import Result
-from cordp_server.session import RECONNECT_GRACE, Session, no_uploads
+from cordp_server.session import RECONNECT_GRACE, Session
 from cordp_server.staging import Staging
 from cordp_server.state import ServerState
 
@@ -48,8 +48,8 @@ class Runner:
                 else:
                     pause = session.next_timer(time) - time
                     await self.activity.wait(None if pause == math.inf else pause)
-            if session.is_finished and session.closed not in session.results:
-                raise no_uploads(session.closed)
+            if session.is_finished:
+                session.conclude()
         except Exception as error:
             self.fail(error, is_final=isinstance(error, SessionError))
 
@@ -86,9 +86,9 @@ class Runner:
         session = self.session
         if self.failure_for_clients:
             await self.activity.until(lambda: not session.gathering.size, RECONNECT_GRACE)
-        elif last := session.results.get(session.terms.plan.rounds):
+        elif session.is_finished:
             # Responders first, because one may be between two connections.
-            await self.activity.until(
-                lambda: len(self.fetched_last) == len(last.receipts), RECONNECT_GRACE
-            )
+            last = session.results.get(session.closed)
+            responders = len(last.receipts) if last else 0
+            await self.activity.until(lambda: len(self.fetched_last) == responders, RECONNECT_GRACE)
             await self.activity.until(lambda: not session.gathering.size, LINGER_SECONDS)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf.message import DecodeError, Message
 
-from cordp_common.errors import Reason, RefusedError, StateError
+from cordp_common.errors import EmptyRoundError, Reason, RefusedError, StateError
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.network import SERVICE_NAME
@@ -111,13 +111,15 @@ class Service:
             while True:
                 if request.wanted_round > self._session.opened:
                     gathering.wait(client_id, now())
+                else:
+                    gathering.withdraw(client_id)
                 activity.notify()
                 if (data := await context.read()) is grpc.aio.EOF:
                     return
                 request = _parse(pb.AttendRequest, data)
         finally:
             reporter.cancel()
-            gathering.disconnect(client_id)
+            gathering.disconnect(client_id, now())
             activity.notify()
 
     async def _report(self, client_id: str, context: Any) -> None:
@@ -174,7 +176,13 @@ class Service:
     async def _get_result(self, data: bytes, context: Any) -> None:
         request = _parse(pb.ResultRequest, data)
         client_id = self._authenticate(request.credentials)
-        published = self._session.published(request.round)
+        try:
+            published = self._session.published(request.round)
+        except EmptyRoundError:
+            if not request.compact:
+                raise
+            await context.write(pb.ResultChunk(header=pb.ResultHeader(round=request.round)))
+            return
         counted = client_id in published.receipts
         async with self._downloads.turn(published.result.estimate.nbytes):
             for chunk in wire.result_chunks(published.result, counted=counted):

@@ -5,19 +5,21 @@ effect, so whatever a client was told survives a crash, and a refusal changes no
 """
 
 import logging
+import math
 from collections.abc import Sequence
 
-from cordp_common.errors import Reason, RefusedError, SessionError
-from cordp_common.planning import planner
+from cordp_common.errors import EmptyRoundError, Reason, RefusedError, SessionError
 from cordp_common.transport import messages
 from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.network import MAX_BACKOFF_SECONDS
 from cordp_common.transport.schema import Layout, layout_size
+from cordp_server.dropouts import Dropouts
 from cordp_server.gathering import Gathering
 from cordp_server.options import Options
 from cordp_server.registry import Registry
 from cordp_server.roster import Roster
 from cordp_server.round import Published, Round, UploadClaim, fingerprint, late
+from cordp_server.seating import Seating
 from cordp_server.state import ServerState
 
 log = logging.getLogger("cordp.server")
@@ -29,11 +31,14 @@ RECONNECT_GRACE = 2 * MAX_BACKOFF_SECONDS
 class Session:
     def __init__(self, options: Options, state: ServerState, now: float) -> None:
         self.options, self.terms, self._state = options, state.terms, state
-        grace = RECONNECT_GRACE if state.resumed else 0.0
-        self.gathering = Gathering(options, now, grace)
+        not_before = now + (RECONNECT_GRACE if state.resumed else 0.0)
+        self.gathering = Gathering(options, now, not_before)
         self.registry = Registry(self.terms.session_id, options.members)
         for entry in state.entries():
             self.registry.restore(entry)
+        self._seating = Seating(self.terms, self.registry, self.gathering)
+        self.dropouts: Dropouts = state.dropouts()
+        self.empty_rounds = state.empty_rounds()
         self.opened, self.closed = state.counter("opened"), state.counter("closed")
         self.results = {published.result.round: published for published in state.results()}
         self.roster = state.roster(self.registry) if self.opened else None
@@ -42,7 +47,7 @@ class Session:
         if self._layout is None:
             self._layout = state.layout()
         if self.roster is not None and self.opened > self.closed:
-            self.round = Round(self.opened, self.roster, now + options.deadline + grace)
+            self.round = Round(self.opened, self.roster, not_before + options.deadline)
             for client_id, payload in state.uploads():
                 self.round.add(client_id, [payload], self._fingerprint([payload]))
 
@@ -118,6 +123,8 @@ class Session:
     def published(self, number: int) -> Published:
         if not 1 <= number <= self.closed:
             raise RefusedError(Reason.NOT_OPEN, f"round {number} has not closed")
+        if number in self.empty_rounds:
+            raise EmptyRoundError(number)
         if number not in self.results:
             raise RefusedError(
                 Reason.NO_RESULT,
@@ -129,46 +136,46 @@ class Session:
     def advance(self, now: float, *, may_open: bool = True) -> bool:
         """Closes or opens a round if one is due, and says whether it did.
 
-        Raises SessionError if too few clients joined, or a round closed with no upload.
+        Raises SessionError if too few clients joined, or a fixed roster gave no upload.
         """
         if self.round is not None:
-            if is_over := self.round.is_over(now):
+            if is_over := now >= self._closing_time(self.round):
                 self._close(self.round, now)
             return is_over
-        if self.is_finished or not may_open or (roster := self._due_roster(now)) is None:
+        if self.is_finished or not may_open:
             return False
-        self._open(roster, now)
-        return True
+        if clients := self._seating.due(self.opened + 1, self.roster, now):
+            self._open(self._seating.roster(clients, self.roster), now)
+        return bool(clients)
 
     def next_timer(self, now: float) -> float:
         """When `advance` has to be called even if no client does anything."""
-        return self.round.closes_at if self.round else self.gathering.next_timer(now)
+        return self._closing_time(self.round) if self.round else self.gathering.next_timer(now)
 
-    def _due_roster(self, now: float) -> Roster | None:
-        base, entries = self.terms.plan, self.registry.entries
-        if self.terms.live:
-            if not self.gathering.live_cohort_is_due(self.opened == 0, now):
-                return None
-            ids = self.gathering.connected
-            threshold = planner.cohort_threshold(base, len(ids))
-        elif self.roster is not None:
-            return self.roster
-        elif self.gathering.fixed_roster_is_due(self.registry.admitted, now):
-            ids = [client_id for client_id in entries if client_id not in self.registry.revoked]
-            threshold = base.min_responders
-        else:
-            return None
-        plan = planner.replan(base, len(ids), threshold)
-        if plan.dropout_warning and not base.dropout_warning:
-            log.warning(plan.dropout_warning)
-        return Roster.draw(self.terms.session_id, plan, [entries[name].enrolment for name in ids])
+    def conclude(self) -> None:
+        """Reports on a finished session. Raises SessionError if it failed."""
+        if self.dropouts.seats:
+            log.info(str(self.dropouts))
+        if advice := self.dropouts.advice(self.terms.plan.expected_dropout_rate):
+            log.warning(advice)
+        needs_last_result = not self.terms.live or len(self.empty_rounds) == self.closed
+        if needs_last_result and self.closed not in self.results:
+            raise no_uploads(self.closed)
+
+    def _closing_time(self, current: Round) -> float:
+        if not current.missing:
+            return -math.inf
+        grace = self.options.grace_seconds
+        if grace == math.inf:
+            return current.closes_at
+        return min(current.closes_at, self.gathering.gone_since(current.missing) + grace)
 
     def _open(self, roster: Roster, now: float) -> None:
         number = self.opened + 1
         self._state.save_opening(number, None if roster is self.roster else roster)
         self.opened, self.roster = number, roster
         self.round = Round(number, roster, now + self.options.deadline)
-        self.gathering.round_opened()
+        self.gathering.round_opened(roster.ids, now)
         plan = roster.plan
         log.info(
             "round opened", extra={"round": number, "clients": plan.clients, "degree": plan.degree}
@@ -177,15 +184,20 @@ class Session:
     def _close(self, current: Round, now: float) -> None:
         number, published = current.number, current.publish(self.options.estimator)
         expired = [old for old in self.results if old <= number - self.options.keep_results]
-        self._state.save_closing(number, published, expired)
-        self.closed, self.round = number, None
+        dropouts = self.dropouts.after(current.roster.plan.clients, len(current.receipts))
+        self._state.save_closing(number, published, expired, dropouts)
+        self.closed, self.round, self.dropouts = number, None, dropouts
         self.gathering.round_closed(now)
         for old in expired:
             del self.results[old]
-        if published is None:
+        if published is not None:
+            self.results[number] = published
+            log.info("round closed", extra=published.result.summary())
+            return
+        self.empty_rounds.add(number)
+        if not self.terms.live:
             raise no_uploads(number)
-        self.results[number] = published
-        log.info("round closed", extra=published.result.summary())
+        log.warning(str(no_uploads(number)))
 
     def _check_session(self, session_id: bytes) -> None:
         if session_id != self.terms.session_id:

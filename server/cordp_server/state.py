@@ -12,6 +12,7 @@ from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import Layout
+from cordp_server.dropouts import Dropouts
 from cordp_server.options import Options
 from cordp_server.registry import Entry, Registry
 from cordp_server.roster import Roster
@@ -42,11 +43,17 @@ class ServerState:
             self.fingerprint_key = self._required("session", "key")
 
     def counter(self, name: str) -> int:
-        """The latest round that was `opened`, `closed` or `delivered` to the operator."""
+        """A count, such as the latest round `opened`, `closed` or `delivered` to the operator."""
         return int(self._store.get("counter", name) or 0)
 
     def save_delivered(self, number: int) -> None:
         self._store.write({("counter", "delivered"): b"%d" % number})
+
+    def dropouts(self) -> Dropouts:
+        return Dropouts(self.counter("seats"), self.counter("missed"))
+
+    def empty_rounds(self) -> set[int]:
+        return {int(name) for name, _ in self._store.items("empty")}
 
     def entries(self) -> Iterator[Entry]:
         for client_id, value in self._store.items("client"):
@@ -95,10 +102,15 @@ class ServerState:
                 {client_id: bytes.fromhex(receipt) for client_id, receipt in receipts.items()},
             )
 
-    def save_closing(self, number: int, published: Published | None, expired: list[int]) -> None:
+    def save_closing(
+        self, number: int, published: Published | None, expired: list[int], dropouts: Dropouts
+    ) -> None:
         """Stores the result and deletes the uploads behind it, along with `expired` results."""
-        records = {("counter", "closed"): b"%d" % number}
-        if published is not None and self.is_durable:
+        counts = {"closed": number, "seats": dropouts.seats, "missed": dropouts.missed}
+        records = {("counter", name): b"%d" % count for name, count in counts.items()}
+        if published is None:
+            records["empty", str(number)] = b""
+        elif self.is_durable:
             header, estimate = wire.result_to_wire(published.result)
             receipts = {client_id: value.hex() for client_id, value in published.receipts.items()}
             records["result", str(number)] = header.SerializeToString()

@@ -15,6 +15,8 @@ from cordp_client.policy import Limits
 from cordp_client.state import ClientState
 from cordp_common.store import Store
 from cordp_common.transport.messages import Terms, Upload
+from cordp_server.options import Options
+from cordp_server.state import ServerState
 from support import (
     ROOT,
     all_results,
@@ -135,11 +137,33 @@ async def test_a_server_refuses_the_state_of_other_settings(tmp_path):
         await serving(small_plan(epsilon=2), state=tmp_path).__aenter__()
 
 
+@pytest.mark.parametrize(
+    ("plan", "study", "cause"),
+    [
+        ({"rows": 99}, "", "rows 100, not 99"),
+        ({"max_rows": 10**6}, "", "max_rows"),
+        ({"sample_rate": 0.5}, "", r"sample_rate 1\.0, not 0\.5"),
+        ({"expected_dropout_rate": 0.1}, "", r"expected_dropout_rate 0\.002, not 0\.1"),
+        ({"adjacency": "zero-out", "rows": None, "expected_dropout_rate": 0.002}, "", "adjacency"),
+        ({}, "other", "another study"),
+    ],
+)
+def test_a_restart_cannot_change_the_newer_settings_either(tmp_path, plan, study, cause):
+    settings = {"adjacency": "row", "rows": 100, "epsilon": 1e6}
+    with closing(Store(tmp_path, "server")) as store:
+        for _ in range(2):
+            ServerState(store, Options(plan=small_plan(**settings)))
+        with pytest.raises(cordp.StateError, match=cause):
+            ServerState(store, Options(plan=small_plan(**settings | plan), study=study))
+
+
+@pytest.mark.slow
 def test_a_second_process_is_locked_out(tmp_path, spawn):
     with closing(Store(tmp_path, "server")):
         with pytest.raises(cordp.StateError, match="in use"):
             Store(tmp_path, "server")
-        second = spawn("serve", "--clients=3", "--dim=1", "--epsilon=1", "--state", tmp_path)
+        plan = ("--clients=3", "--dim=1", "--epsilon=1")
+        second = spawn("serve", "--listen=127.0.0.1:0", *plan, "--state", tmp_path)
         assert second.communicate()[1].endswith("is in use by another process\n")
     Store(tmp_path, "server").close()
 

@@ -74,7 +74,7 @@ class SessionMachine(RuleBasedStateMachine):
             return
         counted = self.counted[self.opened]
         is_due = self.now >= self.closes_at or len(counted) == len(NAMES)
-        if is_due and not counted:
+        if is_due and not counted and not self.options.live:
             with pytest.raises(SessionError, match="no client uploaded"):
                 self.session.advance(self.now)
         else:
@@ -136,14 +136,14 @@ class SessionMachine(RuleBasedStateMachine):
 
 
 def test_a_waiting_newcomer_does_not_rush_the_next_live_round():
-    gathering = Gathering(Options(plan=PLAN, deadline=DEADLINE, live=True), now=0, grace=0)
+    gathering = Gathering(Options(plan=PLAN, deadline=DEADLINE, live=True), now=0, not_before=0)
     for name in NAMES:
         gathering.connect(name)
     gathering.wait("a", now=0)
     gathering.round_closed(now=DEADLINE)
-    assert not gathering.live_cohort_is_due(first=False, now=DEADLINE + 1)
-    assert gathering.live_cohort_is_due(first=False, now=2 * DEADLINE)
+    assert not gathering.roll_call_is_over(3, DEADLINE + 1, first=False)
+    assert gathering.roll_call_is_over(3, 2 * DEADLINE, first=False)
 
 
-TestSession = SessionMachine.TestCase
+TestSession = pytest.mark.slow(SessionMachine.TestCase)
 TestSession.settings = settings(max_examples=60, stateful_step_count=60)

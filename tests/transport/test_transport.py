@@ -197,7 +197,7 @@ def mutate(message, chance):
     elif isinstance(value, str):
         setattr(message, field.name, chance.choice(["\0", "raw-1", "é" * 9000, " ", "\u202e"]))
     else:
-        setattr(message, field.name, number)
+        setattr(message, field.name, not value if isinstance(value, bool) else number)
 
 
 def garble(message, chance):

@@ -200,12 +200,14 @@ class UploadReply(_message.Message):
     def __init__(self) -> None: ...
 
 class ResultRequest(_message.Message):
-    __slots__ = ("credentials", "round")
+    __slots__ = ("credentials", "round", "compact")
     CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
+    COMPACT_FIELD_NUMBER: _ClassVar[int]
     credentials: Credentials
     round: int
-    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., round: _Optional[int] = ...) -> None: ...
+    compact: bool
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., round: _Optional[int] = ..., compact: bool = ...) -> None: ...
 
 class ResultHeader(_message.Message):
     __slots__ = ("round", "responders", "clients", "below_threshold", "alpha", "predicted_mse", "standard_error", "counted", "allows_for_bias")
