@@ -4,11 +4,13 @@ import asyncio
 import logging
 import random
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import grpc
 
+from cordp_client import faults
 from cordp_common import forking, limits
 from cordp_common.checks import seconds
 from cordp_common.errors import (
@@ -31,13 +33,9 @@ _TRANSIENT = (
     grpc.StatusCode.INTERNAL,
     grpc.StatusCode.UNKNOWN,
 )
-# gRPC reports these as UNAVAILABLE, but waiting cannot cure them.
-_TLS_FAULTS = {
-    "CERTIFICATE_VERIFY_FAILED": "its certificate has expired, or is not from the CA in --ca",
-    "WRONG_VERSION_NUMBER": "it does not speak TLS",
-    "is not in peer certificate": "its certificate is for another name; see --server-name",
-    "Hostname Verification": "its certificate is for another name; see --server-name",
-}
+_LEAST_PATIENCE = 3.0
+_CONNECT_SECONDS = 20.0
+_ANSWER_SECONDS = 120.0
 
 
 class Interrupted(Exception):
@@ -71,6 +69,15 @@ class Endpoint:
     def uses_tls(self) -> bool:
         return self.tls or self.ca is not None or self.server_name is not None
 
+    @property
+    def answer_seconds(self) -> float:
+        """How long to wait for the answer to a first call, which costs a live server nothing."""
+        return min(max(self.retry_for, _LEAST_PATIENCE), _ANSWER_SECONDS)
+
+    @property
+    def connect_seconds(self) -> float:
+        return min(self.answer_seconds, _CONNECT_SECONDS)
+
     def open_channel(self) -> Any:
         forking.check_grpc_is_usable()
         return forking.keep_from_children(self._channel())
@@ -79,6 +86,7 @@ class Endpoint:
         options: list[tuple[str, int | str]] = [
             *network.KEEPALIVE_OPTIONS,
             ("grpc.max_receive_message_length", limits.MAX_REPLY_BYTES),
+            ("grpc.min_reconnect_backoff_ms", int(1000 * self.connect_seconds)),  # a timeout
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", int(500 * network.MAX_BACKOFF_SECONDS)),
             ("grpc.enable_http_proxy", int(not self.address.is_loopback)),
@@ -89,7 +97,7 @@ class Endpoint:
         target = f"dns:///{self.address}"
         if not self.uses_tls:
             return grpc.aio.insecure_channel(target, options)
-        from cordp_common.transport.tls import read_certificates
+        from cordp_common.transport.pem import read_certificates
 
         roots = None if self.ca is None else read_certificates(self.ca, "CA file")
         if self.server_name is not None:
@@ -98,36 +106,75 @@ class Endpoint:
 
     def translate(self, error: Any) -> CordpError | Interrupted:
         """What a gRPC error means to the client."""
-        details = printable(str(error.details() or error.code().name))[:400]
+        details = printable(str(error.details() or error.code().name))[:600]
         trailers = {key: value for key, value in error.trailing_metadata() or ()}  # noqa: C416
         reason = Reason.__members__.get(trailers.get(wire.REASON_TRAILER, ""))
         if reason is not None and reason is not Reason.BUSY:
             return RefusedError(reason, details)
-        for mark, cause in _TLS_FAULTS.items():
-            if mark in details:
-                return SessionError(f"cannot trust {self.address}: {cause}")
-        if reason is Reason.BUSY or error.code() in _TRANSIENT:
-            return Interrupted("connection refused" if "Connection refused" in details else details)
+        if reason is Reason.BUSY:
+            return Interrupted(details)
+        if self.uses_tls and (fault := self._tls_fault(details)):
+            return SessionError(f"cannot trust {self.address}: {fault}")
+        if error.code() in _TRANSIENT:
+            return Interrupted(faults.outage(details))
+        if error.code() is grpc.StatusCode.UNIMPLEMENTED:
+            details = f"it is not a cordp server, or lacks this call ({details})"
         return SessionError(f"{self.address} failed the call: {details}")
+
+    async def check_plaintext(self, cause: Interrupted) -> None:
+        """Raises if the server hung up because it expects TLS."""
+        is_suspect = not self.uses_tls and str(cause) == faults.HUNG_UP
+        if is_suspect and await faults.speaks_tls(self.address):
+            raise SessionError(
+                f"{self.address} uses TLS: pass --ca FILE, or --tls for a public certificate"
+            )
+
+    def _tls_fault(self, details: str) -> str | None:
+        """gRPC reports these as UNAVAILABLE, but waiting cannot cure them."""
+        roots = "the CAs that are public (see --ca)" if self.ca is None else f"the CA in {self.ca}"
+        if fault := faults.certificate_fault(details, roots):
+            return self._authority_fault() or fault
+        return faults.handshake_fault(details, roots, self.server_name or self.address.host)
+
+    def _authority_fault(self) -> str | None:
+        from cordp_common.transport.pem import authority_fault, read_certificates
+
+        with suppress(ConfigError):  # the file has gone since
+            if self.ca and (fault := authority_fault(read_certificates(self.ca, "CA file"))):
+                return f"the CA file {self.ca} {fault}"
+        return None
 
 
 class Backoff:
-    """Growing, jittered pauses between attempts, until the server has been away too long."""
+    """Growing, jittered pauses between attempts, until the server has been away too long.
+
+    Make it before the first attempt: the time that one spends on a silent server counts.
+    """
 
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
-        self._first_failure: float | None = None
+        self._made = time.monotonic()
+        self._away_since: float | None = None
+        self._causes: list[str] = []
         self._pause = 0.05
 
     async def wait(self, cause: Interrupted) -> None:
-        endpoint = self._endpoint
-        if self._first_failure is None:
-            self._first_failure = time.monotonic()
-            log.info("retrying", extra={"server": str(endpoint.address), "cause": str(cause)})
-        if time.monotonic() - self._first_failure > endpoint.retry_for:
-            hint = "" if endpoint.uses_tls else "; if it uses TLS, pass --ca"
+        endpoint, text = self._endpoint, str(cause)
+        if text not in self._causes:
+            await endpoint.check_plaintext(cause)
+        self._causes[1:] = [text]  # the first, and the latest
+        if self._away_since is None:
+            self._away_since = max(self._made, time.monotonic() - self._silence_before(text))
+            log.info("retrying", extra={"server": str(endpoint.address), "cause": text})
+        if time.monotonic() - self._away_since >= endpoint.retry_for:
+            causes = "; then: ".join(dict.fromkeys(self._causes))
             raise SessionError(
-                f"gave up on {endpoint.address} after {endpoint.retry_for:g} s: {cause}{hint}"
+                f"gave up on {endpoint.address} after {endpoint.retry_for:g} s: {causes}"
             )
         self._pause = min(2 * self._pause, network.MAX_BACKOFF_SECONDS)
         await asyncio.sleep(self._pause * random.SystemRandom().uniform(0.5, 1))
+
+    def _silence_before(self, cause: str) -> float:
+        if cause in (faults.SILENT, faults.UNANSWERED):
+            return self._endpoint.connect_seconds
+        return self._endpoint.answer_seconds if cause == faults.OVERDUE else 0.0

@@ -59,7 +59,7 @@ class Listener:
         forking.check_grpc_is_usable()
         credentials = None
         if self.tls_cert is not None and self.tls_key is not None:
-            from cordp_common.transport.tls import read_key_and_chain
+            from cordp_common.transport.pem import read_key_and_chain
 
             pair = read_key_and_chain(self.tls_key, self.tls_cert)
             credentials = grpc.ssl_server_credentials([pair])
@@ -71,6 +71,9 @@ class Listener:
             else:
                 port = server.add_secure_port(str(self.address), credentials)
         except RuntimeError:
+            self._check_port()  # it may have been taken since
+            if credentials is not None:
+                raise self._unusable_certificate() from None
             raise self._cannot("the address is in use, or is not this machine's") from None
         return server, replace(self.address, port=port)
 
@@ -78,18 +81,28 @@ class Listener:
         """Names the cause, and catches a port taken on only one of a name's addresses."""
         try:
             host, port = self.address.host, self.address.port
-            for family, kind, _, _, place in socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM):
-                _probe(family, kind, place)
+            places = socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM)
+            usable = [_probe(family, kind, place) for family, kind, _, _, place in places]
         except OSError as error:
             raise self._cannot(str(error.strerror).lower()) from None
         except UnicodeError:
             raise self._cannot("that is not a host name") from None
+        if not any(usable) and host != "::":  # for which gRPC falls back to IPv4
+            raise self._cannot("the address is not this machine's")
+
+    def _unusable_certificate(self) -> ConfigError:
+        from cordp_common.transport.pem import USABLE_KEYS
+
+        return ConfigError(
+            f"gRPC cannot load the TLS certificate {self.tls_cert} with its key; "
+            f"it needs {USABLE_KEYS}, and not RSA-PSS"
+        )
 
     def _cannot(self, cause: str) -> SessionError:
         return SessionError(f"cannot listen on {self.address}: {cause}")
 
 
-def _probe(family: int, kind: int, place: Any) -> None:
+def _probe(family: int, kind: int, place: Any) -> bool:
     try:
         with socket.socket(family, kind) as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -97,3 +110,5 @@ def _probe(family: int, kind: int, place: Any) -> None:
     except OSError as error:
         if error.errno in (errno.EADDRINUSE, errno.EACCES):
             raise
+        return False
+    return True

@@ -17,9 +17,9 @@ MAX_BACKOFF_SECONDS = 2.0
 # Both sides ping a silent connection, so a dead link is noticed within 30 s. Servers hang up on
 # pings less than 10 s apart.
 KEEPALIVE_OPTIONS = (
-    ("grpc.keepalive_time_ms", 15_000),
-    ("grpc.keepalive_timeout_ms", 15_000),
-    ("grpc.http2.ping_timeout_ms", 15_000),  # newer gRPC goes by this one
+    ("grpc.keepalive_time_ms", 12_000),
+    ("grpc.keepalive_timeout_ms", 18_000),
+    ("grpc.http2.ping_timeout_ms", 18_000),  # newer gRPC goes by this one
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.http2.min_ping_interval_without_data_ms", 10_000),

@@ -1,8 +1,7 @@
-"""Makes a private certificate authority with one server certificate, and checks users' own."""
+"""Makes a private certificate authority with one server certificate."""
 
 import ipaddress
 import re
-import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -13,7 +12,6 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from cordp_common.errors import ConfigError
-from cordp_common.files import PathLike, read_setting
 
 _PEM = serialization.Encoding.PEM
 
@@ -64,30 +62,6 @@ def issue(hosts: Sequence[str], days: int) -> Issued:
         sign(_name("cordp server"), key, [x509.BasicConstraints(False, None)], for_server),
         key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()),
     )
-
-
-def read_certificates(path: PathLike, what: str) -> bytes:
-    """The PEM file's bytes, once they are known to hold certificates."""
-    pem = read_setting(path, what)
-    try:
-        x509.load_pem_x509_certificates(pem)
-    except ValueError:
-        raise ConfigError(f"the {what} {path} is not a PEM certificate") from None
-    return pem
-
-
-def read_key_and_chain(key_path: PathLike, chain_path: PathLike) -> tuple[bytes, bytes]:
-    """A server's key and certificates. gRPC would report their faults only as a failure to bind."""
-    chain = read_certificates(chain_path, "TLS certificate")
-    key = read_setting(key_path, "TLS key")
-    try:
-        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(chain_path, key_path, password=b"")
-    except ssl.SSLError:
-        raise ConfigError(f"{key_path} is not the unencrypted PEM key of {chain_path}") from None
-    expiry = x509.load_pem_x509_certificates(chain)[0].not_valid_after_utc
-    if expiry < datetime.now(UTC):
-        raise ConfigError(f"the TLS certificate {chain_path} expired on {expiry:%Y-%m-%d}")
-    return key, chain
 
 
 def _name(common_name: str) -> x509.Name:
