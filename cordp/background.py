@@ -11,7 +11,7 @@ from cordp_common import forking
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.1  # an endless wait misses Ctrl-C on Windows, or if another thread receives it
-_UNWIND_SECONDS = 5.0
+_UNWIND_SECONDS = 10.0  # for the client to give up its seat
 
 _loop: asyncio.AbstractEventLoop | None = None
 _starting = threading.Lock()

@@ -3,26 +3,52 @@
 import os
 import sys
 
-from cordp.cli import output
+from cordp.cli import signals
 from cordp_common.errors import ConfigError, CordpError, InputError
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Runs the command. Exit status 2 is bad usage or input, and 1 a failed run."""
-    # gRPC's own log lines would repeat, less clearly, the errors that are reported here.
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    with signals.stopping_quietly(owns_process=arguments is None):
+        if arguments is None:
+            _restart_in_utf8()
+        # gRPC's own log lines would repeat, less clearly, the errors that are reported here.
+        os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+        from cordp.cli import streams
+
+        with streams.guarded():
+            if status := _run(arguments):
+                sys.exit(status)
+        sys.exit(0)
+
+
+def _run(arguments: list[str] | None) -> str | int | None:
     from cordp.cli.app import build
 
     try:
         build().main(arguments, prog_name="cordp")
+    except SystemExit as ending:
+        return ending.code
     except CordpError as error:
-        _fail(str(error), 2 if isinstance(error, ConfigError | InputError) else 1)
+        return _fail(str(error), 2 if isinstance(error, ConfigError | InputError) else 1)
     except OSError as error:
-        _fail(f"{error.strerror}: {error.filename}" if error.filename else str(error), 1)
+        return _fail(f"{error.strerror}: {error.filename}" if error.filename else str(error), 1)
     except MemoryError:
-        _fail("there is not enough memory for this size", 1)
+        return _fail("there is not enough memory for this size", 1)
+    return 0
 
 
-def _fail(message: str, status: int) -> None:
-    output.note(f"error: {message}")
-    sys.exit(status)
+def _fail(message: str, status: int) -> int:
+    from cordp.cli import output
+
+    if not signals.is_stopping():
+        output.note(f"error: {message}")
+    return status
+
+
+def _restart_in_utf8() -> None:
+    """In the C locale with its UTF-8 mode off, Python cannot read a name such as `łódź`."""
+    words = [*sys.argv, *(value for name, value in os.environ.items() if name[:6] == "CORDP_")]
+    is_garbled = sys.getfilesystemencoding() == "ascii" and not all(map(str.isascii, words))
+    if is_garbled and "utf8" not in sys._xoptions:
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])

@@ -1,18 +1,22 @@
 """Small commands around a deployment: `keygen`, `certs`, `budget` and `health`."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from cordp.cli import output, running
+from cordp.cli import output, running, signals
 from cordp.cli.options import Json, ServerFlags, grouped
 from cordp_common import limits
 from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError, SessionError, printable
 from cordp_common.files import write_whole
 from cordp_common.transport.network import SERVICE_NAME
+
+if TYPE_CHECKING:
+    from cordp_client.endpoint import Endpoint
 
 _HEALTH_SECONDS = 5
 
@@ -30,8 +34,14 @@ def keygen(
         raise ConfigError(fault)
     _refuse_existing(path)
     identity = Identity()
-    write_whole(path, identity.to_pem(), secret=True)
-    print(identity.member_line(client_id))
+    output.results_also_go_to(None)
+    with signals.saving():
+        write_whole(path, identity.to_pem(), secret=True)
+        try:
+            output.print_utf8(identity.member_line(client_id))
+        except SessionError:
+            path.unlink()  # nobody has seen its line, and it would block another try
+            raise
 
 
 def certs(
@@ -50,9 +60,10 @@ def certs(
     authority, certificate, key = (directory / n for n in ("ca.pem", "server.pem", "server.key"))
     _refuse_existing(authority, certificate, key)
     issued = issue(hosts or ["localhost", "127.0.0.1", "::1"], whole("days", days, 1, 36500))
-    write_whole(key, issued.key, secret=True)
-    write_whole(certificate, issued.certificate)
-    write_whole(authority, issued.authority)
+    with signals.saving():
+        write_whole(key, issued.key, secret=True)
+        write_whole(certificate, issued.certificate)
+        write_whole(authority, issued.authority)
     print(printable(f"server:  --tls-cert {certificate} --tls-key {key}"))
     print(printable(f"clients: --ca {authority}"))
 
@@ -94,23 +105,35 @@ def budget(
 @grouped
 def health(server: ServerFlags) -> None:
     """Ask a server's gRPC health service once. Exit 0 if it is serving."""
+    running.run(_check_health(server.endpoint()))
+    print("serving")
+
+
+async def _check_health(endpoint: "Endpoint") -> None:
     import grpc
     from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-    endpoint = server.endpoint()
+    from cordp_client.endpoint import Interrupted
 
-    async def check() -> None:
-        async with endpoint.open_channel() as channel:
-            request = health_pb2.HealthCheckRequest(service=SERVICE_NAME)
-            try:
-                await health_pb2_grpc.HealthStub(channel).Check(request, timeout=_HEALTH_SECONDS)
-            except grpc.RpcError as error:
-                raise SessionError(
-                    f"{endpoint.address} is not serving: {error.details()}"
-                ) from None
-
-    running.run(check())
-    print("serving")
+    # Connecting then times out before the call does, with a more exact cause.
+    endpoint = replace(endpoint, retry_for=_HEALTH_SECONDS - 0.5)
+    request = health_pb2.HealthCheckRequest(service=SERVICE_NAME)
+    statuses = health_pb2.HealthCheckResponse.ServingStatus
+    async with endpoint.open_channel() as channel:
+        try:
+            reply = await health_pb2_grpc.HealthStub(channel).Check(
+                request, timeout=_HEALTH_SECONDS
+            )
+        except grpc.RpcError as error:
+            cause = endpoint.translate(error)
+            if error.code() is grpc.StatusCode.NOT_FOUND:
+                cause = SessionError(f"it has no service {SERVICE_NAME}")
+            if isinstance(cause, Interrupted):
+                await endpoint.check_plaintext(cause)
+            raise SessionError(f"{endpoint.address} is not serving: {cause}") from None
+    if reply.status != statuses.Value("SERVING"):
+        name = statuses.Name(reply.status) if reply.status in statuses.values() else reply.status
+        raise SessionError(f"{endpoint.address} is not serving: its status is {name}")
 
 
 def _refuse_existing(*paths: Path) -> None:

@@ -4,9 +4,18 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TextIO
 
+from cordp.cli import signals, streams
 from cordp_common.errors import printable
+
+
+def results_also_go_to(directory: Path | None) -> None:
+    """Call before printing what cannot be made again. `streams` says what this changes."""
+    streams.carry_results(directory)
+    if directory is not None:
+        signals.outlive_terminal()
 
 
 def print_line(text: str, stream: TextIO | None = None) -> None:
@@ -14,6 +23,18 @@ def print_line(text: str, stream: TextIO | None = None) -> None:
     stream = stream or sys.stdout
     stream.write(f"{text}\n")
     stream.flush()
+    streams.check_results_arrive()
+
+
+def print_utf8(text: str) -> None:
+    """Prints a line of a UTF-8 file. Only a terminal that can show it gets its own encoding."""
+    if not hasattr(sys.stdout, "buffer") or (sys.stdout.isatty() and _shown(text) == text):
+        print_line(text)
+        return
+    sys.stdout.flush()
+    sys.stdout.buffer.write(f"{text}\n".encode())
+    sys.stdout.buffer.flush()
+    streams.check_results_arrive()
 
 
 def print_json(value: Any) -> None:
@@ -30,13 +51,12 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, name in enumerate(header):
-        table.add_column(
-            Text(printable(name)), justify="right" if index else "left", overflow="fold"
-        )
+        table.add_column(Text(_shown(name)), justify="right" if index else "left", overflow="fold")
     for row in rows:
-        table.add_row(*(Text(printable(_cell(value))) for value in row))
+        table.add_row(*(Text(_shown(_cell(value))) for value in row))
     print_line(f"\n{printable(title)}")
     Console(width=None if sys.stdout.isatty() else 200).print(table)
+    streams.check_results_arrive()
 
 
 def note(message: str) -> None:
@@ -71,6 +91,12 @@ def size(count: float) -> str:
         if count >= scale:
             return f"{count / scale:,.1f} {unit}"
     return f"{count:.0f} B"
+
+
+def _shown(text: str) -> str:
+    """`text` as standard output will show it, so that a table can measure it."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _cell(value: object) -> str:

@@ -1,37 +1,30 @@
-"""Runs a command's coroutine, and stops it cleanly on SIGINT or SIGTERM."""
+"""Runs a command's coroutine, and stops it cleanly on a signal."""
 
 import asyncio
 import signal
-import sys
 from collections.abc import Coroutine
-from contextlib import suppress
 from typing import Any, TypeVar
 
-from cordp.cli import output
+from cordp.cli import signals
 
 T = TypeVar("T")
 
+_POLL_SECONDS = 0.1
+
 
 def run(main: Coroutine[Any, Any, T]) -> T:
-    """A signal cancels `main`, so that its `with` blocks end; the exit status is 128 + signal."""
-    received: list[signal.Signals] = []
+    """A signal cancels `main`, and its `with` blocks get all the time that they need to end."""
+    for number in (signal.SIGINT, signal.SIGTERM):  # a script's background jobs ignore SIGINT
+        signals.listen(number)
+    with asyncio.Runner() as runner, signals.held():
+        return runner.run(_until_stopped(main))
 
-    async def guarded() -> T:
-        task = asyncio.ensure_future(main)
 
-        def stop(number: signal.Signals) -> None:
-            received.append(number)
-            task.cancel()
-
-        for number in (signal.SIGINT, signal.SIGTERM):
-            with suppress(NotImplementedError, RuntimeError):  # Windows, or not the main thread
-                asyncio.get_running_loop().add_signal_handler(number, stop, number)
-        return await task
-
-    try:
-        return asyncio.run(guarded())
-    except asyncio.CancelledError:
-        if not received:
-            raise
-        output.note(f"stopped by {received[0].name}")
-        sys.exit(128 + received[0])
+async def _until_stopped(main: Coroutine[Any, Any, T]) -> T:
+    task = asyncio.ensure_future(main)
+    while not task.done() and not signals.is_stopping():
+        await asyncio.wait([task], timeout=_POLL_SECONDS)
+    if signals.is_stopping():
+        asyncio.get_running_loop().set_exception_handler(lambda *_: None)
+        task.cancel()
+    return await task

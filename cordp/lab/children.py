@@ -3,7 +3,7 @@
 import asyncio
 import multiprocessing
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from cordp.lab.workers import follow_parent, spawning
@@ -63,8 +63,9 @@ async def together(*coroutines: Coroutine[Any, Any, Any]) -> list[Any]:
 def _run(pipe: Any) -> None:
     follow_parent()
     allow_many_connections()
-    main, arguments = pipe.recv()
-    try:
-        pipe.send(asyncio.run(main(pipe.send, *arguments)))
-    except CordpError as error:
-        pipe.send(error)
+    with suppress(EOFError, ConnectionError):  # the parent has gone
+        main, arguments = pipe.recv()
+        try:
+            pipe.send(asyncio.run(main(pipe.send, *arguments)))
+        except CordpError as error:
+            pipe.send(error)

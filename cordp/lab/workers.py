@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import signal
 import sys
 import threading
 from collections import deque
@@ -9,7 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
-from signal import SIG_IGN, SIGINT, signal
+from functools import cache
+from multiprocessing import resource_tracker
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -29,6 +31,7 @@ def parallel_map(
     if workers <= 1:
         yield from (work(shared, task) for task in tasks)
         return
+    _start_tracker()
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start, (shared,))
     running: deque[Future[Answer]] = deque()
     try:
@@ -48,32 +51,66 @@ def parallel_map(
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Ignores Ctrl-C, as do processes that are started meanwhile."""
+    """Puts off Ctrl-C and SIGTERM until the block ends."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    handler = signal(SIGINT, SIG_IGN)
+    received: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if callable(signal.getsignal(number))
+    }
     try:
         yield
     finally:
-        signal(SIGINT, handler)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])
 
 
 @contextmanager
 def spawning() -> Iterator[None]:
-    """Workers started here ignore Ctrl-C, and do not run the caller's script again."""
-    main = sys.modules["__main__"]
-    sys.modules["__main__"] = ModuleType("__main__")
-    try:
-        with _uninterrupted():
+    """Workers started here never see Ctrl-C, and do not run the caller's script again."""
+    _start_tracker()
+    with _uninterrupted(), _blocking_ctrl_c():
+        main = sys.modules["__main__"]
+        sys.modules["__main__"] = ModuleType("__main__")
+        try:
             yield
+        finally:
+            sys.modules["__main__"] = main
+
+
+@contextmanager
+def _blocking_ctrl_c() -> Iterator[None]:
+    """A new process inherits the mask, which covers it until it can ignore the signal."""
+    if sys.platform == "win32":
+        yield
+        return
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
     finally:
-        sys.modules["__main__"] = main
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+@cache
+def _start_tracker() -> None:
+    """Starts multiprocessing's helper, which frees a killed parent's locks, without its warning."""
+    if sys.platform != "win32":
+        with _uninterrupted():
+            sys.warnoptions.append("ignore:resource_tracker")  # passed on as -W
+            try:
+                resource_tracker.ensure_running()
+            finally:
+                sys.warnoptions.pop()
 
 
 def follow_parent() -> None:
     """Leaves Ctrl-C to the parent, and ends this worker when the parent ends."""
-    signal(SIGINT, SIG_IGN)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():
