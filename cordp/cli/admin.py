@@ -75,12 +75,13 @@ def budget(
 ) -> None:
     """Show the privacy that a client has spent, over all its sessions."""
     from cordp_client.state import ClientState
+    from cordp_common.planning.adjacency import UNITS
     from cordp_common.planning.settings import DELTA_RANGE
 
     number("delta", delta, *DELTA_RANGE)
     ledger = ClientState(state, read_only=True)
     ledger.close()
-    total = ledger.spending.epsilon(delta)
+    total, unit = ledger.spending.epsilon(delta), ledger.unit
     if total == math.inf:
         raise ConfigError(f"random placement has already used more than --delta {delta:g}")
     sessions = [
@@ -90,16 +91,28 @@ def budget(
             "rounds_spent": record.rounds_spent,
             "rounds": record.rounds,
             "max_colluders": record.max_colluders,
-            "epsilon": record.spending.epsilon(delta),
+            "adjacency": record.adjacency,
+            "sample_rate": record.sample_rate,
+            "epsilon": record.cost(record.rounds_spent, unit).epsilon(delta),
         }
         for record in sorted(ledger.sessions.values(), key=lambda record: record.started)
     ]
     if as_json:
-        output.print_json({"epsilon": total, "delta": delta, "sessions": sessions})
+        output.print_json({"epsilon": total, "delta": delta, "unit": unit, "sessions": sessions})
         return
-    print(f"Spent: epsilon {total:.4g} at delta {delta:g}")
-    header = ("started", "id", "rounds spent", "of", "colluders", "epsilon alone")
-    output.print_table("Sessions", header, (list(session.values()) for session in sessions))
+    print(f"Spent: epsilon {total:.4g} at delta {delta:g}, for {UNITS[unit]}")
+    header = (
+        "started",
+        "id",
+        "rounds spent",
+        "of",
+        "colluders",
+        "adjacency",
+        "sample rate",
+        "epsilon",
+    )
+    title = "Sessions, each with its own epsilon in that unit"
+    output.print_table(title, header, (list(session.values()) for session in sessions))
 
 
 @grouped
@@ -120,10 +133,9 @@ async def _check_health(endpoint: "Endpoint") -> None:
     request = health_pb2.HealthCheckRequest(service=SERVICE_NAME)
     statuses = health_pb2.HealthCheckResponse.ServingStatus
     async with endpoint.open_channel() as channel:
+        stub = health_pb2_grpc.HealthStub(channel)
         try:
-            reply = await health_pb2_grpc.HealthStub(channel).Check(
-                request, timeout=_HEALTH_SECONDS
-            )
+            reply = await stub.Check(request, timeout=_HEALTH_SECONDS)
         except grpc.RpcError as error:
             cause = endpoint.translate(error)
             if error.code() is grpc.StatusCode.NOT_FOUND:

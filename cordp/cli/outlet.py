@@ -11,7 +11,7 @@ from queue import SimpleQueue
 from typing import Any
 
 _PIECE_BYTES = 64 * 1024
-_STALL_SECONDS = 0.5
+_STALL_SECONDS = 1.0
 _POLL_SECONDS = 0.01
 
 

@@ -12,7 +12,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import NoReturn
 
 _STOPPING = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
@@ -100,7 +100,7 @@ def held() -> Iterator[None]:
 def saving() -> Iterator[None]:
     """In any thread, marks work that must not be cut short, even by a second signal."""
     is_main = threading.current_thread() is threading.main_thread()
-    with held() if is_main else suppress():
+    with held() if is_main else nullcontext():
         _stop.savers.append(threading.get_ident())
         try:
             yield
