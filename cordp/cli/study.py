@@ -1,0 +1,109 @@
+"""What commands print for a study: a site's check, a plan's errors and a round's statistics."""
+
+import itertools
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from cordp.cli import output
+from cordp.cli.study_simulation import run_simulation
+from cordp.cli.study_tables import print_forecast, print_statistics
+from cordp.inputs.names import quoted
+from cordp.study import Site, Study, wording
+from cordp.study.checks import ColumnCheck
+from cordp_common.errors import printable
+
+if TYPE_CHECKING:
+    from cordp.study.forecast import Forecast
+    from cordp_common.planning.plan import Plan
+
+__all__ = ["print_check", "print_statistics", "run_simulation", "show_plan"]
+
+
+def print_check(site: Site, as_json: bool) -> None:
+    """Shows a site what was read from its file. It includes the warnings."""
+    if as_json:
+        columns = {check.name: _column_json(check) for check in site.columns}
+        counts = {"rows": site.rows} | asdict(site.headcount)
+        output.print_json(counts | {"columns": columns, "warnings": site.warnings})
+        return
+    people = "each row is taken as a person"
+    if site.design.person is not None:
+        people = f"{site.people:,} people by {site.design.person}"
+    output.print_table(
+        f"{site.rows:,} rows; {people}",
+        ("column", "valid", "missing", "clamped", "unknown"),
+        [(c.name, c.valid, c.missing, c.clamped, c.unknown) for c in site.columns],
+    )
+    _print_list(
+        "To look at", [*site.table_warnings(), *itertools.chain(*map(_hints, site.columns))]
+    )
+    output.print_line("\nThe file can be used. Nothing was sent.")
+
+
+def _column_json(check: ColumnCheck) -> dict[str, Any]:
+    counts = {key: getattr(check, key) for key in ("valid", "missing", "clamped", "unknown")}
+    found = {"piles": check.piles.items(), "unknown_values": check.unknown_values.items()}
+    return counts | {
+        key: [{"value": value, "rows": rows} for value, rows in pairs]
+        for key, pairs in found.items()
+    }
+
+
+def _hints(check: ColumnCheck) -> Iterator[str]:
+    name = quoted(check.name)
+    for value, count in check.piles.items():
+        yield (
+            f"{name} is {value:.15g} in {count:,} rows, a pile outside its range. If that is a "
+            f"code for missing, the study needs missing = [{value:.15g}]"
+        )
+    if check.unknown:
+        values = (f"{quoted(value)} ({count:,})" for value, count in check.unknown_values.items())
+        more = " and more" * (sum(check.unknown_values.values()) < check.unknown)
+        yield f"{name} has values that count as (other): {', '.join(values)}{more}"
+    if not check.valid and check.missing + check.clamped + check.unknown:
+        yield f"{name} has no valid value; check its units or its coding"
+
+
+def show_plan(study: Study, plan: "Plan", as_json: bool) -> None:
+    """Shows each statistic's error in its units, before anything is spent."""
+    from cordp.study.forecast import forecast
+
+    expected = forecast(study, plan)
+    if as_json:
+        output.print_json(plan.summary() | {"unit": study.design.unit} | expected.summary())
+        return
+    output.print_line(
+        f"{plan.clients:,} sites, at most {plan.max_colluders:,} colluding; each uploads "
+        f"{study.dim:,} values ({output.size(plan.upload_bytes)})\n"
+        f"Guarantee: {printable(wording.guarantee(study.design, plan))}"
+    )
+    print_forecast(study, expected.statistics)
+    _print_list("This assumes", expected.assumptions)
+    _print_list("Good to know", list(_remarks(plan, expected)))
+
+
+def _remarks(plan: "Plan", expected: "Forecast") -> Iterator[str]:
+    yield f"The errors are {expected.curator_ratio:.3g} times a trusted Gaussian curator's."
+    if expected.dropout_ratio is not None:
+        factor = f"{expected.dropout_ratio:.3g}"
+        yield f"A site that vanishes within the round makes them {factor} times larger."
+    if hidden := sum(record["standard_error"] is None for record in expected.statistics):
+        yield (
+            f"The noise would hide {hidden:,} statistic(s). Ask for fewer statistics or groups, "
+            "narrow the ranges, or give those that matter more `weight`."
+        )
+    if plan.rounds > 1:
+        yield "One round would be more accurate, unless the data changes between rounds."
+
+
+def _print_list(title: str, items: Sequence[str]) -> None:
+    if items:
+        lines = (
+            textwrap.fill(
+                f"- {printable(item)}", 80, subsequent_indent="  ", break_on_hyphens=False
+            )
+            for item in items
+        )
+        output.print_line("\n".join([f"\n{title}", *lines]))

@@ -1,0 +1,94 @@
+"""A study's statistics as tables in a terminal."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from cordp.cli import output
+from cordp.study import Study, wording
+from cordp.study.design import INTERCEPT, Measure
+from cordp.study.wording import Record
+from cordp_common.errors import printable
+
+if TYPE_CHECKING:
+    from cordp_common.planning.plan import Plan
+
+_MOST_LINES = 400
+_Columns = Mapping[str, Callable[[Record], str]]
+
+
+def print_statistics(study: Study, plan: "Plan", statistics: Sequence[Record]) -> None:
+    """A table for each group, as far as a screen's history is worth filling, and the guarantee."""
+    columns: dict[str, Callable[[Record], str]] = {
+        "value": wording.rounded,
+        "95% interval": wording.interval,
+    }
+    if "true_value" in statistics[0]:
+        columns["true value"] = _true_value
+    if "rmse" in statistics[0]:
+        columns["rms error"] = lambda r: "" if r["rmse"] is None else wording.error_size(r["rmse"])
+        columns["covered"] = lambda r: "" if r["coverage"] is None else f"{r['coverage']:.0%}"
+    for group, records in itertools.groupby(statistics[:_MOST_LINES], lambda r: r["group"]):
+        _print(wording.group_name(group), records, columns)
+    if (hidden := len(statistics) - _MOST_LINES) > 0:
+        output.print_line(f"\n{hidden:,} more statistics are in --json and in --output's files.")
+    output.print_line(
+        f"\nIntervals are for the privacy noise alone. Counts are of {study.design.units}.\n"
+        f"Guarantee: {printable(wording.guarantee(study.design, plan))}"
+    )
+
+
+def _true_value(record: Record) -> str:
+    if record["true_value"] is None:
+        return "none"
+    if record["value"] is None:
+        return f"{record['true_value']:.4g}"
+    return wording.rounded(record, "true_value")
+
+
+def _print(title: str, records: Iterable[Record], columns: _Columns) -> None:
+    rows = (
+        (label, *(show(record) for show in columns.values()))
+        for label, record in _labelled(records)
+    )
+    output.print_table(title, ("statistic", *columns), rows)
+
+
+def _labelled(records: Iterable[Record]) -> Iterator[tuple[str, Record]]:
+    return ((f"{r['column']}: {wording.statistic_name(r)}", r) for r in records)
+
+
+def print_forecast(study: Study, statistics: Sequence[Record]) -> None:
+    """The errors overall, and in the first group, which stands for all."""
+    runs = itertools.groupby(statistics, lambda record: record["group"])
+    shown = [_errors(records) for _, records in itertools.islice(runs, 2)]
+    rows = [
+        (label + _resolution(study, *key[:2]), *(errors.get(key, ("", ""))[1] for errors in shown))
+        for key, (label, _) in shown[0].items()
+    ]
+    groups = [f"in each of {study.design.group_count:,} groups"] * (len(shown) - 1)
+    output.print_table(
+        "Standard errors in each column's units; 95% intervals reach twice as far",
+        ("statistic", "overall", *groups),
+        rows,
+    )
+
+
+def _errors(records: Iterable[Record]) -> dict[tuple[str, str, str, int], tuple[str, str]]:
+    """A label and an error for each line. One line stands for a column's bins or categories."""
+    lines, model = {}, 0
+    for label, record in _labelled(records):
+        column, statistic = record["column"], record["statistic"]
+        if statistic in ("histogram", "frequency"):
+            label = f"{column}: each {'bin' if statistic == 'histogram' else 'category'}"
+        model += statistic == "coefficient" and record["level"] == INTERCEPT
+        line = label, wording.error_size(record["standard_error"])
+        lines.setdefault((column, statistic, label, model), line)
+    return lines
+
+
+def _resolution(study: Study, name: str, statistic: str) -> str:
+    column = study.design.columns[name]
+    if statistic == "quantile" and isinstance(column, Measure):
+        return f", to a bin of {column.bin_width:.3g}"
+    return ""

@@ -1,0 +1,114 @@
+"""Typed access to one table of a study file. An error gives the key and the cause."""
+
+import difflib
+import math
+import re
+from collections.abc import Collection
+from typing import Any, NoReturn
+
+from cordp.inputs.names import listed, name_key, quoted
+from cordp_common.errors import ConfigError
+
+MAX_TEXT = 500
+_BARE_KEY = re.compile(r"[\w-]{1,60}")
+
+
+class Field:
+    """A value, and the key under which the file has it."""
+
+    def __init__(self, value: Any, key: str = "") -> None:
+        self.value, self.key = value, key
+
+    def refuse(self, cause: str) -> NoReturn:
+        raise ConfigError(f"{self.key}: {cause}" if self.key else cause)
+
+    def expect(self, what: str) -> NoReturn:
+        if self.value is None:
+            self.refuse(f"is missing; it must be {what}")
+        self.refuse(f"must be {what}, not {shown(self.value)}")
+
+    def __bool__(self) -> bool:
+        """Whether the file has this key."""
+        return self.value is not None
+
+    def __getitem__(self, name: str) -> "Field":
+        return Field(self.value.get(name), child_key(self.key, name))
+
+    def table(self, example: str, keys: Collection[str] | None = None) -> "Field":
+        """Checks that this is a table, with no key outside `keys`."""
+        if not isinstance(self.value, dict):
+            self.expect(f"a table such as {example}")
+        for name in self.value:
+            if keys is not None and name not in keys:
+                self[name].refuse(f"unknown key; {suggestion(name, keys, 'keys here')}")
+        return self
+
+    def items(self, example: str, fewest: int, most: int) -> list["Field"]:
+        """The entries of a list. A key that is left out is an empty list."""
+        values = [] if self.value is None and not fewest else self.value
+        if not isinstance(values, list):
+            self.expect(f"a list such as {example}")
+        if not fewest <= len(values) <= most:
+            span = f"{most}" if fewest == most else f"from {fewest} to {most:,}"
+            self.refuse(f"must have {span} entries, such as {example}, not {len(values):,}")
+        return [Field(value, self.key) for value in values]
+
+    def number(self, low: float, high: float, default: float | None = None) -> float:
+        if self.value is None and default is not None:
+            return default
+        if type(self.value) not in (int, float) or not low <= self.value <= high:
+            self.expect(f"a number from {low:g} to {high:g}")
+        return float(self.value) + 0.0  # −0 becomes 0
+
+    def whole(self, low: int, high: int) -> int:
+        if type(self.value) not in (int, float) or not low <= self.value <= high or self.value % 1:
+            self.expect(f"a whole number from {low:,} to {high:,}")
+        return int(self.value)
+
+    def flag(self) -> bool:
+        if self.value is not None and not isinstance(self.value, bool):
+            self.expect("true or false")
+        return bool(self.value)
+
+    def name(self) -> str:
+        """The name of a column."""
+        if not isinstance(self.value, str) or not name_key(self.value):
+            self.expect("a column's name in quotes")
+        return self.label()
+
+    def label(self) -> str:
+        """A category or a code for missing, as text. 1.0 is "1"."""
+        value = self.value
+        if isinstance(value, bool):
+            return str(value).lower()
+        if isinstance(value, int | float) and abs(value) < 1e100:
+            return str(int(value)) if value == math.floor(value) else repr(value)
+        if not isinstance(value, str):
+            self.expect("text in quotes or a finite number")
+        if len(value) > MAX_TEXT or re.search("[\ud800-\udfff]", value):
+            self.expect(f"Unicode text of at most {MAX_TEXT} characters")
+        return value.strip()
+
+
+def child_key(parent: str, name: str) -> str:
+    part = name if _BARE_KEY.fullmatch(name) else quoted(name)
+    return f"{parent}.{part}" if parent else part
+
+
+def suggestion(name: str, valid: Collection[str], what: str) -> str:
+    """The nearest valid name, or the valid names if none is near."""
+    by_key = {name_key(each): each for each in valid}
+    if nearest := difflib.get_close_matches(name_key(name[:MAX_TEXT]), by_key, n=1, cutoff=0.5):
+        return f"did you mean {quoted(by_key[nearest[0]])}?"
+    return f"the {what} are {listed(list(valid))}"
+
+
+def shown(value: Any) -> str:
+    """The start of a file's value, for a one-line message."""
+    if isinstance(value, str):
+        return f"the text {quoted(value)}"
+    if isinstance(value, dict | list):
+        return "a table" if isinstance(value, dict) else "a list"
+    if isinstance(value, int) and abs(value) > 1e30:
+        return "a number so large"
+    return str(value).lower()

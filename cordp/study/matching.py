@@ -1,0 +1,59 @@
+"""When two cells are the same category, or the same person."""
+
+import re
+from decimal import Decimal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cordp.inputs.columns import Labels
+from cordp.inputs.names import name_key
+from cordp.study.design import Factor
+
+Codes = NDArray[np.int32]
+NOBODY = -1
+
+# A comma is a decimal mark, unless it could be a thousands separator.
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,(?!\d{3}$)\d+)?|\.\d+)(e[-+]?\d{1,3})?", re.ASCII)
+
+
+def category_key(text: str) -> str | Decimal:
+    """What the spellings of one category share: its value, or its text in any case."""
+    key = name_key(text)
+    number = key.replace("−", "-")
+    return Decimal(number.replace(",", ".")) if _NUMBER.fullmatch(number) else key
+
+
+def levels_of(factor: Factor, labels: Labels) -> Codes:
+    """The place in `factor.levels` of each of the distinct labels."""
+    other, missing = len(factor.categories), len(factor.categories) + 1
+    known = {category_key(code): missing for code in factor.missing}
+    known |= {category_key(category): level for level, category in enumerate(factor.categories)}
+    levels = np.where(labels.missing(), missing, other).astype(np.int32)
+    for index, text in enumerate(labels.values):
+        level = known.get(category_key(text))
+        if level is None and text in labels.aliases:
+            level = known.get(category_key(labels.aliases[text]))
+        if level is not None:
+            levels[index] = level
+    return levels
+
+
+def people_of(labels: Labels) -> Codes:
+    """A number for the person behind each of the distinct ids, or NOBODY if it is missing.
+
+    Ids match in any letter case, and whole numbers by value. Other numbers are text, because "1e5"
+    may be a hash, and "1.10" another person than "1.1". An id's key depends on that id alone, so
+    no row can change whom another row belongs to.
+    """
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    keys = pc.utf8_lower(pa.array(list(labels.values), pa.string()))
+    if not pc.all(pc.string_is_ascii(keys), min_count=0).as_py():
+        keys = pc.utf8_normalize(keys, "NFKC")
+    if any(pc.any(pc.match_substring(keys, zero)).as_py() for zero in (".0", ",0")):
+        keys = pc.replace_substring_regex(keys, r"^([0-9]+)[.,]0+$", r"\1")
+    keys = pc.if_else(pc.ascii_is_decimal(keys), pc.ascii_ltrim(keys, "0"), keys)
+    people = np.from_dlpack(keys.dictionary_encode().indices)
+    return np.where(labels.missing(), NOBODY, people).astype(np.int32)

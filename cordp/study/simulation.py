@@ -1,0 +1,129 @@
+"""A study on pooled rows: dealing them to sites, and judging results against the truth."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from cordp.inputs.columns import Labels
+from cordp.study import totals
+from cordp.study.estimates import Record, records
+from cordp.study.matching import NOBODY, Codes, category_key
+from cordp.study.rows import Mask, Rows
+from cordp.study.study import Study
+from cordp.study.wording import COUNTS
+from cordp_common.arrays import Floats
+from cordp_common.masking.rows import ROW_UNITS, RowTotal
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
+
+_NAMING = ("group", "column", "statistic", "level")
+
+
+def deal(rows: Rows, sites: int, rng: np.random.Generator) -> Codes:
+    """Each row's site, at random and evenly. A person's rows stay together."""
+    person = np.arange(rows.count) if rows.person is None else rows.person - NOBODY
+    return (rng.permutation(person.max(initial=0) + 1) % sites).astype(np.int32)[person]
+
+
+def split(labels: Labels) -> tuple[Codes, int]:
+    """Each row's site, and the number of sites: one for each value, and one for missing."""
+    numbers: dict[object, int] = {}
+    site_of = [
+        numbers.setdefault(None if is_missing else category_key(text), len(numbers))
+        for text, is_missing in zip(labels.values, labels.missing(), strict=True)
+    ]
+    used, site = np.unique(np.array(site_of, np.int32)[labels.codes], return_inverse=True)
+    return site.astype(np.int32), len(used)
+
+
+def people_at_several_sites(rows: Rows, site: Codes) -> int:
+    if rows.person is None:
+        return 0
+    pairs = np.unique((rows.person.astype(np.int64) << 32 | site)[rows.person != NOBODY])
+    return int(np.count_nonzero(np.bincount(pairs >> 32) > 1))
+
+
+def site_totals(study: Study, rows: Rows, site: Codes, sites: int) -> list[RowTotal]:
+    order = np.argsort(site, kind="stable")
+    parts = np.split(order, np.searchsorted(site[order], np.arange(1, sites)))
+    return [totals.total(study.design, study.layout, rows.take(part)) for part in parts]
+
+
+def exact_statistics(study: Study, counted: Iterable[RowTotal], rows: int) -> list[Record]:
+    """The statistics without noise. All that is left is the rounding of at most `rows` rows."""
+    sums = np.sum([total.levels for total in counted], axis=0) / ROW_UNITS
+    exact = records(study.design, study.layout, sums, (rows + 1) / ROW_UNITS)
+    for record in exact:
+        if record["statistic"] in COUNTS and study.design.person is None:
+            record["value"] = float(round(record["value"]))
+    return exact
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Trials:
+    """What repeated rounds on the same sites gave."""
+
+    result: Result
+    statistics: list[Record]
+    """The first trial's, each with the `true_value` of the sites that were counted."""
+    count: int
+    judged: Floats
+    """For each statistic, the trials in which it had both a value and a true value."""
+    covered: Floats
+    squared_error: Floats
+
+    @property
+    def coverage(self) -> float | None:
+        """The share of all intervals that held their true value."""
+        return float(self.covered.sum() / self.judged.sum()) if self.judged.any() else None
+
+    def accuracy(self) -> list[Record]:
+        """Each statistic's measured error and coverage."""
+        sums = zip(self.statistics, self.judged, self.covered, self.squared_error, strict=True)
+        return [
+            {key: record[key] for key in _NAMING}
+            | {
+                "trials_with_value": int(judged),
+                "rmse": float(np.sqrt(squared / judged)) if judged else None,
+                "coverage": float(covered / judged) if judged else None,
+            }
+            for record, judged, covered, squared in sums
+        ]
+
+
+def judge(
+    study: Study,
+    plan: Plan,
+    sites: Sequence[RowTotal],
+    rows: int,
+    rounds: Iterable[tuple[Result, Mask]],
+) -> Trials:
+    """Compares each result with the truth of the sites that its mask counts."""
+    first, count, sums = None, 0, np.zeros(1)
+    truth, truth_mask = [], None
+    for result, mask in rounds:
+        if truth_mask is None or not np.array_equal(mask, truth_mask):
+            truth, truth_mask = exact_statistics(study, compress(sites, mask), rows), mask
+        made = zip(study.statistics(result, plan), truth, strict=True)
+        statistics = [record | {"true_value": true["value"]} for record, true in made]
+        first, count, sums = first or (result, statistics), count + 1, sums + _scores(statistics)
+    assert first is not None, "the simulator refuses a run without a result"
+    judged, covered, squared_error = sums
+    return Trials(
+        result=first[0],
+        statistics=first[1],
+        count=count,
+        judged=judged,
+        covered=covered,
+        squared_error=squared_error,
+    )
+
+
+def _scores(statistics: Sequence[dict[str, Any]]) -> Floats:
+    keys = ("value", "low", "high", "true_value")
+    value, low, high, true = np.array([[r[key] for key in keys] for r in statistics], float).T
+    error = value - true
+    return np.array([np.isfinite(error), (low <= true) & (true <= high), np.nan_to_num(error**2)])

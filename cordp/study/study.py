@@ -1,0 +1,119 @@
+"""`cordp.Study`: what every party holds, and the way from a table to its statistics."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cordp.inputs.columns import ReadOptions
+from cordp.study import canonical, file
+from cordp.study.design import Design
+from cordp.study.layout import Layout
+from cordp.study.site import Site, read_site
+from cordp_common.errors import ConfigError, PrivacyError, SessionError, printable
+from cordp_common.files import PathLike
+
+if TYPE_CHECKING:
+    from cordp_common.planning.plan import Plan
+    from cordp_common.transport.messages import Result
+
+MAX_ROWS = 10**8  # the public cap on one site's rows, which sets the encoding's range
+_AS_SAVED = ReadOptions()
+
+
+class Study:
+    """The statistics to compute and the budget to spend on them. docs/studies.md has the keys."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.layout = design, Layout(design)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Study":
+        """Reads a study file. A ConfigError gives the key that is wrong, and why."""
+        try:
+            return cls(file.parse(file.read_document(path)))
+        except ConfigError as error:
+            raise ConfigError(f"{printable(os.fspath(path))}: {error}") from None
+
+    @classmethod
+    def from_canonical(cls, text: str) -> "Study":
+        """The study that a peer sent. Raises ConfigError for any text that is not a valid one."""
+        return cls(canonical.from_text(text))
+
+    @cached_property
+    def canonical(self) -> str:
+        """The same text for any two files that ask for the same study."""
+        return canonical.to_text(self.design)
+
+    def difference(self, other: "Study") -> str | None:
+        """The first key that differs, with its value here and `there` in `other`; or None."""
+        return canonical.difference(self.design, other.design)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Study) and self.canonical == other.canonical
+
+    def __hash__(self) -> int:
+        return hash(self.canonical)
+
+    def __repr__(self) -> str:
+        return f"Study(epsilon={self.epsilon:g}, columns={list(self.design.columns)})"
+
+    @property
+    def dim(self) -> int:
+        """The number of values that a site uploads."""
+        return self.layout.dim
+
+    @property
+    def epsilon(self) -> float:
+        return self.design.epsilon
+
+    @property
+    def delta(self) -> float:
+        return self.design.delta
+
+    @property
+    def _fixed(self) -> dict[str, Any]:
+        """The plan's settings that follow from the study."""
+        shape = {"adjacency": "row", "dim": self.dim, "clip": 1.0, "sample_rate": 1.0}
+        return shape | {"epsilon": self.epsilon, "delta": self.delta, "max_rows": MAX_ROWS}
+
+    def plan(self, *, clients: int, **settings: Any) -> "Plan":
+        """The plan for this many sites. Takes those keywords of `cordp.plan` that are left open."""
+        from cordp_common.planning import planner
+
+        for name, value in self._fixed.items():
+            if settings.get(name) not in (None, value):
+                raise ConfigError(
+                    f"the study sets {name} to {value}, so it cannot be {settings[name]}; "
+                    "leave it out" + ", or change the study file" * (name in ("epsilon", "delta"))
+                )
+        return planner.plan(clients=clients, **settings | self._fixed)
+
+    def check_plan(self, plan: "Plan") -> None:
+        """Raises PrivacyError unless the plan has this study's unit, sensitivity and budget."""
+        for name, value in self._fixed.items():
+            if getattr(plan, name) != value:
+                raise PrivacyError(
+                    f"the plan is not this study's: its {name} is {getattr(plan, name)}, and the "
+                    f"study needs {value}; make the plan with study.plan()"
+                )
+
+    def read(self, source: Any, options: ReadOptions = _AS_SAVED, lenient: bool = False) -> Site:
+        """One site's file, data frame or mapping of columns, read and checked whole.
+
+        With `lenient`, no cell can cause a refusal: one that is unreadable counts as missing.
+        """
+        return read_site(self.design, self.layout, source, options, lenient)
+
+    def statistics(self, result: "Result", plan: "Plan") -> list[dict[str, Any]]:
+        """One record for each statistic of one round, overall and then by group."""
+        from cordp.study.estimates import records
+
+        if result.alpha != 1:
+            raise ConfigError("a study needs the unbiased estimator, but the result was shrunk")
+        divisor = plan.divisor(result.responders)
+        sums, noise_std = np.asarray(result.estimate) * divisor, result.standard_error * divisor
+        if sums.shape != (self.dim,) or not (abs(sums).max() < 1e50 and 1e-50 < noise_std < 1e50):
+            raise SessionError("the result is not a noisy sum of this study's vectors")
+        return records(self.design, self.layout, sums, noise_std)

@@ -1,0 +1,113 @@
+"""One person, with any rows, moves a site's total by at most ROW_RADIUS."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from study_support import FULL, patients, study_of
+
+from cordp import PrivacyError, plan
+from cordp.study import totals
+from cordp_common.masking.rows import ROW_RADIUS
+
+NUMBERS = st.one_of(
+    st.sampled_from([18, 90, 80, 220, 0, -1e308, 1e308, None, "NA", "junk", math.inf]),
+    st.floats(0, 250),
+)
+ROW = st.fixed_dictionaries(
+    {
+        "age": NUMBERS,
+        "systolic": NUMBERS,
+        "sex": st.sampled_from(["F", "m ", "X", "other", "", None]),
+        "smoker": st.sampled_from(["no", "YES", "?"]),
+        "region": st.sampled_from(["north", "south", "west", "east"]),
+    }
+)
+HER_IDS = st.sampled_from(["7", "7.0", "007", " 7", 7, 7.0, "", None, "NA"])
+OTHER_IDS = st.sampled_from(["70", "7.5", "a", "A", "", None])
+STUDIES = [
+    FULL,
+    FULL.replace('group_by = ["sex"]', ""),
+    FULL.replace('["sex"]', '["region", "sex"]').replace("weight = 4", "weight = 900"),
+    'group_by = ["sex"]\ncolumns.sex = { categories = ["F", "M"] }',
+]
+
+
+def levels(study, rows, ids=None):
+    names = ("age", "systolic", "sex", "smoker", "region")
+    table = {name: [row[name] for row in rows] for name in names}
+    table |= {} if ids is None else {"id": ids}
+    return study.read(table, lenient=True).total().levels
+
+
+def squared_norm(vector):
+    return sum(value * value for value in vector.tolist())  # in Python's exact integers
+
+
+@pytest.mark.slow
+@settings(max_examples=150)
+@given(
+    st.sampled_from(STUDIES),
+    st.lists(st.tuples(ROW, OTHER_IDS), max_size=4),
+    st.lists(st.tuples(ROW, HER_IDS), min_size=1, max_size=6),
+    st.randoms(use_true_random=False),
+)
+def test_one_person_adds_a_bounded_vector_that_depends_on_nobody_else(text, others, hers, chance):
+    study, everyone = study_of('person = "id"\n' + text), others + hers
+    chance.shuffle(everyone)
+    both, without, alone = (
+        levels(study, [row for row, _ in part], [name for _, name in part])
+        for part in (everyone, others, hers)
+    )
+    assert squared_norm(both - without) <= ROW_RADIUS**2
+    assert np.array_equal(both - without, alone)
+
+
+@pytest.mark.slow
+@settings(max_examples=100)
+@given(st.sampled_from(STUDIES), st.lists(ROW, max_size=4), ROW)
+def test_one_row_adds_a_bounded_vector(text, others, row):
+    study = study_of(text)
+    assert squared_norm(levels(study, [row, *others]) - levels(study, others)) <= ROW_RADIUS**2
+
+
+@pytest.mark.parametrize("text", STUDIES)
+@pytest.mark.parametrize("copies", [1, 7])
+def test_an_extreme_person_uses_the_whole_budget_and_no_more(text, copies):
+    row = {"age": 90, "systolic": 80, "sex": "M", "smoker": "yes", "region": "west"}
+    vector = levels(study_of('person = "id"\n' + text), [row] * copies, ["p"] * copies)
+    assert (0.999999 * ROW_RADIUS) ** 2 < squared_norm(vector) <= ROW_RADIUS**2
+
+
+def test_the_total_is_the_same_in_any_order_and_any_chunks(monkeypatch):
+    study = study_of('person = "id"\n' + FULL)
+    table = patients(500).assign(id=np.arange(500) % 61)
+    whole = study.read(table).total().levels
+    monkeypatch.setattr(totals, "_CHUNK_ROWS", 37)
+    assert np.array_equal(study.read(table.sample(frac=1, random_state=1)).total().levels, whole)
+
+
+def test_a_site_with_no_rows_contributes_zeros():
+    study = study_of('person = "id"\n' + FULL)
+    assert levels(study, [], []).tolist() == [0] * study.dim
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"adjacency": "zero-out", "max_rows": None},
+        {"clip": 0.5},
+        {"epsilon": 2},
+        {"delta": 1e-5},
+        {"dim": 3},
+        {"max_rows": 10},
+    ],
+)
+def test_a_plan_that_is_not_the_studys_is_refused(change):
+    study = study_of("columns.age = { range = [0, 120] }")
+    ours = {"adjacency": "row", "dim": 2, "epsilon": 1, "delta": 1e-6, "max_rows": 10**8}
+    study.check_plan(plan(clients=3, **ours))
+    with pytest.raises(PrivacyError, match=f"its {next(iter(change))} is"):
+        study.check_plan(plan(clients=3, **ours | change))
