@@ -1,4 +1,4 @@
-"""From keystream to normal values, in NumPy. `kernel` has the same two functions, fused."""
+"""From keystream to normal values, in NumPy. `kernel` has the same three functions, fused."""
 
 import math
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cordp_common.arrays import Floats
-from cordp_common.masking.keystream import Bytes, scratch, shaped, words
+from cordp_common.masking.keystream import Keystream, Singles, scratch, shaped, words
 
 # exp(iθ) for each field of an angle's word, by the field's shift. Their product is as accurate as
 # NumPy's float64 sine and cosine, and takes a quarter of the time.
@@ -17,7 +17,7 @@ _TURNS = {
 }
 
 
-def add_single(keystream: Bytes, run: NDArray[np.float32]) -> None:
+def add_single(keystream: Keystream, run: Singles) -> None:
     """Adds each row's values to `run`, a row of cosine values and a row of sine values."""
     for_radius, for_angle = words(keystream)
     radius = _radii(for_radius, np.float32)
@@ -31,7 +31,16 @@ def add_single(keystream: Bytes, run: NDArray[np.float32]) -> None:
     run += values[:, 0] if len(keystream) == 1 else values.sum(axis=1)
 
 
-def set_double(keystream: Bytes, out: Floats) -> None:
+def drain(run: Singles, std: float, out: Floats) -> None:
+    """Adds `std` times `run` to `out`, and clears `run`."""
+    scaled = shaped(scratch.values, np.float64, *out.shape)
+    scaled[:] = run
+    scaled *= std
+    out += scaled
+    run[:] = 0
+
+
+def set_double(keystream: Keystream, out: Floats) -> None:
     """Sets `out` to one keystream's values. It may be `scratch.run`."""
     for_radius, for_angle = words(keystream)
     radius = _radii(for_radius, np.float64)

@@ -10,12 +10,15 @@ from cryptography.hazmat.primitives.ciphers.algorithms import ChaCha20
 from numpy.typing import DTypeLike, NDArray
 
 BLOCK = 65536  # values; part of the stream's definition, and small enough to stay in cache
-PAIR_BYTES = 12  # a 64-bit word for the radius, and a 32-bit one for the angle
 
-Bytes = NDArray[np.uint8]
+Keystream = NDArray[np.int32]
+"""Three to a pair along the last axis: the radii's 64-bit words, then the angles' 32-bit ones."""
+Singles = NDArray[np.float32]
+
+_HALF_WORD = np.dtype("<i4")
 
 
-def _aligned(size: int) -> Bytes:
+def _aligned(size: int) -> NDArray[np.uint8]:
     """Zero bytes that start on a cache line, so that no vector load straddles two."""
     raw = np.zeros(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size]
@@ -27,17 +30,18 @@ class _Scratch(threading.local):
     def __init__(self) -> None:
         self.zeros = _aligned(6 * BLOCK).data
         # Older cryptography releases want room for a spare cipher block after each write.
-        self.keystream = _aligned(6 * BLOCK + 64)
-        self.radius, self.index = _aligned(4 * BLOCK), _aligned(4 * BLOCK)
-        self.values, self.run = _aligned(8 * BLOCK), _aligned(8 * BLOCK)
+        self.keystream = _aligned(6 * BLOCK + 64).data
+        self.radius, self.index = _aligned(4 * BLOCK).data, _aligned(4 * BLOCK).data
+        self.values, self.run = _aligned(8 * BLOCK).data, _aligned(8 * BLOCK).data
+        self.tile = _aligned(4096).view(np.float32)
 
 
 scratch = _Scratch()
 
 
-def shaped(space: Bytes, kind: DTypeLike, *shape: int) -> NDArray[Any]:
+def shaped(space: memoryview, kind: DTypeLike, *shape: int) -> NDArray[Any]:
     """The start of a piece of scratch memory, as an array."""
-    return np.ndarray(shape, kind, space.data)
+    return np.ndarray(shape, kind, space)
 
 
 def cipher(key: bytes, block: int) -> CipherContext:
@@ -45,16 +49,16 @@ def cipher(key: bytes, block: int) -> CipherContext:
     return Cipher(ChaCha20(key, bytes(4) + block.to_bytes(12, "little")), None).encryptor()
 
 
-def read(ciphers: Sequence[CipherContext], pairs: int) -> Bytes:
+def read(ciphers: Sequence[CipherContext], pairs: int) -> Keystream:
     """A row from each cipher, a block at most in all, valid until this thread's next call."""
-    size, space = PAIR_BYTES * pairs, scratch.keystream
-    zeros, buffer = scratch.zeros[:size], space.data
+    size, space = 12 * pairs, scratch.keystream
+    zeros = scratch.zeros[:size]
     for row, source in enumerate(ciphers):
-        source.update_into(zeros, buffer[row * size :])
-    return shaped(space, np.uint8, len(ciphers), size)
+        source.update_into(zeros, space[row * size :])
+    return np.ndarray((len(ciphers), 3 * pairs), _HALF_WORD, space)
 
 
-def words(keystream: Bytes) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
+def words(keystream: Keystream) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
     """The words for the radii and the words for the angles, along the last axis."""
-    split = keystream.shape[-1] // PAIR_BYTES * 8
-    return keystream[..., :split].view("<i8"), keystream[..., split:].view("<i4")
+    split = keystream.shape[-1] // 3 * 2
+    return keystream[..., :split].view("<i8"), keystream[..., split:]

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from cordp_common.arrays import Floats
-from cordp_common.masking import boxmuller, keystream, tail
+from cordp_common.masking import boxmuller, fast, keystream, tail
+from cordp_common.masking.fast import Transform
 from cordp_common.masking.keystream import BLOCK, scratch, shaped
 
-# Batches of streams added in float32 before the sum goes to float64, which is slower.
+# Streams added in float32 before the sum goes to float64, which is slower.
 _RUN = 16
 # Values drawn at a time from short streams: enough to spread the cost of a call, yet in cache.
 _BATCH = 16384
@@ -41,15 +42,25 @@ def expand(
     *,
     threads: int | None = None,
     stop: threading.Event | None = None,
+    fused: bool | None = False,
+    rounds_left: int = 0,
 ) -> Floats:
     """The sum of `terms` over `dim` values, the same for any number of threads.
 
     Beyond the result it needs 3 MB of scratch space for each thread. Setting `stop` abandons the
     work with CancelledError.
+
+    `fused` chooses the compiled kernel, where it can be had. None never waits for it: it is used
+    once this process's work, with `rounds_left` more calls like this one, has had it compiled. Only
+    then may the last bits differ between two calls.
     """
     terms = [term for term in terms if term.keys and term.std]
     if not terms:
         return np.zeros(dim)
+    if fused:
+        fast.loader.wait()
+    elif fused is None:
+        fast.loader.count(dim * sum(len(term.keys) for term in terms), rounds_left)
     total = np.empty(4 * -(-dim // 4))  # an even number of pairs keeps each row 8-byte aligned
     blocks = -(-dim // BLOCK)
     threads = min(threads or usable_cores(), blocks)
@@ -58,7 +69,9 @@ def expand(
         for block in range(first, blocks, threads):
             if stop is not None and stop.is_set():
                 raise CancelledError
-            _fill_block(terms, block, total[block * BLOCK : (block + 1) * BLOCK].reshape(2, -1))
+            kernel = None if fused is False else fast.loader.kernel
+            out = total[block * BLOCK : (block + 1) * BLOCK].reshape(2, -1)
+            _fill_block(terms, block, out, kernel or boxmuller)
 
     if threads == 1:
         fill(0)
@@ -75,38 +88,32 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _fill_block(terms: Sequence[Streams], block: int, out: Floats) -> None:
+def _fill_block(terms: Sequence[Streams], block: int, out: Floats, transform: Transform) -> None:
     """Sets `out`: a row of cosine values, and a row of sine values."""
     out[:] = 0
     for term in terms:
         add = _add_own if term.precision is np.float64 else _add_pairs
-        add(term, block, out)
+        add(term, block, out, transform)
 
 
-def _add_own(term: Streams, block: int, out: Floats) -> None:
+def _add_own(term: Streams, block: int, out: Floats, transform: Transform) -> None:
     values = shaped(scratch.run, np.float64, *out.shape)
     for key in term.keys:
         cipher = keystream.cipher(key, block)
-        (drawn,) = keystream.read([cipher], out.shape[1])
-        boxmuller.set_double(drawn, values)
+        drawn = keystream.read([cipher], out.shape[1])[0]
+        transform.set_double(drawn, values)
         tail.lengthen(values, drawn, cipher)
         values *= term.std
         out += values
 
 
-def _add_pairs(term: Streams, block: int, out: Floats) -> None:
+def _add_pairs(term: Streams, block: int, out: Floats, transform: Transform) -> None:
     run = shaped(scratch.run, np.float32, *out.shape)
-    scaled = shaped(scratch.values, np.float64, *out.shape)
-    rows = min(max(1, _BATCH // out.size), _RUN)
-    for keys in _chunks(term.keys, rows * _RUN):
-        run[:] = 0
-        for batch in _chunks(keys, rows):
-            ciphers = [keystream.cipher(key, block) for key in batch]
-            boxmuller.add_single(keystream.read(ciphers, out.shape[1]), run)
-        scaled[:] = run
-        scaled *= term.std
-        out += scaled
-
-
-def _chunks(keys: Sequence[bytes], size: int) -> list[Sequence[bytes]]:
-    return [keys[start : start + size] for start in range(0, len(keys), size)]
+    run[:] = 0
+    pairs, rows = out.shape[1], max(1, _BATCH // out.size)
+    for start in range(0, len(term.keys), _RUN):
+        # Made together, they take a third of the time: a stream pushes their code out of cache.
+        ciphers = [keystream.cipher(key, block) for key in term.keys[start : start + _RUN]]
+        for first in range(0, len(ciphers), rows):
+            transform.add_single(keystream.read(ciphers[first : first + rows], pairs), run)
+        transform.drain(run, term.std, out)

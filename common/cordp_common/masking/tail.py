@@ -11,17 +11,17 @@ import numpy as np
 from cryptography.hazmat.primitives.ciphers import CipherContext
 
 from cordp_common.arrays import Floats
-from cordp_common.masking.keystream import Bytes, scratch, shaped, words
+from cordp_common.masking.keystream import Keystream, scratch, shaped, words
 
 _SMALL = 1 << 47  # −2⁴⁷ ≤ w < 2⁴⁷ has probability 2⁻¹⁶ exactly
 _STEP = 32 * math.log(2)
 
 
-def lengthen(values: Floats, keystream: Bytes, further: CipherContext) -> None:
+def lengthen(values: Floats, keystream: Keystream, further: CipherContext) -> None:
     """Redraws, in order, the radius of each pair in `values` whose word in `keystream` is small."""
     for_radius, for_angle = words(keystream)
     shifted = np.add(for_radius, _SMALL, out=shaped(scratch.index, np.int64, for_radius.size))
-    for pair in np.flatnonzero(shifted.view(np.uint64) < 2 * _SMALL):
+    for pair in (shifted.view(np.uint64) < 2 * _SMALL).nonzero()[0]:
         radius, angle = _far_radius(further), math.pi * 2.0**-31 * int(for_angle[pair])
         values[:, pair] = radius * math.cos(angle), radius * math.sin(angle)
 
