@@ -10,34 +10,19 @@ from cordp_common.errors import InputError
 from cordp_common.transport.schema import ArraySpec
 
 
-class Tensor:
-    """Refuses conversion in the cases where a torch tensor does."""
-
-    def __init__(self, values, dtype="float32", requires_grad=False, device="cpu"):
-        self.values, self.dtype = values, dtype
-        self.requires_grad, self.device = requires_grad, device
-
-    def detach(self):
-        return Tensor(self.values, self.dtype, device=self.device)
-
-    def float(self):
-        return Tensor(self.values, "float32", self.requires_grad, self.device)
-
-    def __array__(self, dtype=None, copy=None):
-        if self.requires_grad:
-            raise RuntimeError("detach first")
-        if self.dtype == "bfloat16" or self.device != "cpu":
-            raise TypeError("unsupported")
-        return np.array(self.values, dtype or self.dtype)
+@pytest.fixture
+def torch():
+    pytest.importorskip(
+        "opacus"
+    )  # without PyTorch, the folder tests/torch would answer to its name
+    return pytest.importorskip("torch")
 
 
-def test_a_model_or_its_iterators_are_refused_with_the_fix():
-    class Model:
-        def state_dict(self):
-            return {"w": np.ones(2)}
-
-    weights = Model().state_dict().values()
-    for data, fix in ((Model(), "state_dict"), (weights, "in list"), (iter(weights), "in list")):
+@pytest.mark.slow
+def test_a_model_or_its_iterators_are_refused_with_the_fix(torch):
+    model = torch.nn.Linear(2, 1)
+    weights = model.state_dict().values()
+    for data, fix in ((model, "state_dict"), (weights, "in list"), (model.parameters(), "in list")):
         with pytest.raises(InputError, match=fix):
             flatten(data)
 
@@ -101,11 +86,36 @@ def test_float16_saturates():
     assert restored.tolist() == [65504, -65504]
 
 
-def test_tensors():
-    model = [Tensor([1], requires_grad=True), Tensor([2], "bfloat16"), Tensor([9], "int64")]
+@pytest.mark.slow
+def test_tensors(torch):
+    model = [
+        torch.nn.Parameter(torch.ones(1)),
+        torch.tensor([2], dtype=torch.bfloat16),
+        torch.tensor([9]),
+        torch.tensor([[3.0, 5], [4, 6]], dtype=torch.float16).T,
+    ]
     flat = flatten(model)
-    assert flat.vector.tolist() == [1, 2]
-    assert [part.dtype for part in flat.restore(flat.vector)] == ["float32", "float32", "int64"]
+    assert flat.vector.tolist() == [1, 2, 3, 4, 5, 6]
+    types = [part.dtype for part in flat.restore(flat.vector)]
+    assert types == ["float32", "float32", "int64", "float16"]
+
+
+@pytest.mark.slow
+def test_a_sparse_tensor_or_one_on_another_device_is_named(torch):
+    for tensor in (torch.ones(1, device="meta"), torch.eye(2).to_sparse()):
+        with pytest.raises(InputError, match=r"array 'a' .* dense, on the CPU"):
+            flatten({"a": tensor})
+
+
+@pytest.mark.slow
+def test_pandas_columns_inside_a_structure():
+    import pandas as pd
+
+    frame = pd.DataFrame({"x": [1.5, 2.5], "y": pd.array([3, None], dtype="Float64")})
+    flat = flatten({"x": frame["x"], "y": frame["y"].fillna(4)})
+    assert flat.vector.tolist() == [1.5, 2.5, 3, 4]
+    with pytest.raises(InputError, match="array 'y'"):
+        flatten({"x": frame["x"], "y": frame["y"]})
 
 
 def test_a_tensor_that_only_speaks_dlpack():
@@ -130,7 +140,6 @@ def test_a_tensor_that_only_speaks_dlpack():
         ({"a": "1.5"}, "array 'a' must hold real numbers, not str"),
         ([1.0, None], "array '1' must hold real numbers"),
         ({"a": np.ma.array([1.0, 2], mask=[0, 1])}, "array 'a' has masked values"),
-        ({"a": Tensor([1], device="cuda")}, "array 'a' .* on the CPU"),
         ([[1, 2], [3]], "rows of one length"),
         ([10**400], "too large"),
         ({"a.b": 1.0, "a": {"b": 2.0}}, "both named 'a.b'"),
