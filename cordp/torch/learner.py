@@ -1,0 +1,126 @@
+"""What every site holds alike: the module, its optimizer and the optimizer's scheduler."""
+
+import inspect
+import logging
+from collections.abc import Callable
+from functools import wraps
+from types import MethodType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import LBFGS, Optimizer, SparseAdam
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from cordp_common.arrays import Floats
+from cordp_common.errors import ConfigError
+
+log = logging.getLogger("cordp.torch")
+
+
+class Learner:
+    """`parameters` are the trained ones, in the order of the vector. Tied ones appear once."""
+
+    def __init__(
+        self, module: nn.Module, optimizer: Optimizer, scheduler: LRScheduler | None
+    ) -> None:
+        _check_optimizer(optimizer)
+        _check_scheduler(scheduler, optimizer)
+        self.module, self.optimizer, self.scheduler = module, optimizer, scheduler
+        self.parameters = _trained(module, optimizer)
+        self._ordinary_step = getattr(optimizer.step, "ordinary_step", optimizer.step)
+        for name, parameter in module.named_parameters():
+            if parameter.requires_grad and name not in self.parameters:
+                log.warning("%r is not in the optimizer, so it is not trained; freeze it", name)
+
+    @property
+    def dim(self) -> int:
+        return sum(parameter.numel() for parameter in self.parameters.values())
+
+    @property
+    def has_unknown_scheduler(self) -> bool:
+        return self.scheduler is None and "initial_lr" in self.optimizer.param_groups[0]
+
+    def replace_step(self, private_step: Callable[[], None]) -> None:
+        """Makes `optimizer.step()` call `private_step`, in a way that schedulers accept."""
+
+        @wraps(self._ordinary_step)
+        def step(_: Optimizer, closure: Callable[[], Any] | None = None) -> Any:
+            with torch.enable_grad():
+                loss = None if closure is None else closure()
+            private_step()
+            return loss
+
+        vars(step)["ordinary_step"] = self._ordinary_step
+        vars(self.optimizer)["step"] = MethodType(step, self.optimizer)
+
+    def check_unchanged(self) -> None:
+        now = _trained(self.module, self.optimizer)
+        if changed := sorted(now.keys() ^ self.parameters.keys()):
+            raise ConfigError(
+                f"{changed[0]!r} was frozen, unfrozen or added after make_private, "
+                "but a session trains the same parameters throughout"
+            )
+
+    def apply(self, gradient: Floats | None) -> None:
+        """An ordinary step on the session's noised gradient. Without one, nothing moves."""
+        self.optimizer.zero_grad(set_to_none=True)
+        if gradient is None:
+            vars(self.optimizer)["_opt_called"] = True  # or a scheduler warns that it came first
+            return
+        sizes = [parameter.numel() for parameter in self.parameters.values()]
+        pieces = torch.tensor(gradient).split(sizes)  # type: ignore[no-untyped-call]
+        for parameter, piece in zip(self.parameters.values(), pieces, strict=True):
+            parameter.grad = torch.empty_like(parameter).copy_(piece.view(parameter.shape))
+        self._ordinary_step()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: part.state_dict() for name, part in self._parts.items()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, part in self._parts.items():
+            part.load_state_dict(state[name])
+
+    @property
+    def _parts(self) -> dict[str, Any]:
+        parts = {"module": self.module, "optimizer": self.optimizer, "scheduler": self.scheduler}
+        return {name: part for name, part in parts.items() if part is not None}
+
+
+def _trained(module: nn.Module, optimizer: Optimizer) -> dict[str, Tensor]:
+    held = {p for group in optimizer.param_groups for p in group["params"] if p.requires_grad}
+    trained: dict[str, Tensor] = {name: p for name, p in module.named_parameters() if p in held}
+    if len(trained) != len(held):
+        raise ConfigError(
+            "the optimizer has a parameter that is not the module's: make the optimizer from "
+            "the parameters of the very module that is passed"
+        )
+    if not trained:
+        raise ConfigError("there is nothing to train: all of the optimizer's parameters are frozen")
+    if unreal := [name for name, parameter in trained.items() if parameter.is_complex()]:
+        raise ConfigError(f"{unreal[0]!r} is complex, and only real parameters can be trained")
+    return trained
+
+
+def _check_optimizer(optimizer: Optimizer) -> None:
+    name = type(optimizer).__name__
+    if not isinstance(optimizer, Optimizer) or hasattr(optimizer, "original_optimizer"):
+        raise ConfigError(f"optimizer must be a plain PyTorch optimizer, not {name}")
+    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
+    if isinstance(optimizer, LBFGS) or (closure and closure.default is closure.empty):
+        raise ConfigError(
+            f"{name} cannot be private: it evaluates the loss again within a step, and moves "
+            "the weights by what it sees without noise"
+        )
+    if isinstance(optimizer, SparseAdam):
+        raise ConfigError("noise makes every gradient dense, so use Adam in place of SparseAdam")
+
+
+def _check_scheduler(scheduler: LRScheduler | None, optimizer: Optimizer) -> None:
+    if isinstance(scheduler, ReduceLROnPlateau):
+        raise ConfigError(
+            "ReduceLROnPlateau follows a site's own loss, so the sites' weights would part: "
+            "use a scheduler that goes by the number of steps"
+        )
+    if scheduler is not None and getattr(scheduler, "optimizer", None) is not optimizer:
+        raise ConfigError("the scheduler is not this optimizer's")

@@ -1,0 +1,113 @@
+"""`cordp.torch.Site`: one organisation's part in training a model."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+from torch.utils.data import DataLoader
+
+from cordp.torch.batches import Batches
+from cordp.torch.checkpoint import Checkpoints
+from cordp.torch.layers import check_layers
+from cordp.torch.learner import Learner
+from cordp.torch.link import Link
+from cordp.torch.loader import PrivateLoader
+from cordp.torch.losses import Reduction
+from cordp.torch.training import Training
+from cordp_client.policy import Guarantee
+from cordp_common.checks import whole
+from cordp_common.errors import ConfigError, InputError
+from cordp_common.planning.plan import Plan
+
+M = TypeVar("M", bound=nn.Module)
+P = TypeVar("P", bound=Optimizer)
+
+
+class Site:
+    """Takes the arguments of `cordp.Client`, and is used in a `with` block.
+
+    It accepts row adjacency: the guarantee covers each row of the dataset, not the site as a whole.
+    """
+
+    def __init__(self, address: str, *, id: str, **options: Any) -> None:
+        if options.setdefault("allow_adjacency", "row") != "row":
+            raise ConfigError("cordp.torch protects rows, so allow_adjacency can only be 'row'")
+        self._link = Link(address, id=id, **options)
+        self._directory = None if options.get("state") is None else Path(options["state"])
+        self._training: Training | None = None
+        self._exit = ExitStack()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            stack.enter_context(self._link)
+            if self.plan.adjacency != "row":
+                raise ConfigError("cordp.torch needs a server with --adjacency row")
+            self._exit = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._exit.close()
+
+    @property
+    def plan(self) -> Plan:
+        """See `Client.plan`."""
+        return self._link.plan
+
+    @property
+    def guarantee(self) -> Guarantee | None:
+        """See `Client.guarantee`."""
+        return self._link.guarantee
+
+    @property
+    def round(self) -> int:
+        """The last round whose step the weights have taken. On resuming, it starts above 0."""
+        return 0 if self._training is None else self._training.round
+
+    def make_private(
+        self,
+        *,
+        module: M,
+        optimizer: P,
+        data_loader: DataLoader[Any],
+        scheduler: LRScheduler | None = None,
+        loss_reduction: Reduction = "mean",
+        batch_first: bool = True,
+        checkpoint_every: int = 1,
+        progress: bool = True,
+    ) -> tuple[M, P, PrivateLoader]:
+        """Returns the same module and optimizer, whose step is now a round, and a new loader.
+
+        It spends no budget. With `state`, it resumes from this session's checkpoint if there is
+        one. docs/training.md describes the arguments.
+        """
+        if self._training is not None:
+            raise ConfigError("a site trains one model: make_private was called already")
+        whole("checkpoint_every", checkpoint_every, 1, 10**9)
+        check_layers(module)
+        learner = Learner(module, optimizer, scheduler)
+        _check_fit(self.plan, learner, loss_reduction)
+        self._training = Training(
+            self._link,
+            learner,
+            Batches(data_loader, self.plan.sample_rate, batch_first),
+            Checkpoints(self._directory, checkpoint_every, learner),
+            loss_reduction=loss_reduction,
+            batch_first=batch_first,
+        )
+        loader = PrivateLoader(self._training, data_loader.dataset, progress=progress)
+        self._exit.callback(self._training.close)
+        self._exit.callback(loader.close)
+        return module, optimizer, loader
+
+
+def _check_fit(plan: Plan, learner: Learner, loss_reduction: str) -> None:
+    if loss_reduction not in ("mean", "sum"):
+        raise ConfigError(f"loss_reduction must be 'mean' or 'sum', not {loss_reduction!r}")
+    if learner.dim != plan.dim:
+        raise InputError(
+            f"the module trains {learner.dim} values, but the plan's dim is {plan.dim}: "
+            f"start the server with --dim {learner.dim}, or use the other sites' module"
+        )
