@@ -90,5 +90,5 @@ def _errors(records: Iterable[Record]) -> dict[tuple[str, str, str, int], tuple[
 def _resolution(study: Study, name: str, statistic: str) -> str:
     column = study.design.columns[name]
     if statistic == "quantile" and isinstance(column, Measure):
-        return f", to a bin of {column.bin_width:.3g}"
+        return f", to a bin of {column.bin_width:,.6g}"
     return ""

@@ -23,9 +23,15 @@ def group_name(group: dict[str, str]) -> str:
     return ", ".join(pairs) or "Overall"
 
 
-def table(first: str, unit: str, rows: Iterable[tuple[str, Record, str]]) -> str:
-    """A line for each record, from its label in HTML and its plot."""
-    head = f'<th>{first}</th><th>{unit}</th><th>95% interval</th><td class="plot"></td>'
+def ticks(*values: float) -> str:
+    """Labels spread evenly along an axis."""
+    labels = "".join(f"<span>{value:z,.12g}</span>" for value in values)
+    return f'<div class="ticks">{labels}</div>'
+
+
+def table(first: str, unit: str, rows: Iterable[tuple[str, Record, str]], scale: str = "") -> str:
+    """A line for each record, from its label in HTML and its plot. `scale` heads the plots."""
+    head = f'<th>{first}</th><th>{unit}</th><th>95% interval</th><td class="plot">{scale}</td>'
     body = "".join(_line(*row) for row in rows)
     return f"<table><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table>\n"
 

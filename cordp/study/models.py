@@ -47,12 +47,14 @@ def coefficients(
     kept = [0, *(place for _, span in varying for place in span)]
     moments = _matrices(block, products)[:, kept]
     gram, targets = moments[:, :, kept], moments[:, :, -1:]
+    names = [INTERCEPT, *(term.name for term in terms)]
+    if not is_clear_of_zero(gram[:, 0, :1]):
+        return [Figure(model.outcome.name, "coefficient", name) for name in names]
     inverse = _positive_inverse(gram, products.std)
     to_units = _to_units(terms)
     draws = model.outcome.half_width * (inverse @ targets)[:, :, 0] @ to_units.T
     draws[:, 0] += model.outcome.middle
-    known = _is_determined(gram, inverse[0], to_units) & is_clear_of_zero(gram[:, 0, :1])
-    names = [INTERCEPT, *(term.name for term in terms)]
+    known = _is_determined(gram, inverse[0], to_units)
     return Spread.of(draws).figures(model.outcome.name, "coefficient", names, known)
 
 

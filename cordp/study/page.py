@@ -90,14 +90,15 @@ def _guarantee(design: Design, plan: "Plan") -> str:
     )
     helpers = f", even if it works with {plan.max_colluders:,} of the other sites"
     rounds = f" It covers all {plan.rounds:,} rounds together; these figures are from one alone."
+    chance = f"1 in {math.floor(1 / plan.delta * (1 + 1e-15)):,}"
     return (
         f"<p>Adding or removing {unit} makes no outcome more than {odds} times as likely, but for "
-        f"a chance of {plan.delta:g}. This is differential privacy. It holds for this report and "
-        f"for all that the server saw{helpers * bool(plan.max_colluders)}: each site sent only "
-        f"sums with noise already added.{rounds * (plan.rounds > 1)}</p>\n"
+        f"a chance of {chance}. This is differential privacy. It holds for this report and for all "
+        f"that the server saw{helpers * bool(plan.max_colluders)}: each site sent only sums with "
+        f"noise already added.{rounds * (plan.rounds > 1)}</p>\n"
     ) + note(
-        f"{limit}, and a site as a whole is not: its size and its averages can show. A site that "
-        "holds no list of members trusts the server that the other sites are real."
+        f"{limit}. Sites themselves are not hidden: a site’s size and averages can show. A site "
+        "that holds no list of members trusts the server that the other sites are real."
     )
 
 

@@ -1,5 +1,6 @@
 """Small inline SVG plots. They hold numbers only: every name stays in the page's own text."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,9 +16,13 @@ class Axis:
 
     @classmethod
     def around(cls, records: Sequence[Record], *also: float) -> "Axis":
-        """The shortest axis that holds the records' intervals and these values."""
+        """A short axis with round ends that holds the records' intervals and these values."""
         ends = [r[end] for r in records if r["value"] is not None for end in ("low", "high")]
-        return cls(min([*ends, *also], default=0.0), max([*ends, *also], default=0.0))
+        low, high = min([*ends, *also], default=0.0), max([*ends, *also], default=0.0)
+        if low == high:
+            return cls(low, high)
+        step = 10.0 ** math.floor(math.log10((high - low) / 3))
+        return cls(math.floor(low / step) * step, math.ceil(high / step) * step)
 
     def share(self, value: float) -> float:
         return 100 * (value - self.low) / (self.high - self.low) if self.high > self.low else 0.0
@@ -45,9 +50,9 @@ def bar(record: Record, axis: Axis) -> str:
     )
 
 
-def histogram(records: Sequence[Record]) -> str:
+def histogram(records: Sequence[Record], axis: Axis) -> str:
     """Upright bars in the bins' order, each with a line across its interval."""
-    axis, width, parts = Axis.around(records, 0.0), 100 / len(records), []
+    width, parts = 100 / len(records), []
     for index, record in enumerate(records):
         top, low, high = (100 - axis.share(record[key]) for key in ("value", "low", "high"))
         middle = f"{(index + 0.5) * width:.3f}%"

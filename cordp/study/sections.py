@@ -3,15 +3,17 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 
 from cordp.study import plots, wording
 from cordp.study.design import INTERCEPT, Design, Factor, Measure
-from cordp.study.markup import folded, group_name, note, table, text
+from cordp.study.markup import folded, group_name, note, table, text, ticks
 from cordp.study.plots import Axis
 from cordp.study.wording import Record
 
 _OPEN_ROWS = 25  # a longer table has its rest folded away
-_OPEN_GROUPS = 4
+_OPEN_GROUPS = 6
+_DETAILED_GROUPS = 48  # further groups have their bins, categories and models in the CSV alone
 
 Records = Sequence[Record]
 _Row = tuple[str, Record, str]
@@ -48,13 +50,13 @@ def _measure(design: Design, measure: Measure, records: Records) -> str:
     if measure.quantiles:
         width = measure.bin_width
         parts.append(
-            note(f"Quantiles come from bins {width:,.4g} wide; intervals span whole bins.")
+            note(f"Quantiles come from bins {width:,.8g} wide; intervals span whole bins.")
         )
     singles = [record for record in records if record["statistic"] != "histogram"]
     overall = [record for record in singles if not record["group"]]
     whole = Axis(measure.low, measure.high)
     rows = [(_name(design, r), r, _within_range(r, whole)) for r in overall]
-    parts.append(_table("Overall", "Value", rows))
+    parts.append(_table("Overall", "Value", rows, whole))
     if design.group_by:
         for index, record in enumerate(overall):
             compared = _compared(singles[len(overall) + index :: len(overall)])
@@ -76,37 +78,37 @@ def _name(design: Design, record: Record) -> str:
     return names.get(record["statistic"], wording.statistic_name(record)).capitalize()
 
 
-def _compared(records: Records, *marks: float) -> str:
+def _compared(records: Records) -> str:
     """One statistic in each group, on one axis."""
     is_count = records[0]["statistic"] in wording.COUNTS
-    axis = Axis.around(records, *((0.0,) if is_count else marks))
+    axis = Axis.around(records, 0.0) if is_count else Axis.around(records)
     draw = plots.bar if is_count else plots.point
-    return _table("Group", "Value", [(group_name(r["group"]), r, draw(r, axis)) for r in records])
+    rows = [(group_name(record["group"]), record, draw(record, axis)) for record in records]
+    return _table("Group", "Value", rows, axis)
 
 
 def _histograms(design: Design, measure: Measure, records: Records) -> str:
     def figure(bins: Records) -> str:
-        top = max(bins, key=lambda record: record["high"])
-        ticks = (measure.low, measure.middle, measure.high)
+        axis = Axis.around(bins, 0.0)
         numbers = table("Bin", design.units.capitalize(), [(text(r["level"]), r, "") for r in bins])
         return (
             f"<figure><figcaption>{group_name(bins[0]['group'])}</figcaption>"
-            f'<div class="ticks">{wording.rounded(top, "high")} {design.units}</div>'
-            f'{plots.histogram(bins)}<div class="ticks">'
-            + "".join(f"<span>{tick:,.10g}</span>" for tick in ticks)
-            + f"</div>{folded('Numbers', numbers)}</figure>\n"
+            f'<div class="ticks">{axis.high:,.12g} {design.units} in a bin</div>'
+            f"{plots.histogram(bins, axis)}{ticks(measure.low, measure.middle, measure.high)}"
+            f"{folded('Numbers', numbers)}</figure>\n"
         )
 
-    overall, *groups = map(figure, _by_group(records))
-    grid = f'<div class="grid">{"".join(groups)}</div>\n' if groups else ""
-    return overall + (folded("Histograms by group", grid) if len(groups) > _OPEN_GROUPS else grid)
+    overall, groups, rest = _by_group(records)
+    grid = f'<div class="grid">{"".join(map(figure, groups))}</div>\n{rest}' if groups else ""
+    is_long = len(groups) > _OPEN_GROUPS
+    return figure(overall) + (folded("Histograms by group", grid) if is_long else grid)
 
 
 def _factor(design: Design, factor: Factor, records: Records) -> str:
     def counts(levels: Records) -> str:
         axis = Axis.around(levels, 0.0)
         rows = [(text(wording.shown(r["level"])), r, plots.bar(r, axis)) for r in levels]
-        return _table("Category", design.units.capitalize(), rows)
+        return _table("Category", design.units.capitalize(), rows, axis)
 
     if factor not in design.group_by:
         return _overall_and_groups(records, counts)
@@ -122,9 +124,9 @@ def _correlations(records: Records) -> str:
         rows = [
             (f"{text(r['column'])} and {text(r['level'])}", r, plots.point(r, axis)) for r in group
         ]
-        return _table("Columns", "Value", rows)
+        return _table("Columns", "Value", rows, axis)
 
-    about = "Pearson’s r, drawn from −1 to 1, over the rows that have all of these columns."
+    about = "Pearson’s r, over the rows that have all of these columns."
     return note(about) + _overall_and_groups(records, pairs)
 
 
@@ -152,20 +154,27 @@ def _fits(design: Design, statistics: Records) -> list[list[Record]]:
 
 
 def _overall_and_groups(records: Records, show: Callable[[Records], str]) -> str:
-    overall, *groups = _by_group(records)
+    overall, groups, rest = _by_group(records)
     each = "".join(f"<h3>{group_name(group[0]['group'])}</h3>\n{show(group)}" for group in groups)
-    return show(overall) + (folded("By group", each) if groups else "")
+    return show(overall) + (folded("By group", each + rest) if groups else "")
 
 
-def _table(first: str, unit: str, rows: Sequence[_Row]) -> str:
+def _table(first: str, unit: str, rows: Sequence[_Row], axis: Axis | None = None) -> str:
+    scale = ticks(axis.low, axis.high) if axis and axis.low < axis.high else ""
     if len(rows) <= _OPEN_ROWS + 5:
-        return table(first, unit, rows)
-    rest = table(first, unit, rows[_OPEN_ROWS:])
-    return table(first, unit, rows[:_OPEN_ROWS]) + folded(f"{len(rows) - _OPEN_ROWS:,} more", rest)
+        return table(first, unit, rows, scale)
+    start, rest = (
+        table(first, unit, part, scale) for part in (rows[:_OPEN_ROWS], rows[_OPEN_ROWS:])
+    )
+    return start + folded(f"{len(rows) - _OPEN_ROWS:,} more", rest)
 
 
-def _by_group(records: Records) -> list[list[Record]]:
-    return [list(run) for _, run in itertools.groupby(records, lambda record: record["group"])]
+def _by_group(records: Records) -> tuple[Records, Sequence[Records], str]:
+    """The overall records, those of each group that is shown in detail, and a note on the rest."""
+    overall, *groups = (list(run) for _, run in itertools.groupby(records, itemgetter("group")))
+    hidden = len(groups) - _DETAILED_GROUPS
+    rest = note(f"{hidden:,} more groups are in statistics.csv.") if hidden > 0 else ""
+    return overall, groups[:_DETAILED_GROUPS], rest
 
 
 def _of(records: Records, statistic: str) -> list[Record]:

@@ -20,28 +20,33 @@ def describe(measure: Measure, moments: Noisy, bins: Noisy | None) -> list[Figur
     sums = moments.redrawn()
     count = sums[:, :1]
     if bins is not None:
-        count, heights = _reconciled(count, moments.std, bins.redrawn(moments.sums.size), bins.std)
+        count, heights, height_std = _reconciled(moments, bins)
     name, has_rows, mean = measure.name, is_clear_of_zero(count), sums[:, 1:2] / count
     in_units = Spread.of(measure.middle + measure.half_width * mean)
     figures = Spread.of(count).within(0).figures(name, "count")
     figures += in_units.within(measure.low, measure.high).figures(name, "mean", known=has_rows)
     if measure.std:
         figures += _deviation(measure, count, mean, squares=(sums[:, 2:] + count) / 2)
-    if measure.quantiles:
-        quantiles = _quantiles(measure, count, heights)
-        figures += quantiles.figures(name, "quantile", measure.quantiles, has_rows)
+    if measure.quantiles and has_rows:
+        figures += _quantiles(measure, count, heights).figures(name, "quantile", measure.quantiles)
+    else:
+        figures += [Figure(name, "quantile", level) for level in measure.quantiles]
     if measure.bins:
-        figures += Spread.of(heights).within(0).figures(name, "histogram", measure.bin_names)
+        histogram = Spread.normal(heights[0], height_std).within(0)
+        figures += histogram.figures(name, "histogram", measure.bin_names)
     return figures
 
 
-def _reconciled(
-    count: Floats, count_std: float, heights: Floats, height_std: float
-) -> tuple[Floats, Floats]:
-    """The bins add up to the count. Least squares makes them, and lowers the error of both."""
+def _reconciled(moments: Noisy, bins: Noisy) -> tuple[Floats, Floats, float]:
+    """Draws of the count and of the bins' heights, and the noise in a height.
+
+    The bins should add up to the count. Least squares makes them, and lowers the error of both.
+    """
+    count, heights = moments.redrawn()[:, :1], bins.redrawn(skip=moments.sums.size)
     gap = heights.sum(axis=1, keepdims=True) - count
-    variance = count_std**2 + heights.shape[1] * height_std**2
-    return count + gap * (count_std**2 / variance), heights - gap * (height_std**2 / variance)
+    gap_variance = moments.std**2 + bins.sums.size * bins.std**2
+    count_share, bin_share = moments.std**2 / gap_variance, bins.std**2 / gap_variance
+    return count + gap * count_share, heights - gap * bin_share, bins.std * (1 - bin_share) ** 0.5
 
 
 def _deviation(measure: Measure, count: Floats, mean: Floats, squares: Floats) -> list[Figure]:

@@ -41,12 +41,14 @@ def rounded(record: Record, key: str = "value") -> str:
     if record["statistic"] in COUNTS and error >= 1:
         return f"{value:,.0f}"
     if record["statistic"] == "quantile":
+        if key in ("low", "high"):  # the edge of a bin
+            return f"{value:z,.10g}"
         error = max(error, (record["high"] - record["low"]) / 4)
     size = max(abs(value), error)
     if not 1e-6 < size < 1e15:
         return f"{value:.4g}"
     decimals = 1 - math.floor(math.log10(max(error, 1e-6 * size)))
-    return f"{value:z,.{max(decimals, 0)}f}"
+    return f"{round(value, decimals):z,.{max(decimals, 0)}f}"
 
 
 def interval(record: Record) -> str:
