@@ -40,6 +40,13 @@ def test_batching_and_threads_change_nothing(dim):
     assert np.array_equal(together, expand(terms, dim, threads=3))
 
 
+def test_ciphers_that_are_not_kept_give_the_same_streams(monkeypatch):
+    terms = [Streams([*KEYS[:20], KEYS[19]], 1.0), Streams(KEYS[:2], 1.0, np.float64)]
+    kept = expand(terms, 2 * BLOCK + 9, threads=1)
+    monkeypatch.setattr("cordp_common.masking.keystream._KEPT_CIPHERS", 0)
+    assert np.array_equal(kept, expand(terms, 2 * BLOCK + 9, threads=1))
+
+
 def test_scratch_space_does_not_depend_on_the_number_of_neighbours():
     def peak(count):
         tracemalloc.start()

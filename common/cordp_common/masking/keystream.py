@@ -1,7 +1,7 @@
 """A block's ChaCha20 keystream, and the working memory that it is expanded in."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ Keystream = NDArray[np.int32]
 Singles = NDArray[np.float32]
 
 _HALF_WORD = np.dtype("<i4")
+_KEPT_CIPHERS = 512
 
 
 def _aligned(size: int) -> NDArray[np.uint8]:
@@ -46,7 +47,32 @@ def shaped(space: memoryview, kind: DTypeLike, *shape: int) -> NDArray[Any]:
 
 def cipher(key: bytes, block: int) -> CipherContext:
     """The keystream of one block of a stream, at its start."""
-    return Cipher(ChaCha20(key, bytes(4) + block.to_bytes(12, "little")), None).encryptor()
+    return Cipher(ChaCha20(key, _nonce(block)), None).encryptor()
+
+
+class Ciphers:
+    """One thread's ciphers for a list of keys. Moving one costs a tenth of making it."""
+
+    def __init__(self, keys: Sequence[bytes]) -> None:
+        self._keys = keys
+        self._kept: dict[int, list[CipherContext]] = {}
+
+    def groups(self, block: int, size: int) -> Iterator[list[CipherContext]]:
+        """Every key's cipher at the start of `block`, always the same `size` at a time."""
+        nonce = _nonce(block)
+        for start in range(0, len(self._keys), size):
+            if (group := self._kept.get(start)) is None:
+                group = [cipher(key, block) for key in self._keys[start : start + size]]
+                if start < _KEPT_CIPHERS:
+                    self._kept[start] = group
+            else:
+                for kept in group:
+                    kept.reset_nonce(nonce)
+            yield group
+
+
+def _nonce(block: int) -> bytes:
+    return bytes(4) + block.to_bytes(12, "little")
 
 
 def read(ciphers: Sequence[CipherContext], pairs: int) -> Keystream:

@@ -16,7 +16,7 @@ import numpy as np
 from cordp_common.arrays import Floats
 from cordp_common.masking import boxmuller, fast, keystream, tail
 from cordp_common.masking.fast import Transform
-from cordp_common.masking.keystream import BLOCK, scratch, shaped
+from cordp_common.masking.keystream import BLOCK, Ciphers, scratch, shaped
 
 # Streams added in float32 before the sum goes to float64, which is slower.
 _RUN = 16
@@ -66,12 +66,16 @@ def expand(
     threads = min(threads or usable_cores(), blocks)
 
     def fill(first: int) -> None:
+        sources = [(term, Ciphers(term.keys)) for term in terms]
         for block in range(first, blocks, threads):
             if stop is not None and stop.is_set():
                 raise CancelledError
             kernel = None if fused is False else fast.loader.kernel
-            out = total[block * BLOCK : (block + 1) * BLOCK].reshape(2, -1)
-            _fill_block(terms, block, out, kernel or boxmuller)
+            out = total[block * BLOCK : (block + 1) * BLOCK].reshape(2, -1)  # cosines, then sines
+            out[:] = 0
+            for term, ciphers in sources:
+                add = _add_own if term.precision is np.float64 else _add_pairs
+                add(term.std, ciphers, block, out, kernel or boxmuller)
 
     if threads == 1:
         fill(0)
@@ -88,32 +92,21 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _fill_block(terms: Sequence[Streams], block: int, out: Floats, transform: Transform) -> None:
-    """Sets `out`: a row of cosine values, and a row of sine values."""
-    out[:] = 0
-    for term in terms:
-        add = _add_own if term.precision is np.float64 else _add_pairs
-        add(term, block, out, transform)
-
-
-def _add_own(term: Streams, block: int, out: Floats, transform: Transform) -> None:
+def _add_own(std: float, ciphers: Ciphers, block: int, out: Floats, transform: Transform) -> None:
     values = shaped(scratch.run, np.float64, *out.shape)
-    for key in term.keys:
-        cipher = keystream.cipher(key, block)
+    for (cipher,) in ciphers.groups(block, 1):
         drawn = keystream.read([cipher], out.shape[1])[0]
         transform.set_double(drawn, values)
         tail.lengthen(values, drawn, cipher)
-        values *= term.std
+        values *= std
         out += values
 
 
-def _add_pairs(term: Streams, block: int, out: Floats, transform: Transform) -> None:
+def _add_pairs(std: float, ciphers: Ciphers, block: int, out: Floats, transform: Transform) -> None:
     run = shaped(scratch.run, np.float32, *out.shape)
     run[:] = 0
     pairs, rows = out.shape[1], max(1, _BATCH // out.size)
-    for start in range(0, len(term.keys), _RUN):
-        # Made together, they take a third of the time: a stream pushes their code out of cache.
-        ciphers = [keystream.cipher(key, block) for key in term.keys[start : start + _RUN]]
-        for first in range(0, len(ciphers), rows):
-            transform.add_single(keystream.read(ciphers[first : first + rows], pairs), run)
-        transform.drain(run, term.std, out)
+    for group in ciphers.groups(block, _RUN):
+        for first in range(0, len(group), rows):
+            transform.add_single(keystream.read(group[first : first + rows], pairs), run)
+        transform.drain(run, std, out)

@@ -1,9 +1,7 @@
 """Suites that time the protocol logic on one thread, with no network."""
 
-import os
 import subprocess
 import sys
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,7 +12,6 @@ from cordp.lab.simulation.cohort import Cohort
 from cordp.lab.simulation.trials import simulate
 from cordp_client.participant import Participant, RoundNoise, Seat
 from cordp_common.arrays import Floats
-from cordp_common.masking import noise
 from cordp_common.planning import planner
 from cordp_common.planning.plan import Plan
 
@@ -45,29 +42,6 @@ def whole_round(plan: Plan) -> None:
         cohort.seat(dropout, trial=0)
     vectors = np.broadcast_to(unit_vector(plan.dim), (plan.clients, plan.dim))
     next(cohort.run(vectors, [responded], "unbiased", workers=1))
-
-
-def generator(full: bool) -> list[Row]:
-    """Both the best and the median lap, because a busy host slows vector code the most."""
-    size, rng, keys = 2**20, np.random.default_rng(), [os.urandom(32) for _ in range(16)]
-
-    def ours(streams: int, threads: int) -> None:
-        noise.expand([noise.Streams(keys[:streams], 1.0)], size, threads=threads)
-
-    cores = noise.usable_cores()
-    cases: dict[str, tuple[int, Callable[[], object]]] = {
-        "NumPy's default, one draw": (1, partial(rng.standard_normal, size)),
-        "cordp, one stream": (1, partial(ours, 1, 1)),
-        "cordp, 16 streams summed": (16, partial(ours, 16, 1)),
-        f"cordp, 16 streams summed, {cores} threads": (16, partial(ours, 16, cores)),
-    }
-    laps = [[seconds(job) / n for n, job in cases.values()] for _ in range(201 if full else 11)]
-    best, median = 1e9 * np.min(laps, axis=0) / size, 1e9 * np.median(laps, axis=0) / size
-    return [
-        {"generator": name, "best_ns": float(low), "best_speedup": float(best[0] / low)}
-        | {"median_ns": float(middle), "median_speedup": float(median[0] / middle)}
-        for name, low, middle in zip(cases, best, median, strict=True)
-    ]
 
 
 def online(full: bool) -> list[Row]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from cordp.lab.bench import compared, inmemory, intake, peer, phases, sessions
+from cordp.lab.bench import compared, generator, inmemory, intake, peer, phases, sessions
 from cordp.lab.bench.measure import Row
 from cordp.lab.bench.versions import Version
 
 ALONE: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
-    "generator": ("Gaussian values, 2^20 at a time", inmemory.generator),
+    "generator": ("Gaussian values, 2^20 at a time", generator.generator),
     "phases": ("Each phase, for one client and for the server", phases.phases),
     "amortisation": ("One key exchange over many rounds", phases.amortisation),
     "online": ("A client's online work beside its pre-processing", inmemory.online),
