@@ -12,11 +12,14 @@ pytest.importorskip("flwr")
 from flwr.app import Array, ArrayRecord, Context, Error, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.common.serde import message_from_proto, message_to_proto
+from flwr.serverapp.strategy import FedAvg
 from flwr.supercore.task_identity import TaskIdentity
 
-from cordp.flower import CordpMod
+from cordp.flower import CordpMod, CordpStrategy
 
 FIRST_NODE = 100
+# So little noise that a mean can be checked to two decimals.
+FAINT = {"epsilon": 1e6, "clip": 1.0}
 
 
 @pytest.fixture(autouse=True)
@@ -44,6 +47,11 @@ class LocalGrid:
 
     def get_node_ids(self):
         return [node for node in self.configs if node not in self.offline]
+
+    def restart(self, node, new_id):
+        """The same SuperNode, under the id that the SuperLink gives it next."""
+        self.configs[new_id] = self.configs[node]
+        self.offline.add(node)
 
     def send_and_receive(self, messages, *, timeout=None):
         messages = list(messages)
@@ -101,3 +109,23 @@ def app_with(train, mod=None):
 
 def unchanged(weights, index):
     return weights
+
+
+def run(grid, rounds=1, initial=None, inner=None, after_round=None, **settings):
+    strategy = CordpStrategy(inner or FedAvg(), **FAINT | settings)
+    hook = after_round and (lambda number, _: after_round(number))
+    return strategy.start(grid, initial or record(w=np.zeros(4)), rounds, evaluate_fn=hook)
+
+
+def figure(result, name):
+    return [metrics[f"cordp-{name}"] for metrics in result.train_metrics_clientapp.values()]
+
+
+def step(weights, index):
+    return {"w": weights["w"] + 0.01 * index}
+
+
+def lose_upload(reply, nodes):
+    if reply.metadata.src_node_id in nodes:
+        reply.content.pop("cordp-upload", None)
+    return reply

@@ -1,10 +1,25 @@
-"""Averages the metrics that nodes chose to let out, which need not be the same on every node."""
+"""The metrics that nodes let out: one form for a train reply, and their mean on the server."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from flwr.app import MetricRecord, RecordDict
+
+Figures = dict[str, float | list[float]]
+
+
+def as_floats(metrics: MetricRecord) -> Figures:
+    """The finite metrics, all as floats, so that a type tells nothing."""
+    arrays = {name: np.asarray(value, np.float64) for name, value in metrics.items()}
+    return {name: array.tolist() for name, array in arrays.items() if np.isfinite(array).all()}
+
+
+def completed(
+    names: Iterable[str], given: Figures, earlier: Mapping[str, float | list[float]]
+) -> Figures:
+    """Every name in sorted order, whatever training gave. A gap takes its earlier value, or 0."""
+    return {name: given.get(name, earlier.get(name, 0.0)) for name in sorted(names)}
 
 
 def pooled(replies: Iterable[RecordDict], weight_key: str) -> MetricRecord:

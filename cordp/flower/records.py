@@ -1,11 +1,12 @@
 """What the strategy and the mod put in Flower's messages: a versioned record named `cordp`."""
 
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 from google.protobuf.message import DecodeError
 
+from cordp.flower.clipping import Clipping
 from cordp_common.errors import SessionError
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Assignment, Terms, Upload
@@ -13,9 +14,11 @@ from cordp_common.transport.rpc import cordp_pb2
 
 NAME = "cordp"
 VERSION = 1
+# For a request that a node which knows only version 1 would misread, so that it refuses instead.
+EXTENDED_VERSION = 2
 _UPLOAD = "cordp-upload"
 
-_Value = TypeVar("_Value", int, bool, bytes)
+_Value = TypeVar("_Value", int, float, bool, bytes)
 
 
 @dataclass(frozen=True)
@@ -25,34 +28,69 @@ class Request:
     terms: Terms
     round: int = 0
     assignment: Assignment | None = None
+    buffers: tuple[str, ...] = ()
+    """The float arrays that stay out of the vector."""
+    clipping: Clipping | None = None
+    closing: bool = False
+    """The session is over, so the node destroys its key."""
+
+    @property
+    def is_extended(self) -> bool:
+        plan = self.terms.plan
+        new_plan = plan.adjacency != "replace" or plan.max_participations is not None
+        return new_plan or bool(self.buffers) or self.clipping is not None
+
+
+class Joined(NamedTuple):
+    """A node's answer to the request for its key."""
+
+    public_key: bytes
+    evaluates: bool
+    uploads_left: int | None
 
 
 def request_record(request: Request) -> ConfigRecord:
     record = _record(terms=wire.terms_to_wire(request.terms).SerializeToString())
+    if request.is_extended:
+        record["version"] = EXTENDED_VERSION
     if request.assignment is not None:
         record["round"] = request.round
         record["assignment"] = wire.assignment_to_wire(request.assignment).SerializeToString()
+    if request.buffers:
+        record["buffers"] = list(request.buffers)
+    if request.clipping is not None:
+        record["clipping-norm"] = request.clipping.norm
+        record["count-part"] = request.clipping.count_part
+    if request.closing:
+        record["closing"] = True
     return record
 
 
 def read_request(content: RecordDict) -> Request:
+    record = _record_in(content, VERSION, EXTENDED_VERSION)
     try:
-        terms = wire.terms_from_wire(cordp_pb2.Terms.FromString(_field(content, "terms", bytes)))
-        if "assignment" not in content[NAME]:
-            return Request(terms)
-        assignment = cordp_pb2.Assignment.FromString(_field(content, "assignment", bytes))
+        terms = wire.terms_from_wire(cordp_pb2.Terms.FromString(_field(record, "terms", bytes)))
+        if "assignment" not in record:
+            return Request(terms, closing="closing" in record)
+        assignment = cordp_pb2.Assignment.FromString(_field(record, "assignment", bytes))
     except DecodeError:
         raise SessionError("the cordp record is damaged") from None
-    return Request(terms, _field(content, "round", int), wire.assignment_from_wire(assignment))
+    number, seat = _field(record, "round", int), wire.assignment_from_wire(assignment)
+    return Request(terms, number, seat, _buffers(record), _clipping(record))
 
 
-def key_content(public_key: bytes, *, evaluates: bool) -> RecordDict:
-    return RecordDict({NAME: _record(key=public_key, evaluates=evaluates)})
+def key_content(public_key: bytes, *, evaluates: bool, uploads_left: int) -> RecordDict:
+    return RecordDict({NAME: _record(key=public_key, evaluates=evaluates, left=uploads_left)})
 
 
-def read_key(content: RecordDict) -> tuple[bytes, bool]:
-    """The node's public key, and whether it answers evaluate messages."""
-    return _field(content, "key", bytes), _field(content, "evaluates", bool)
+def read_key(content: RecordDict) -> Joined:
+    record = _record_in(content, VERSION)
+    left = _field(record, "left", int) if "left" in record else None
+    return Joined(_field(record, "key", bytes), _field(record, "evaluates", bool), left)
+
+
+def closed_content() -> RecordDict:
+    return RecordDict({NAME: _record()})
 
 
 def upload_content(upload: Upload) -> RecordDict:
@@ -63,7 +101,8 @@ def upload_content(upload: Upload) -> RecordDict:
 
 
 def read_upload(content: RecordDict) -> Upload:
-    number, digest = _field(content, "round", int), _field(content, "session", bytes)
+    record = _record_in(content, VERSION)
+    number, digest = _field(record, "round", int), _field(record, "session", bytes)
     arrays = content.array_records.get(_UPLOAD)
     if arrays is None or "payload" not in arrays:
         raise SessionError("the reply has no upload")
@@ -74,12 +113,31 @@ def _record(**values: int | bytes) -> ConfigRecord:
     return ConfigRecord({"version": VERSION, **values})
 
 
-def _field(content: RecordDict, name: str, kind: type[_Value]) -> _Value:
+def _record_in(content: RecordDict, *versions: int) -> ConfigRecord:
     record = content.config_records.get(NAME)
     if record is None:
         raise SessionError("the message has no cordp record; use CordpStrategy with CordpMod")
-    if record.get("version") != VERSION:
-        raise SessionError(f"the cordp record is not of version {VERSION}; match cordp's versions")
+    if record.get("version") not in versions:
+        known = " or ".join(map(str, versions))
+        raise SessionError(f"the cordp record is not of version {known}; match cordp's versions")
+    return record
+
+
+def _buffers(record: ConfigRecord) -> tuple[str, ...]:
+    names = record.get("buffers", [])
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise SessionError("the cordp record's 'buffers' is not a list of names")
+    return tuple(map(str, names))
+
+
+def _clipping(record: ConfigRecord) -> Clipping | None:
+    if "clipping-norm" not in record:
+        return None
+    norm, part = _field(record, "clipping-norm", float), _field(record, "count-part", float)
+    return Clipping(norm=norm, count_part=part)
+
+
+def _field(record: ConfigRecord, name: str, kind: type[_Value]) -> _Value:
     if not isinstance(value := record.get(name), kind):
         raise SessionError(f"the cordp record has no {name!r} of type {kind.__name__}")
     return value

@@ -3,12 +3,12 @@
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from flwr.app import Context, MetricRecord, RecordDict
 
 from cordp_client.policy import Limits
+from cordp_common.checks import seconds
 from cordp_common.errors import ConfigError
 from cordp_common.files import PathLike
 
@@ -27,9 +27,17 @@ class Rules:
     allow_metrics: frozenset[str]
     allow_queries: bool
     allow_errors: bool
+    allow_adjacency: Literal["zero-out"] | None
+    buffers: frozenset[str]
+    key_lifetime: float
 
     def __post_init__(self) -> None:
+        if self.allow_adjacency not in (None, "zero-out"):
+            raise ConfigError(
+                f"under Flower, allow_adjacency is 'zero-out', not {self.allow_adjacency!r}"
+            )
         _ = self.limits  # checks the numbers
+        seconds("key_lifetime", self.key_lifetime)
         for name in ("random_placement", "allow_queries", "allow_errors"):
             if not isinstance(value := getattr(self, name), bool):  # the text "false" is truthy
                 raise ConfigError(f"{name} must be true or false, not {value!r}")
@@ -43,6 +51,7 @@ class Rules:
             max_delta=self.max_delta,
             min_colluders=self.min_colluders,
             random_placement=self.random_placement,
+            allow_adjacency=self.allow_adjacency,
         )
 
     def on(self, context: Context) -> "Rules":
@@ -56,14 +65,11 @@ class Rules:
                 raise ConfigError(f"unknown node config {key!r}; use one of {', '.join(known)}")
         if "allow_metrics" in changes:
             changes["allow_metrics"] = metric_names(changes["allow_metrics"])
+        if "buffers" in changes:
+            changes["buffers"] = buffer_patterns(changes["buffers"])
+        if changes.get("allow_adjacency") == "replace":  # a node config cannot hold None
+            changes["allow_adjacency"] = None
         return replace(self, **changes)
-
-    def directory(self, context: Context) -> Path:
-        """Where the node keeps its key and its ledger."""
-        if self.state is not None:
-            return Path(self.state).expanduser()
-        home = Path(os.environ.get("FLWR_HOME") or Path.home() / ".flwr")
-        return home / "cordp" / str(context.node_id)
 
     def released(self, content: RecordDict) -> MetricRecord:
         """Those of a reply's metrics that may leave the node."""
@@ -78,10 +84,18 @@ class Rules:
 
 
 def metric_names(given: object) -> frozenset[str]:
+    return _names(given, "allow_metrics must be the names of metrics")
+
+
+def buffer_patterns(given: object) -> frozenset[str]:
+    return _names(given, "buffers must be the names of arrays, or patterns such as '*.running_*'")
+
+
+def _names(given: object, rule: str) -> frozenset[str]:
     """Names from a collection, or from text with commas, which is all a node config can hold."""
     names = given.split(",") if isinstance(given, str) else given
     if isinstance(names, Iterable):
         names = list(names)
         if all(isinstance(name, str) for name in names):
             return frozenset(name.strip() for name in names) - {""}
-    raise ConfigError(f"allow_metrics must be the names of metrics, not {given!r}")
+    raise ConfigError(f"{rule}, not {given!r}")

@@ -1,5 +1,9 @@
 """Between Flower's ArrayRecord and the one vector that cordp averages."""
 
+import logging
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -8,23 +12,36 @@ from numpy.typing import NDArray
 
 from cordp.inputs.structure import flatten
 from cordp_common.arrays import Floats
-from cordp_common.errors import InputError
+from cordp_common.errors import ConfigError, InputError
 from cordp_common.transport.schema import layout_difference
+
+_log = logging.getLogger("flwr.cordp")
+_STATISTICS = ("*running_mean*", "*running_var*", "*moving_mean*", "*moving_var*")
 
 
 class Weights:
-    """A copy of the global model. Its integer and bool arrays are buffers, which never change."""
+    """A copy of the global model.
 
-    def __init__(self, record: ArrayRecord) -> None:
-        self._flat = flatten({name: _values(name, array) for name, array in record.items()})
+    Its integer and bool arrays, and those named in `buffers`, stay out of the vector and never
+    change. Those named in `withheld` keep their place in it, but their update is always zero.
+    """
+
+    def __init__(
+        self, record: ArrayRecord, buffers: Collection[str] = (), withheld: Collection[str] = ()
+    ) -> None:
+        arrays = {name: _values(name, array) for name, array in record.items()}
+        marked = set(buffers)
+        self._flat = flatten({name: arrays[name] for name in arrays if name not in marked})
         averaged = {spec.name for spec in self._flat.layout}
+        self._record = ArrayRecord(dict(record))
         self._buffers = {name: array for name, array in record.items() if name not in averaged}
+        self._withheld = {name: arrays[name] for name in withheld if name in averaged}
         self.vector = self._flat.vector
 
     def update_to(self, trained: ArrayRecord) -> Floats:
         """Trained minus these weights. Raises InputError if that is misshapen or not finite."""
-        names = [name for name in trained if name not in self._buffers]
-        theirs = flatten({name: _values(name, trained[name]) for name in names})
+        names = trained.keys() - self._buffers.keys() - self._withheld.keys()
+        theirs = flatten({name: _values(name, trained[name]) for name in names} | self._withheld)
         if difference := layout_difference(theirs.layout, self._flat.layout):
             raise InputError(difference)
         with np.errstate(over="ignore"):
@@ -36,11 +53,40 @@ class Weights:
     def moved_by(self, update: Floats) -> ArrayRecord:
         """These weights plus `update`, with the same names, order, shapes and types."""
         arrays = self._flat.restore(self.vector + update)
-        return ArrayRecord({name: Array(array) for name, array in arrays.items()})
+        moved = {name: Array(array) for name, array in arrays.items()} | self._buffers
+        return ArrayRecord({name: moved[name] for name in self._record})
+
+    def towards(self, record: ArrayRecord, part: float) -> ArrayRecord:
+        """The model that lies `part` of the way from these weights to `record`."""
+        between = ArrayRecord()
+        for name, array in record.items():
+            start, end = self._record[name].numpy(), array.numpy()
+            between[name] = Array(np.asarray(part * end + (1 - part) * start, end.dtype))
+        return between
 
     def restore_buffers(self, record: ArrayRecord) -> ArrayRecord:
         """`record` with these buffers, which a strategy's arithmetic will have made floats."""
         return ArrayRecord({name: self._buffers.get(name, array) for name, array in record.items()})
+
+
+def matching(names: Iterable[str], patterns: Collection[str]) -> tuple[str, ...]:
+    """The names that equal one of the patterns, or match it as a glob."""
+    return tuple(n for n in names if any(n == p or fnmatchcase(n, p) for p in patterns))
+
+
+def marked_buffers(record: ArrayRecord, patterns: Collection[str]) -> tuple[str, ...]:
+    """The arrays that `patterns` mark. Warns of others that look like a batch norm's statistics."""
+    for pattern in sorted(patterns):
+        if not matching(record, [pattern]):
+            raise ConfigError(f"buffers has {pattern!r}, which matches no array of the model")
+    marked = matching(record, patterns)
+    if suspects := [name for name in matching(record, _STATISTICS) if name not in marked]:
+        _log.warning(
+            "cordp: %d arrays, such as %r, look like batch-norm statistics, and noise can make a "
+            "variance negative; mark them with buffers=, or use GroupNorm",
+            *(len(suspects), suspects[0]),
+        )
+    return marked
 
 
 def model_in(content: RecordDict, subject: str) -> ArrayRecord:
@@ -52,7 +98,8 @@ def model_in(content: RecordDict, subject: str) -> ArrayRecord:
 
 
 def _values(name: str, array: Array) -> NDArray[Any]:
-    try:
-        return array.numpy()
-    except (TypeError, ValueError, EOFError):
-        raise InputError(f"array {name!r} is not a serialised NumPy array") from None
+    # NumPy would also open an archive, and raises many kinds of error for a damaged header.
+    if array.data.startswith(np.lib.format.MAGIC_PREFIX):
+        with suppress(Exception):
+            return array.numpy()
+    raise InputError(f"array {name!r} is not a serialised NumPy array")

@@ -1,6 +1,5 @@
 """What CordpMod lets out of a node, against a server that the test controls."""
 
-import os
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
@@ -12,69 +11,20 @@ from scipy import stats
 from flower_support import (  # skips this module without flwr
     FIRST_NODE,
     LocalGrid,
-    app_with,
     flower_home,  # noqa: F401
     record,
-    unchanged,
 )
 
 # isort: split
-from flwr.app import Error, Message, RecordDict
+from flwr.app import Array, ArrayRecord, Error, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
+from one_node import SECRET, Session, ask, must_not_run, node, raises
 
 import cordp
 from cordp.flower import CordpMod, records
 from cordp_client.state import ClientState
-from cordp_common.masking import encoding
-from cordp_common.masking.keys import KeyPair
-from cordp_common.transport.messages import Enrolment, Terms
-from cordp_server.roster import Roster
 
-SECRET = "patient 4711"
 FAINT = 1e6
-
-
-class Session:
-    """A server's side of a session with the grid's first node, and four keys of its own."""
-
-    def __init__(self, grid, node=FIRST_NODE, **settings):
-        settings = {"clients": 5, "min_responders": 4, "dim": 4, "epsilon": 4} | settings
-        self.terms = Terms(session_id=os.urandom(16), plan=cordp.plan(**settings), live=True)
-        self.grid, self.node = grid, node
-        self.joined = self.send(records.Request(self.terms))
-
-    def send(self, request, **content):
-        content = RecordDict({"cordp": records.request_record(request), **content})
-        return self.grid.deliver(Message(content, self.node, "train"))
-
-    def train(self, number=1, plan=None, **content):
-        seats = [Enrolment(str(self.node), records.read_key(self.joined.content)[0])]
-        seats += [Enrolment(str(n), KeyPair(os.urandom(32)).public_key) for n in range(4)]
-        roster = Roster(self.terms.session_id, plan or self.terms.plan, seats)
-        content = content or {"arrays": record(w=np.zeros(self.terms.plan.dim))}
-        return self.send(records.Request(self.terms, number, roster.assignment(0)), **content)
-
-    def uploaded(self, reply):
-        plan, payload = self.terms.plan, records.read_upload(reply.content).payload
-        return encoding.levels_of(payload, plan.bytes_per_value) * plan.step
-
-
-def node(train=unchanged, config=None, **arguments):
-    grid = LocalGrid(app_with(train, CordpMod(**arguments)), 2)
-    grid.configs[FIRST_NODE] |= config or {}
-    return grid
-
-
-def ask(grid, kind):
-    return grid.deliver(Message(RecordDict({"arrays": record(w=[0.0])}), FIRST_NODE, kind))
-
-
-def must_not_run(weights, index):
-    pytest.fail("the app was called")
-
-
-def raises(weights, index):
-    raise ValueError(SECRET)
 
 
 def test_a_reply_holds_only_the_upload_and_the_context_holds_nothing():
@@ -123,7 +73,7 @@ def test_joining_again_gives_the_same_key_and_no_new_round():
     session = Session(node(), rounds=2)
     session.train(1)
     again = session.send(records.Request(session.terms))
-    assert records.read_key(again.content) == records.read_key(session.joined.content)
+    assert records.read_key(again.content).public_key == session.key
     assert "is spent" in session.train(1).error.reason
 
 
@@ -211,7 +161,7 @@ def test_other_messages_are_refused(kind, reason):
         ({"terms": b""}, "not valid"),
         ({"terms": 1}, "no 'terms'"),
         ({"assignment": b""}, "no 'round'"),
-        ({"version": 2}, "not of version 1"),
+        ({"version": 3}, "not of version 1 or 2"),
     ],
 )
 def test_a_malformed_record_is_refused(change, reason):
@@ -272,7 +222,7 @@ def test_errors_of_allowed_messages_are_withheld(kind, handler):
 
 def test_only_the_named_metrics_leave():
     grid = node(config={"cordp-allow-metrics": "loss, accuracy"}, allow_metrics=["num-examples"])
-    assert dict(Session(grid).train().content["metrics"]) == {"loss": 0}
+    assert dict(Session(grid).train().content["metrics"]) == {"accuracy": 0, "loss": 0}
     evaluated = ask(grid, "evaluate").content
     assert {name: dict(each) for name, each in evaluated.items()} == {"metrics": {"loss": 0}}
     assert ask(grid, "query").has_error()
@@ -294,3 +244,43 @@ def test_only_the_node_can_choose_to_trust_a_random_placement():
     settings = {"clients": 1000, "min_responders": 900, "degree": 64, "random_placement": True}
     assert "cordp-random-placement" in Session(node(), **settings).joined.error.reason
     assert Session(node(config={"cordp-random-placement": True}), **settings).joined.has_content()
+
+
+def reporting(*outcomes):
+    """A node that allows three metrics. Its trainings report these, or raise, in turn."""
+    app, turns = ClientApp(mods=[CordpMod(allow_metrics=["n", "loss", "acc"])]), iter(outcomes)
+
+    @app.train()
+    def _(message, context):
+        if isinstance(outcome := next(turns), BaseException):
+            raise outcome
+        return Message(
+            RecordDict({**message.content, "m": MetricRecord(outcome)}), reply_to=message
+        )
+
+    return Session(LocalGrid(app, 1), rounds=len(outcomes))
+
+
+def form(reply):
+    return [
+        (name, key, type(value)) for name, r in reply.content.items() for key, value in r.items()
+    ]
+
+
+@pytest.mark.parametrize("failure", [ValueError(), SystemExit(1), {}, {"loss": float("nan")}])
+def test_with_allowed_metrics_a_failed_training_looks_the_same(failure):
+    session = reporting(failure, {"n": 50, "loss": 0.7}, failure)
+    first, good, last = (session.train(number) for number in (1, 2, 3))
+    assert form(first) == form(good) == form(last)
+    assert dict(good.content["metrics"]) == {"acc": 0, "loss": 0.7, "n": 50}
+    assert dict(last.content["metrics"]) == dict(good.content["metrics"])
+
+
+@pytest.mark.parametrize("data", [b"", b"PK\x03\x04", b"\x93NUMPY\x01\x00\x02\x00{("])
+def test_bytes_that_are_no_array_are_refused(data):
+    arrays = ArrayRecord({"w": Array("float64", (4,), "numpy.ndarray", data)})
+    assert "not a serialised" in Session(node(must_not_run)).train(arrays=arrays).error.reason
+
+
+def test_buffers_that_are_not_names_are_refused():
+    assert "list of names" in Session(node(must_not_run)).train(buffers=(1,)).error.reason

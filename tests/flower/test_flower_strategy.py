@@ -5,11 +5,16 @@ import pytest
 from scipy import stats
 
 from flower_support import (  # skips this module without flwr
+    FAINT,
     FIRST_NODE,
     LocalGrid,
     app_with,
+    figure,
     flower_home,  # noqa: F401
+    lose_upload,
     record,
+    run,
+    step,
     unchanged,
     values,
 )
@@ -23,24 +28,8 @@ from cordp import ConfigError, SessionError
 from cordp.flower import CordpMod, CordpStrategy
 from cordp.flower.metrics import pooled
 
-# So little noise that a mean can be checked to two decimals.
-FAINT = {"epsilon": 1e6, "clip": 1.0}
 
-
-def run(grid, rounds=1, initial=None, inner=None, after_round=None, **settings):
-    strategy = CordpStrategy(inner or flower.FedAvg(), **FAINT | settings)
-    hook = after_round and (lambda number, _: after_round(number))
-    return strategy.start(grid, initial or record(w=np.zeros(4)), rounds, evaluate_fn=hook)
-
-
-def figure(result, name):
-    return [metrics[f"cordp-{name}"] for metrics in result.train_metrics_clientapp.values()]
-
-
-def step(weights, index):
-    return {"w": weights["w"] + 0.01 * index}
-
-
+@pytest.mark.slow
 def test_the_model_moves_by_the_unweighted_mean_of_the_responders():
     grid = LocalGrid(app_with(step), 10)
     grid.silent = {FIRST_NODE + 9}
@@ -61,6 +50,7 @@ def test_clipping_is_over_the_whole_update_and_buffers_stay():
     assert final["n"] == 2**60 + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", ["full", 8])
 def test_the_error_is_as_predicted_when_a_tenth_fail(degree):
     dim, grid = 20_000, LocalGrid(app_with(unchanged, CordpMod()), 20)
@@ -76,12 +66,7 @@ def test_the_error_is_as_predicted_when_a_tenth_fail(degree):
     assert low < dim * error / figure(result, "predicted-mse")[0] < high
 
 
-def lose_upload(reply, nodes):
-    if reply.metadata.src_node_id in nodes:
-        reply.content.pop("cordp-upload", None)
-    return reply
-
-
+@pytest.mark.slow
 def test_keys_take_one_trip_and_each_round_one_more_despite_failures():
     grid = LocalGrid(app_with(step), 10)
     grid.configs[FIRST_NODE]["cordp-max-epsilon"] = 1  # never gives a key
@@ -90,17 +75,19 @@ def test_keys_take_one_trip_and_each_round_one_more_despite_failures():
         grid.silent = {FIRST_NODE + number} if number else set()
 
     result = run(grid, rounds=4, after_round=fail)
-    assert len(grid.trips) == 1 + 4
+    assert len(grid.trips) == 1 + 4 + 1  # the last has the remaining keys destroyed
     assert (figure(result, "nodes"), figure(result, "responders")) == ([9] * 4, [9, 8, 8, 8])
 
 
+@pytest.mark.slow
 def test_sampled_rounds_need_no_further_keys():
     grid = LocalGrid(app_with(step), 12)
     result = run(grid, rounds=4, inner=flower.FedAvg(fraction_train=0.5))
-    assert [len(messages) for messages, _ in grid.trips] == [12, 6, 6, 6, 6]
+    assert [len(messages) for messages, _ in grid.trips] == [12, 6, 6, 6, 6, 6]
     assert figure(result, "responders") == [6] * 4
 
 
+@pytest.mark.slow
 def test_nodes_may_leave_and_arrive():
     grid = LocalGrid(app_with(step), 8)
 
@@ -108,9 +95,10 @@ def test_nodes_may_leave_and_arrive():
         grid.offline = {FIRST_NODE + index for index in ([5, 6, 7], [0], [0, 1], [])[number]}
 
     assert figure(run(grid, rounds=3, after_round=churn), "responders") == [5, 7, 6]
-    assert [len(messages) for messages, _ in grid.trips] == [5, 5, 3, 7, 6]
+    assert [len(messages) for messages, _ in grid.trips] == [5, 5, 3, 7, 6, 2]
 
 
+@pytest.mark.slow
 def test_a_node_that_lost_its_key_comes_back(tmp_path):
     grid = LocalGrid(app_with(step), 4)
 
@@ -121,6 +109,7 @@ def test_a_node_that_lost_its_key_comes_back(tmp_path):
     assert figure(run(grid, rounds=4, after_round=wipe), "responders") == [4, 3, 3, 4]
 
 
+@pytest.mark.slow
 def test_rounds_with_too_few_nodes_or_no_upload_leave_the_model():
     grid = LocalGrid(app_with(step), 5)
 
@@ -133,6 +122,7 @@ def test_rounds_with_too_few_nodes_or_no_upload_leave_the_model():
     assert values(result.arrays)["w"] == pytest.approx(0.02, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_round_below_its_threshold_counts_for_less():
     grid = LocalGrid(app_with(lambda weights, _: {"w": weights["w"] + 0.4}), 10)
     grid.tamper = lambda reply: lose_upload(reply, set(list(grid.configs)[:6]))
@@ -181,6 +171,7 @@ def test_a_repeated_key_is_seated_once():
     assert figure(run(grid), "responders") == [3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -235,6 +226,14 @@ def test_nodes_without_the_mod_get_no_weights_and_the_error_says_so():
         ({"dropout_rate": 1}, "dropout_rate"),
         ({"max_colluders": 3}, "only 3 nodes"),
         ({"degree": "some"}, "degree"),
+        ({"expected_dropout_rate": -1}, "expected_dropout_rate"),
+        ({"adjacency": "row"}, "cordp.torch"),
+        ({"max_participations": 0}, "max_participations"),
+        ({"buffers": ["v*"]}, "matches no array"),
+        ({"buffers": [1]}, "names of arrays"),
+        ({"clip_norm_lr": 0.5}, "adaptive_clipping=True"),
+        ({"adaptive_clipping": True, "target_clipped_quantile": 2}, "target_clipped_quantile"),
+        ({"adaptive_clipping": True, "clipped_count_stddev": 1e-9}, "leaves no budget"),
         ({"rounds": 0}, "num_rounds"),
         ({"inner": flower.FedMedian()}, "cannot wrap FedMedian"),
         ({"inner": flower.Krum()}, "cannot wrap Krum"),

@@ -1,0 +1,98 @@
+"""The released mod with today's strategy, the reverse, and the ledgers that the release wrote."""
+
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from flower_support import (  # skips this module without flwr
+    FIRST_NODE,
+    LocalGrid,
+    app_with,
+    figure,
+    flower_home,  # noqa: F401
+    record,
+    run,
+    step,
+    values,
+)
+from support import ROOT
+
+# isort: split
+import released_flower
+from flwr.serverapp.strategy import FedAvg
+from one_node import Session
+
+from cordp import SessionError
+
+pytestmark = pytest.mark.slow
+
+
+@contextmanager
+def release(released, *arguments):
+    paths = os.pathsep.join([released["env"]["PYTHONPATH"], str(ROOT / "tests")])
+    with subprocess.Popen(
+        [sys.executable, released_flower.__file__, *arguments],
+        **released | {"env": os.environ | {"PYTHONPATH": paths}},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
+        yield process
+
+
+def mixed_grid(process, tmp_path, released_nodes):
+    grid = LocalGrid(app_with(step), 4)
+    here = grid.deliver
+
+    def deliver(message):
+        if message.metadata.dst_node_id >= FIRST_NODE + released_nodes:
+            return here(message)
+        return released_flower.ask(message, tmp_path / "message", process.stdin, process.stdout)
+
+    grid.deliver = deliver
+    return grid
+
+
+def test_released_nodes_run_the_plans_they_know_and_refuse_the_rest(released, tmp_path):
+    with release(released, "nodes") as process:
+        for settings in ({}, {"expected_dropout_rate": 0.01}, {"max_participations": 2}):
+            grid = mixed_grid(process, tmp_path, 2)
+            for index, config in grid.configs.items():
+                config["cordp-state"] = str(tmp_path / str(index))
+            result = run(grid, rounds=2, epsilon=2e5, **settings)
+            assert figure(result, "responders") == [4, 4]
+            assert values(result.arrays)["w"] == pytest.approx(0.03, abs=0.025)
+
+        grid = mixed_grid(process, tmp_path, 4)
+        sampled = run(grid, rounds=2, epsilon=1, inner=FedAvg(fraction_train=0.5))
+        assert figure(sampled, "responders") == [2, 2]
+        assert all(reply.has_content() for reply in grid.trips[-1][1])
+        for settings in (
+            {"adjacency": "zero-out"},
+            {"max_participations": 1},
+            {"adaptive_clipping": True},
+            {"buffers": ["b"]},
+        ):
+            with pytest.raises(SessionError, match="match cordp's versions"):
+                run(grid, 2, record(w=[0.0], b=[1.0]), epsilon=1, **settings)
+
+
+def test_a_released_strategy_runs_on_new_nodes(released, tmp_path):
+    with release(released, "server", tmp_path / "w") as process:
+        released_flower.answer(LocalGrid(app_with(step), 4), process.stdout, process.stdin)
+    assert np.load(tmp_path / "w.npy") == pytest.approx(0.03, abs=0.01)
+
+
+def test_what_the_release_spent_under_an_id_still_counts(released, tmp_path):
+    with release(released, "nodes") as process:
+        session = Session(mixed_grid(process, tmp_path, 1), epsilon=1e6, rounds=2)
+        assert session.train(1).has_content()
+    session.grid = grid = LocalGrid(app_with(step), 1)
+    assert "is spent" in session.train(1).error.reason
+    assert session.train(2).has_content()
+    grid.restart(FIRST_NODE, 7000)
+    assert "overspent" in Session(grid, 7000, epsilon=1e3).joined.error.reason
