@@ -86,6 +86,8 @@ def launch(options: argparse.Namespace, stack: ExitStack) -> int:
     home = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
     port, *node_ports = free_ports(1 + (options.nodes if options.engine == "deploy" else 0))
     env = environment(home, port)
+    if options.allow_adjacency:
+        env["DIGITS_ALLOW_ADJACENCY"] = options.allow_adjacency
     link = ["flower-superlink"]
     run = ["flwr", "run", str(Path(__file__).parent), "--stream"]
     run += ["--run-config", f"nodes={options.nodes} {options.run_config}"]
@@ -107,6 +109,7 @@ def main() -> int:
     parser.add_argument("--nodes", type=int, required=True)
     parser.add_argument("--run-config", default="", help="as for `flwr run`")
     parser.add_argument("--node-config", default="", help="as for `flower-supernode`")
+    parser.add_argument("--allow-adjacency", choices=["zero-out"], help="the nodes' opt-in")
     options = parser.parse_args()
     if options.nodes < 2:
         parser.error("--nodes must be at least 2")

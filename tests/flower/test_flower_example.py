@@ -16,6 +16,7 @@ from flower_support import LocalGrid, flower_home  # noqa: F401
 from flwr.app import Context, RecordDict
 
 pytest.importorskip("sklearn")
+pytestmark = pytest.mark.slow
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "flower"
 on_posix = pytest.mark.skipif(sys.platform == "win32", reason="the launcher needs process groups")
@@ -60,11 +61,22 @@ def test_the_plain_app_works(monkeypatch, capsys):
     assert accuracy(capsys.readouterr().out) > 0.85
 
 
+def test_the_measuring_script_names_the_adjacency():
+    config = 'nodes=10 rounds=1 epsilon=8 adjacency="zero-out" adaptive-clipping=true'
+    command = [sys.executable, EXAMPLE / "measure.py", "--runs", "2", "--run-config", config]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.stdout.startswith("epsilon 8, zero-out adjacency: mean accuracy 0."), done.stderr
+
+
 @on_posix
 def test_it_learns_on_ray_at_epsilon_8_with_a_tenth_of_the_nodes_failing():
     pytest.importorskip("ray")
-    output = launch("simulate", "--nodes", "100")
-    assert accuracy(output) > 0.35  # guessing scores 0.1; docs/flower.md has the spread
+    output = launch(
+        *("simulate", "--nodes", "100", "--allow-adjacency", "zero-out"),
+        *("--run-config", 'adjacency="zero-out"'),
+    )
+    assert "(zero-out adjacency)" in output
+    assert accuracy(output) > 0.7  # guessing scores 0.1; docs/flower.md has the spread
     assert responders(output) == [90] * 5
 
 

@@ -7,10 +7,10 @@ from flwr.serverapp.strategy import FedAvg, Strategy
 
 from cordp.flower import CordpMod, CordpStrategy
 
-from . import task
+from . import privacy, task
 from .outage import outage
 
-client = ClientApp(mods=[outage, CordpMod()])
+client = ClientApp(mods=[outage, CordpMod(allow_adjacency=privacy.ALLOWED)])
 server = ServerApp()
 
 
@@ -29,7 +29,7 @@ def main(grid: Grid, context: Context) -> None:
     config = context.run_config
     nodes = int(config["nodes"])
     strategy: Strategy = FedAvg(min_train_nodes=nodes, fraction_evaluate=0)
-    strategy = CordpStrategy(strategy, epsilon=float(config["epsilon"]), clip=1.0)
+    strategy = CordpStrategy(strategy, **privacy.settings(config))
     initial = ArrayRecord([task.initial_weights()])
     result = strategy.start(grid, initial, int(config["rounds"]), evaluate_fn=evaluate)
     print(f"final accuracy: {evaluate(0, result.arrays)['accuracy']:.3f}")
