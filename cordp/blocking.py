@@ -70,6 +70,7 @@ class BlockingClient:
 
     def _check_caller(self) -> None:
         forking.check_owner(self._owner or os.getpid(), "BlockingClient")
+        forking.check_grpc_is_usable()
         if hosted.is_in_this_thread(self._address):
             raise ConfigError(
                 f"a BlockingClient would block the event loop that runs its server, "

@@ -5,6 +5,7 @@ when it was forked.
 """
 
 import os
+import sys
 import threading
 from typing import TypeVar
 from weakref import WeakSet
@@ -49,6 +50,26 @@ def check_owner(pid: int, what: str) -> None:
             f"this {what} belongs to process {pid}, and a forked child cannot use it; "
             f"for a child to have its own, {_ADVICE}"
         )
+
+
+def end_child_of(pid: int) -> None:
+    """Call on leaving an `async with` block that process `pid` entered. A forked child ends here.
+
+    It would otherwise go on to close its parent's event loop and calls, through shared sockets.
+    """
+    if pid == os.getpid():
+        return
+    status = 1
+    try:
+        error = sys.exception() or ConfigError("a forked child must exit within its parent's block")
+        if isinstance(error, SystemExit) and isinstance(error.code, int | None):
+            status = error.code or 0
+        else:
+            sys.excepthook(type(error), error, error.__traceback__)
+        sys.stdout.flush()
+        sys.stderr.flush()
+    finally:
+        os._exit(status)
 
 
 def _before_fork() -> None:

@@ -118,11 +118,15 @@ def _on_signal(number: int, _: object) -> None:
     if stop.is_command_over:
         _exit(stop)
     # What breaks as it is interrupted is of no interest.
-    sys.excepthook = sys.unraisablehook = threading.excepthook = lambda *_: None
+    sys.excepthook = sys.unraisablehook = threading.excepthook = _ignore
     warnings.simplefilter("ignore")
     _thread.start_new_thread(_watch, (stop,))  # `threading` takes locks that this thread may hold
     if not stop.holds:
         _unwind()
+
+
+def _ignore(*_: object) -> None:
+    pass
 
 
 def _unwind() -> NoReturn:

@@ -53,7 +53,9 @@ class _Streams:
         elif fault and (self.is_only_copy or fault.errno != errno.EPIPE):
             self._say(f"error: {self._failure}")
         self.stderr.flush()
-        self.err.drain(float("inf") if fault and self.is_only_copy else _PATIENCE_SECONDS)
+        is_stalled = fault and fault.errno == errno.EAGAIN  # and the two often share a reader
+        patience = 1 if is_stalled else _PATIENCE_SECONDS
+        self.err.drain(float("inf") if fault and self.is_only_copy else patience)
         return is_spare or not fault
 
     @property

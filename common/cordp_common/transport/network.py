@@ -26,7 +26,7 @@ KEEPALIVE_OPTIONS = (
 )
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<name>[\w.-]+)):(?P<port>\d{1,5})", re.A)
-_SPARE_FILES = 24  # for gRPC itself, the state, the results and late imports
+_SPARE_FILES = 16  # for gRPC itself, the state, the results and late imports
 _MOST_FILES = 2**21
 
 
