@@ -13,8 +13,8 @@ from cordp_common.errors import ConfigError, InputError
 from cordp_common.transport.schema import Column
 
 if TYPE_CHECKING:
-    from cordp.inputs.columns import ReadOptions
     from cordp.inputs.files import Table
+    from cordp.inputs.request import ReadOptions
     from cordp_common.arrays import Floats
 
 
@@ -30,7 +30,8 @@ class FileFlags:
     """A file, and how to read it where it does not say so itself."""
 
     input: Annotated[
-        Path | None, Option(metavar="FILE", help="A CSV, TSV, xlsx, JSON, .npy or .npz file.")
+        Path | None,
+        Option(metavar="FILE", help="CSV, xlsx, JSON, Parquet, NumPy, Stata, SPSS or SAS."),
     ] = None
     columns: Columns = None
     encoding: Annotated[str | None, Option(help="The text's code page, such as cp1252.")] = None
@@ -45,7 +46,7 @@ class FileFlags:
     ] = None
 
     def options(self) -> "ReadOptions":
-        from cordp.inputs.columns import ReadOptions
+        from cordp.inputs.request import ReadOptions
 
         header = split_names(self.header)
         return ReadOptions(
@@ -69,13 +70,10 @@ class FileFlags:
 
         path = self.check_readable()
         names = [column.name for column in announced] or split_names(self.columns)
-        return read_table(
-            path,
-            columns=names,
-            encoding=self.encoding,
-            decimal=self.decimal,
-            sheet=self.sheet,
-        )
+        table = read_table(path, columns=names, **vars(self.options()))
+        for warning in table.warnings:
+            output.warn(warning)
+        return table
 
 
 def split_names(columns: str | None) -> list[str] | None:
@@ -106,10 +104,15 @@ def bounded_columns(bounds: str | None, columns: str | None) -> tuple[Column, ..
 
 
 def into_ball(values: "Floats", columns: tuple[Column, ...], clip: float) -> "Floats":
-    """Maps a table's rows into the ball, and warns of values outside their bounds."""
-    from cordp.inputs.bounds import to_ball
+    """Maps rows into the ball, one client each, and warns of values outside their bounds."""
+    import numpy as np
 
-    vectors, clamped = to_ball(values, columns, clip)
-    for name, count in clamped.items():
-        output.warn(f"{count} value(s) of {name!r} were outside the bounds and were clamped")
+    from cordp.inputs.bounds import range_warnings, to_ball
+
+    vectors, _ = to_ball(values, columns, clip)
+    if np.isnan(values).any():
+        output.warn("each row is a client, so a missing value counts as the middle of its range")
+    for column, cells in zip(columns, values.T, strict=True):
+        for warning in range_warnings(column, cells):
+            output.warn(warning)
     return vectors

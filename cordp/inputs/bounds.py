@@ -10,21 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from cordp.inputs.cells import Notation, check_finite, is_blank, is_number, to_numbers
 from cordp.inputs.columns import ReadOptions, read_columns
-from cordp.inputs.delimited import split_rows
-from cordp.inputs.files import read_bytes
-from cordp.inputs.names import check_names, listed, name_key, positions, quoted
-from cordp.inputs.records import parse_json
-from cordp.inputs.structure import as_array
-from cordp.inputs.text import decode
+from cordp.inputs.names import check_names, listed, name_key, quoted
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, InputError, printable
 from cordp_common.transport.schema import Column
 
 _ENTRY = re.compile(r"(.*)=([^:=]*):([^:=]*)")
-_FIELDS = ("name", "low", "high")
-_SYNONYMS = {"column": "name", "min": "low", "lower": "low", "max": "high", "upper": "high"}
+_SMALLEST_PILE = 3
 
 
 def parse_bounds(spec: str) -> tuple[Column, ...]:
@@ -34,7 +27,7 @@ def parse_bounds(spec: str) -> tuple[Column, ...]:
     if not os.path.exists(spec):
         raise ConfigError(f"the bounds {spec!r} are neither a file nor of the form name=low:high")
     try:
-        return _checked(_from_file(decode(read_bytes(Path(spec)))))
+        return _checked(_from_file(Path(spec)))
     except (ConfigError, InputError) as error:
         raise ConfigError(printable(f"{spec}: {error}")) from None
 
@@ -60,13 +53,15 @@ def select(columns: Sequence[Column], names: Sequence[str]) -> tuple[Column, ...
 def to_ball(
     values: Floats, columns: Sequence[Column], clip: float
 ) -> tuple[Floats, dict[str, int]]:
-    """Rows clamped to their ranges and mapped into the ball, and the clamped cells by name."""
+    """Rows clamped to their ranges and mapped into the ball, and the clamped cells by name.
+
+    A missing value, NaN, becomes the middle of its range.
+    """
     if values.ndim != 2 or values.shape[1] != len(columns):
         raise InputError(f"the data has shape {values.shape}, not rows x {len(columns)} columns")
-    _check_finite(values, columns)
     low, high = _limits(columns)
     outside = np.count_nonzero((values < low) | (values > high), axis=0)
-    fraction = (np.clip(values, low, high) - low) / (high - low)
+    fraction = np.nan_to_num((np.clip(values, low, high) - low) / (high - low), nan=0.5)
     clamped = {column.name: int(n) for column, n in zip(columns, outside, strict=True) if n}
     return (2 * fraction - 1) * _half_side(len(columns), clip), clamped
 
@@ -79,20 +74,40 @@ def bounded_mean(
     options: ReadOptions | None = None,
     lenient: bool = False,
 ) -> tuple[Floats, list[str]]:
-    """The mean of a file's or a frame's rows in the ball, and warnings for its owner alone."""
+    """The mean of a file's or a frame's rows in the ball, and warnings for its owner alone.
+
+    Missing values are skipped, and a column with no value counts as the middle of its range.
+    """
     names = [column.name for column in columns]
     read = read_columns(source, numbers=names, options=options, lenient=lenient)
-    means, warnings = [], list(read.warnings)
-    for column in columns:
+    fractions, warnings = np.full(len(columns), 0.5), list(read.warnings)
+    for index, column in enumerate(columns):
         values = read.numbers[column.name]
         present = values[~np.isnan(values)]
-        clamped = present.clip(column.low, column.high)
-        means.append(clamped.mean() if present.size else (column.low + column.high) / 2)
-        if count := np.count_nonzero(clamped != present):
-            warnings.append(
-                f"{count} value(s) of {column.name!r} were outside the bounds and were clamped"
+        if present.size:
+            shares = (present.clip(column.low, column.high) - column.low) / (
+                column.high - column.low
             )
-    return to_ball(np.array([means]), columns, clip)[0][0], warnings
+            fractions[index] = shares.mean()
+        unreadable = read.unreadable.get(column.name, 0)
+        warnings += _gap_warnings(column, read.rows, present.size, unreadable)
+        warnings += range_warnings(column, present)
+    return (2 * fractions.clip(0, 1) - 1) * _half_side(len(columns), clip), warnings
+
+
+def range_warnings(column: Column, values: Floats) -> list[str]:
+    """About the values outside the bounds. They give counts, and never a value."""
+    outside = values[(values < column.low) | (values > column.high)]
+    if not outside.size:
+        return []
+    name, pile = quoted(column.name), np.unique(outside, return_counts=True)[1].max()
+    warnings = [f"{outside.size} value(s) of {name} were outside the bounds and were clamped"]
+    if pile >= max(_SMALLEST_PILE, outside.size / 4):
+        warnings.append(
+            f"{pile} values of {name} are one and the same number outside the bounds; if it is a "
+            "code for missing, empty those cells"
+        )
+    return warnings
 
 
 def from_ball(
@@ -114,38 +129,18 @@ def from_ball(
 
 def named_rows(data: object, columns: Sequence[Column]) -> Floats:
     """Rows x columns from a mapping or data frame of name -> number or sequence of numbers."""
-    names = [column.name for column in columns]
-    if not (hasattr(data, "keys") and hasattr(data, "__getitem__")):
-        raise InputError(
-            f"the session has named columns, so the data must map {listed(names)} to numbers; "
-            f"it is a {type(data).__name__}"
-        )
-    keys = list(data.keys())
-    chosen = [keys[index] for index in positions(list(map(str, keys)), names)]
-    series = [_series(data[key], name) for key, name in zip(chosen, names, strict=True)]
-    for name, values in zip(names, series, strict=True):
-        if len(values) != len(series[0]):
-            raise InputError(
-                f"columns {quoted(names[0])} and {quoted(name)} differ in length: "
-                f"{len(series[0])} and {len(values)}"
-            )
-    rows = np.column_stack(series)
-    _check_finite(rows, columns)
-    return rows
+    read = read_columns(data, numbers=[column.name for column in columns])
+    return np.column_stack(list(read.numbers.values()))
 
 
-def _series(values: object, name: str) -> Floats:
-    array = as_array(values, f"column {quoted(name)}")
-    if array.ndim > 1 or not array.size:
-        raise InputError(
-            f"column {quoted(name)} has shape {array.shape}; give a number or a sequence of them"
-        )
-    return array.astype(np.float64, copy=False).reshape(-1)
-
-
-def _check_finite(rows: Floats, columns: Sequence[Column]) -> None:
-    width = len(columns)
-    check_finite(rows, lambda i: f"row {i // width + 1}, column {quoted(columns[i % width].name)}")
+def _gap_warnings(column: Column, rows: int, present: int, unreadable: int) -> Iterable[str]:
+    name = quoted(column.name)
+    if unreadable:
+        yield f"{unreadable} value(s) of {name} could not be read and were skipped"
+    if missing := rows - present - unreadable:
+        yield f"{missing} value(s) of {name} were missing and were skipped"
+    if not present:
+        yield f"{name} has no value, so it counts as the middle of its range"
 
 
 def _limits(columns: Sequence[Column]) -> tuple[Floats, Floats]:
@@ -186,49 +181,13 @@ def _from_entries(text: str) -> Iterable[Column]:
         yield _column(found[1], (found[2], found[3]))
 
 
-def _from_file(text: str) -> Iterable[Column]:
+def _from_file(path: Path) -> Iterable[Column]:
+    from cordp.inputs import ranges
+
+    text = ranges.read_text(path)
     if text.lstrip().startswith(("{", "[")):
-        return _from_json(parse_json(text))
+        return [_column(*entry) for entry in ranges.from_json(text)]
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
     if re.search(r"=.*:", text):
         return _from_entries(text)
-    return _from_table(text)
-
-
-def _from_json(content: object) -> Iterable[Column]:
-    if not isinstance(content, dict):
-        raise ConfigError('JSON bounds must be an object, such as {"age": [0, 120]}')
-    for name, pair in content.items():
-        if isinstance(pair, dict):
-            fields = {_field(key): value for key, value in pair.items()}
-            pair = fields.get("low"), fields.get("high")
-        yield _column(name, pair)
-
-
-def _field(heading: object) -> str:
-    key = name_key(str(heading))
-    return _SYNONYMS.get(key, key)
-
-
-def _from_table(text: str) -> Iterable[Column]:
-    grid = split_rows(text)
-    order, width = [0, 1, 2], len(_FIELDS)
-    if grid.rows and not any(map(is_number, grid.rows[0])):
-        order = positions([_field(cell) for cell in grid.rows[0]], _FIELDS)
-        grid, width = grid.below(1), len(grid.rows[0])
-    for row, number in zip(grid.rows, grid.numbers, strict=True):
-        if len(row) <= max(order) or not all(map(is_blank, row[width:])):
-            raise ConfigError(f"row {number} is neither name,low,high nor name=low:high")
-    cells = [row[index] for row in grid.rows for index in order[1:]]
-    pairs = _limit_pairs(cells, grid.notation, grid.numbers)
-    return [_column(row[order[0]], pair) for row, pair in zip(grid.rows, pairs, strict=True)]
-
-
-def _limit_pairs(cells: Sequence[object], notation: Notation, numbers: Sequence[int]) -> Floats:
-    try:
-        limits = to_numbers(cells, notation, lambda index: f"row {numbers[index // 2]}")
-    except InputError as error:
-        # The fixes for a data file name flags that do not apply to bounds.
-        cause = str(error).rpartition("; ")[0]
-        raise ConfigError(f"{cause}; write the bounds as plain numbers") from None
-    return limits.reshape(-1, 2)
+    return [_column(*entry) for entry in ranges.from_table(text)]

@@ -1,31 +1,37 @@
-"""Read cells as numbers, with the decimal mark that the file itself shows."""
+"""What one cell says, whatever the other cells hold."""
 
+import datetime
 import math
+import numbers
 import re
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
-from cordp.inputs.names import quoted
-from cordp_common.arrays import Floats
-from cordp_common.errors import InputError
-
-Locator = Callable[[int], str]
-"""Names the row and column of the cell at an index."""
+# Python's re and Arrow's RE2 both read these two.
+MISSING = (
+    r"(?i:|na|n/a|n\.a\.|<na>|[+-]?nan|nat|null|none|\\n|[-–—?.]+)"
+    r"|#[A-Z/0¡¿]+[!?]|#N/[ABD]|#NV"
+)
+EITHER_MARK = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 
 # \udca0 is a no-break space in a Windows code page, left undecoded.
-_PLAIN = str.maketrans("−－＋．，’\xa0\u202f\u2009\udca0", "--+.,'    ", "\ufeff\u200b\u200e\u200f")
-_EITHER_MARK = re.compile(r"[+-]?(?!0)\d{1,3}[.,]\d{3}")
-_MISSING = re.compile(r"NA|NULL|None|(?i:n/a|null|[+-]?(nan|inf|infinity))|#[A-Z/0]+[!?]?|[-–—?.]+")
-_DECIMAL_FIX = "pass --decimal . or --decimal ,"
+_PLAIN = str.maketrans(
+    "−－＋．，’\xa0\u202f\u2009\udca0０１２３４５６７８９",
+    "--+.,'    0123456789",
+    "\ufeff\u200b\u200e\u200f",
+)
+_MISSING = re.compile(MISSING)
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
     thousands = rf"(?!0)\d{{1,3}}(?P<group>[{group} '])\d{{3}}(?:(?P=group)\d{{3}})*"
     lakhs = rf"|(?!0)\d\d?(?:{group}\d\d)+{group}\d{{3}}" if group == "," else ""
-    digits = rf"(?:\d+|{thousands}{lakhs})(?:[{mark}]\d*)?|[{mark}]\d+"
+    # 1.234e5 has a decimal point: nobody groups the digits just before an exponent.
+    digits = rf"(?:\d+|(?:{thousands}{lakhs})(?![eE]))(?:[{mark}]\d*)?|[{mark}]\d+"
     return re.compile(rf"[+-]?(?:{digits})(?:[eE][+-]?\d+)?")
 
 
@@ -42,6 +48,21 @@ class Notation:
     """True for formats such as JSON and comma-separated text, where 1.234 is never 1234."""
 
 
+class Sign(IntEnum):
+    """What a cell shows about its file's decimal mark."""
+
+    NONE = 0
+    POINT = 1
+    COMMA = 2
+    POINT_OR_THOUSANDS = 3
+    COMMA_OR_THOUSANDS = 4
+    UNREADABLE = 5
+
+
+SHOWS = {".": Sign.POINT, ",": Sign.COMMA}
+DOUBTS = {".": Sign.POINT_OR_THOUSANDS, ",": Sign.COMMA_OR_THOUSANDS}
+
+
 def is_blank(cell: object) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
@@ -54,113 +75,81 @@ def is_number(cell: object) -> bool:
     return type(cell) in (int, float)
 
 
+def is_missing_text(text: str) -> bool:
+    """Whether `text` is empty or a usual stand-in for a value, such as NA, ? or #DIV/0!."""
+    return _MISSING.fullmatch(_plain(text)) is not None
+
+
 def is_missing(cell: object) -> bool:
-    """Whether `cell` is a usual stand-in for a number, such as NaN, n/a or #DIV/0!."""
-    return isinstance(cell, str) and _MISSING.fullmatch(cell.strip()) is not None
+    """Whether `cell` is such text, or what Python, NumPy or pandas has for no value."""
+    if isinstance(cell, str):
+        return is_missing_text(cell)
+    if isinstance(cell, Decimal):
+        return cell.is_nan()
+    if isinstance(cell, float | np.floating | np.datetime64 | np.timedelta64):
+        return bool(cell != cell)
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant")
 
 
-def to_numbers(cells: Sequence[object], notation: Notation, locate: Locator) -> Floats:
-    """Every cell as a finite number, or an InputError about the first that is not one."""
-    values = _read_uniform(cells, notation)
-    if values is None:
-        mark = notation.decimal or _decimal_mark(cells, notation, locate)
-        values = np.array([_read(cell, mark, index, locate) for index, cell in enumerate(cells)])
-    check_finite(values, locate)
-    return values
+def read_text(cell: str, notation: Notation) -> tuple[float, Sign]:
+    """The number in `cell`, or NaN. A mark that may also group thousands is read as decimal."""
+    text = _plain(cell)
+    marks = [mark for mark in notation.decimal or ".," if _NUMBER[mark].fullmatch(text)]
+    if not marks:
+        return math.nan, Sign.NONE if _MISSING.fullmatch(text) else Sign.UNREADABLE
+    if len(marks) == 1:
+        mark, sign = marks[0], Sign.NONE if notation.decimal else SHOWS[marks[0]]
+    elif "," in text:
+        mark, sign = ",", Sign.COMMA_OR_THOUSANDS
+    elif "." in text:
+        mark, sign = ".", Sign.POINT if notation.point_is_decimal else Sign.POINT_OR_THOUSANDS
+    else:
+        mark, sign = ".", Sign.NONE
+    return float(text.translate(_TO_PYTHON[mark])), sign
 
 
-def check_finite(values: Floats, locate: Locator) -> None:
-    finite = np.isfinite(values)
-    if not finite.all():
-        index = int(finite.argmin())
-        kind = "NaN" if math.isnan(values.flat[index]) else "infinite"
-        raise InputError(f"{locate(index)}: the value is {kind}; give a number or remove the row")
+def read_value(cell: Any) -> tuple[float, Sign]:
+    """The number that a value other than text holds, or NaN."""
+    if is_missing(cell):
+        return math.nan, Sign.NONE
+    if isinstance(cell, np.timedelta64) or not isinstance(cell, numbers.Real | Decimal | np.bool_):
+        return math.nan, Sign.UNREADABLE
+    try:
+        return float(cell), Sign.NONE
+    except OverflowError:
+        return math.inf, Sign.NONE
+
+
+def label_text(cell: object) -> str | None:
+    """`cell` as a label: text as it is, and 1.0 as "1". None if it cannot be a label."""
+    if isinstance(cell, str):
+        return cell
+    if is_missing(cell):
+        return ""
+    if isinstance(cell, bytes):
+        return cell.decode("utf-8", "surrogateescape")
+    if isinstance(cell, bool | np.bool_):
+        return "true" if cell else "false"
+    if isinstance(cell, float | np.floating):
+        return str(int(cell)) if cell.is_integer() else np.format_float_positional(cell)
+    if isinstance(cell, int | Decimal):
+        return _decimal_text(Decimal(cell))
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    return None if isinstance(cell, list | dict | set | np.ndarray | Unsaved) else str(cell)
+
+
+class Unsaved:
+    """Stands for a formula that no spreadsheet has calculated, so it cannot pass for a blank."""
+
+    def __str__(self) -> str:
+        return "a formula with no saved result"
+
+
+def _decimal_text(value: Decimal) -> str:
+    text = format(value, "f")
+    return text.rstrip("0").removesuffix(".") if "." in text else text
 
 
 def _plain(text: str) -> str:
     return (text if text.isascii() else text.translate(_PLAIN)).strip()
-
-
-def _read_uniform(cells: Sequence[Any], notation: Notation) -> Floats | None:
-    """The fast path: stored numbers, or text with one sure decimal mark and no grouping."""
-    kinds = set(map(type, cells))
-    try:
-        if kinds <= {int, float}:
-            return np.array(cells, dtype=np.float64)
-        if kinds == {str} and (texts := _python_spelling(cells, notation)):
-            return np.fromiter(map(float, texts), np.float64, len(texts))
-    except (ValueError, OverflowError):
-        pass  # Reading cell by cell finds the one at fault.
-    return None
-
-
-def _python_spelling(texts: Sequence[str], notation: Notation) -> Sequence[str] | None:
-    joined = "".join(texts)
-    marks = [mark for mark in _NUMBER if mark in joined]
-    if len(marks) > 1 or "_" in joined:  # float() takes 1_0 for 10
-        return None
-    if not marks:
-        return texts
-    mark = marks[0]
-    if notation.decimal:
-        sure = mark == notation.decimal
-    else:
-        sure = any(_shown_mark(text, notation) == mark for text in texts if mark in text)
-    if not sure:
-        return None
-    return texts if mark == "." else [text.replace(",", ".") for text in texts]
-
-
-def _shown_mark(cell: str, notation: Notation) -> str | None:
-    """The one decimal mark with which `cell` is a number, if there is just one."""
-    text = _plain(cell)
-    marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
-    if len(marks) == 1 or (marks and notation.point_is_decimal and "." in text):
-        return marks[0]
-    return None
-
-
-def _decimal_mark(cells: Sequence[object], notation: Notation, locate: Locator) -> str:
-    shown: dict[str, int] = {}
-    doubtful = None
-    for index, cell in enumerate(cells):
-        if not isinstance(cell, str) or cell.isdigit():
-            continue
-        if mark := _shown_mark(cell, notation):
-            shown.setdefault(mark, index)
-        elif doubtful is None and _EITHER_MARK.fullmatch(_plain(cell)):
-            doubtful = index
-    if len(shown) > 1:
-        raise InputError(
-            f"{locate(shown['.'])} reads with a decimal point but {locate(shown[','])} with a "
-            f"decimal comma; write them alike, or {_DECIMAL_FIX}"
-        )
-    if not shown and doubtful is not None:
-        raise InputError(
-            f"{locate(doubtful)}: the separator may mark decimals or thousands; {_DECIMAL_FIX}"
-        )
-    return next(iter(shown), ".")
-
-
-def _read(cell: object, mark: str, index: int, locate: Locator) -> float:
-    if type(cell) is float:
-        return cell
-    text = _plain(str(cell))
-    if _NUMBER[mark].fullmatch(text):
-        return float(text.translate(_TO_PYTHON[mark]))
-    raise InputError(f"{locate(index)}: {_complaint(cell, mark)}")
-
-
-def _complaint(cell: object, mark: str) -> str:
-    if is_blank(cell):
-        return "the cell is empty; give a number or remove the row"
-    if is_number(cell):
-        return f"the number does not fit --decimal {mark}"
-    if isinstance(cell, list | dict):
-        return "a list or object is not a number; choose the numeric columns with --columns"
-    if is_missing(cell):
-        return f"{quoted(str(cell))} is not a finite number; give one or remove the row"
-    return (
-        f"{quoted(str(cell))} is not a number; correct it, "
-        "or choose the numeric columns with --columns"
-    )

@@ -1,104 +1,205 @@
-"""Split delimited text into rows, finding the separator from the text."""
+"""Read CSV and its like, a block of lines at a time.
+
+Arrow splits the blocks in which every line is a plain row. Python's csv module takes the others
+row by row, since Arrow cannot pass over a row or tell where a quote went wrong. Both give a plain
+row the same cells.
+"""
 
 import csv
-import io
 import re
-from collections.abc import Iterator
-from itertools import islice
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 
-from cordp.inputs.cells import Notation, is_number
-from cordp.inputs.grid import Grid
+import pyarrow as pa
+import pyarrow.csv
+
+from cordp.inputs import arrow
+from cordp.inputs.body import SUMMARY_WORDS, Body
+from cordp.inputs.cells import Notation
+from cordp.inputs.grid import HEAD_ROWS, Grid, find_shape
+from cordp.inputs.request import Block, Choice, Request, Source
+from cordp.inputs.separators import NO_SEPARATOR, SPACE, find_separator, head_grid, split
 from cordp_common.errors import InputError
 
-_SEPARATORS = "\t;|,"  # A tie goes to the first, since a comma may also be a decimal mark.
-_DECLARATION = re.compile(r'"?sep=([^\n])"?[,;\t]*(?=\n)', re.IGNORECASE)
-_SAMPLE_CHARACTERS = 1 << 16
-_SAMPLE_ROWS = 200
-_NO_SEPARATOR = "\x1f"
-_SPACE = " "
+_DECLARATION = re.compile(rb'"?sep=([^\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
+_HEAD_LINES = 5 * HEAD_ROWS
+_FEWEST_HEAD_LINES = 8
+_WIDEST_FOR_ARROW = 2000  # Its cost for each column outweighs its speed in wider rows.
+_WORDS = "|".join(
+    "".join(f"\\x{byte:02x}" for byte in spelling.encode())
+    for word in SUMMARY_WORDS
+    for spelling in (word, word.title(), word.upper())
+)
+# Every line that `Body` might pass over or take for a summary, and a few more.
+_ODD_LINE = rf"(?m)^(?:(?:[^0-9A-Za-z\n]|\(.*\)|\[.*\])*\n|[^0-9A-Za-z\n]*(?i:{_WORDS})[^A-Za-z])"
 
 
-def split_rows(text: str, decimal: str | None = None) -> Grid:
-    """The cells of CSV, TSV or space-separated text, in rows numbered as a spreadsheet does."""
-    if declared := _DECLARATION.match(text):
-        separator, text = declared[1], text[declared.end() :]
-    else:
-        separator = _find_separator(text[:_SAMPLE_CHARACTERS], decimal)
-    notation = Notation(decimal, point_is_decimal=separator in (",", _SPACE, _NO_SEPARATOR))
-    if separator == _SPACE:
-        return Grid.of(map(_words, text.split("\n")), notation)
-    return Grid.of(_checked_rows(text, separator), notation)
+def read_delimited(blocks: Iterator[bytes], request: Request) -> Source:
+    """The table in CSV, TSV or space-separated text, with rows numbered as a spreadsheet does."""
+    declared, start = _declaration(_start(blocks))
+    *head, rest = start.split(b"\n", _HEAD_LINES)
+    lines = [line.decode("utf-8", "surrogateescape") + "\n" for line in head]
+    separator = declared or find_separator(lines, request)
+    grid = head_grid(lines, separator)
+    shape = find_shape(grid, request)
+    body = Body(grid, shape, request)
+    above = _lines_in(lines, separator, body.starts_after)
+    splitter = _Splitter(chain([b"\n".join([*head[above:], rest])], blocks), separator, body)
+    read = splitter.leniently() if request.lenient else splitter.strictly(shape.choice)
+    return Source(shape.choice, read, _notation(separator, request), laid_out=True)
 
 
-def _words(line: str) -> list[str]:
-    words = line.split()
-    return [" ".join(words[:2]), *words[2:]] if words[:1] == ["#"] else words
+def split_text(text: str) -> tuple[Grid, Notation]:
+    """All the cells of a short text, header or not."""
+    declared, data = _declaration(text.encode("utf-8", "surrogateescape"))
+    separator = declared or find_separator(_lines(data), Request())
+    return head_grid(_lines(data), separator), _notation(separator, Request())
 
 
-def _reader(text: str, separator: str, *, strict: bool) -> Iterator[list[str]]:
-    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
+def _declaration(start: bytes) -> tuple[str | None, bytes]:
+    """The separator that a first line such as sep=; declares, and the text without that."""
+    found = _DECLARATION.match(start)
+    return (found[1].decode("latin-1"), start[found.end() :]) if found else (None, start)
 
 
-def _checked_rows(text: str, separator: str) -> list[list[str]]:
-    rows: list[list[str]] = []
+def _notation(separator: str, request: Request) -> Notation:
+    return Notation(request.options.decimal, separator in (",", SPACE, NO_SEPARATOR))
+
+
+def _start(blocks: Iterator[bytes]) -> bytes:
+    """Enough lines to hold the header, however long they are."""
+    start = b""
+    for block in blocks:
+        start += block
+        if start.count(b"\n") >= _FEWEST_HEAD_LINES:
+            break
+    return start
+
+
+def _lines_in(lines: Sequence[str], separator: str, rows: int) -> int:
+    """How many lines the first rows take up."""
+    remaining, done = iter(lines), 0
     try:
-        rows.extend(_reader(text, separator, strict=True))
-    except (csv.Error, ValueError):
-        raise InputError(
-            f"row {len(rows) + 1} cannot be split into cells; check its quotes and separators"
-        ) from None
-    return rows
+        for _ in islice(split(remaining, separator, strict=True), rows):
+            done += 1
+    except csv.Error:
+        raise _cannot_split(done + 1) from None
+    return len(lines) - len(list(remaining))
 
 
-def _find_separator(sample: str, decimal: str | None) -> str:
-    """The separator that yields the most numbers."""
-    scores = {mark: _score(sample, mark) for mark in _SEPARATORS if mark in sample}
-    best = max(scores, key=scores.__getitem__, default=_NO_SEPARATOR)
-    lines = sample.split("\n")[:_SAMPLE_ROWS]
-    if best == _NO_SEPARATOR or not scores[best][0]:
-        return _SPACE if _is_space_separated(lines) else best
-    return _NO_SEPARATOR if best == "," and _is_one_column(lines, decimal) else best
+def _cannot_split(number: int) -> InputError:
+    return InputError(f"row {number} cannot be split into cells; check its quotes and separators")
 
 
-def _score(sample: str, separator: str) -> tuple[int, int]:
-    """How many numbers, and how many rows, the separator splits off."""
-    rows = islice(_reader(sample, separator, strict=False), _SAMPLE_ROWS)
-    split = [row for row in rows if len(row) > 1]
-    numbers = sum(is_number(cell) for row in split for cell in row)
-    return numbers, 0 if numbers else len(split)
+def _lines(block: bytes) -> list[str]:
+    return [line + "\n" for line in block.decode("utf-8", "surrogateescape").split("\n")[:-1]]
 
 
-def _is_space_separated(lines: list[str]) -> bool:
-    spaced = {
-        number: line
-        for number, line in enumerate(lines, 1)
-        if len(cells := re.split(" +", line.strip())) > 1 and all(map(is_number, cells[:-1]))
-        if is_number(cells[-1]) or len(cells) > 2
-    }
-    if spaced and all(map(is_number, spaced.values())):
-        raise InputError(
-            f"row {min(spaced)}: a space may separate columns or thousands; "
-            "separate columns with commas, or remove the spaces"
+class _Splitter:
+    def __init__(self, blocks: Iterator[bytes], separator: str, body: Body) -> None:
+        self._blocks, self._separator, self._body = filter(None, blocks), separator, body
+        self._row = body.starts_after
+
+    def strictly(self, choice: Choice) -> Iterator[Block]:
+        for block in self._blocks:
+            yield self._in_bulk(block, choice) or self._numbered(self._rows(block))
+        self._body.finish()
+
+    def leniently(self) -> Iterator[Block]:
+        """Each line is a row, so that no open quote can swallow the next."""
+        for block in self._blocks:
+            yield self._numbered(list(map(self._lone_row, _lines(block))))
+        self._body.finish()
+
+    def _numbered(self, rows: list[list[str]]) -> Block:
+        return self._body.block(self._next_numbers(len(rows)), rows)
+
+    def _next_numbers(self, count: int) -> range:
+        self._row += count
+        return range(self._row - count + 1, self._row + 1)
+
+    def _lone_row(self, line: str) -> list[str]:
+        try:
+            return next(split([line], self._separator, strict=True))
+        except csv.Error:
+            self._body.leave_out()
+            return []
+
+    def _rows(self, block: bytes) -> list[list[str]]:
+        """The rows that start in the block. A quoted cell may run on into the next."""
+        waiting, taken, rows = deque(_lines(block)), list[str](), list[list[str]]()
+
+        def feed() -> Iterator[str]:
+            while waiting:
+                taken.append(waiting.popleft())
+                yield taken[-1]
+                if taken and not waiting:
+                    waiting.extend(_lines(next(self._blocks, b"")))
+
+        try:
+            for row in split(feed(), self._separator, strict=True):
+                rows.append(row)
+                if len(taken) > 1:
+                    self._check_quoted_lines(taken, self._row + len(rows))
+                taken.clear()
+        except csv.Error:
+            raise _cannot_split(self._row + len(rows) + 1) from None
+        return rows
+
+    def _check_quoted_lines(self, lines: Sequence[str], number: int) -> None:
+        """Refuse a cell of several lines that are rows themselves, between two stray quotes."""
+        first = lines[0].replace('"', "").split(self._separator)
+        rows = [first, *(next(split([line], self._separator, strict=False)) for line in lines[1:])]
+        if sum(map(self._body.could_be_row, rows)) > 1:
+            raise InputError(
+                f"row {number} opens a quote that takes in the rows below it; "
+                "close or remove the quote, or take the line breaks out of that cell"
+            )
+
+    def _in_bulk(self, block: bytes, choice: Choice) -> Block | None:
+        """The block's cells, if all its lines are plain rows of one width."""
+        if not self._is_plain(block):
+            return None
+        first = head_grid(_lines(block[: block.index(b"\n") + 1]), self._separator).rows
+        width = len(first[0]) if first else 0
+        empty = self._body.must_be_empty(width)
+        if empty is None or width > _WIDEST_FOR_ARROW:
+            return None
+        columns = self._columns(block, width, sorted({*choice.numbers, *choice.labels, *empty}))
+        if columns is None or any(arrow.parts(columns[at])[1].strip() for at in empty):
+            return None
+        numbers = self._next_numbers(len(next(iter(columns.values()))))
+        self._body.passed(self._row)
+        return Block.of_columns(numbers, columns, choice)
+
+    def _is_plain(self, block: bytes) -> bool:
+        if self._separator not in ("\t", ";", "|", ",", NO_SEPARATOR):
+            return False
+        odd = _ODD_LINE + (r'|[\t;|,]"?\n' if self._separator == NO_SEPARATOR else "")
+        mark = f"\\x{ord(self._separator):02x}"
+        well_quoted = rf'\A(?:(?:"(?:[^"\n]|"")*"|[^"\n{mark}]*)[\n{mark}])*\z'
+        return not arrow.contains(block, odd) and (
+            b'"' not in block or arrow.contains(block, well_quoted)
         )
-    return bool(spaced)
 
-
-def _is_one_column(lines: list[str], decimal: str | None) -> bool:
-    """Whether the commas lie inside the numbers of a single column, as in 12,5."""
-    first = next((index for index, line in enumerate(lines) if is_number(line)), len(lines))
-    body = [line for line in lines[first:] if line.strip()]
-    if not body or any("," in line and not is_number(line) for line in body):
-        return False
-    above = [line for line in lines[:first] if line.strip()]
-    if above and "," in above[-1]:
-        return False
-    if decimal == "," or (above and lines[first - 1].strip() and not above[-1].startswith("#")):
-        return True
-    doubtful = len({"," in line for line in body}) > 1 or re.search(r",0\d", "\n".join(body))
-    if doubtful and decimal is None:
-        number = next(number for number, line in enumerate(lines, 1) if "," in line)
-        raise InputError(
-            f"row {number}: the comma may separate columns or mark decimals; "
-            "add a header, or pass --decimal . or --decimal ,"
-        )
-    return False
+    def _columns(self, block: bytes, width: int, chosen: list[int]) -> dict[int, pa.Array] | None:
+        names = list(map(str, chosen))
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(block),
+                pyarrow.csv.ReadOptions(
+                    column_names=list(map(str, range(width))),
+                    block_size=len(block) + 1,
+                    use_threads=False,
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self._separator),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=names,
+                    column_types=dict.fromkeys(names, arrow.TEXT),
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return {at: arrow.whole(table[str(at)]) for at in chosen}

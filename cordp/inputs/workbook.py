@@ -1,38 +1,57 @@
-"""Find the one sheet of an xlsx workbook that holds the table."""
+"""Find the one sheet of an xlsx workbook that holds the table.
 
-import io
+openpyxl reads it. The faster calamine gives a formula with no saved result as an empty cell, which
+would pass for a missing value.
+"""
+
 import warnings
-from collections.abc import Sequence
-from contextlib import closing
-from typing import Any
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import Any, BinaryIO
 
-from cordp.inputs.cells import Notation, is_number
-from cordp.inputs.grid import Grid, Parsed, header_with, read_grid
+from cordp.inputs.archives import check_expansion
+from cordp.inputs.body import Body
+from cordp.inputs.cells import Notation, Unsaved, is_number
+from cordp.inputs.grid import Grid, find_shape, header_with
 from cordp.inputs.names import listed, name_key, quoted
+from cordp.inputs.request import Block, Request, Source
 from cordp_common.errors import InputError
 
 _Sheets = dict[str, list[list[Any]]]
 
 
-def read_workbook(
-    data: bytes, columns: Sequence[str] | None, decimal: str | None, sheet: str | None
-) -> Parsed:
-    sheets = _load(data, sheet)
-    grids = {title: Grid.of(rows, Notation(decimal)) for title, rows in sheets.items()}
-    title = _choose(grids, columns)
+def read_workbook(stream: BinaryIO, request: Request) -> Source:
+    with zipfile.ZipFile(stream) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    check_expansion(stream, size, "save the table as CSV")
+    sheets = _load(stream, request.options.sheet)
+    grids = {title: Grid.of(rows, ragged=True) for title, rows in sheets.items()}
+    title = _choose(grids, request)
     try:
-        return read_grid(grids[title], columns)
+        shape = find_shape(grids[title], request)
     except InputError as error:
         raise InputError(f"sheet {quoted(title)}: {error}") from None
+    blocks = _blocks(grids[title], Body(grids[title], shape, request))
+    notation = Notation(request.options.decimal)
+    return Source(shape.choice, blocks, notation, laid_out=True, sheet=title)
 
 
-def _choose(grids: dict[str, Grid], columns: Sequence[str] | None) -> str:
-    titles = [title for title, grid in grids.items() if _has_numbers(grid)] or list(grids)[:1]
-    if not titles:
+def _blocks(grid: Grid, body: Body) -> Iterator[Block]:
+    data = grid.below(sum(number <= body.starts_after for number in grid.numbers))
+    yield body.block(data.numbers, data.rows)
+    body.finish()
+
+
+def _choose(grids: dict[str, Grid], request: Request) -> str:
+    if not grids:
         raise InputError("the workbook has no visible sheet; choose one with --sheet")
-    if columns is not None:
-        matching = [title for title in titles if header_with(grids[title], columns) is not None]
-        titles = matching or titles
+    named = request.wanted and request.options.header is None
+    titles = [t for t, grid in grids.items() if named and header_with(grid, request) is not None]
+    if not request.lenient and len(titles) != 1:
+        with_numbers = [title for title in titles or grids if _has_numbers(grids[title])]
+        titles = with_numbers or titles or list(grids)[:1]
+    titles = titles or list(grids)
     if len(titles) > 1:
         raise InputError(f"sheets {listed(titles)} all hold numbers; choose one with --sheet")
     return titles[0]
@@ -42,56 +61,65 @@ def _has_numbers(grid: Grid) -> bool:
     return any(is_number(cell) for row in grid.rows for cell in row)
 
 
-def _load(data: bytes, sheet: str | None) -> _Sheets:
+def _load(stream: BinaryIO, sheet: str | None) -> _Sheets:
     """The values of the named sheet, or of every visible one."""
+    with _pages(stream, sheet, results=False) as pages:
+        sheets = {
+            page.title: list(map(_values, page.iter_rows(values_only=True))) for page in pages
+        }
+    if any(_is_formula(cell) for rows in sheets.values() for row in rows for cell in row):
+        with _pages(stream, sheet, results=True) as pages:
+            for page in pages:
+                for row, saved in zip(sheets[page.title], page.iter_rows(), strict=True):
+                    row[:] = map(_result, row, saved)
+    return sheets
+
+
+@contextmanager
+def _pages(stream: BinaryIO, sheet: str | None, *, results: bool) -> Iterator[list[Any]]:
+    import openpyxl
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, never values
-            written = _cells(data, sheet, results=False)
-            formulas = any(c.data_type == "f" for t in written.values() for r in t for c in r)
-            saved = _cells(data, sheet, results=True) if formulas else written
-            return {title: _values(written[title], saved[title]) for title in written}
-    except InputError:
+            with closing(openpyxl.load_workbook(stream, read_only=True, data_only=results)) as book:
+                yield _chosen(book, sheet)
+    except (InputError, MemoryError):
         raise
     except Exception:  # openpyxl passes on whatever its zip and XML parsers raise
         raise InputError("the file is damaged, or is not an xlsx workbook") from None
 
 
-def _cells(data: bytes, sheet: str | None, *, results: bool) -> _Sheets:
-    import openpyxl
-
-    with closing(
-        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)
-    ) as book:
-        pages: list[Any] = list(book.worksheets)
-        if sheet is None:
-            pages = [page for page in pages if page.sheet_state == "visible"]
-        else:
-            pages = [page for page in pages if name_key(page.title) == name_key(sheet)]
-            if not pages:
-                raise InputError(
-                    f"there is no sheet {quoted(sheet)}; the sheets are {listed(book.sheetnames)}"
-                )
-        for page in pages:
-            page.reset_dimensions()  # Some writers understate the size, which would hide rows.
-        return {page.title: [list(row) for row in page.iter_rows()] for page in pages}
+def _chosen(book: Any, sheet: str | None) -> list[Any]:
+    if sheet is None:
+        pages = [page for page in book.worksheets if page.sheet_state == "visible"]
+    else:
+        pages = [page for page in book.worksheets if name_key(page.title) == name_key(sheet)]
+        if not pages:
+            raise InputError(
+                f"there is no sheet {quoted(sheet)}; the sheets are {listed(book.sheetnames)}"
+            )
+    for page in pages:
+        page.reset_dimensions()  # Some writers understate the size, which would hide rows.
+    return pages
 
 
-def _values(written: list[list[Any]], saved: list[list[Any]]) -> list[list[Any]]:
-    """Rows of equal length, since a sheet does not store the empty cells that end a row."""
-    rows = [list(map(_value, *pair)) for pair in zip(written, saved, strict=True)]
-    width = max(map(len, rows), default=0)
-    return [row + [None] * (width - len(row)) if row else row for row in rows]
+def _values(row: Sequence[Any]) -> list[Any]:
+    """The row up to its last value. Formatting alone can make it thousands of cells longer."""
+    remaining, end = len(row) - row.count(None), 0
+    while remaining:
+        remaining -= row[end] is not None
+        end += 1
+    return [str(cell) if isinstance(cell, bool) else cell for cell in row[:end]]
 
 
-def _value(written: Any, saved: Any) -> object:
-    if written.data_type == "f" and saved.value is None and saved.data_type != "str":
-        return _UnsavedFormula()
-    return saved.value
+def _is_formula(cell: object) -> bool:
+    return cell.startswith("=") if isinstance(cell, str) else "Formula" in type(cell).__name__
 
 
-class _UnsavedFormula:
-    """Stands for a formula that no spreadsheet has calculated, so it cannot pass for a blank."""
-
-    def __str__(self) -> str:
-        return "a formula with no saved result"
+def _result(written: object, saved: Any) -> object:
+    if not _is_formula(written):
+        return written
+    if saved.value is None and saved.data_type != "str":
+        return Unsaved()
+    return str(saved.value) if isinstance(saved.value, bool) else saved.value

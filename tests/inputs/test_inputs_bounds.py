@@ -5,9 +5,10 @@ import io
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from cordp.inputs.bounds import as_columns, from_ball, named_rows, parse_bounds, select, to_ball
+from cordp.inputs.bounds import as_columns, bounded_mean, from_ball, parse_bounds, select, to_ball
 from cordp.inputs.export import results_csv
 from cordp_common.errors import ConfigError, InputError
 from cordp_common.transport.schema import Column
@@ -107,16 +108,46 @@ def test_a_noisy_mean_is_not_clamped():
     assert from_ball(np.array([2.0]), 1, [AGE], 1)[0] == pytest.approx({"age": 180})
 
 
-def test_named_rows_from_a_mapping_or_a_frame():
-    class Frame:
-        def keys(self):
-            return [0, "Net Change", "age "]
+def mean_of(source, **options):
+    vector, warnings = bounded_mean(source, COLUMNS, 1, **options)
+    return list(from_ball(vector, 1, COLUMNS, 1)[0].values()), warnings
 
-        def __getitem__(self, key):
-            return {"Net Change": np.array([1, 2], object), "age ": range(30, 32)}[key]
 
-    assert named_rows(Frame(), COLUMNS).tolist() == [[30, 1], [31, 2]]
-    assert named_rows({"who": "Ann", "net change": 1, "age": 30}, COLUMNS).tolist() == [[30, 1]]
+def test_the_mean_of_a_mapping_or_a_frame():
+    frame = pd.DataFrame({0: "x", "Net Change": np.array([1, 2], object), "age ": range(30, 32)})
+    assert mean_of(frame) == (pytest.approx([30.5, 1.5]), [])
+    assert mean_of({"who": "Ann", "net change": 1, "age": 30}) == (pytest.approx([30, 1]), [])
+
+
+def test_missing_values_are_skipped_and_reported(tmp_path):
+    path = tmp_path / "ward.csv"
+    path.write_text("age,net change\n41,\nNA,?\n150,\n")
+    means, warnings = mean_of(path)
+    assert means == pytest.approx([80.5, 498.75])
+    assert warnings == [
+        "1 value(s) of 'age' were missing and were skipped",
+        "1 value(s) of 'age' were outside the bounds and were clamped",
+        "3 value(s) of 'net change' were missing and were skipped",
+        "'net change' has no value, so it counts as the middle of its range",
+    ]
+
+
+def test_a_pile_outside_the_bounds_is_pointed_out_without_its_value():
+    _, warnings = mean_of({"age": [-200] * 5 + [130, 40], "net change": range(1001, 1008)})
+    [pile] = [warning for warning in warnings if "code for missing" in warning]
+    assert pile.startswith("5 values of 'age'")
+    assert "200" not in str(warnings)
+
+
+def test_after_joining_no_value_is_refused():
+    means, warnings = mean_of({"age": [30, "old", np.inf], "net change": [1, 2, 3]}, lenient=True)
+    assert means == pytest.approx([30, 2])
+    assert warnings == ["2 value(s) of 'age' could not be read and were skipped"]
+    assert mean_of({"age": [], "net change": []}, lenient=True)[0] == pytest.approx([60, 498.75])
+
+
+def test_a_client_with_a_missing_value_sits_in_the_middle():
+    assert to_ball(np.array([[np.nan]]), [AGE], 1)[0].tolist() == [[0]]
 
 
 @pytest.mark.parametrize(
@@ -125,15 +156,15 @@ def test_named_rows_from_a_mapping_or_a_frame():
         ([30, 1], "must map 'age', 'net change'"),
         ({"age": 30}, "no column 'net change'"),
         ({"age": [30, 31], "net change": 1}, "differ in length"),
-        ({"age": "30", "net change": 1}, "'age' must hold real numbers"),
-        ({"age": [30, None], "net change": [1, 2]}, "'age' must hold real numbers"),
-        ({"age": [], "net change": []}, "'age' has shape"),
-        ({"age": [30, 31], "net change": [1, np.nan]}, "row 2, column 'net change'.*NaN"),
+        ({"age": "thirty", "net change": 1}, "column 'age': 'thirty' is not a number"),
+        ({"age": np.ones((2, 2)), "net change": [1, 2]}, "'age' has shape"),
+        ({"age": [], "net change": []}, "no data"),
+        ({"age": [30, 31], "net change": [1, np.inf]}, "row 2, column 'net change'.*infinite"),
     ],
 )
-def test_named_rows_that_are_refused(data, cause):
+def test_rows_that_are_refused(data, cause):
     with pytest.raises(InputError, match=cause):
-        named_rows(data, COLUMNS)
+        mean_of(data)
 
 
 def parsed(content):

@@ -1,16 +1,14 @@
 """Table files give the clean file's numbers, or a one-line error that says where and why."""
 
-import io
 import json
 import pickle
-import re
-import zipfile
+import tracemalloc
 
 import numpy as np
-import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from table_files import listed, saved, with_sheet_edited, workbook
 
 from cordp.inputs.files import Table, client_vector, read_table
 from cordp_common.errors import ConfigError, InputError
@@ -43,34 +41,6 @@ def refusal(read):
     return refusal
 
 
-def saved(save, *arrays, **named):
-    stream = io.BytesIO()
-    save(stream, *arrays, **named)
-    return stream.getvalue()
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    return saved(book.save)
-
-
-def with_sheet_edited(data, pattern, replacement):
-    stream = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(stream, "w") as new:
-        for member in old.namelist():
-            content = old.read(member)
-            if member.endswith("sheet1.xml"):
-                content, count = re.subn(pattern, replacement, content)
-                assert count == 1
-            new.writestr(member, content)
-    return stream.getvalue()
-
-
 @pytest.mark.parametrize("columns", [None, NAMES])
 @pytest.mark.parametrize(
     "content",
@@ -86,6 +56,11 @@ def with_sheet_edited(data, pattern, replacement):
         "# " + CLEAN.replace(",", " "),
         f"```csv\n{CLEAN}```\n",
         "age,income\n(years),[EUR]\n34,52000.5\n51,-1200",
+        "age,income\n-,$\n34,52000.5\n51,-1200",
+        "age,income\nyears,EUR\n34,52000.5\n51,-1200",
+        "age,income\n---,---\n34,52000.5\n---,---\n51,-1200",
+        "age;income;;\n34;52000,5;;\n51;-1200\n;;;\n;;;;;\n",
+        "age,income\n34,52000.5,,\n,,,\n51,-1200,\n",
         "age;income\n34;52000,5\n51;-1200",
         "age;income\n34;52.000,5\n51;-1.200",
         "age;income\n34;52\xa0000,5\n51;-1\xa0200".encode("cp1252"),
@@ -128,15 +103,13 @@ def test_one_column_with_decimal_commas(read):
         ("\n \n", "no data"),
         ("a,b\n", "no rows of numbers"),
         ("# nothing yet\n", "no rows of numbers"),
-        ("a,b\n1,2\n\n3,\n", "row 4, column 'b': the cell is empty"),
-        ("1,,3", "row 1, column 2: the cell is empty"),
-        ("1.5,2\n3", "row 2, column 2: the cell is empty"),
-        ("a,b\n1,nan", "row 2, column 'b': the value is NaN"),
+        ("a,b\n1,2\n\n3,x\n", "row 4, column 'b': 'x' is not a number"),
+        ("1.5,2\n3", "row 2 has 1 cells"),
+        ("inf,-inf\n1,2", "row 1, column 1: 'inf'"),
         ("a,b\n1,1e999", "row 2, column 'b': the value is infinite"),
         ("a,b\n1,1_0", "'1_0' is not a number"),
         ("a,b\n1,10²", "'10²' is not a number"),
         ("a,b\n1,12%", "'12%' is not a number"),
-        ("NA,NA\n1,2", "row 1, column 1: 'NA'"),
         ("12kg\n13", "row 1, column 1: '12kg'"),
         ("1,oops\n3,4", "row 1, column 2: 'oops'"),
         ("age\nunknown\n34", "row 2, column 'age': 'unknown'"),
@@ -150,10 +123,13 @@ def test_one_column_with_decimal_commas(read):
         ("1,05\n2,5", "the comma may separate columns or mark decimals"),
         ("1 200\n3 400", "a space may separate columns or thousands"),
         ("a,b\n1,10\n2,20\n4,40\n7,70", "row 5 is the sum"),
-        ("Größe\n1".encode("cp1252"), "--encoding"),
         (CLEAN.encode("utf-16")[:-1], "not valid 'utf-16'"),
         (pickle.dumps([1.0]), "pickle"),
         (b"\xd0\xcf\x11\xe0" + bytes(20), ".xls"),
+        (b"SQLite format 3\0" + bytes(90), "SQLite"),
+        (b"\x89PNG\r\n\x1a\n" + np.random.default_rng(0).bytes(900), "binary"),
+        (np.random.default_rng(1).bytes(9000), "binary"),
+        (np.arange(500.0).tobytes(), "binary"),
     ],
 )
 def test_text_that_is_refused(refusal, content, cause):
@@ -254,13 +230,10 @@ def test_json_rows(read):
     [
         ("[]", "no data"),
         ("{}", "no data"),
-        ("[1, 2, null]", "row 1, column 3: the cell is empty"),
-        ("[[1, 2], [null, null]]", "row 2, column 1"),
         ("[[1, 2], [3]]", "row 2 has 1 values"),
         ("[1, true]", "'True' is not a number"),
-        ("[1, NaN]", "NaN"),
         ("[[[1]]]", "a list or object is not a number"),
-        ('[{"a": 1}, {"a": 2, "b": 3}]', "row 1: there is no column 'b'"),
+        ('[{"a": 1, "A": 2}]', "row 1 has one name in two spellings"),
         ('{"a": 1, "a": 2}', "'a' is given twice"),
         ('{"a": [1, 2], "b": [3]}', "do not have the same rows"),
         ("[1,\n2", "line 2, column 2: not valid JSON"),
@@ -347,7 +320,7 @@ def test_any_text_gives_a_table_or_one_line(tmp_path_factory, text, name, column
     except InputError as error:
         sound = str(error).isprintable()
     else:
-        sound = values.ndim == 2 and values.size > 0 and np.isfinite(values).all()
+        sound = values.ndim == 2 and values.size > 0 and not np.isinf(values).any()
     assert sound
 
 
@@ -367,3 +340,79 @@ def test_only_a_bare_column_of_the_right_length_is_a_vector():
     assert client_vector(Table(column, None), 1).tolist() == [3]
     with pytest.raises(InputError, match=r"3 x 1 .* dimension is 3"):
         client_vector(Table(column, ("age",)), 3)
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "rows"),
+    [
+        *((f"a,b,c\n41,{gap},1", "data.csv", [[41, None, 1]]) for gap in ("", "NA", "?", "nan")),
+        ("1,,3", "data.csv", [[1, None, 3]]),
+        ("NA,NA\n1,2", "data.csv", [[None, None], [1, 2]]),
+        ("a,b\n1,\n2,3", "data.csv", [[1, None], [2, 3]]),
+        ("a b\nNA 1\n2 .", "data.txt", [[None, 1], [2, None]]),
+        ("[1, null, NaN]", "data.json", [[1, None, None]]),
+        ('[{"a": 1}, {"a": 2, "b": 3}]', "data.json", [[1, None], [2, 3]]),
+        (workbook(Data=[NAMES, [1], ["#DIV/0!", 2]]), "data.xlsx", [[1, None], [None, 2]]),
+        (saved(np.save, [[1, np.nan]]), "data.npy", [[1, None]]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_missing_values_are_counted(read, content, name, rows):
+    table = read(content, name)
+    assert listed(table.values) == rows
+    assert table.warnings[0].startswith("1 value(s) of column")
+
+
+def test_a_mean_skips_missing_values_but_a_vector_has_none(read):
+    table = read("a,b\n1,\n2,8\n6,NA")
+    assert client_vector(table, 2).tolist() == [3, 8]
+    with pytest.raises(InputError, match="data row 1 has no value in column 'b'"):
+        table.complete()
+    with pytest.raises(InputError, match="column 'b' has no value"):
+        client_vector(read("a,b\n1,\n2,"), 2)
+    with pytest.raises(InputError, match="data row 2 has no value"):
+        client_vector(read("1\nnan\n3"), 3)
+
+
+def test_a_header_in_a_code_page_is_read_with_a_warning(read):
+    table = read("größe;weight\n1,5;70".encode("cp1252"))
+    assert (table.names, table.values.tolist()) == (("größe", "weight"), [[1.5, 70]])
+    assert "cp1252" in table.warnings[0]
+
+
+def test_stray_separators_after_a_column_that_is_not_read(read):
+    text = "age,income,ward\n34,52000.5,a,\n,,,,\n51,-1200,b\n"
+    assert read(text, columns=NAMES).values.tolist() == ROWS
+
+
+def test_every_unreadable_column_is_in_one_message(refusal):
+    message = refusal("a,b,c\n1,2,3\n4,5,x\n7kg,8,y\n")
+    assert "row 4, column 'a': '7kg' is not a number (1 in this column)" in message
+    assert "row 3, column 'c': 'x' is not a number (2 in this column)" in message
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("far_cell", [b'<c r="XFD1" s="0"/>', b'<c r="XFD1" t="n"><v></v></c>'])
+def test_a_far_empty_cell_costs_nothing(read, far_cell):
+    content = workbook(Data=[NAMES, *ROWS * 500])
+    far = with_sheet_edited(content, rb'(?=</row><row r="2")', far_cell)
+    assert read(far, "data.xlsx").values.tolist() == ROWS * 500
+    assert peak_bytes(lambda: read(far, "data.xlsx")) < 10e6  # Padded rows would take 130 MB.
+
+
+@pytest.mark.slow
+def test_an_archive_is_unpacked_only_as_needed_and_within_a_limit(read, refusal):
+    content = saved(np.savez_compressed, age=[34, 51], scans=np.zeros(40_000_000, np.int8))
+    assert read(content, "data.npz", columns=["age"]).values.tolist() == [[34], [51]]
+    assert peak_bytes(lambda: read(content, "data.npz", columns=["age"])) < 1e6
+    assert peak_bytes(lambda: refusal(content, "data.npz")) < 1e6
+    assert "305 MiB, beyond the limit of 256 MiB" in refusal(content, "data.npz")

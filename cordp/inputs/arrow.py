@@ -1,0 +1,136 @@
+"""Move cells between Arrow, NumPy and Python.
+
+pyarrow's own `array`, `scalar` and `to_numpy` import pandas if it is installed, which takes as
+long as reading half a million rows. These go through the buffers.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+TEXT = pa.large_string()
+"""The type of all text here. Bytes that are not UTF-8 are left in it as they are."""
+
+Mask = NDArray[np.bool_]
+_TEXTUAL = (
+    pa.string(),
+    pa.large_string(),
+    pa.string_view(),
+    pa.binary(),
+    pa.large_binary(),
+    pa.binary_view(),
+)
+
+
+def is_text(array: pa.Array) -> bool:
+    return array.type in _TEXTUAL
+
+
+def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array of the column's values, which for a categorical are those behind its codes."""
+    if pa.types.is_dictionary(column.type):
+        chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+        decoded = [
+            (as_text(chunk.dictionary) if is_text(chunk.dictionary) else chunk.dictionary).take(
+                chunk.indices
+            )
+            for chunk in chunks
+        ]
+        return pa.concat_arrays(decoded) if decoded else from_texts([])
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def as_text(array: pa.Array) -> pa.Array:
+    """Any array of text or bytes as TEXT, with "" for null."""
+    if array.type != TEXT:
+        array = array.cast(pa.large_binary()).view(TEXT)
+    return pc.coalesce(array, from_texts([""])[0]) if array.null_count else array
+
+
+def from_texts(texts: Sequence[str]) -> pa.Array:
+    joined = "".join(texts)
+    if joined.isascii():
+        return _from_parts(texts, joined.encode())
+    encoded = list(map(_encoded, texts))
+    return _from_parts(encoded, b"".join(encoded))
+
+
+def to_texts(texts: pa.Array) -> list[str]:
+    cells = texts.view(pa.large_binary()).to_pylist()
+    return [cell.decode("utf-8", "surrogateescape") for cell in cells]
+
+
+def parts(texts: pa.Array) -> tuple[NDArray[np.int64], bytes]:
+    """Where each text starts and the last ends, in the bytes of them all."""
+    if not len(texts):
+        return np.zeros(1, np.int64), b""
+    _, offsets, data = texts.buffers()
+    ends = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
+    return ends - ends[0], bytes(memoryview(data or b"")[ends[0] : ends[-1]])
+
+
+def from_parts(ends: NDArray[np.int64], data: bytes, valid: Mask | None = None) -> pa.Array:
+    bits = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
+    buffers = [bits, pa.py_buffer(ends), pa.py_buffer(data)]
+    return pa.Array.from_buffers(TEXT, len(ends) - 1, buffers)
+
+
+def from_numbers(values: NDArray[Any]) -> pa.Array:
+    values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+    kind = pa.from_numpy_dtype(values.dtype)
+    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
+
+
+def to_numbers(array: pa.Array, dtype: type[np.generic]) -> NDArray[Any]:
+    """A view of an array of that type. What it holds in place of a null means nothing."""
+    if not len(array):
+        return np.empty(0, dtype)
+    start = array.offset * np.dtype(dtype).itemsize
+    return np.frombuffer(array.buffers()[1], dtype, len(array), start)
+
+
+def to_mask(array: pa.Array) -> Mask:
+    if not len(array):
+        return np.empty(0, bool)
+    bits = np.unpackbits(np.frombuffer(array.buffers()[1], np.uint8), bitorder="little")
+    return bits[array.offset : array.offset + len(array)].view(bool)
+
+
+def matches(texts: pa.Array, pattern: str) -> Mask:
+    """Which of the texts match as a whole."""
+    return to_mask(pc.match_substring_regex(texts, f"^(?:{pattern})$"))
+
+
+def contains(data: bytes, pattern: str) -> bool:
+    """Whether the bytes hold a match. RE2 takes linear time, and far less than Python's re."""
+    single = _from_parts([data], data).view(pa.large_binary())
+    return bool(pc.match_substring_regex(single, pattern)[0].as_py())
+
+
+def distinct(array: pa.Array) -> tuple[NDArray[np.int32], pa.Array]:
+    """Each cell's index into the distinct values, and those values."""
+    encoded = array.dictionary_encode(null_encoding="encode")
+    return to_numbers(encoded.indices, np.int32), encoded.dictionary
+
+
+def take(array: pa.Array, indexes: NDArray[Any]) -> pa.Array:
+    return array.take(from_numbers(indexes))
+
+
+def _from_parts(cells: Sequence[str | bytes], data: bytes) -> pa.Array:
+    ends = np.zeros(len(cells) + 1, np.int64)
+    np.cumsum(np.fromiter(map(len, cells), np.int64, len(cells)), out=ends[1:])
+    return from_parts(ends, data)
+
+
+def _encoded(text: str) -> bytes:
+    try:
+        return text.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:  # JSON can spell half of a surrogate pair.
+        return text.encode("utf-8", "surrogatepass")
