@@ -137,8 +137,10 @@ def _given_shape(grid: Grid, names: Sequence[str], request: Request) -> Shape:
     if not request.lenient:
         above = sum(1 for _ in takewhile(lambda row: _is_preamble(row, names, grid), grid.rows))
         first = [names_in(row)[: len(names)] for row in grid.rows[above : above + 1]]
-        is_repeated = [list(map(name_key, row)) for row in first] == [list(map(name_key, names))]
-        above += is_repeated and (len(names) > 1 or bool(choice.numbers))
+        if [list(map(name_key, row)) for row in first] == [list(map(name_key, names))]:
+            if not choice.numbers:
+                raise InputError("the file has that header already, so leave out --header")
+            above += 1
     if above:
         request.warn(f"the data was taken to start below row {grid.numbers[above - 1]}")
     return Shape(choice=choice, above=above, width=len(names), least=len(names))

@@ -95,7 +95,7 @@ def test_labels_in_a_code_page(read):
     "content",
     [
         "39, State-gov, 13\n50, ?, 9\n\n",
-        "|1x3 Cross validator\n39, State-gov, 13\n50, ?, 9",
+        "|1x3 Validator\n39, State-gov, 13\n50, ?, 9",
         "Age,Work,Years\n39,State-gov,13\n50,?,9",
         "39;State-gov;13,0;\n50;?;9,0;",
         "39  State-gov 13\n50  ?  9",
