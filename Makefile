@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test quick lint stubs clean
 
 demo: $(VENV)/.lab
-	$(BIN)/cordp demo --dataset digits --min-responders 1708 --max-colluders 10 --estimator unbiased
+	$(BIN)/cordp demo --dataset digits --expected-dropout-rate 0.002 --absent 90 --dropouts 3 --max-colluders 10 --estimator unbiased
 
 test: lint
 	$(BIN)/pytest -q -n 2

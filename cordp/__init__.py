@@ -20,6 +20,7 @@ _HOMES = {
     "Plan": "cordp_common.planning.plan",
     "Result": "cordp_common.transport.messages",
     "Server": "cordp.server",
+    "Study": "cordp.study",
     "dimension": "cordp.inputs.structure",
     "plan": "cordp_common.planning.planner",
     "simulate": "cordp.lab.simulation.trials",
@@ -31,12 +32,15 @@ if TYPE_CHECKING:
     from cordp.inputs.structure import dimension
     from cordp.lab.simulation.trials import simulate
     from cordp.server import Server
+    from cordp.study import Study
     from cordp_common.planning.plan import Plan
     from cordp_common.planning.planner import plan
     from cordp_common.transport.messages import Result
 else:
 
     def __getattr__(name: str) -> object:
+        if name in ("torch", "flower"):
+            return import_module(f"cordp.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'cordp' has no attribute {name!r}")
         return getattr(import_module(_HOMES[name]), name)
@@ -58,6 +62,7 @@ __all__ = [
     "Server",
     "SessionError",
     "StateError",
+    "Study",
     "dimension",
     "plan",
     "simulate",

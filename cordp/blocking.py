@@ -56,6 +56,14 @@ class BlockingClient:
         """See `Client.contribute`."""
         return self._run(self._client.contribute(data))
 
+    def contribute_rows(self, rows: Any, *, count: int | None = None) -> Result:
+        """See `Client.contribute_rows`. A function is called in this thread."""
+        client, result = self._client, None
+        offer = self._run(client._agreed(client._offer_rows(rows, count)))
+        while result is None:
+            result = self._run(client._submit(offer, offer.draw()))
+        return result
+
     def result(self, round: int) -> Result:
         """See `Client.result`."""
         return self._run(self._client.result(round))

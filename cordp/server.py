@@ -1,26 +1,30 @@
-"""`cordp.Server`: the network server, for arrays, models and tables."""
+"""`cordp.Server`: the network server, for every kind of data."""
 
-from collections.abc import AsyncIterator, Mapping
+import logging
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from cordp.inputs.bounds import as_columns
+from cordp import kinds, sessions
 from cordp.inputs.structure import flatten
-from cordp.results import by_column
 from cordp_common import limits
 from cordp_common.errors import ConfigError
 from cordp_common.files import PathLike
-from cordp_common.masking.identity import Members
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address
-from cordp_server.decoder import Estimator, choose_estimator
+from cordp_common.transport.schema import Column
+from cordp_server.decoder import Estimator
 from cordp_server.host import hosting
 from cordp_server.listener import Listener
 from cordp_server.options import Options
 from cordp_server.runner import Runner
+
+if TYPE_CHECKING:
+    from cordp.study import Study
+
+log = logging.getLogger("cordp.server")
 
 
 class Server:
@@ -38,38 +42,42 @@ class Server:
         deadline: float = Options.deadline,
         join_deadline: float = Options.join_deadline,
         estimator: Estimator | None = None,
-        cohort: Literal["fixed", "live"] = "fixed",
+        cohort: Literal["fixed", "live"] | None = None,
+        grace: float | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         like: Any = None,
+        buffers: Sequence[str] = (),
+        study: "Study | PathLike | None" = None,
         state: PathLike | None = None,
         members: PathLike | None = None,
         tls_cert: PathLike | None = None,
         tls_key: PathLike | None = None,
         insecure: bool = False,
-        keep_results: int = Options.keep_results,
+        keep_results: int | None = None,
         max_clients: int = limits.MAX_CLIENTS,
         max_staged_bytes: int = Options.max_staged_bytes,
         metrics: str | None = None,
     ) -> None:
-        if cohort not in ("fixed", "live"):
-            raise ConfigError(f"cohort must be 'fixed' or 'live', not {cohort!r}")
-        columns = () if bounds is None else as_columns(bounds)
-        self._like = None if like is None else flatten(like)
+        self._like = None if like is None else flatten(like, buffers=buffers)
         if self._like is not None and (size := self._like.vector.size) != plan.dim:
             raise ConfigError(f"`like` has {size} values, but the plan's dim is {plan.dim}")
-        self._options = Options(
-            plan=plan,
+        self._options, self._kind = sessions.set_up(
+            plan,
             deadline=deadline,
             join_deadline=join_deadline,
-            estimator=choose_estimator(estimator, columns, plan),
-            live=cohort == "live",
-            columns=columns,
+            grace=grace,
+            estimator=estimator,
+            cohort=cohort,
+            columns=() if bounds is None else _as_columns(bounds),
             layout=None if self._like is None else self._like.layout,
-            members=None if members is None else Members.load(Path(members)),
+            study=kinds.as_study(study),
+            members=members,
             keep_results=keep_results,
             max_clients=max_clients,
             max_staged_bytes=max_staged_bytes,
         )
+        if self._kind.warning:
+            log.warning("%s", self._kind.warning)
         listener = Listener(
             address=Address.parse(listen), tls_cert=tls_cert, tls_key=tls_key, insecure=insecure
         )
@@ -91,18 +99,27 @@ class Server:
         """HOST:PORT as bound, so with the real port if 0 was asked for."""
         return str(self._started()[1])
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns of an estimate, in order, if clients without bounds named theirs."""
+        return self._started()[0].session.names
+
     async def rounds(self) -> AsyncIterator[Result]:
         """Yields each round's result. Raises SessionError if the session cannot go on."""
-        options = self._options
         async with aclosing(self._started()[0].results()) as results:
             async for result in results:
                 if self._like is not None:
                     yield replace(result, estimate=self._like.restore(result.estimate))
                 else:
-                    own_copy = replace(result, estimate=result.estimate.copy())
-                    yield by_column(own_copy, options.columns, options.plan.clip)
+                    yield self._kind.answer(replace(result, estimate=result.estimate.copy()))
 
     def _started(self) -> tuple[Runner, Address]:
         if self._running is None:
             raise ConfigError("the server is not running: use it in an `async with` block")
         return self._running
+
+
+def _as_columns(bounds: Mapping[str, tuple[float, float]]) -> tuple[Column, ...]:
+    from cordp.inputs.bounds import as_columns  # the readers load only for a table
+
+    return as_columns(bounds)

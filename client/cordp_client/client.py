@@ -116,6 +116,16 @@ class NetworkClient:
         """The session's layout, which becomes `layout` if it has none. It spends no budget."""
         return await self.membership.declare(layout)
 
+    async def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """The names of the session's columns, which become `names` if it has none."""
+        try:
+            return await self.membership.name_columns(names)
+        except RefusedError as refusal:
+            if refusal.reason is not Reason.WRONG_SESSION:
+                raise
+        await self._rejoin()
+        return await self.membership.name_columns(names)
+
     async def result(self, number: int) -> Result:
         """The result of any round that the server still keeps. It spends no budget."""
         return await self.membership.result(whole("round", number, 1, self.terms.plan.rounds))

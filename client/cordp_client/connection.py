@@ -44,6 +44,20 @@ class Connection:
         )
         return reply
 
+    async def name_columns(self, request: pb.NamesRequest) -> pb.Names | None:
+        """The session's names, or None from a server that is too old to keep any."""
+
+        async def ask() -> pb.Names | None:
+            try:
+                reply: pb.Names = await self.stub.NameColumns(request, timeout=_CALL_SECONDS)
+            except grpc.RpcError as error:
+                if error.code() is grpc.StatusCode.UNIMPLEMENTED:
+                    return None
+                raise
+            return reply
+
+        return await self._retry(ask)
+
     async def upload(self, credentials: pb.Credentials, upload: Upload, layout: bytes) -> None:
         payload = upload.payload
         header = pb.UploadHeader(

@@ -55,6 +55,7 @@ class Membership:
         self._results = Results(connection, credentials, terms.plan)
         self._pending = state.pending(terms.session_id)
         self._layout: Layout | None = None
+        self._names: tuple[str, ...] | None = None
         self._last_seated = self._last_reported = 0
 
     @property
@@ -135,6 +136,19 @@ class Membership:
             )
             self._layout = None if reply is None else wire.layout_from_wire(reply)
         return layout if self._layout is None else self._layout
+
+    async def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """The names of the session's columns, which become `names` if it has none."""
+        if self._names is None and not self._is_over:
+            request = pb.NamesRequest(
+                credentials=self._credentials, names=wire.names_to_wire(names)
+            )
+            call = self._connection.name_columns(request)
+            reply = await self._before_close(call, self._terms.plan.rounds)
+            if reply is None and not self._is_over:
+                log.warning("the server cannot compare column names, so their order must agree")
+            self._names = names if reply is None or reply == request.names else tuple(reply.names)
+        return self._names or names
 
     async def result(self, number: int) -> Result:
         """A round's result, once it has closed."""

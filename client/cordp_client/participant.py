@@ -104,7 +104,13 @@ class Participant:
         )
 
     def prepare(
-        self, seat: Seat, number: int, *, threads: int | None = None, stop: Event | None = None
+        self,
+        seat: Seat,
+        number: int,
+        *,
+        threads: int | None = None,
+        stop: Event | None = None,
+        fused: bool | None = None,
     ) -> RoundNoise:
         """Expands Z = N + Σ lower neighbours' streams − Σ higher neighbours' streams."""
         self._check_round(number)
@@ -120,7 +126,12 @@ class Participant:
             noise.Streams(keys[:lower], pair_std),
             noise.Streams(keys[lower:], -pair_std),
         )
-        values = noise.expand(terms, plan.dim, threads=threads, stop=stop)
+        if fused is None and self._entropy is not os.urandom:
+            fused = False  # a simulation repeats exactly, so it cannot change over in mid-run
+        left = max(0, plan.charged_rounds - number)
+        values = noise.expand(
+            terms, plan.dim, threads=threads, stop=stop, fused=fused, rounds_left=left
+        )
         return RoundNoise(seat=seat, round=number, values=values)
 
     def seal(self, prepared: RoundNoise, data: Contribution) -> Upload:

@@ -84,12 +84,12 @@ class ClientState:
     @property
     def unit(self) -> Adjacency:
         """The change that the ledger's total is for. The sessions that were spent on decide it."""
-        return ledger.unit_of(record.adjacency for record in self._spent_on)
+        return ledger.unit_of(record.adjacency for record in self.spent_on)
 
     @property
     def spending(self) -> Spending:
         """The total over every session, in the ledger's unit."""
-        return _total(self._spent_on, self.unit)
+        return _total(self.spent_on, self.unit)
 
     def begin(self, terms: Terms, client_id: str, limits: Limits) -> SessionRecord:
         """The session's record, new or resumed, if the budget covers its remaining rounds."""
@@ -147,15 +147,16 @@ class ClientState:
         self._store.close()
 
     @property
-    def _spent_on(self) -> list[SessionRecord]:
+    def spent_on(self) -> list[SessionRecord]:
+        """The sessions that count against the budget."""
         return [record for record in self.sessions.values() if record.rounds_spent]
 
     def _check_budget(self, record: SessionRecord, limits: Limits) -> None:
         """Refuses unless all the session's remaining rounds fit. Spending them cannot undo that."""
-        others = [it for it in self._spent_on if it.session_id != record.session_id]
+        others = [it for it in self.spent_on if it.session_id != record.session_id]
         if self._cleared == (question := (record.session_id, others, limits)):
             return
-        unit = ledger.unit_with((it.adjacency for it in self._spent_on), record.adjacency)
+        unit = ledger.unit_with((it.adjacency for it in self.spent_on), record.adjacency)
         spent = _total([*others, record], unit)
         total = _total(others, unit) + record.cost(record.rounds_spent + record.rounds_left, unit)
         limits.check_budget(spent, total, unit)

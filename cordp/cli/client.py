@@ -1,23 +1,27 @@
 """`cordp client`: one client, contributing one file to every round."""
 
 import asyncio
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from cordp.cli import rounds, running
-from cordp.cli.data import FileFlags, into_ball, split_names
+from cordp.cli import output, rounds, running
+from cordp.cli.data import FileFlags, split_names
 from cordp.cli.logs import LogFlags
-from cordp.cli.options import Json, Output, ServerFlags, State, grouped
+from cordp.cli.options import Json, Output, ServerFlags, State, StudyFile, grouped
 from cordp_common import limits
-from cordp_common.errors import ConfigError, Reason, RefusedError, SessionError
+from cordp_common.errors import ConfigError
 
 if TYPE_CHECKING:
-    from cordp_client.client import NetworkClient
-    from cordp_common.arrays import Floats
-    from cordp_common.transport.messages import Result, Terms
+    from cordp_common.transport.messages import Terms
+
+
+class Weaker(StrEnum):
+    zero_out = "zero-out"
+    row = "row"
 
 
 @dataclass(frozen=True)
@@ -32,92 +36,81 @@ class LimitFlags:
     ] = False
     max_dim: Annotated[int, Option(help="The longest vector to accept.")] = limits.MAX_DIM
     max_degree: Annotated[int, Option(help="The most neighbours to accept.")] = limits.MAX_DEGREE
+    allow_adjacency: Annotated[
+        Weaker | None, Option(help="Accept a plan with this weaker guarantee too.")
+    ] = None
 
 
 @grouped
 def client(
-    client_id: Annotated[str, Option("--id", metavar="NAME", help="Unique in the session.")],
     server: ServerFlags,
     file: FileFlags,
     limit_flags: LimitFlags,
     logs: LogFlags,
+    client_id: Annotated[
+        str | None, Option("--id", metavar="NAME", help="Unique in the session. Required.")
+    ] = None,
+    study_file: StudyFile = None,
+    check: Annotated[
+        bool, Option("--check", help="With --study: show what is read, and contact no server.")
+    ] = False,
     identity: Annotated[Path | None, Option(help="This client's key from `cordp keygen`.")] = None,
     members: Annotated[Path | None, Option(help="Accept only rosters of these clients.")] = None,
     state: State = None,
     directory: Output = None,
     as_json: Json = False,
 ) -> None:
-    """Contribute a file's vector, or the mean of its rows, to every round of a session."""
+    """Contribute a file to every round of a session: its vector, its rows' mean, or its rows."""
+    logs.apply()
+    if check:
+        _check(study_file, file, as_json)
+        return
+    if client_id is None:
+        raise ConfigError("--id is required")
+    from cordp import kinds
+    from cordp.cli.taking_part import take_part
+    from cordp.client import opt_in
     from cordp_client.client import NetworkClient
     from cordp_client.policy import Limits
 
-    logs.apply()
-    file.check_readable()
+    source = kinds.Source(file.check_readable(), file.options(), split_names(file.columns))
+    study = kinds.as_study(study_file)
+    accepted = Limits(**vars(limit_flags))
+    accepted = replace(accepted, allow_adjacency=opt_in(accepted.allow_adjacency, study))
     rounds.prepare_directory(directory)
-    vectors: list[Floats] = []
+    ready: list[tuple[kinds.Kind, kinds.Offer]] = []
 
     async def read_input(terms: "Terms", is_resumed: bool) -> None:
+        kind = kinds.for_client(terms, study)
         if not is_resumed:
-            rounds.refuse_to_overwrite(directory)
-        vectors.append(await asyncio.to_thread(_vector, file, terms))
+            rounds.refuse_to_overwrite(directory, is_study=study is not None)
+        offer = await asyncio.to_thread(kind.read, source)
+        for warning in filter(None, (kind.warning, *offer.warnings)):
+            output.warn(warning)
+        ready.append((kind, offer))
 
     async def main() -> None:
         async with NetworkClient(
             server.endpoint(),
             client_id,
-            Limits(**vars(limit_flags)),
+            accepted,
             state=state,
             identity=identity,
             members=members,
             vet=read_input,
         ) as connected:
-            await _take_part(connected, vectors[-1], directory, as_json)
+            kind, offer = ready[-1]
+            async for result in take_part(connected, offer):
+                await asyncio.to_thread(rounds.report_round, result, kind, directory, as_json)
 
     running.run(main())
 
 
-def _vector(file: FileFlags, terms: "Terms") -> "Floats":
-    from cordp.inputs.files import client_vector
+def _check(study_file: Path | None, file: FileFlags, as_json: bool) -> None:
+    if study_file is None:
+        raise ConfigError("--check needs --study, which says what to read")
+    from cordp.cli.study import print_check
+    from cordp.study import Study
 
-    allowed = split_names(file.columns)
-    for column in terms.columns if allowed else ():
-        if column.name.casefold() not in map(str.casefold, allowed or ()):
-            raise ConfigError(f"the server asks for {column.name!r}, which --columns leaves out")
-    table = file.read(terms.columns)
-    if not terms.columns:
-        return client_vector(table, terms.plan.dim)
-    mean: Floats = into_ball(table.values, terms.columns, terms.plan.clip).mean(axis=0)
-    return mean
-
-
-async def _take_part(
-    client: "NetworkClient", vector: "Floats", directory: Path | None, as_json: bool
-) -> None:
-    last = client.terms.plan.rounds
-    # A resumed client reports its latest round again, in case it died before doing so.
-    unreported = client.membership.participant.spent
-    was_counted = unreported > 0
-    while unreported <= last:
-        if client.membership.has_rounds_left:
-            latest = await client.contribute(vector)
-        else:
-            latest = await client.result(last)
-        for result in [*await _missed(client, unreported or latest.round, latest.round), latest]:
-            await asyncio.to_thread(rounds.report_round, result, client.terms, directory, as_json)
-            was_counted |= bool(result.counted)
-        unreported = latest.round + 1
-    if not was_counted:
-        raise SessionError("the session ended without counting any upload from this client")
-
-
-async def _missed(client: "NetworkClient", first: int, stop: int) -> "list[Result]":
-    """The results from `first` up to `stop`, as far back as the server keeps them."""
-    results: list[Result] = []
-    for number in reversed(range(first, stop)):
-        try:
-            results.insert(0, await client.result(number))
-        except RefusedError as refusal:
-            if refusal.reason is not Reason.NO_RESULT:
-                raise
-            break
-    return results
+    study = Study.load(study_file)
+    print_check(study.read(file.check_readable(), file.options()), as_json)

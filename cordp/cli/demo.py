@@ -51,6 +51,7 @@ def demo_client(server: ServerFlags, logs: LogFlags) -> None:
     """Join with a made-up vector. As many clients drop out as the plan allows for."""
     import numpy as np
 
+    from cordp import kinds
     from cordp.lab.simulation.datasets import synthetic
     from cordp_client.client import NetworkClient
     from cordp_client.policy import Limits
@@ -65,7 +66,7 @@ def demo_client(server: ServerFlags, logs: LogFlags) -> None:
                 return
             (vector,) = synthetic(1, plan.dim, plan.clip, np.random.default_rng())
             for _ in range(plan.rounds):
-                rounds.report_round(await client.contribute(vector), client.terms, None, False)
+                rounds.report_round(await client.contribute(vector), kinds.choose(plan))
 
     logs.apply()
     running.run(main())

@@ -1,7 +1,7 @@
 """How `serve` and `client` report a round: a line or a table, and files."""
 
-import io
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,14 +10,17 @@ from cordp_common.errors import ConfigError
 from cordp_common.files import write_whole
 
 if TYPE_CHECKING:
-    from cordp_common.transport.messages import Result, Terms
+    from cordp.kinds import Kind
+    from cordp.tables import Table
+    from cordp_common.planning.plan import Plan
+    from cordp_common.transport.messages import Result
 
-_SHOWN_VALUES = 8
-_SPREADSHEET_ROWS = 2**20
+_RESULT_FILES = ("round-*.npy", "statistics.csv", "report.html")
 
 
 def prepare_directory(directory: Path | None) -> None:
     """Finds out before any budget is spent that results could not be written."""
+    output.results_also_go_to(directory)
     if directory is None:
         return
     try:
@@ -27,49 +30,41 @@ def prepare_directory(directory: Path | None) -> None:
         raise ConfigError(f"cannot write to --output {directory}: {error.strerror}") from None
 
 
-def refuse_to_overwrite(directory: Path | None) -> None:
+def refuse_to_overwrite(directory: Path | None, *, is_study: bool = False) -> None:
     """Call for a session with no result yet. Earlier results cost budget and cannot be remade."""
-    if directory is not None and (earlier := next(directory.glob("round-*.npy"), None)):
-        raise ConfigError(f"{earlier} is from another session; choose another --output")
+    for pattern in _RESULT_FILES if is_study else _RESULT_FILES[:1]:
+        if directory is not None and (earlier := next(directory.glob(pattern), None)):
+            raise ConfigError(f"{earlier} is from another session; choose another --output")
 
 
-def report_round(result: "Result", terms: "Terms", directory: Path | None, as_json: bool) -> None:
+def report_round(
+    result: "Result", kind: "Kind", directory: Path | None = None, as_json: bool = False
+) -> None:
     """Writes the files first, so that a script which sees the line can read them."""
-    from cordp.results import by_column
-
-    shown = by_column(result, terms.columns, terms.plan.clip)
-    table = [(c.name, shown.estimate[c.name], shown.standard_error[c.name]) for c in terms.columns]
+    report = kind.report(result)
     if directory is not None:
-        _write(result, terms, [mean for _, mean, _ in table], directory)
+        for name, data in report.files().items():
+            write_whole(directory / name, data)
     if as_json:
-        named = {name: {"mean": mean, "standard_error": error} for name, mean, error in table}
-        output.print_json(result.summary() | ({"columns": named} if named else {}))
-    elif table:
-        output.print_table(_headline(result), ("column", "mean", "standard error"), table)
-    else:
-        values = ", ".join(f"{value:.4g}" for value in result.estimate[:_SHOWN_VALUES])
-        more = ", ..." if result.estimate.size > _SHOWN_VALUES else ""
-        output.print_line(f"{_headline(result)}\n  mean: [{values}{more}]")
+        output.print_json(result.summary() | dict(report.keys()))
+        return
+    show(report.shown(_headline(result, kind.plan)))
 
 
-def _headline(result: "Result") -> str:
+def show(parts: "Iterable[str | Table]") -> None:
+    for part in parts:
+        if isinstance(part, str):
+            output.print_line(part)
+        else:
+            output.print_table(*part)
+
+
+def _headline(result: "Result", plan: "Plan") -> str:
     counted = {None: "", True: ", this one included", False: ", not this one"}[result.counted]
     flag = " (below the threshold)" if result.below_threshold else ""
+    # The error of a study's sum, or of a total of unknown rows, is in no unit that a reader knows.
+    is_mean = plan.adjacency != "row" or plan.rows
     return (
         f"round {result.round}: {result.responders} of {result.clients} clients responded"
-        f"{flag}{counted}; predicted MSE {result.predicted_mse:.4g}"
+        f"{flag}{counted}" + (f"; predicted MSE {result.predicted_mse:.4g}" if is_mean else "")
     )
-
-
-def _write(result: "Result", terms: "Terms", means: list[float], directory: Path) -> None:
-    import numpy as np
-
-    from cordp.inputs.export import results_csv
-
-    path = directory / f"round-{result.round:04}.npy"
-    if terms.plan.dim < _SPREADSHEET_ROWS:
-        table = results_csv(result.estimate, result.standard_error, terms.columns, terms.plan.clip)
-        write_whole(path.with_suffix(".csv"), table)
-    array = io.BytesIO()
-    np.save(array, means or result.estimate)
-    write_whole(path, array.getvalue())

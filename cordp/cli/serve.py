@@ -11,8 +11,9 @@ from typer import Option
 from cordp.cli import output, rounds, running
 from cordp.cli.data import Bounds, Columns, bounded_columns
 from cordp.cli.logs import LogFlags
-from cordp.cli.options import Estimator, Json, Output, PlanFlags, State, grouped
+from cordp.cli.options import Estimator, Json, Output, PlanFlags, State, StudyFile, grouped
 from cordp_common import limits
+from cordp_common.checks import whole
 from cordp_common.errors import ConfigError
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address, allow_many_connections
 
@@ -38,9 +39,20 @@ class SessionFlags:
     join_deadline: Annotated[
         float, Option(metavar="S", help="Seconds to wait for all n clients to join.")
     ] = limits.JOIN_DEADLINE
+    grace: Annotated[
+        float | None,
+        Option(
+            metavar="S",
+            help="Close a round once every missing client has been disconnected this long. "
+            "Default: 5 with an expected dropout rate; otherwise wait for the deadline.",
+        ),
+    ] = None
     keep_results: Annotated[
-        int, Option(help="How many rounds' results clients can still fetch.")
-    ] = limits.KEEP_RESULTS
+        int | None,
+        Option(
+            help="How many rounds' results clients can still fetch. Default: 16; more for rows."
+        ),
+    ] = None
     max_clients: Annotated[
         int, Option(help="The most clients that may ever join a live session.")
     ] = limits.MAX_CLIENTS
@@ -56,9 +68,14 @@ def serve(
     session: SessionFlags,
     logs: LogFlags,
     cohort: Annotated[
-        Cohort, Option(help="One roster, or each round the clients then connected.")
-    ] = Cohort.fixed,
+        Cohort | None,
+        Option(
+            help="One roster, or a roll call before each round. "
+            "Default: fixed; live with an expected dropout rate."
+        ),
+    ] = None,
     estimator: Estimator = None,
+    study_file: StudyFile = None,
     bounds: Bounds = None,
     columns: Columns = None,
     members: Annotated[Path | None, Option(help="Admit only the clients in this file.")] = None,
@@ -70,22 +87,24 @@ def serve(
     as_json: Json = False,
 ) -> None:
     """Run the server for one session, and exit after its last round."""
-    from cordp_common.masking.identity import Members
-    from cordp_server.decoder import choose_estimator
+    from cordp import kinds, sessions
     from cordp_server.host import hosting
     from cordp_server.listener import Listener
-    from cordp_server.options import Options
 
     logs.apply()
     if columns and not bounds:
         raise ConfigError("--columns needs --bounds: a server announces each column with its range")
-    table = bounded_columns(bounds, columns)
-    options = Options(
-        plan=flags.plan(dim=len(table) or None),
-        estimator=choose_estimator(estimator, table),
-        live=cohort is Cohort.live,
+    if flags.clients is not None:  # before planning, which is slow for millions
+        most = whole("max_clients", session.max_clients, 1, limits.MAX_CLIENTS)
+        whole("a server's clients", flags.clients, 1, most)
+    table, study = bounded_columns(bounds, columns), kinds.as_study(study_file)
+    options, kind = sessions.set_up(
+        flags.plan(dim=len(table) or None) if study is None else flags.study_plan(study),
+        cohort=cohort,
+        estimator=estimator,
         columns=table,
-        members=None if members is None else Members.load(members),
+        study=study,
+        members=members,
         **vars(session),
     )
     listener = Listener(
@@ -95,17 +114,16 @@ def serve(
         insecure=listening.insecure,
     )
     metrics_address = None if metrics is None else Address.parse(metrics)
-    if options.plan.dropout_warning:
-        output.warn(options.plan.dropout_warning)
+    for warning in filter(None, (options.plan.dropout_warning, kind.warning)):
+        output.warn(warning)
     rounds.prepare_directory(directory)
     allow_many_connections()
 
     async def main() -> None:
         async with hosting(options, listener, state, metrics_address) as (runner, _):
             if not runner.session.opened:
-                rounds.refuse_to_overwrite(directory)
+                rounds.refuse_to_overwrite(directory, is_study=study is not None)
             async for result in runner.results():
-                terms = runner.session.terms
-                await asyncio.to_thread(rounds.report_round, result, terms, directory, as_json)
+                await asyncio.to_thread(rounds.report_round, result, kind, directory, as_json)
 
     running.run(main())

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 from cordp.cli import output
 from cordp.cli.study_simulation import run_simulation
-from cordp.cli.study_tables import print_forecast, print_statistics
 from cordp.inputs.names import quoted
 from cordp.study import Site, Study, wording
 from cordp.study.checks import ColumnCheck
+from cordp.study.terminal import forecast_table
 from cordp_common.errors import printable
 
 if TYPE_CHECKING:
     from cordp.study.forecast import Forecast
     from cordp_common.planning.plan import Plan
 
-__all__ = ["print_check", "print_statistics", "run_simulation", "show_plan"]
+__all__ = ["print_check", "run_simulation", "show_plan"]
 
 
 def print_check(site: Site, as_json: bool) -> None:
@@ -79,7 +79,7 @@ def show_plan(study: Study, plan: "Plan", as_json: bool) -> None:
         f"{study.dim:,} values ({output.size(plan.upload_bytes)})\n"
         f"Guarantee: {printable(wording.guarantee(study.design, plan))}"
     )
-    print_forecast(study, expected.statistics)
+    output.print_table(*forecast_table(study, expected.statistics))
     _print_list("This assumes", expected.assumptions)
     _print_list("Good to know", list(_remarks(plan, expected)))
 

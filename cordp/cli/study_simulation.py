@@ -9,10 +9,10 @@ import numpy as np
 from cordp.cli import output
 from cordp.cli.data import FileFlags
 from cordp.cli.options import PlanFlags
-from cordp.cli.study_tables import print_statistics
+from cordp.cli.rounds import show as show_parts
 from cordp.inputs.columns import Labels
 from cordp.inputs.names import quoted
-from cordp.study import Study
+from cordp.study import Study, terminal
 from cordp.study.matching import Codes
 from cordp.study.rows import Mask, Rows
 from cordp.study.site import columns_of, site_of
@@ -109,7 +109,7 @@ def _print_text(study: Study, plan: "Plan", trials: "Trials", counts: dict[str, 
     statistics = trials.statistics
     if trials.count > 1:
         statistics = [a | b for a, b in zip(statistics, trials.accuracy(), strict=True)]
-    print_statistics(study, plan, statistics)
+    show_parts(terminal.shown(study, plan, statistics))
     if trials.count > 1 and trials.coverage is not None:
         output.print_line(
             f"Values are from the first of {trials.count:,} trials. Over all of them, "

@@ -87,8 +87,8 @@ class Ledger(ClientState):
             self.keep(session, replace(self.note(session), key_used=None))
 
     @property
-    def _spent_on(self) -> list[SessionRecord]:
-        return super()._spent_on + self._elsewhere
+    def spent_on(self) -> list[SessionRecord]:
+        return super().spent_on + self._elsewhere
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """Flatten a model's arrays into one vector, and put a vector back into their structure."""
 
 import numbers
+import re
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, ValuesView
+from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field
 from decimal import Decimal
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,8 @@ from cordp_common.transport.schema import ArraySpec, Layout
 _Rebuild = Callable[[Floats], Any]
 _PLAIN_NUMBERS = (numbers.Real, Decimal, np.bool_)
 _LONE_NAME = "values"
+# As PyTorch, Keras and Flax name them.
+_RUNNING_STATISTIC = re.compile(r"(running_|moving_)(?=mean|var)|batch_stats")
 _TOO_DEEP = "the input contains itself, or is nested too deeply"
 
 
@@ -35,13 +39,14 @@ class Flattened:
         return self._rebuild(vector)
 
 
-def flatten(data: object) -> Flattened:
+def flatten(data: object, *, buffers: Sequence[str] = ()) -> Flattened:
     """One finite vector from an array, or from lists and mappings of arrays.
 
     Mappings are flattened in the sorted order of their keys. Inside a list or mapping, integer
-    and bool arrays are buffers: they stay out of the vector and come back unchanged.
+    and bool arrays are buffers: they stay out of the vector and come back unchanged. So are
+    arrays whose dotted name matches one of the glob patterns in `buffers`.
     """
-    arrays, rebuild = _take_apart(data)
+    arrays, rebuild = _take_apart(data, buffers)
     parts = [array.reshape(-1) for array in arrays.values()]
     with np.errstate(over="ignore"):
         if len(parts) == 1:
@@ -58,10 +63,21 @@ def flatten(data: object) -> Flattened:
     return Flattened(vector, layout, rebuild)
 
 
-def dimension(data: object) -> int:
+def dimension(data: object, *, buffers: Sequence[str] = ()) -> int:
     """How many values of `data` would be averaged."""
-    arrays, _ = _take_apart(data)
+    arrays, _ = _take_apart(data, buffers)
     return sum(array.size for array in arrays.values())
+
+
+def buffer_warning(layout: Layout) -> str | None:
+    """What to say if running statistics are about to be averaged as if they were weights."""
+    for spec in layout:
+        if found := _RUNNING_STATISTIC.search(spec.name):
+            return (
+                f"array {spec.name!r} looks like a running statistic, which noise can ruin or make "
+                f"negative; keep such arrays out with buffers=['*{found[0]}*'], here and everywhere"
+            )
+    return None
 
 
 def as_array(data: object, subject: str) -> NDArray[Any]:
@@ -124,15 +140,21 @@ def _check_finite(vector: Floats, arrays: Mapping[str | None, NDArray[Any]]) -> 
         index -= array.size
 
 
-def _take_apart(data: object) -> tuple[dict[str | None, NDArray[Any]], _Rebuild]:
-    walk = _Walk()
+def _take_apart(
+    data: object, buffers: Sequence[str]
+) -> tuple[dict[str | None, NDArray[Any]], _Rebuild]:
+    patterns = [buffers] if isinstance(buffers, str) else list(buffers)
+    if not all(isinstance(pattern, str) for pattern in patterns):
+        raise InputError("buffers must be arrays' names, or patterns such as '*.running_*'")
+    walk = _Walk(patterns)
     try:
         rebuild = walk.visit(data, None)
     except RecursionError:
         raise InputError(_TOO_DEEP) from None
     if not walk.size:
         raise InputError(
-            "the input has nothing to average: it is empty, or has only integer and bool arrays"
+            "the input has nothing to average: it is empty, or has only integer and bool arrays "
+            "and buffers"
         )
     return walk.arrays, rebuild
 
@@ -140,7 +162,8 @@ def _take_apart(data: object) -> tuple[dict[str | None, NDArray[Any]], _Rebuild]
 class _Walk:
     """Collects the averaged arrays by dotted name. A lone array's name is None."""
 
-    def __init__(self) -> None:
+    def __init__(self, buffers: Sequence[str]) -> None:
+        self._buffers = buffers
         self.arrays: dict[str | None, NDArray[Any]] = {}
         self.size = 0
 
@@ -154,13 +177,16 @@ class _Walk:
         if isinstance(data, Iterator | ValuesView):
             raise InputError(f"{_subject(name)} is an iterator or a view; wrap it in list()")
         array = as_array(data, _subject(name))
-        if name is not None and array.dtype.kind != "f":
+        if name is not None and (array.dtype.kind != "f" or self._is_marked(name)):
             return _buffer(array)
         if name in self.arrays:
             raise InputError(f"two arrays are both named {name!r}; rename one")
         self.arrays[name] = array
         start, self.size = self.size, self.size + array.size
         return _averaged(slice(start, self.size), array, scalar=np.isscalar(data))
+
+    def _is_marked(self, name: str) -> bool:
+        return any(name == pattern or fnmatchcase(name, pattern) for pattern in self._buffers)
 
     def _mapping(self, data: Mapping[Any, object], name: str | None) -> _Rebuild:
         parts = {key: self.visit(data[key], _child(name, key)) for key in sorted(data, key=str)}

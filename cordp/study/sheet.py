@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Sequence
 
-from cordp.inputs.export import _cell as text_cell
+from cordp.inputs.export import text_cell
 from cordp.study.wording import Record
 
 KEYS = ("group", "column", "statistic", "level", "value", "standard_error", "low", "high")

@@ -53,6 +53,7 @@ class Service:
             "Join": (grpc.unary_unary_rpc_method_handler, self._join),
             "Attend": (grpc.stream_stream_rpc_method_handler, self._attend),
             "Declare": (grpc.unary_unary_rpc_method_handler, self._declare),
+            "NameColumns": (grpc.unary_unary_rpc_method_handler, self._name_columns),
             "Upload": (grpc.stream_unary_rpc_method_handler, self._upload),
             "GetResult": (grpc.unary_stream_rpc_method_handler, self._get_result),
         }
@@ -99,6 +100,11 @@ class Service:
         if any(len(array.shape) > _MAX_AXES for array in request.layout.arrays):
             raise RefusedError(Reason.MALFORMED, f"an array has at most {_MAX_AXES} axes")
         return wire.layout_to_wire(self._session.declare(wire.layout_from_wire(request.layout)))
+
+    async def _name_columns(self, data: bytes, _: Any) -> pb.Names:
+        request = _parse(pb.NamesRequest, data)
+        self._authenticate(request.credentials)
+        return pb.Names(names=self._session.name_columns(tuple(request.names.names)))
 
     async def _attend(self, _: Any, context: Any) -> None:
         request = await _read_first(pb.AttendRequest, context)

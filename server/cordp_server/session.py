@@ -43,6 +43,7 @@ class Session:
         self.results = {published.result.round: published for published in state.results()}
         self.roster = state.roster(self.registry) if self.opened else None
         self.round: Round | None = None
+        self.names = state.names()
         self._layout = () if options.columns else options.layout
         if self._layout is None:
             self._layout = state.layout()
@@ -84,6 +85,16 @@ class Session:
             self._state.save_layout(layout)
             self._layout = layout
         return self._layout
+
+    def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """The names of the session's columns, which are `names` if it had none."""
+        if not self.names:
+            if not names or self.terms.plan.dim % len(names):
+                raise RefusedError(Reason.WRONG_LAYOUT, "the names do not fit the plan's dim")
+            self._state.save_names(names)
+            self.names = names
+            log.info("columns named", extra={"order": ", ".join(names)[:400]})
+        return self.names
 
     def check_upload(self, claim: UploadClaim, now: float) -> bytes | None:
         """Refuses a header that cannot succeed. For a retry, returns the first upload's receipt."""

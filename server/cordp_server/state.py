@@ -71,6 +71,12 @@ class ServerState:
     def save_layout(self, layout: Layout) -> None:
         self._store.write({("session", "layout"): wire.layout_to_wire(layout).SerializeToString()})
 
+    def names(self) -> tuple[str, ...]:
+        return tuple(pb.Names.FromString(self._store.get("session", "names") or b"").names)
+
+    def save_names(self, names: Sequence[str]) -> None:
+        self._store.write({("session", "names"): pb.Names(names=names).SerializeToString()})
+
     def roster(self, registry: Registry) -> Roster:
         message = pb.Assignment.FromString(self._required("session", "roster"))
         if not registry.entries.keys() >= set(message.ids):

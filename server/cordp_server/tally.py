@@ -1,8 +1,10 @@
 """A round's running sum. It holds one vector however many clients there are."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cordp_common.errors import Reason, RefusedError
 from cordp_common.masking import encoding
@@ -39,6 +41,11 @@ class Tally:
             start += levels.size
         self._responded[position] = True
         self.responders += 1
+
+    @property
+    def total(self) -> NDArray[np.signedinteger[Any]]:
+        """The sum so far, without a copy."""
+        return self._total
 
     def decode(self, number: int, estimator: Estimator) -> Result:
         """The result of round `number`. There must be at least one responder."""

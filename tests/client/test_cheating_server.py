@@ -59,7 +59,9 @@ class Cheat(cordp_pb2_grpc.AggregatorServicer):
         return pb.UploadReply()
 
     async def GetResult(self, request, context):
-        header = pb.ResultHeader(round=request.round, counted=True)
+        header = pb.ResultHeader(
+            round=request.round, counted=True, responders=1, clients=1, alpha=1
+        )
         yield pb.ResultChunk(header=header, data=bytes(8 * self.terms.plan.dim))
 
     def tell(self, name, assignment=None, opened=1, closed=0):

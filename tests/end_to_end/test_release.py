@@ -140,4 +140,5 @@ async def test_derived_defaults_are_as_released_for_a_released_plan():
     plan = cordp.plan(clients=3, dim=2, epsilon=1)
     assert cordp.simulate(np.zeros((3, 2)), plan, seed=1).alpha < 1
     async with cordp.Server(plan, listen="127.0.0.1:0") as server:
-        assert not server._started()[0].session.terms.live
+        options = server._started()[0].session.options
+        assert (options.live, options.keep_results) == (False, 16)

@@ -10,7 +10,14 @@ from support import ROOT
 RELEASED = json.loads((ROOT / "tests/formats/surface.json").read_text())
 # These defaults now follow flags that the release lacks. Without those flags they are as they
 # were, which `test_release.py` checks.
-DERIVED = {"cordp serve --cohort", "cordp.Server(cohort)", "cordp.simulate(estimator)"}
+DERIVED = {
+    "cordp plan --estimator",
+    "cordp serve --cohort",
+    "cordp.Server(cohort)",
+    "cordp.simulate(estimator)",
+    "cordp serve --keep-results",
+    "cordp.Server(keep_results)",
+}
 
 
 def assert_kept(part, today):

@@ -17,7 +17,7 @@ def effective_variance(own_variance: float, pair_variance: float, honest: int) -
 
 
 def optimal_variances(
-    gaussian_variance: float, clients: int, min_responders: float, max_colluders: int
+    gaussian_variance: float, clients: float, min_responders: float, max_colluders: float
 ) -> tuple[float, float]:
     """The own and pair variance with the least error at `min_responders` (Theorem 1).
 

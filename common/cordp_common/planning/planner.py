@@ -105,9 +105,8 @@ def is_own_replan(made: Plan, base: Plan) -> bool:
     Servers of cordp 0.1 assign it even where it is a little weaker than the announced one. It
     leaves them no graph of their own choosing, and they have no plans of the newer kinds.
     """
-    thresholds = (base.min_responders, cohort_threshold(base, made.clients))
     is_newer = base.adjacency != "replace" or base.expected_dropout_rate is not None
-    if is_newer or made.clients == base.clients or made.min_responders not in thresholds:
+    if is_newer or made.clients == base.clients or not _has_usual_threshold(made, base):
         return False
     if made.degree >= base.degree:
         return made.graph == expander(made.clients, made.degree)
@@ -121,6 +120,13 @@ def choose_encoding(settings: Settings, own_variance: float, variance: float) ->
     """The bytes a value and the step, for an upload whose noise has `variance` in all."""
     is_rows = settings.adjacency == "row"
     return encoding.choose(settings.reach, math.sqrt(variance), own_variance, wide=is_rows)
+
+
+def _has_usual_threshold(made: Plan, base: Plan) -> bool:
+    """A fixed roster keeps t. A live one keeps its share of n, rounded either way and above c."""
+    low, high = (made.clients * (base.min_responders + more) // base.clients for more in (0, 1))
+    most = max(high, cohort_threshold(base, made.clients), base.max_colluders + 1)
+    return made.min_responders == base.min_responders or low <= made.min_responders <= most
 
 
 def _for_rows(settings: Settings) -> Settings:

@@ -1,6 +1,7 @@
 """Conversions to and from protobuf. What comes off the wire is validated on the way in."""
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Iterator, Sequence
 from dataclasses import MISSING, fields
 
 import numpy as np
@@ -102,6 +103,14 @@ def assignment_from_wire(message: pb.Assignment) -> Assignment:
 
 def layout_to_wire(layout: Layout) -> pb.Layout:
     return pb.Layout(arrays=[pb.Array(name=spec.name, shape=spec.shape) for spec in layout])
+
+
+def names_to_wire(names: Sequence[str]) -> pb.Names:
+    """The names; or if they do not fit a message, one that stands for all of them in order."""
+    message = pb.Names(names=[name.encode(errors="replace").decode() for name in names])
+    if message.ByteSize() <= CHUNK_BYTES:
+        return message
+    return pb.Names(names=[f"sha256:{hashlib.sha256(message.SerializeToString()).hexdigest()}"])
 
 
 def layout_from_wire(message: pb.Layout) -> Layout:

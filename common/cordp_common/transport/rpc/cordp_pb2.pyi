@@ -173,6 +173,20 @@ class DeclareRequest(_message.Message):
     layout: Layout
     def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., layout: _Optional[_Union[Layout, _Mapping]] = ...) -> None: ...
 
+class Names(_message.Message):
+    __slots__ = ("names",)
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    names: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, names: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class NamesRequest(_message.Message):
+    __slots__ = ("credentials", "names")
+    CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    credentials: Credentials
+    names: Names
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., names: _Optional[_Union[Names, _Mapping]] = ...) -> None: ...
+
 class UploadHeader(_message.Message):
     __slots__ = ("credentials", "round", "session_digest", "layout_digest", "size")
     CREDENTIALS_FIELD_NUMBER: _ClassVar[int]

@@ -54,6 +54,11 @@ class AggregatorStub(object):
                 request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DeclareRequest.SerializeToString,
                 response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.FromString,
                 _registered_method=True)
+        self.NameColumns = channel.unary_unary(
+                '/cordp.v1.Aggregator/NameColumns',
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.NamesRequest.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Names.FromString,
+                _registered_method=True)
         self.Upload = channel.stream_unary(
                 '/cordp.v1.Aggregator/Upload',
                 request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadChunk.SerializeToString,
@@ -97,6 +102,14 @@ class AggregatorServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def NameColumns(self, request, context):
+        """Proposes names for the vector's columns, and returns the first that any client proposed.
+        Only for sessions without `columns`. A client puts its values into the order returned.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Upload(self, request_iterator, context):
         """One client's upload for one round. It counts whole or not at all.
         """
@@ -133,6 +146,11 @@ def add_AggregatorServicer_to_server(servicer, server):
                     servicer.Declare,
                     request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DeclareRequest.FromString,
                     response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.SerializeToString,
+            ),
+            'NameColumns': grpc.unary_unary_rpc_method_handler(
+                    servicer.NameColumns,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.NamesRequest.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Names.SerializeToString,
             ),
             'Upload': grpc.stream_unary_rpc_method_handler(
                     servicer.Upload,
@@ -253,6 +271,33 @@ class Aggregator(object):
             '/cordp.v1.Aggregator/Declare',
             cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DeclareRequest.SerializeToString,
             cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def NameColumns(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/cordp.v1.Aggregator/NameColumns',
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.NamesRequest.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Names.FromString,
             options,
             channel_credentials,
             insecure,

@@ -4,10 +4,11 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from cordp.cli import output
-from cordp.study import Study, wording
+from cordp.study import wording
 from cordp.study.design import INTERCEPT, Measure
+from cordp.study.study import Study
 from cordp.study.wording import Record
+from cordp.tables import Table
 from cordp_common.errors import printable
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ _MOST_LINES = 400
 _Columns = Mapping[str, Callable[[Record], str]]
 
 
-def print_statistics(study: Study, plan: "Plan", statistics: Sequence[Record]) -> None:
+def shown(study: Study, plan: "Plan", statistics: Sequence[Record]) -> Iterator[str | Table]:
     """A table for each group, as far as a screen's history is worth filling, and the guarantee."""
     columns: dict[str, Callable[[Record], str]] = {
         "value": wording.rounded,
@@ -29,10 +30,10 @@ def print_statistics(study: Study, plan: "Plan", statistics: Sequence[Record]) -
         columns["rms error"] = lambda r: "" if r["rmse"] is None else wording.error_size(r["rmse"])
         columns["covered"] = lambda r: "" if r["coverage"] is None else f"{r['coverage']:.0%}"
     for group, records in itertools.groupby(statistics[:_MOST_LINES], lambda r: r["group"]):
-        _print(wording.group_name(group), records, columns)
+        yield _table(wording.group_name(group), records, columns)
     if (hidden := len(statistics) - _MOST_LINES) > 0:
-        output.print_line(f"\n{hidden:,} more statistics are in --json and in --output's files.")
-    output.print_line(
+        yield f"\n{hidden:,} more statistics are in --json and in --output's files."
+    yield (
         f"\nIntervals are for the privacy noise alone. Counts are of {study.design.units}.\n"
         f"Guarantee: {printable(wording.guarantee(study.design, plan))}"
     )
@@ -46,28 +47,28 @@ def _true_value(record: Record) -> str:
     return wording.rounded(record, "true_value")
 
 
-def _print(title: str, records: Iterable[Record], columns: _Columns) -> None:
-    rows = (
+def _table(title: str, records: Iterable[Record], columns: _Columns) -> Table:
+    rows = [
         (label, *(show(record) for show in columns.values()))
         for label, record in _labelled(records)
-    )
-    output.print_table(title, ("statistic", *columns), rows)
+    ]
+    return Table(title, ("statistic", *columns), rows)
 
 
 def _labelled(records: Iterable[Record]) -> Iterator[tuple[str, Record]]:
     return ((f"{r['column']}: {wording.statistic_name(r)}", r) for r in records)
 
 
-def print_forecast(study: Study, statistics: Sequence[Record]) -> None:
+def forecast_table(study: Study, statistics: Sequence[Record]) -> Table:
     """The errors overall, and in the first group, which stands for all."""
     runs = itertools.groupby(statistics, lambda record: record["group"])
-    shown = [_errors(records) for _, records in itertools.islice(runs, 2)]
+    found = [_errors(records) for _, records in itertools.islice(runs, 2)]
     rows = [
-        (label + _resolution(study, *key[:2]), *(errors.get(key, ("", ""))[1] for errors in shown))
-        for key, (label, _) in shown[0].items()
+        (label + _resolution(study, *key[:2]), *(errors.get(key, ("", ""))[1] for errors in found))
+        for key, (label, _) in found[0].items()
     ]
-    groups = [f"in each of {study.design.group_count:,} groups"] * (len(shown) - 1)
-    output.print_table(
+    groups = [f"in each of {study.design.group_count:,} groups"] * (len(found) - 1)
+    return Table(
         "Standard errors in each column's units; 95% intervals reach twice as far",
         ("statistic", "overall", *groups),
         rows,

@@ -1,0 +1,62 @@
+"""A vector, or a model's arrays: one from each client, averaged."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cordp.inputs import export
+from cordp.inputs.structure import buffer_warning, flatten
+from cordp.kinds.alignment import names_of
+from cordp.kinds.interface import Offer, Report, Source
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
+
+_SHOWN_VALUES = 8
+_SPREADSHEET_ROWS = 2**20
+
+
+@dataclass(frozen=True)
+class Arrays:
+    plan: Plan
+    buffers: Sequence[str] = ()
+    warning = None
+
+    def offer(self, data: Any) -> Offer:
+        flat = flatten(data, buffers=self.buffers)
+        warning = buffer_warning(flat.layout)
+        return Offer(
+            lambda: flat.vector,
+            layout=flat.layout,
+            names=names_of(data),
+            restore=flat.restore,
+            warnings=[warning] if warning else [],
+        )
+
+    def read(self, source: Source) -> Offer:
+        from cordp.inputs.files import client_vector
+
+        table = source.numbers()
+        vector = client_vector(table, self.plan.dim)
+        return Offer(lambda: vector, names=table.names or (), warnings=table.warnings)
+
+    def answer(self, result: Result) -> Result:
+        return result
+
+    def report(self, result: Result) -> Report:
+        return vector_report(result)
+
+
+def vector_report(result: Result) -> Report:
+    """For an estimate whose values have no units."""
+    estimate = result.estimate
+
+    def shown(headline: str) -> list[str]:
+        values = ", ".join(f"{value:.4g}" for value in estimate[:_SHOWN_VALUES])
+        return [f"{headline}\n  mean: [{values}{', ...' * (estimate.size > _SHOWN_VALUES)}]"]
+
+    def files() -> dict[str, bytes]:
+        fits = estimate.size < _SPREADSHEET_ROWS
+        table = export.results_csv(estimate, result.standard_error, (), 1.0) if fits else None
+        return export.round_files(result.round, estimate, table)
+
+    return Report(keys=dict, shown=shown, files=files)
