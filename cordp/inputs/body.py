@@ -30,7 +30,8 @@ _MEANS = ("mean", "average", "avg")
 SUMMARY_WORDS = (*_TOTALS, *_MEANS)
 
 _SUMMARY = re.compile(rf"({'|'.join(SUMMARY_WORDS)})(:| ?\(.*\))?")
-_SYMBOL = r"[-–—]*|[$€£¥%‰°]|\([^\d.,+-].*\)|\[[^\d.,+-].*\]"
+_DASHES = re.compile("[-–—]*")
+_SYMBOL = rf"{_DASHES.pattern}|[$€£¥%‰°]|\([^\d.,+-].*\)|\[[^\d.,+-].*\]"
 _UNIT_SYMBOL = re.compile(_SYMBOL)
 _UNIT = re.compile(
     rf"{_SYMBOL}|(?i:[kcmdnµμu]?[gmls][²³23]?|[a-zµμ$€£]+/[a-z]+[²³23]?|°[cf]|mmhg|bpm|k?cal|lbs?"
@@ -119,11 +120,10 @@ class Body:
 
     def _is_symbols(self, row: Row, first: int) -> bool:
         """Whether the row is a rule or units, such as -,-,$, wherever in the file it lies."""
-        if not self._named or self._shape.least < 2:
+        symbol = _UNIT_SYMBOL if self._shape.least > 1 else _DASHES  # A lone $ may be a label.
+        if not self._named or not symbol.fullmatch(str(row[first]).strip()):
             return False
-        if not _UNIT_SYMBOL.fullmatch(str(row[first]).strip()):
-            return False
-        if found := all(map(_UNIT_SYMBOL.fullmatch, names_in(row))):
+        if found := all(map(symbol.fullmatch, names_in(row))):
             self._request.warn("rows with nothing but dashes or units were passed over")
         return found
 

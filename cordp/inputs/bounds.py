@@ -80,6 +80,8 @@ def bounded_mean(
     """
     names = [column.name for column in columns]
     read = read_columns(source, numbers=names, options=options, lenient=lenient)
+    if not (read.rows or lenient):
+        raise InputError("there is no data")
     fractions, warnings = np.full(len(columns), 0.5), list(read.warnings)
     for index, column in enumerate(columns):
         values = read.numbers[column.name]

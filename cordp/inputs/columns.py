@@ -24,7 +24,7 @@ def read_columns(
     `missing` gives a number column's own codes for no value. Adding or removing a row never
     changes how the others are read: where it could, the table is refused with an InputError.
     With `lenient`, for data that comes after joining, no row is refused either. Then a cell that
-    cannot be read is missing, and a table may have no rows.
+    cannot be read is missing, and a file may have no rows.
     """
     from cordp.inputs.reading import read
 

@@ -176,7 +176,7 @@ class _Splitter:
     def _is_plain(self, block: bytes) -> bool:
         if self._separator not in ("\t", ";", "|", ",", NO_SEPARATOR):
             return False
-        odd = _ODD_LINE + (r'|[\t;|,]"?\n' if self._separator == NO_SEPARATOR else "")
+        odd = _ODD_LINE + (r"|[\t;|, ]\n" if self._separator == NO_SEPARATOR else "")
         mark = f"\\x{ord(self._separator):02x}"
         well_quoted = rf'\A(?:(?:"(?:[^"\n]|"")*"|[^"\n{mark}]*)[\n{mark}])*\z'
         return not arrow.contains(block, odd) and (

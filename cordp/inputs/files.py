@@ -58,6 +58,8 @@ def read_table(
         encoding=encoding, decimal=decimal, sheet=sheet, header=header, rename=rename or {}
     )
     found = read(source, Request(numbers=list(columns or ()), options=options, lenient=lenient))
+    if not (found.columns.rows or lenient):
+        raise InputError("there is no data")
     warnings = [*found.columns.warnings, *_missing_warnings(found.matrix, found.names)]
     return Table(found.matrix.T, found.names, warnings)
 

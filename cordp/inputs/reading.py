@@ -36,7 +36,10 @@ def read(data: object, request: Request) -> Reading:
         open_table(Path(data), request) as source,
         _within(source.sheet and f"sheet {quoted(source.sheet)}"),
     ):
-        return gather(source, request)
+        reading = gather(source, request)
+        if not (reading.columns.rows or request.lenient):
+            raise InputError("there is no data")
+        return reading
 
 
 def gather(source: Source, request: Request) -> Reading:
@@ -50,10 +53,10 @@ def gather(source: Source, request: Request) -> Reading:
         last_row = block.rows[-1]
     faults = [fault for _, fault in sorted(numbers.faults.items())]
     faults += [column.fault for column in labels.values() if column.fault]
-    if not request.lenient and (faults or not last_row):
-        raise refusal(faults, source.notation) if faults else InputError("there is no data")
+    if faults and not request.lenient:
+        raise refusal(faults, source.notation)
     matrix = numbers.finish()
-    if source.laid_out and not request.lenient:
+    if source.laid_out and last_row and not request.lenient:
         _check_no_sums(matrix, last_row)
     columns = Columns(
         matrix.shape[1],

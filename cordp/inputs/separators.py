@@ -32,8 +32,9 @@ def split(lines: Iterable[str], separator: str, *, strict: bool) -> Iterator[lis
     """The rows in `lines`. Raises csv.Error."""
     if separator == SPACE:
         return map(_words, lines)
-    rows = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    return map(_lone_cell, rows) if separator == NO_SEPARATOR else rows
+    if separator == NO_SEPARATOR:
+        lines = (line.rstrip(SEPARATORS + " \n") + "\n" for line in lines)  # stray ones
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def head_grid(lines: Iterable[str], separator: str) -> Grid:
@@ -48,10 +49,6 @@ def head_grid(lines: Iterable[str], separator: str) -> Grid:
 def _words(line: str) -> list[str]:
     words = line.split()
     return [" ".join(words[:2]), *words[2:]] if words[:1] == ["#"] else words
-
-
-def _lone_cell(row: list[str]) -> list[str]:
-    return [cell.rstrip(SEPARATORS) for cell in row]
 
 
 def _by_names(lines: Sequence[str], request: Request) -> str | None:
