@@ -4,6 +4,7 @@ The mark follows a tensor through the loop's own PyTorch operations, and comes o
 It catches mistakes. It is no defence against the site's own code.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,8 @@ from torch import Tensor
 from cordp.torch import losses
 from cordp.torch.losses import Reduction
 from cordp.torch.nested import map_tensors, tensors_in
+
+_RESHAPES = (Tensor.view, Tensor.reshape, torch.reshape)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -36,6 +39,8 @@ class Drawn(Tensor):
     ) -> Any:
         kwargs = kwargs or {}
         with torch._C.DisableTorchFunctionSubclass():
+            if func in _RESHAPES and len(args) > 1 and not args[0].numel():
+                args = args[0], _shape_without_rows(*args)
             output = func(*args, **kwargs)
             if not (marks := marks_in((args, kwargs))):
                 return output
@@ -71,3 +76,12 @@ def unmarked(value: Any) -> Any:
 
 def marks_in(value: Any) -> set[Mark]:
     return {tensor.mark for tensor in tensors_in(value) if isinstance(tensor, Drawn)}
+
+
+def _shape_without_rows(tensor: Tensor, *sizes: Any) -> Any:
+    """Works out the -1 of `view(len(batch), -1)`, or the loop would stop on an empty batch."""
+    shape = sizes[0] if len(sizes) == 1 else sizes
+    if not isinstance(shape, list | tuple) or 0 not in shape:
+        return shape
+    rest = math.prod(filter(None, tensor.shape)) // math.prod(size for size in shape if size > 0)
+    return [rest if size == -1 else size for size in shape]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from opacus.grad_sample import GradSampleHooks
 from torch import Tensor, nn
 
+from cordp.torch.coverage import warn_of_missed
 from cordp.torch.drawn import Mark, marks_in, unmarked
 from cordp.torch.layers import describe
 from cordp.torch.losses import Reduction
@@ -18,8 +19,9 @@ from cordp_common.errors import ConfigError, PrivacyError
 _BLOCK_VALUES = 2**20
 _NOT_DRAWN = (
     "the gradient comes from rows that cordp did not draw for this step: give the module the "
-    "latest batch of make_private's loader, changed only by PyTorch operations, and evaluate "
-    "under torch.no_grad()"
+    "latest batch of make_private's loader, and evaluate under torch.no_grad(). The loop may "
+    "change a batch with PyTorch operations, but only the dataset or collate_fn may make its "
+    "tensors, as with torch.tensor or torch.from_numpy"
 )
 
 
@@ -43,6 +45,7 @@ class RowGradients:
             if getattr(layer, "inplace", None) is True:  # a backward hook forbids it
                 layer.inplace = False  # type: ignore[assignment]
         self._module, self._batch_axis = module, 0 if batch_first else 1
+        self._is_mean, self._is_compared = loss_reduction == "mean", False
         self._opacus = _Hooks(module, batch_first=batch_first, loss_reduction=loss_reduction)
         self._trainable = [p for p in module.parameters() if p.requires_grad]
         entrances = {module, *self._opacus.iterate_submodules(module)}
@@ -57,7 +60,7 @@ class RowGradients:
         """Forgets every pass so far. Rows' gradients are computed only while they are needed."""
         self._mark, self._is_padded = mark, False
         self._has_drawn = self._has_other = self._is_mixed = False
-        self._reached: set[Tensor] = set()
+        self._reached: dict[Tensor, Tensor | None] = {}
         self._opacus.hooks_enabled = is_needed
         for layer in self._opacus.iterate_submodules(self._module):
             vars(layer).pop("activations", None)
@@ -74,8 +77,10 @@ class RowGradients:
             raise PrivacyError("step() needs a backward pass over the batch, whatever its loss is")
         if rows and (self._is_mixed or not self._has_drawn):
             raise PrivacyError(_NOT_DRAWN)
-        parts = [self._of(name, p, rows) for name, p in parameters.items()] if rows else []
-        return _in_blocks(parts, rows)
+        parts = {name: self._of(name, p, rows) for name, p in parameters.items() if rows}
+        if rows and not self._is_compared:
+            self._compare(parameters, parts)
+        return _in_blocks(list(parts.values()), rows)
 
     def close(self) -> None:
         self.expect(None)
@@ -101,6 +106,12 @@ class RowGradients:
             )
         return found.detach()  # type: ignore[no-any-return]
 
+    def _compare(self, parameters: Mapping[str, Tensor], parts: Mapping[str, Tensor]) -> None:
+        self._is_compared, reduce = True, torch.mean if self._is_mean else torch.sum
+        kept = {name: self._reached.get(parameter) for name, parameter in parameters.items()}
+        if ordinary := {name: part.to_dense() for name, part in kept.items() if part is not None}:
+            warn_of_missed(ordinary, {name: reduce(parts[name], dim=0) for name in ordinary})
+
     def _enter(self, layer: nn.Module, args: Any, kwargs: Any) -> Any:
         marks = marks_in((args, kwargs))
         if layer.training and torch.is_grad_enabled():
@@ -120,8 +131,8 @@ class RowGradients:
         return tensor if tensor.numel() else tensor.new_ones([size or 1 for size in tensor.shape])
 
     def _drop(self, parameter: Tensor) -> None:
+        self._reached[parameter] = None if self._is_compared else parameter.grad
         parameter.grad = None
-        self._reached.add(parameter)
         self._is_mixed |= self._has_other
 
 

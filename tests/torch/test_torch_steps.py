@@ -169,7 +169,7 @@ def trained_size(module):
 
 
 @pytest.mark.parametrize("kind", [Tied, Recurrent])
-def test_models_of_other_kinds(kind):
+def test_models_of_other_kinds(kind, caplog):
     torch.manual_seed(0)
     module = kind()
     before = copy.deepcopy(module)
@@ -179,6 +179,16 @@ def test_models_of_other_kinds(kind):
     assert_total(20 * gradient(module), by_autograd(before, *batch), site.plan)
     for old, new in zip(before.parameters(), module.parameters(), strict=True):
         assert new.requires_grad or torch.equal(old, new)
+    assert "left out" not in caplog.text
+
+
+def test_a_penalty_that_opacus_cannot_see_is_pointed_out(caplog):
+    with lone_site() as site:
+        module, optimizer, loader = private(site)
+        for inputs, labels in loader:
+            (loss_of(module(inputs), labels) + module[2].weight.square().sum()).backward()
+            optimizer.step()
+    assert caplog.text.count("gradient of '2.weight' comes from outside its layer") == 1
 
 
 def test_rows_along_the_second_axis():
@@ -242,10 +252,10 @@ def test_no_rows_still_upload_noise(data, turns):
     scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 1, gamma=0.5)
     with lone_site(dim=trained_size(module), sample_rate=1e-9) as site:
         _, _, loader = private(site, module, data, optimizer, scheduler=scheduler)
-        for batch in loader:
-            step(module, optimizer, batch)
+        for inputs, labels in loader:
+            step(module, optimizer, (inputs.view(len(inputs), -1), labels.reshape(-1)))
             scheduler.step()
-            sizes.append([len(part) for part in batch])
+            sizes.append([len(inputs), len(labels)])
         assert site.round == len(loader) == 3
     assert sizes == [[0, 0]] * turns
     assert scheduler.get_last_lr() == [1 / 8]
