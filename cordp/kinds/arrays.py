@@ -36,7 +36,8 @@ class Arrays:
         from cordp.inputs.files import client_vector
 
         table = source.numbers()
-        vector = client_vector(table, self.plan.dim)
+        with source.named():
+            vector = client_vector(table, self.plan.dim)
         return Offer(lambda: vector, names=table.names or (), warnings=table.warnings)
 
     def answer(self, result: Result) -> Result:

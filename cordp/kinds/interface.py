@@ -1,6 +1,7 @@
 """What every kind of data provides."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from cordp.tables import Table
 from cordp_client.participant import Contribution
 from cordp_common.arrays import Floats
+from cordp_common.errors import InputError, printable
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.schema import Layout
@@ -30,6 +32,14 @@ class Source:
         from cordp.inputs.files import read_table
 
         return read_table(self.path, columns=self.columns, **vars(self.options))
+
+    @contextmanager
+    def named(self) -> Iterator[None]:
+        """Names the file in any InputError."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{printable(str(self.path))}: {error}") from None
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,8 @@ class Rows:
 
     def read(self, source: Source) -> Offer:
         table = source.numbers()
-        offer = self._of_matrix(self._matrix(table.values))
+        with source.named():
+            offer = self._of_matrix(self._matrix(table.values))
         warnings = list(table.warnings)
         if not np.isfinite(table.values).all():
             warnings.append("a row with a missing value counts as a row of zeros")

@@ -1,5 +1,6 @@
 """The released client against today's server, the reverse, and state that the release wrote."""
 
+import asyncio
 import json
 import subprocess
 import sys
@@ -8,7 +9,10 @@ import numpy as np
 import pytest
 
 import cordp
-from support import free_address, run_cli
+from cordp_client.policy import Limits
+from cordp_common.transport import wire
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from support import free_address, run_cli, runner_of, serving
 
 pytestmark = pytest.mark.slow
 
@@ -44,7 +48,7 @@ def test_the_unpacked_release_is_what_runs(released):
 
 
 @pytest.mark.parametrize("server_is_released", [False, True])
-@pytest.mark.parametrize("flags", [(), ("--cohort", "live"), ("--degree", 2)], ids=str)
+@pytest.mark.parametrize("flags", [(), ("--cohort", "live"), ("--degree", "2")], ids=" ".join)
 def test_released_and_new_clients_share_a_session(
     spawn, released, tmp_path, server_is_released, flags
 ):
@@ -84,6 +88,65 @@ def test_released_and_new_members_pin_each_other(spawn, released, tmp_path, serv
     for process in (*clients, server):
         assert [line["responders"] for line in lines(process)] == [2]
     assert_mean(tmp_path / "out", 1, "ab")
+
+
+def test_a_released_client_answers_the_roll_call_of_a_plan_with_a_rate(spawn, released, tmp_path):
+    address = free_address()
+    server = spawn(
+        *("serve", "--listen", address, "--clients", 3, "--dim", 2, "--rounds", 3, *EXACT),
+        *("--expected-dropout-rate", 0.01, "--json", "--output", tmp_path / "out"),
+    )
+    clients = [
+        start_client(spawn, tmp_path, address, name, **released if name in "ab" else {})
+        for name in "abc"
+    ]
+    for process in (*clients, server):
+        assert [line["responders"] for line in lines(process)] == [3, 3, 3]
+    assert_mean(tmp_path / "out-a", 3, "abc")
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"adjacency": "zero-out"},
+        {"adjacency": "zero-out", "clients": 1},
+        {"adjacency": "row", "rows": 10**10},
+        {"adjacency": "row", "rows": 100, "sample_rate": 0.5, "epsilon": 1e6},
+    ],
+    ids=str,
+)
+async def test_a_released_client_refuses_a_plan_of_a_newer_kind(
+    spawn, released, tmp_path, settings
+):
+    async with serving(cordp.plan(**{"clients": 3, "dim": 2, "epsilon": 2} | settings)) as server:
+        client = start_client(spawn, tmp_path, server.address, "a", **released)
+        _, errors = await asyncio.to_thread(client.communicate)
+        assert (client.returncode, errors[:7], errors.count("\n")) == (1, "error: ", 1)
+        assert not runner_of(server).session.registry.entries
+
+
+RELEASED_REPLANS = """
+import cordp
+from cordp_common import planner, wire
+for degree in ("auto", 60):
+    base = cordp.plan(clients=400, max_colluders=2, dim=2, epsilon=2, degree=degree)
+    for clients in (100, 200, 399, 401, 900):
+        made = planner.replan(base, clients, planner.cohort_threshold(base, clients))
+        print(*(wire.plan_to_wire(it).SerializeToString().hex() for it in (made, base)))
+"""
+
+
+def test_every_graph_that_a_released_server_assigns_is_accepted(released):
+    command = [sys.executable, "-c", RELEASED_REPLANS]
+    output = subprocess.run(command, capture_output=True, text=True, check=True, **released).stdout
+    weaker = 0
+    for line in output.splitlines():
+        made, base = (
+            wire.plan_from_wire(pb.Plan.FromString(bytes.fromhex(it))) for it in line.split()
+        )
+        assert Limits().verify(made, agreed=base).epsilon <= 2
+        weaker += not made.graph.is_as_strong_as(base.graph)
+    assert weaker
 
 
 RELEASED_SITE = """
