@@ -1,6 +1,7 @@
 """`cordp.Client`: the network client, for every kind of data."""
 
 import logging
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -11,6 +12,7 @@ from cordp_client.client import NetworkClient
 from cordp_client.endpoint import Endpoint
 from cordp_client.participant import Contribution
 from cordp_client.policy import Guarantee, Limits, OptIn
+from cordp_common import forking
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, EmptyRoundError, InputError
 from cordp_common.files import PathLike
@@ -78,12 +80,15 @@ class Client:
         self._chosen: kinds.Kind | None = None
         self._restore: Callable[[Floats], Any] | None = None
         self._said: set[str] = set()
+        self._owner = os.getpid()
 
     async def __aenter__(self) -> Self:
+        self._owner = os.getpid()
         await self._client.__aenter__()
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        forking.end_child_of(self._owner)
         await self._client.__aexit__()
 
     @property
@@ -121,10 +126,12 @@ class Client:
 
         It spends no budget. The estimate has the structure last contributed, or else is flat.
         """
+        forking.check_owner(self._owner, "Client")
         return self._present(await self._client.result(round))
 
     @property
     def _kind(self) -> kinds.Kind:
+        forking.check_owner(self._owner, "Client")
         _ = self._client.membership  # raises if the client is not connected
         assert self._chosen is not None
         return self._chosen

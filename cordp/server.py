@@ -1,6 +1,7 @@
 """`cordp.Server`: the network server, for every kind of data."""
 
 import logging
+import os
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from cordp import kinds, sessions
 from cordp.inputs.structure import flatten
-from cordp_common import limits
+from cordp_common import forking, limits
 from cordp_common.errors import ConfigError
 from cordp_common.files import PathLike
 from cordp_common.planning.plan import Plan
@@ -84,14 +85,17 @@ class Server:
         metrics_address = None if metrics is None else Address.parse(metrics)
         self._hosting = hosting(self._options, listener, state, metrics_address)
         self._running: tuple[Runner, Address] | None = None
+        self._owner = os.getpid()
 
     async def __aenter__(self) -> Self:
         if self._running is not None:
             raise ConfigError("a server runs once; make a new one, with `state` to resume")
+        self._owner = os.getpid()
         self._running = await self._hosting.__aenter__()
         return self
 
     async def __aexit__(self, *exception: Any) -> None:
+        forking.end_child_of(self._owner)
         await self._hosting.__aexit__(*exception)
 
     @property

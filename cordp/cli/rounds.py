@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cordp.cli import output
+from cordp.cli import output, signals
 from cordp_common.errors import ConfigError
 from cordp_common.files import write_whole
 
@@ -37,6 +37,7 @@ def refuse_to_overwrite(directory: Path | None, *, is_study: bool = False) -> No
             raise ConfigError(f"{earlier} is from another session; choose another --output")
 
 
+@signals.saving()
 def report_round(
     result: "Result", kind: "Kind", directory: Path | None = None, as_json: bool = False
 ) -> None:
