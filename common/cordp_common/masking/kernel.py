@@ -63,12 +63,17 @@ def _half_turn(angle: Any) -> Any:
 
 
 @_compiled()
-def _squared_radius(low: Any, high: Any) -> Any:
-    """ln(2¹²⁶/(w² + 1)) in float32, from the halves of w."""
+def _square_plus_one(low: Any, high: Any) -> Any:
+    """w² + 1 in float32, from the halves of w."""
     # With the low half signed, the halves of a small negative word do not cancel.
     word = float32(int32(high - (low >> 31))) * float32(2.0**32) + float32(low)
-    # w² + 1 = mantissa · 2^exponent, with the mantissa between √½ and √2.
-    bits = float32(word * word + float32(1)).view(int32)
+    return word * word + float32(1)
+
+
+@_compiled()
+def _squared_radius(y: Any) -> Any:
+    """ln(2¹²⁶/y) in float32, from y = mantissa · 2^exponent with the mantissa from √½ to √2."""
+    bits = float32(y).view(int32)
     exponent = int32(int32(bits - _ROOT_HALF_32) >> 23)
     mantissa = int32(bits - (exponent << 23)).view(float32)
     ratio = (mantissa - float32(1)) / (mantissa + float32(1))
@@ -78,14 +83,16 @@ def _squared_radius(low: Any, high: Any) -> Any:
 
 @_compiled("void(int32[:, ::1], float32[:, ::1], float32[::1])")
 def _add_single(keystream: Keystream, run: Singles, tile: Singles) -> None:
-    """Two loops to a tile, because one would have too long a chain to keep the processor busy."""
+    """Three loops to a tile, because one long chain of steps would leave the processor idle."""
     pairs = run.shape[1]
     for row in range(len(keystream)):
         for start in range(0, pairs, tile.size):
             halves, angles = keystream[row, 2 * start :], keystream[row, 2 * pairs + start :]
             cosines, sines, count = run[0, start:], run[1, start:], min(tile.size, pairs - start)
             for i in range(count):
-                tile[i] = _squared_radius(halves[2 * i], halves[2 * i + 1])
+                tile[i] = _square_plus_one(halves[2 * i], halves[2 * i + 1])
+            for i in range(count):
+                tile[i] = _squared_radius(tile[i])
             for i in range(count):
                 rest, is_odd = _half_turn(angles[i])
                 radius, x = np.sqrt(tile[i]), float32(rest) * float32(_RADIANS)

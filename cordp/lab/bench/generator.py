@@ -25,7 +25,7 @@ def generator(full: bool) -> list[Row]:
         jobs |= _ours("cordp with `fast`", fused=True)
     jobs["the bare ChaCha20 keystream"] = 16, partial(_bare, 16)
     laps = [[_per_value(*case) for case in jobs.values()] for _ in range(41 if full else 3)]
-    wall, cpu = np.moveaxis(laps, -1, 0)
+    wall, cpu = np.array(laps).transpose(2, 0, 1)
     best, median = wall.min(axis=0), np.median(wall, axis=0)
     ratios = np.median(cpu / cpu[:, -1:], axis=0)
     return [

@@ -1,5 +1,9 @@
-"""Suites that time the protocol logic on one thread, with no network."""
+"""Suites that time the protocol logic on one thread, with no network.
 
+The noise comes from the fused kernel where it is installed, compiled before any clock starts.
+"""
+
+import statistics
 import subprocess
 import sys
 from functools import partial
@@ -12,8 +16,10 @@ from cordp.lab.simulation.cohort import Cohort
 from cordp.lab.simulation.trials import simulate
 from cordp_client.participant import Participant, RoundNoise, Seat
 from cordp_common.arrays import Floats
+from cordp_common.masking import fast
 from cordp_common.planning import planner
 from cordp_common.planning.plan import Plan
+from cordp_server.tally import Tally
 
 
 def bench_plan(
@@ -35,13 +41,15 @@ def unit_vector(dim: int) -> Floats:
     return np.full(dim, 0.999 * dim**-0.5)
 
 
-def whole_round(plan: Plan) -> None:
+def whole_round(plan: Plan, *, fused: bool = True) -> None:
     """Key exchange to result on one thread, every client doing its own work and n − t leaving."""
-    cohort, responded = Cohort(plan, seed=0), np.arange(plan.clients) < plan.min_responders
-    for dropout in range(plan.min_responders, plan.clients):
-        cohort.seat(dropout, trial=0)
-    vectors = np.broadcast_to(unit_vector(plan.dim), (plan.clients, plan.dim))
-    next(cohort.run(vectors, [responded], "unbiased", workers=1))
+    cohort, tally, vector = Cohort(plan, seed=0), Tally(plan), unit_vector(plan.dim)
+    for client in range(plan.clients):
+        participant, seat = cohort.seat(client, trial=0)
+        if client < plan.min_responders:
+            prepared = participant.prepare(seat, 1, threads=1, fused=fused)
+            tally.add(seat.position, participant.seal(prepared, vector).payload)
+    tally.decode(1, "unbiased")
 
 
 def online(full: bool) -> list[Row]:
@@ -50,7 +58,7 @@ def online(full: bool) -> list[Row]:
     clients = [Cohort(bench_plan(n, dim, 64), seed=0).seat(0, trial=0) for n in sizes]
 
     def prepare(participant: Participant, seat: Seat) -> RoundNoise:
-        return participant.prepare(seat, 1, threads=1)
+        return participant.prepare(seat, 1, threads=1, fused=True)
 
     def seal(participant: Participant, prepared: RoundNoise) -> None:
         participant.seal(prepared, vector)
@@ -70,6 +78,7 @@ def scaling(full: bool) -> list[Row]:
     plans = [
         bench_plan(n, d, 16) for n, d in ((clients, dim), (10 * clients, dim), (clients, 10 * dim))
     ]
+    fast.loader.wait()
     # The small round runs ten times a lap, or it would slip between a busy host's slow spells.
     laps = [[plans[0]] * 10, [plans[1]], [plans[2]]]
     totals = median_seconds([partial(_whole_rounds, lap) for lap in laps], 7 if full else 1)
@@ -98,7 +107,8 @@ def planning(full: bool) -> list[Row]:
         command = [sys.executable, "-m", "cordp", "plan", f"--clients={clients}"]
         command += ["--dim=1000", "--epsilon=2"]
         run = partial(subprocess.run, command, capture_output=True, check=True)
-        rows.append({"clients": clients, "seconds": median_seconds([run], 3 if full else 1)[0]})
+        laps = [seconds(run) for _ in range(3 if full else 1)]
+        rows.append({"clients": clients, "seconds": statistics.median(laps)})
     return rows
 
 

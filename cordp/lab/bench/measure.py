@@ -17,9 +17,15 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def busy_seconds(work: Callable[[], object]) -> float:
+    """The time of work that never waits, less any for which other processes had its core."""
+    start = time.process_time()
+    return min(seconds(work), time.process_time() - start)
+
+
 def median_seconds(jobs: list[Callable[[], object]], repeats: int) -> list[float]:
-    """Each job's median time. They take turns, so that a slow spell does not skew their ratios."""
-    laps = [[seconds(job) for job in jobs] for _ in range(repeats)]
+    """Each job's median busy time. They take turns, so that a slow spell skews no ratio."""
+    laps = [[busy_seconds(job) for job in jobs] for _ in range(repeats)]
     return [statistics.median(times) for times in zip(*laps, strict=True)]
 
 

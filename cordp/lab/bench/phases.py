@@ -9,10 +9,11 @@ import statistics
 from collections.abc import Callable
 
 from cordp.lab.bench.inmemory import bench_plan, unit_vector
-from cordp.lab.bench.measure import Row, allocated_peak, seconds
+from cordp.lab.bench.measure import Row, allocated_peak, busy_seconds
 from cordp_client.participant import Participant
 from cordp_client.policy import Limits
 from cordp_common import limits
+from cordp_common.masking import fast
 from cordp_common.masking.keys import KEY_BYTES, KeyPair
 from cordp_common.planning.plan import Plan
 from cordp_common.store import Store
@@ -46,6 +47,7 @@ class _Script:
     """One session, as steps that each do one side's work in one phase."""
 
     def __init__(self, plan: Plan) -> None:
+        fast.loader.wait()
         self._plan, self._vector = plan, unit_vector(plan.dim)
         options = Options(plan=plan)
         self._session = Session(options, ServerState(Store(None, "server"), options), 0)
@@ -98,7 +100,7 @@ class _Script:
         self.bytes["key exchange"] = terms.ByteSize() + join.ByteSize() + len(self._assignment)
 
     def _expand(self) -> None:
-        self._noise = self._client.prepare(self._seat, self._session.opened, threads=1)
+        self._noise = self._client.prepare(self._seat, self._session.opened, threads=1, fused=True)
 
     def _seal(self) -> None:
         upload = self._client.seal(self._noise, self._vector)
@@ -157,10 +159,10 @@ def _session_seconds(plan: Plan) -> tuple[float, float, float]:
     """A client's time in the key exchange, its time in all, and the server's time in all."""
     script, spent = _Script(plan), {"client": 0.0, "server": 0.0}
     for (_, side), step in script.exchange_steps().items():
-        spent[side] += seconds(step)
+        spent[side] += busy_seconds(step)
     exchange = spent["client"]
     for (_, side), step in plan.rounds * list(script.round_steps().items()):
-        spent[side] += seconds(step)
+        spent[side] += busy_seconds(step)
     return exchange, spent["client"], spent["server"]
 
 
@@ -174,7 +176,7 @@ def _measure(setting: Row, repeats: int) -> list[Row]:
         steps = script.exchange_steps() | script.round_steps()
         return script, {name: gauge(step) for name, step in steps.items()}
 
-    laps = [run(seconds)[1] for _ in range(repeats)]
+    laps = [run(busy_seconds)[1] for _ in range(repeats)]
     script, peaks = run(allocated_peak)  # apart, because tracing slows the work down
     rows = []
     for phase, side in peaks:

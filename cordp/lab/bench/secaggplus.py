@@ -1,7 +1,7 @@
 """Drives one round of Flower's SecAgg+ workflow and mod through an in-memory grid."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from flwr.server.strategy import FedAvg
 from flwr.server.workflow import SecAggPlusWorkflow, constant
 from flwr.supercore.task_identity import TaskIdentity
 
-from cordp.lab.bench.measure import Row, seconds
+from cordp.lab.bench.measure import Row, busy_seconds
 from cordp_common.errors import SessionError
 
 _RUN, _FIRST_NODE = 1, 100
@@ -26,11 +26,12 @@ _FULL_WEIGHT = 1000  # Flower's default cap; a lower weight would cost it precis
 class _Grid:
     """Delivers messages by calling each node's mod. Dropouts go silent after sharing keys."""
 
-    def __init__(self, clients: int, dropouts: int, vector: Any) -> None:
+    def __init__(self, clients: int, dropouts: int, vector: Any, pause: Callable[[], None]) -> None:
         ids = range(_FIRST_NODE, _FIRST_NODE + clients)
         self.nodes = {node: Context(_RUN, node, {}, RecordDict(), {}) for node in ids}
         self.trips = self.upload_bytes = 0
-        self._silent, self._vector = set(ids[:dropouts]), vector
+        self.paused_seconds = 0.0
+        self._silent, self._vector, self._pause = set(ids[:dropouts]), vector, pause
 
     def send_and_receive(self, messages: Iterable[Message], timeout: Any = None) -> list[Message]:
         self.trips += 1
@@ -38,6 +39,7 @@ class _Grid:
         return [self._deliver(m) for m in messages if m.metadata.dst_node_id not in absent]
 
     def _deliver(self, message: Message) -> Message:
+        self.paused_seconds += busy_seconds(self._pause)
         received = serde.message_from_proto(serde.message_to_proto(message))
         reply = secaggplus_mod(received, self.nodes[message.metadata.dst_node_id], self._train)
         if self.trips == _UPLOAD_TRIP and not self.upload_bytes:
@@ -49,14 +51,17 @@ class _Grid:
         return Message(compat.fitres_to_recorddict(fit, keep_input=False), reply_to=message)
 
 
-def time_secaggplus(clients: int, dim: int, shares: int, dropouts: int) -> Row:
+def time_secaggplus(
+    clients: int, dim: int, shares: int, dropouts: int, pause: Callable[[], None]
+) -> Row:
+    """`pause` is called before each message is delivered, and its time is not counted."""
     logging.getLogger("flwr").setLevel(logging.ERROR)
     TaskIdentity.run_id = TaskIdentity.node_id = TaskIdentity.task_id = _RUN
     vector = np.linspace(-1, 1, dim, dtype=np.float32)
-    grid: Any = _Grid(clients, dropouts, vector)
+    grid: Any = _Grid(clients, dropouts, vector, pause)
     context = _server_context(grid)
     workflow = SecAggPlusWorkflow(num_shares=shares, reconstruction_threshold=shares // 2 + 1)
-    elapsed = seconds(lambda: workflow(grid, context))
+    elapsed = busy_seconds(lambda: workflow(grid, context)) - grid.paused_seconds
     (mean,) = context.state.array_records[constant.MAIN_PARAMS_RECORD].to_numpy_ndarrays()
     if mean.shape != vector.shape or not np.allclose(mean, vector, atol=1e-3):
         raise SessionError("Flower's SecAgg+ did not return the mean, so its time means nothing")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from cordp.lab.bench import compared, generator, inmemory, intake, peer, phases, sessions
+from cordp.lab.bench import compared, generator, inmemory, intake, peer, phases, sessions, training
 from cordp.lab.bench.measure import Row
 from cordp.lab.bench.versions import Version
 
@@ -20,6 +20,7 @@ ALONE: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
     "cohort": ("A live cohort beside the best fixed roster", sessions.cohort),
     "simulator": ("Many clients in the simulator", inmemory.simulator),
     "planning": ("The command `cordp plan`", inmemory.planning),
+    "training": ("A training step beside Opacus' on the pooled batch", training.training),
 }
 COMPARED: dict[str, tuple[str, Callable[[bool, list[Version]], list[Row]]]] = {
     "rounds": ("A live round of ten clients at d = 20,000", compared.rounds),
