@@ -46,10 +46,9 @@ def people_of(labels: Labels) -> Codes:
     may be a hash, and "1.10" another person than "1.1". An id's key depends on that id alone, so
     no row can change whom another row belongs to.
     """
-    import pyarrow as pa
     import pyarrow.compute as pc
 
-    keys = pc.utf8_lower(pa.array(list(labels.values), pa.string()))
+    keys = pc.utf8_lower(labels.arrow())
     if not pc.all(pc.string_is_ascii(keys), min_count=0).as_py():
         keys = pc.utf8_normalize(keys, "NFKC")
     if any(pc.any(pc.match_substring(keys, zero)).as_py() for zero in (".0", ",0")):
