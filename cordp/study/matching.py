@@ -2,6 +2,7 @@
 
 import re
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,19 +41,36 @@ def levels_of(factor: Factor, labels: Labels) -> Codes:
 
 
 def people_of(labels: Labels) -> Codes:
-    """A number for the person behind each of the distinct ids, or NOBODY if it is missing.
+    """A number for the person behind each of the distinct ids, or NOBODY if it is missing."""
+    import pyarrow.compute as pc
 
-    Ids match in any letter case, and whole numbers by value. Other numbers are text, because "1e5"
-    may be a hash, and "1.10" another person than "1.1". An id's key depends on that id alone, so
-    no row can change whom another row belongs to.
+    ids = labels.arrow()
+    keys = _person_keys(ids)
+    if keys.equals(ids) or pc.ascii_upper(keys).equals(ids):  # no two share a key, so spare hashing
+        people = np.arange(len(ids), dtype=np.int32)
+    else:
+        people = np.from_dlpack(keys.dictionary_encode().indices).astype(np.int32)
+    people[labels.missing()] = NOBODY
+    return people
+
+
+def _person_keys(ids: Any) -> Any:
+    """Ids match in any letter case, and whole numbers by value. Other numbers are text, because
+    "1e5" may be a hash, and "1.10" another person than "1.1".
+
+    An id's key depends on that id alone, so no row can change whom another row belongs to. The
+    conditions only skip steps that would change nothing.
     """
     import pyarrow.compute as pc
 
-    keys = pc.utf8_lower(labels.arrow())
-    if not pc.all(pc.string_is_ascii(keys), min_count=0).as_py():
-        keys = pc.utf8_normalize(keys, "NFKC")
-    if any(pc.any(pc.match_substring(keys, zero)).as_py() for zero in (".0", ",0")):
+    characters = bytes(ids.buffers()[2] or b"")
+    if characters.isascii():
+        keys = pc.ascii_lower(ids)
+    else:
+        keys = pc.utf8_normalize(pc.utf8_lower(ids), "NFC")
+    if b".0" in characters or b",0" in characters:
         keys = pc.replace_substring_regex(keys, r"^([0-9]+)[.,]0+$", r"\1")
-    keys = pc.if_else(pc.ascii_is_decimal(keys), pc.ascii_ltrim(keys, "0"), keys)
-    people = np.from_dlpack(keys.dictionary_encode().indices)
-    return np.where(labels.missing(), NOBODY, people).astype(np.int32)
+    is_padded = pc.and_(pc.starts_with(keys, "0"), pc.ascii_is_decimal(keys))
+    if pc.any(is_padded).as_py():
+        keys = pc.if_else(is_padded, pc.ascii_ltrim(keys, "0"), keys)
+    return keys
