@@ -1,5 +1,6 @@
-# One private round over TLS, with made-up vectors: `docker compose up`, or
-# `CLIENTS=20 docker compose up`. One client in ten drops out after the key exchange.
+# Two private rounds over TLS, with made-up vectors: `docker compose up`, or
+# `CLIENTS=20 docker compose up` for any number from 4. In the second round one client leaves
+# before the roll call, which costs next to nothing, and one vanishes after it.
 services:
   certs:
     build: .
@@ -21,6 +22,10 @@ services:
       CORDP_TLS_CERT: /tls/server.pem
       CORDP_TLS_KEY: /tls/server.key
       CORDP_CLIENTS: ${CLIENTS:-10}
+      CORDP_EXPECTED_DROPOUT_RATE: "0.05"
+      CORDP_MIN_RESPONDERS: "3"
+      CORDP_MAX_COLLUDERS: "1"
+      CORDP_ROUNDS: "2"
       CORDP_DIM: "4"
       CORDP_EPSILON: "8"
       CORDP_DEADLINE: "10"

@@ -1,6 +1,5 @@
 """`cordp plan`: noise, error and cost before anything runs."""
 
-import textwrap
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -9,23 +8,33 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from cordp.cli import output
-from cordp.cli.options import EstimatorName, Json, PlanFlags, grouped
+from cordp.cli.data import Bounds, Columns, bounded_columns
+from cordp.cli.options import EstimatorName, Json, PlanFlags, StudyFile, grouped
 from cordp_common.errors import ConfigError
+from cordp_common.transport.schema import Column
 
 if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
+    from cordp_server.decoder import Estimator
 
 
 @grouped
 def plan(
     flags: PlanFlags,
+    bounds: Bounds = None,
+    columns: Columns = None,
+    study: StudyFile = None,
     target_mse: Annotated[
         float | None,
-        Option(help="Find the clients needed for this error. Makes --clients optional."),
+        Option(help="Find the clients needed for this error; with --adjacency row, the rows."),
     ] = None,
     estimator: Annotated[
-        EstimatorName, Option(help="The estimator that has to meet --target-mse.")
-    ] = EstimatorName.optimal,
+        EstimatorName | None,
+        Option(
+            help="The estimator that has to meet --target-mse. "
+            "Default: optimal; unbiased for tables and rows."
+        ),
+    ] = None,
     plot: Annotated[
         Path | None,
         Option(metavar="FILE", help="Draw the error against responders: .png, .svg or .pdf."),
@@ -33,38 +42,118 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Show the noise, error and cost of a session before anything runs."""
-    from cordp.lab import advice, charts
+    if study is not None:
+        others = {"bounds": bounds, "columns": columns, "target-mse": target_mse}
+        _plan_study(flags, study, others | {"estimator": estimator}, plot, as_json)
+        return
+    from cordp_server.decoder import choose_estimator
+
+    if columns is not None and bounds is None:
+        raise ConfigError("--columns needs --bounds")
+    table = bounded_columns(bounds, columns)
+    flags = _with_dim(flags, table)
+    default = "unbiased" if flags.adjacency == "row" else None
+    decoder = choose_estimator(estimator or default, table)
+    made, needs = (
+        (flags.plan(), {}) if target_mse is None else _for_target(flags, target_mse, decoder)
+    )
+    _show(made, table, decoder, needs, plot, as_json)
+
+
+def _plan_study(
+    flags: PlanFlags, path: Path, others: dict[str, Any], plot: Path | None, as_json: bool
+) -> None:
+    from cordp.cli.study import show_plan
+    from cordp.study import Study
+
+    for name, value in others.items():
+        if value is not None and (name, value) != ("estimator", "unbiased"):
+            raise ConfigError(f"--{name} does not go with --study, whose file says what to compute")
+    study = Study.load(path)
+    made = flags.study_plan(study)
+    _draw_and_warn(made, plot)
+    show_plan(study, made, as_json)
+
+
+def _with_dim(flags: PlanFlags, table: tuple[Column, ...]) -> PlanFlags:
+    if table and flags.dim not in (None, len(table)):
+        raise ConfigError(f"the bounds name {len(table)} values, but --dim is {flags.dim}")
+    return replace(flags, dim=len(table)) if table else flags
+
+
+def _show(
+    made: "Plan",
+    table: tuple[Column, ...],
+    estimator: "Estimator",
+    needs: dict[str, Any],
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    from cordp import kinds
+    from cordp.cli import plan_tables
+    from cordp.kinds.means import Means
+    from cordp.lab import advice
     from cordp.lab.simulation import baselines
 
-    needed = None if target_mse is None else _plan_for_target(flags, target_mse, estimator)
-    made = needed if needed and flags.clients is None else flags.plan()
+    kind = kinds.choose(made, columns=table)
+    _draw_and_warn(made, plot)
+    if kind.warning:
+        output.warn(kind.warning)
+    errors = Means(made, table).standard_errors if table else {}
+    findings = advice.advise(made, estimator)
+    if as_json:
+        rivals = baselines.compare(made, made.planned_responders)
+        figures = made.summary() | {f"mse_{name}": rivals[name] for name in ("privunitg", "secagg")}
+        if table:
+            figures["columns"] = {name: {"standard_error": it} for name, it in errors.items()}
+        output.print_json(figures | {"advice": findings} | needs)
+        return
+    if needs:
+        has_quorum = made.expected_dropout_rate is not None
+        output.print_line(f"{_needs_in_words(needs, estimator, has_quorum)}\n")
+    plan_tables.print_noise(made)
+    plan_tables.print_errors(made)
+    if table:
+        plan_tables.print_columns(table, errors)
+    plan_tables.print_collusion(made)
+    plan_tables.print_advice(findings)
+
+
+def _draw_and_warn(made: "Plan", plot: Path | None) -> None:
     if plot is not None:
+        from cordp.lab import charts
+
         charts.save(charts.plot_plan(made), plot)
     if made.dropout_warning:
         output.warn(made.dropout_warning)
-    rivals = baselines.compare(made, made.min_responders)
-    figures = made.summary()
-    figures.update({f"mse_{name}": rivals[name] for name in ("privunitg", "secagg")})
-    figures["advice"] = advice.advise(made)
-    if needed is not None:
-        figures |= {"target_mse": target_mse} | _needs(needed, estimator)
-    if as_json:
-        output.print_json(figures)
-        return
-    if needed is not None:
-        _print_needs(figures, estimator)
-    _print_noise(made)
-    _print_errors(made)
-    _print_collusion(made)
-    _print_advice(figures["advice"])
 
 
-def _plan_for_target(flags: PlanFlags, target_mse: float, estimator: str) -> "Plan":
+def _for_target(
+    flags: PlanFlags, target_mse: float, estimator: "Estimator"
+) -> tuple["Plan", dict[str, Any]]:
+    """The plan to show, which is the one found unless the flags give its size; and its needs."""
+    from cordp.lab import sizing
+
+    if flags.adjacency == "row":  # more clients would only add noise
+        needed = sizing.rows_for_target(flags.plan(), target_mse, estimator)
+        is_sized, needs = flags.rows is not None, dict[str, Any](rows_needed=needed.rows)
+        needs["at_rows_needed"] = {"mse": sizing.worst_mse(needed, estimator)}
+    else:
+        needed = _clients_for_target(flags, target_mse, estimator)
+        is_sized, needs = flags.clients is not None, {"clients_needed": needed.clients}
+        needs["at_clients_needed"] = {
+            "min_responders": needed.min_responders,
+            "max_colluders": needed.max_colluders,
+            "mse": sizing.worst_mse(needed, estimator),
+        }
+    return flags.plan() if is_sized else needed, {"target_mse": target_mse} | needs
+
+
+def _clients_for_target(flags: PlanFlags, target_mse: float, estimator: "Estimator") -> "Plan":
     """With --clients, t and c keep their shares of it. Without, a given c stays as it is."""
     from cordp.lab import sizing
     from cordp_common.checks import whole
     from cordp_common.planning.settings import MAX_PLANNED_CLIENTS
-    from cordp_server.decoder import choose_estimator
 
     if flags.clients is not None:
         base = flags.plan()
@@ -77,77 +166,20 @@ def _plan_for_target(flags: PlanFlags, target_mse: float, estimator: str) -> "Pl
         if flags.max_colluders is not None:
             fixed = whole("max_colluders", flags.max_colluders, 0, MAX_PLANNED_CLIENTS)
             growth = sizing.Growth(colluding=Fraction(0), fixed_colluders=fixed)
-    return sizing.plan_for_target(base, growth, target_mse, choose_estimator(estimator))
+    return sizing.plan_for_target(base, growth, target_mse, estimator)
 
 
-def _needs(needed: "Plan", estimator: str) -> dict[str, Any]:
-    return {
-        "clients_needed": needed.clients,
-        "at_clients_needed": {
-            "min_responders": needed.min_responders,
-            "max_colluders": needed.max_colluders,
-            "mse": needed.mse_optimal if estimator == "optimal" else needed.mse_unbiased,
-        },
-    }
-
-
-def _print_needs(figures: dict[str, Any], estimator: str) -> None:
-    there = figures["at_clients_needed"]
-    print(
-        f"An error of {figures['target_mse']:g} needs {figures['clients_needed']:,} client(s): "
-        f"with {there['min_responders']:,} responding and {there['max_colluders']:,} colluding, "
-        f"the {estimator} estimate has {there['mse']:.4g}\n"
+def _needs_in_words(needs: dict[str, Any], estimator: str, has_quorum: bool) -> str:
+    if there := needs.get("at_rows_needed"):
+        size = f"{needs['rows_needed']:,} rows: with those"
+    else:
+        there = needs["at_clients_needed"]
+        turnout = "a quorum of {:,}" if has_quorum else "{:,} responding"
+        size = (
+            f"{needs['clients_needed']:,} client(s): with "
+            f"{turnout.format(there['min_responders'])} and {there['max_colluders']:,} colluding"
+        )
+    return (
+        f"An error of {needs['target_mse']:g} needs {size}, "
+        f"the {estimator} estimate has {there['mse']:.4g}"
     )
-
-
-def _print_noise(plan: "Plan") -> None:
-    graph = "complete" if plan.offsets is None else "sparse"
-    print(
-        f"{plan.clients:,} clients, at least {plan.min_responders:,} responding, at most "
-        f"{plan.max_colluders:,} colluding; dim {plan.dim:,}, clip {plan.clip:g}\n"
-        f"Budget: epsilon {plan.epsilon:g}, delta {plan.delta:g} over {plan.rounds:,} round(s)\n"
-        f"Noise per round: Gaussian variance {plan.gaussian_variance:.5g}, "
-        f"own variance {plan.own_variance:.5g}, pair variance {plan.pair_variance:.5g}\n"
-        f"Pair graph: {graph}, degree {plan.degree:,}\n"
-        f"Each client sends a 32-byte key once, then {output.size(plan.upload_bytes)} a round "
-        f"({plan.bytes_per_value} byte(s) a value); it receives "
-        f"{output.size(32 * plan.degree)} of keys"
-    )
-
-
-def _print_errors(plan: "Plan") -> None:
-    from cordp.lab.simulation import baselines, privunit
-
-    def row(responders: int) -> tuple[object, ...]:
-        label = f"{responders:,}" + " (planned)" * (responders == t)
-        errors = baselines.compare(plan, responders)
-        names = ("cordp", "ldp", "privunitg", "secagg", "cdp")
-        return label, plan.optimal_mse(responders), *(errors[name] or "none" for name in names)
-
-    n, t = plan.clients, plan.min_responders
-    counts = sorted({n, (n + t) // 2, t, max(1, 2 * t - n), (t + 1) // 2}, reverse=True)
-    output.print_table(
-        "Mean squared error (the baselines are unbiased; SecAgg is secure aggregation)",
-        ("responders", "optimal", "unbiased", "local DP", "PrivUnitG", "SecAgg", "central DP"),
-        map(row, counts),
-    )
-    if plan.rounds > 1:
-        each = privunit.calibrate(plan.epsilon, plan.delta, plan.rounds).epsilon
-        print(f"PrivUnitG gets a pure epsilon of {each:.4g} a round, by optimal composition.")
-
-
-def _print_collusion(plan: "Plan") -> None:
-    n, c = plan.clients, plan.max_colluders
-    counts = sorted({k for k in (c, c + 1, 2 * c, n // 4, n // 2, n - 1) if c <= k < n})
-    output.print_table(
-        "Privacy left if more clients collude",
-        ("colluders", "epsilon at most"),
-        ((f"{k:,}" + " (planned)" * (k == c), plan.epsilon_against(k)) for k in counts),
-    )
-
-
-def _print_advice(findings: list[str]) -> None:
-    if findings:
-        print("\nAdvice")
-    for finding in findings:
-        print(textwrap.fill(f"- {finding}", 80, subsequent_indent="  ", break_on_hyphens=False))

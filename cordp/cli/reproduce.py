@@ -23,7 +23,7 @@ def reproduce(
         str | None,
         Option(
             metavar="NAME,...",
-            help="Of example, responders, panels, two-clients, collusion, degree and winners.",
+            help="Of example, responders, panels, two-clients, collusion, degree, winners, rates.",
         ),
     ] = None,
     trials: Annotated[int, Option(help="Rounds behind each point of an error curve.")] = 20,
@@ -53,6 +53,8 @@ def reproduce(
         _print_example(tables["example"])
     if "panels" in tables:
         _print_panels(tables["panels"])
+    if "rates" in tables:
+        _print_rates(tables["rates"])
     print(f"\nWrote a CSV file and a plot to {directory} for: {', '.join(tables)}")
 
 
@@ -63,8 +65,8 @@ def _finite(rows: _Rows) -> _Rows:
 
 def _print_example(rows: _Rows) -> None:
     output.print_table(
-        "The paper's example, at its own s² and at the s² that its theorem requires",
-        ("case", "quantity", "printed", "s² = 3.975", "s² = 15.901"),
+        "The paper's example: planned for zero-out, and for the replacement of its theorem",
+        ("case", "quantity", "printed", "zero-out", "replace"),
         (tuple(row.values()) for row in rows),
     )
     finite = [row for row in rows if math.isfinite(row["printed"])]
@@ -80,6 +82,22 @@ def _print_panels(rows: _Rows) -> None:
         "The four panels: measured error against its formula",
         ("mechanism", "mean ratio", "95% intervals that hold the formula"),
         ((name, *_agreement(points)) for name, points in by_mechanism.items()),
+    )
+
+
+def _print_rates(rows: _Rows) -> None:
+    names = ("cordp", "planned_tenth", "planned_tenfold", "secagg", "privunitg")
+    output.print_table(
+        "Mean error over central DP's, by the rate of dropouts within a round",
+        ("clients", "rate", "cordp", "expecting 1/10", "expecting 10x", "SecAgg", "PrivUnitG"),
+        (
+            (
+                row["clients"],
+                row["dropout_rate"],
+                *(row[name] / row["cdp"] if row[name] else "" for name in names),
+            )
+            for row in rows
+        ),
     )
 
 

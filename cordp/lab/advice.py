@@ -1,32 +1,51 @@
 """Says when something else would be more accurate than a plan, and what to change."""
 
+from dataclasses import replace
+
 from cordp.lab import sizing
 from cordp.lab.simulation import baselines
+from cordp.lab.wording import percent, times
+from cordp_common.errors import ConfigError
+from cordp_common.planning import adjacency, planner
 from cordp_common.planning.plan import Plan
+from cordp_common.planning.settings import Settings
 from cordp_common.planning.sparse import AUTO_COMPLETE_UP_TO, AUTO_TOLERANCE
+from cordp_server.decoder import Estimator
 
 _ROUNDING = 1.01  # the most that integer uploads add to the error
 _NOTABLE = AUTO_TOLERANCE * _ROUNDING
+_WORTH_A_FLAG = 1.5
+# What the advice supposes where it cannot know. It says so each time.
+_RATE, _SHORT_MEAN, _ROWS_EACH = planner.ROW_DROPOUT_RATE, 0.1, 100
+_FEW_CLIENTS = 100
+_RATES = [digit / 10**power for power in range(1, 7) for digit in (5, 2, 1)]
 
 
-def advise(plan: Plan) -> list[str]:
-    """One or two sentences for each finding, the gravest first. Errors are unbiased, at t."""
-    checks = (_guessing_zero, _local_dp, _privunit, _low_degree, _secure_aggregation, _ceiling)
-    return [finding for check in checks if (finding := check(plan))]
+def advise(plan: Plan, estimator: Estimator = "optimal") -> list[str]:
+    """One or two sentences for each finding, the gravest first. Errors are unbiased, as planned."""
+    rivals = (_guessing_zero, _local_dp, _privunit, _low_degree, _secure_aggregation, _ceiling)
+    findings = [check(plan) for check in (*rivals, _roll_call, _zero_out, _rows)]
+    findings.append(_adaptive(plan) if estimator == "optimal" else None)
+    return [finding for finding in findings if finding]
 
 
 def _guessing_zero(plan: Plan) -> str | None:
     worst_guess = plan.clip**2
-    if plan.mse_unbiased <= worst_guess:
+    if plan.mse_unbiased <= worst_guess or (plan.adjacency == "row" and not plan.rows):
         return None
-    limit = worst_guess / 10 / _NOTABLE
-    clients = sizing.least_clients(plan, sizing.Growth.like(plan), limit)
+    loss = (
+        f"Guessing zero has an error of at most {worst_guess:.3g}, less than the unbiased "
+        f"estimate's {plan.mse_unbiased:.3g}"
+    )
+    cures = f"--epsilon, or lower --dim{' or --rounds' * (plan.rounds > 1)}."
+    if plan.rows:
+        rows = plan.rows * (10 * _ROUNDING * plan.mse_unbiased / worst_guess) ** 0.5
+        return f"{loss}. About {rows:,.0f} rows give a tenth of that guess's. Or raise {cures}"
+    clients = sizing.least_clients(plan, sizing.Growth.like(plan), worst_guess / 10 / _NOTABLE)
     enough = f" (about {clients:,} give a tenth of that guess's error)" if clients else ""
     return (
-        f"Guessing zero has an error of at most {worst_guess:.3g}, less than the unbiased "
-        f"estimate's {plan.mse_unbiased:.3g}, and the optimal estimate improves on that guess by "
-        f"only {100 * plan.shrinkage(plan.mse_unbiased):.2g}%. Raise --clients{enough} or "
-        f"--epsilon, or lower --dim{' or --rounds' * (plan.rounds > 1)}."
+        f"{loss}, and the optimal estimate improves on that guess by only "
+        f"{100 * plan.shrinkage(plan.mse_unbiased):.2g}%. Raise --clients{enough} or {cures}"
     )
 
 
@@ -40,8 +59,7 @@ def _local_dp(plan: Plan) -> str | None:
 
 
 def _privunit(plan: Plan) -> str | None:
-    gain = plan.mse_unbiased / baselines.unbiased_mse("privunitg", plan, plan.min_responders)
-    if gain <= 1:
+    if not baselines.applies("privunitg", plan) or (gain := _lead("privunitg", plan)) <= 1:
         return None
     return (
         f"PrivUnitG, a local mechanism that is private against any colluders, would be "
@@ -50,29 +68,41 @@ def _privunit(plan: Plan) -> str | None:
 
 
 def _to_beat(rival: baselines.Mechanism, plan: Plan) -> str:
-    """The least t at which cordp wins for certain, with the degree left to the planner."""
+    """The most dropouts at which cordp wins for certain, with the degree left to the planner."""
+    find = _threshold_to_beat if plan.expected_dropout_rate is None else _rate_to_beat
+    return find(rival, plan) or "To beat it, cordp needs more honest clients."
+
+
+def _threshold_to_beat(rival: baselines.Mechanism, plan: Plan) -> str | None:
     clients, colluders = plan.clients, plan.max_colluders
-    margin = _NOTABLE if clients > AUTO_COMPLETE_UP_TO else _ROUNDING
 
     def wins(responders: int) -> bool:
-        ours = margin * sizing.complete_mse(plan, clients, responders, colluders)
+        ours = _margin(plan) * sizing.complete_mse(plan, clients, responders, colluders)
         return ours < baselines.unbiased_mse(rival, plan, responders)
 
-    fixed_degree = isinstance(plan.degree_choice, int) and plan.offsets is not None
-    responders = sizing.least(wins, plan.min_responders + (not fixed_degree), clients)
+    responders = sizing.least(wins, plan.min_responders + (not _freed_degree(plan)), clients)
     if responders is None:
-        return "To beat it, cordp needs more honest clients."
+        return None
     flags = [f"--min-responders {responders}"] * (responders > plan.min_responders)
-    flags += ["--degree auto"] * fixed_degree
     return (
-        f"cordp beats it with {' and '.join(flags)}, which plans for "
+        f"cordp beats it with {' and '.join(flags + _freed_degree(plan))}, which plans for "
         f"{clients - responders:,} dropout(s)."
     )
 
 
+def _rate_to_beat(rival: baselines.Mechanism, plan: Plan) -> str | None:
+    theirs, given = baselines.unbiased_mse(rival, plan, plan.clients), plan.expected_dropout_rate
+    for rate in _RATES:
+        if given and rate <= given and _mse_at_rate(plan, rate) * _ROUNDING < theirs:
+            flags = [f"--expected-dropout-rate {rate:g}"] * (rate < given) + _freed_degree(plan)
+            if flags:
+                return f"cordp beats it with {' and '.join(flags)}, if {percent(rate)} drop out."
+    return None
+
+
 def _low_degree(plan: Plan) -> str | None:
     overhead = sizing.overhead(plan)
-    if plan.offsets is None or overhead <= _NOTABLE:
+    if plan.offsets is None or plan.degree_choice == "auto" or overhead <= _NOTABLE:
         return None
     return (
         f"Degree {plan.degree:,} has {overhead:.3g} times the error of the complete graph. "
@@ -81,26 +111,99 @@ def _low_degree(plan: Plan) -> str | None:
 
 
 def _secure_aggregation(plan: Plan) -> str | None:
-    gain = plan.mse_unbiased / baselines.unbiased_mse("secagg", plan, plan.min_responders)
-    if gain <= _NOTABLE:
+    if (gain := _lead("secagg", plan)) <= _NOTABLE:
         return None
     return (
-        f"Secure aggregation would be {_times(gain)} times as accurate, but it needs further "
-        f"exchanges after the upload and has no result below {plan.min_responders:,} responders."
+        f"Secure aggregation would be {times(gain)} times as accurate, but it needs further "
+        "exchanges after the upload and has no result below "
+        f"{baselines.fewest_responders('secagg', plan):,} responders."
     )
 
 
 def _ceiling(plan: Plan) -> str | None:
     dropouts = plan.clients - plan.min_responders
     gain = plan.mse_ldp / plan.mse_unbiased
-    if not dropouts or gain <= _ROUNDING:
+    if plan.expected_dropout_rate is not None or not dropouts or gain <= _ROUNDING:
         return None
     return (
-        f"The plan is {_times(gain)} times as accurate as Gaussian local DP. With "
-        f"{100 * dropouts / plan.clients:.3g}% dropouts planned for, no number of clients takes "
-        f"that above {_times(plan.clients / dropouts)}; a higher --min-responders does."
+        f"The plan is {times(gain)} times as accurate as Gaussian local DP. With "
+        f"{percent(dropouts / plan.clients)} dropouts planned for, no number of clients takes "
+        f"that above {times(plan.clients / dropouts)}; a higher --min-responders does."
     )
 
 
-def _times(factor: float) -> str:
-    return f"{factor:.3g}" if factor < 100 else f"{factor:,.0f}"
+def _roll_call(plan: Plan) -> str | None:
+    if plan.expected_dropout_rate is not None:
+        return None
+    if (gain := plan.mse_unbiased / _mse_at_rate(plan, _RATE)) < _WORTH_A_FLAG:
+        return None
+    flags = " and ".join([f"--expected-dropout-rate {_RATE:g}", *_freed_degree(plan)])
+    return (
+        "Clients that leave before a round need cost nothing, because a roll call leaves them "
+        f"out. If only {percent(_RATE)} vanish during the upload itself, {flags} would be about "
+        f"{times(gain)} times as accurate."
+    )
+
+
+def _zero_out(plan: Plan) -> str | None:
+    if plan.adjacency != "replace" or not _is_noisy(plan):
+        return None
+    gain = (plan.sensitivity / adjacency.sensitivity("zero-out", plan.clip)) ** 2
+    return (
+        f"--adjacency zero-out would be {times(gain)} times as accurate. Its guarantee is weaker, "
+        "since it hides a vector from zero but not from any other, so each client must opt in."
+    )
+
+
+def _rows(plan: Plan) -> str | None:
+    if plan.adjacency == "row" or plan.clients > _FEW_CLIENTS or not _is_noisy(plan):
+        return None
+    settings = plan.settings()
+    settings.update(adjacency="row", rows=_ROWS_EACH * plan.clients)
+    try:
+        gain = plan.mse_unbiased / planner.plan(**settings).mse_unbiased
+    except ConfigError:
+        return None
+    return (
+        "If each client holds many people's rows, and each person is what needs hiding, use "
+        f"--study or --adjacency row. At {_ROWS_EACH} rows a client, that would be {times(gain)} "
+        "times as accurate."
+    )
+
+
+def _adaptive(plan: Plan) -> str | None:
+    length, alpha = _SHORT_MEAN * plan.clip, plan.shrinkage(plan.mse_unbiased)
+    now = alpha**2 * plan.mse_unbiased + ((1 - alpha) * length) ** 2
+    if (gain := now / sizing.adaptive_mse(plan.mse_unbiased, plan.dim, length)) < _WORTH_A_FLAG:
+        return None
+    return (
+        f"If the true mean's norm is only {percent(_SHORT_MEAN)} of --clip, --estimator adaptive "
+        f"would be at least {times(gain)} times as accurate as the optimal estimator, which "
+        "allows for the longest mean."
+    )
+
+
+def _is_noisy(plan: Plan) -> bool:
+    """Whether the noise's norm is over a tenth of the radius, so a weaker guarantee may pay."""
+    return plan.mse_unbiased > (plan.clip / 10) ** 2
+
+
+def _lead(rival: baselines.Mechanism, plan: Plan) -> float:
+    return plan.mse_unbiased / baselines.unbiased_mse(rival, plan, plan.planned_responders)
+
+
+def _mse_at_rate(plan: Plan, rate: float) -> float:
+    """About the error at that rate. A real plan would take seconds for a large n."""
+    settings = Settings(**plan.settings(), noise_multiplier=plan.noise_multiplier)
+    sizes = (plan.clients, plan.min_responders, plan.max_colluders)
+    best = sizing.complete_mse(replace(settings, expected_dropout_rate=rate), *sizes)
+    return best * (_ROUNDING if plan.degree_choice == "full" else _margin(plan))
+
+
+def _margin(plan: Plan) -> float:
+    """The most that rounding and the planner's own choice of degree add to the error."""
+    return _NOTABLE if plan.clients > AUTO_COMPLETE_UP_TO else _ROUNDING
+
+
+def _freed_degree(plan: Plan) -> list[str]:
+    return ["--degree auto"] * (isinstance(plan.degree_choice, int) and plan.offsets is not None)

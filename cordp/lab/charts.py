@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cordp.lab import wording
 from cordp.lab.simulation import baselines
 from cordp_common.errors import ConfigError
 from cordp_common.files import write_whole
@@ -60,34 +61,46 @@ def save(figure: "Figure", path: Path) -> None:
 
 def plot_plan(plan: Plan) -> "Figure":
     """The plan's error against the number of responders, beside every baseline."""
-    figure = new_figure(8.5, 4.6)
+    figure = new_figure(8.5, 4.8)
     axes = figure.subplots()
     counts = _responder_counts(plan)
-    rows = [
-        baselines.compare(plan, count) | {"cordp_optimal": plan.optimal_mse(count)}
-        for count in counts
-    ]
+    rows = [baselines.compare(plan, count) for count in counts]
+    if plan.adjacency != "row":  # rows are not shrunk by default
+        for row, count in zip(rows, counts, strict=True):
+            row["cordp_optimal"] = plan.optimal_mse(count)
+    planned = [counts.index(plan.planned_responders)]
     for name, style in STYLES.items():
-        errors = np.array([row[name] for row in rows], dtype=np.float64)  # None becomes a gap
-        planned = [counts.index(plan.min_responders)]
-        axes.plot(counts, errors, marker="o", markersize=4, markevery=planned, **style)
-    axes.axhline(plan.clip**2, color="black", linewidth=0.7, label="guessing zero, at worst")
-    axes.axvline(plan.min_responders, color="0.8", zorder=0, label="planned responders")
+        errors = np.array([row.get(name) for row in rows], dtype=np.float64)  # None becomes a gap
+        if not np.isnan(errors).all():
+            axes.plot(counts, errors, marker="o", markersize=4, markevery=planned, **style)
+    if plan.adjacency != "row" or plan.rows:
+        axes.axhline(plan.clip**2, color="black", linewidth=0.7, label="guessing zero, at worst")
+    axes.axvline(plan.planned_responders, color="0.8", zorder=0, label="planned responders")
     axes.set(yscale="log", xlabel="clients that respond", ylabel="mean squared error")
     axes.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.grid(alpha=0.25)
-    figure.suptitle(
-        f"n = {plan.clients:,}, t = {plan.min_responders:,}, c = {plan.max_colluders:,}, "
-        f"d = {plan.dim:,}, ε = {plan.epsilon:g}, δ = {plan.delta:g}, {plan.rounds:,} round(s)"
-    )
+    figure.suptitle(_title(plan))
     figure.legend(loc="outside right center", frameon=False)
     return figure
 
 
+def _title(plan: Plan) -> str:
+    rate = plan.expected_dropout_rate
+    tuning = f"t = {plan.min_responders:,}" if rate is None else f"dropout rate {rate:g}"
+    return (
+        f"n = {plan.clients:,}, {tuning}, c = {plan.max_colluders:,}, d = {plan.dim:,}, "
+        f"{plan.rounds:,} round(s)\nε = {plan.epsilon:g}, δ = {plan.delta:g} "
+        f"{wording.adjacency(plan)}"
+    )
+
+
 def _responder_counts(plan: Plan) -> list[int]:
-    """From half of t up to n, and densest near n, where the error falls steeply."""
-    clients, fewest = plan.clients, (plan.min_responders + 1) // 2
+    """Up to n from half of t, or from 20 times the expected dropouts. Densest near n."""
+    clients, planned = plan.clients, plan.planned_responders
+    fewest = (planned + 1) // 2
+    if plan.expected_dropout_rate is not None:
+        fewest = max(fewest, clients - 10 - round(20 * plan.absent_neighbours))
     even = np.linspace(fewest, clients, 150)
     steep = clients + 1 - np.geomspace(1, clients + 1 - fewest, 50)
-    return sorted({plan.min_responders, *np.rint([*even, *steep]).astype(int).tolist()})
+    return sorted({planned, *np.rint([*even, *steep]).astype(int).tolist()})

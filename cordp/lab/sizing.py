@@ -1,4 +1,4 @@
-"""Planning backwards: the clients or responders needed for a given error."""
+"""Planning backwards: the clients, responders or rows needed for a given error."""
 
 import math
 from bisect import bisect_left
@@ -6,11 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 
+from scipy.optimize import brentq
+
 from cordp_common.checks import number
 from cordp_common.errors import ConfigError
 from cordp_common.planning import complete, planner
 from cordp_common.planning.plan import Plan
-from cordp_common.planning.settings import MAX_PLANNED_CLIENTS, Settings
+from cordp_common.planning.settings import MAX_PLANNED_CLIENTS, MAX_ROWS, Settings
 from cordp_server.decoder import Estimator
 
 _LONGEST_TOOTH = 10_000  # how far a search follows the sawtooth, one n at a time
@@ -40,14 +42,36 @@ class Growth:
 def complete_mse(settings: Settings, clients: float, responders: float, colluders: float) -> float:
     """Theorem 2's error on the complete graph, before rounding, for another n, t and c.
 
-    It is d·s²·K²/(m²·t), with K = √(t − c) + √((n − t)(m − 1)).
+    It is d·s²·K²/(m²·t), with K = √(t − c) + √((n − t)(m − 1)). With an expected rate, t is only
+    the quorum, and the mean number of dropouts takes the place of n − t.
     """
     if responders - colluders < 1:
         return math.inf
-    honest, absent = clients - colluders, clients - responders
-    root = math.sqrt(responders - colluders) + math.sqrt(absent * (honest - 1))
-    slack = 1 if absent or honest == 1 else 1 + complete.NO_DROPOUT_SLACK
-    return slack * settings.dim * settings.gaussian_variance * (root / honest) ** 2 / responders
+    absent = clients - responders
+    if (rate := settings.expected_dropout_rate) is not None:
+        absent, responders = (clients - 1) * rate, max(1.0, clients * (1 - rate))
+    own, pair = complete.optimal_variances(
+        settings.gaussian_variance, clients, clients - absent, colluders
+    )
+    divisor = responders
+    if settings.adjacency == "row":
+        divisor = settings.sample_rate * settings.rows if settings.rows else 1
+    return settings.dim * responders * (own + absent * pair) / divisor**2
+
+
+def worst_mse(plan: Plan, estimator: Estimator) -> float:
+    """The plan's error under `estimator`, for the worst mean in the ball."""
+    if estimator == "adaptive":
+        return adaptive_mse(plan.mse_unbiased, plan.dim, plan.clip)
+    return plan.mse_optimal if estimator == "optimal" else plan.mse_unbiased
+
+
+def adaptive_mse(unbiased_mse: float, dim: int, length: float) -> float:
+    """A bound on James–Stein's error for a true mean of norm `length`, by Jensen's inequality."""
+    if dim < 3:
+        return unbiased_mse
+    shrinkable = unbiased_mse * (dim - 2) / dim
+    return 2 * unbiased_mse / dim + shrinkable / (1 + shrinkable / length**2)
 
 
 def overhead(plan: Plan) -> float:
@@ -62,14 +86,14 @@ def plan_for_target(base: Plan, growth: Growth, target_mse: float, estimator: Es
     Its n is about the least from which on every n will do. A few smaller ones may too, but only
     because rounding leaves them a smaller share of dropouts.
     """
-    limit = _unbiased_limit(number("target_mse", target_mse, 1e-300, 1e300), base.clip, estimator)
+    limit = _unbiased_limit(target_mse, base, estimator)
     clients, factor = 0, 1.0
     while True:  # real plans are slow at large n, so each one corrects the closed form
         estimate = least_clients(base, growth, limit / factor)
         if estimate is None or clients == MAX_PLANNED_CLIENTS:
             raise ConfigError(
                 f"not even {MAX_PLANNED_CLIENTS:,} clients reach an error of {target_mse:g}; "
-                "raise epsilon or min_responders, or lower dim or rounds"
+                "raise epsilon, plan for fewer dropouts, or lower dim or rounds"
             )
         clients = min(max(estimate, clients + 1 + clients // 500), MAX_PLANNED_CLIENTS)
         responders, colluders = growth.rounded(clients)
@@ -79,6 +103,23 @@ def plan_for_target(base: Plan, growth: Growth, target_mse: float, estimator: Es
         if plan.mse_unbiased <= limit:
             return plan
         factor = overhead(plan)
+
+
+def rows_for_target(base: Plan, target_mse: float, estimator: Estimator) -> Plan:
+    """`base`, a plan for rows, with about the fewest rows at which its error meets the target."""
+    limit, plan = _unbiased_limit(target_mse, base, estimator), base
+    while True:  # the error falls with the square of the rows, but for the rounding of uploads
+        rows = plan.divisor(plan.clients) / plan.sample_rate * math.sqrt(plan.mse_unbiased / limit)
+        if rows > MAX_ROWS:
+            raise ConfigError(
+                f"not even {MAX_ROWS:,} rows reach an error of {target_mse:g}; "
+                "raise epsilon, or lower dim or rounds"
+            )
+        settings = base.settings()
+        settings.update(rows=math.floor(rows) + 1, max_rows=None)
+        plan = planner.plan(**settings, degree=base.degree_choice)
+        if plan.mse_unbiased <= limit:
+            return plan
 
 
 def least_clients(settings: Settings, growth: Growth, limit: float) -> int | None:
@@ -104,8 +145,15 @@ def least(is_enough: Callable[[int], bool], low: int, high: int) -> int | None:
     return found if found <= high else None
 
 
-def _unbiased_limit(target_mse: float, clip: float, estimator: Estimator) -> float:
+def _unbiased_limit(target_mse: float, plan: Plan, estimator: Estimator) -> float:
     """The largest v that meets the target. The optimal decoder's error is C²·v/(C² + v)."""
-    if estimator == "unbiased":
-        return target_mse
-    return target_mse / (1 - target_mse / clip**2) if target_mse < clip**2 else math.inf
+    target, dim, clip = number("target_mse", target_mse, 1e-300, 1e300), plan.dim, plan.clip
+    if estimator == "optimal":
+        return target / (1 - target / clip**2) if target < clip**2 else math.inf
+    if estimator == "unbiased" or dim < 3:
+        return target
+
+    def excess(factor: float) -> float:
+        return adaptive_mse(factor, dim, clip / math.sqrt(target)) - 1
+
+    return target * max(1.0, float(brentq(excess, 0.5, dim)) * (1 - 1e-9))

@@ -13,7 +13,8 @@ import pytest
 from support import ROOT, free_address
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
-EXTRAS = ["sklearn", "matplotlib", "flwr", "prometheus_client"]
+EXTRAS = ["sklearn", "matplotlib", "flwr", "prometheus_client", "torch", "numba", "pyreadstat"]
+pytestmark = pytest.mark.slow
 
 
 def run(*command, **options):
@@ -99,7 +100,7 @@ class Service:
         return check.returncode == 0
 
 
-def test_the_compose_services_finish_a_round_over_tls(installed, tmp_path):
+def test_the_compose_services_show_both_kinds_of_leaving_over_tls(installed, tmp_path):
     yaml = pytest.importorskip("yaml")
     text = (ROOT / "docker-compose.yml").read_text()
     specs = yaml.safe_load(re.sub(r"\$\{CLIENTS:-\d+\}", "11", text))["services"]
@@ -118,6 +119,8 @@ def test_the_compose_services_finish_a_round_over_tls(installed, tmp_path):
         for process in processes:
             process.kill()
     assert [process.returncode for process in processes] == [0] * 12
-    assert "round 1: 10 of 11 clients responded" in served
-    assert sum("drops out" in out for out in seen) == 1
-    assert sum("this one included" in out for out in seen) == 10
+    assert "round 1: 11 of 11 clients responded" in served
+    assert "round 2: 9 of 10 clients responded" in served
+    assert sum("leaves before the roll call" in out for out in seen) == 1
+    assert sum("vanishes after the roll call" in out for out in seen) == 1
+    assert sorted(out.count("this one included") for out in seen) == [1] * 2 + [2] * 9

@@ -47,7 +47,7 @@ def test_the_rivals_are_shown(capsys):
     shown = figures(capsys, arguments)
     assert shown["mse_privunitg"] == pytest.approx(0.359, abs=0.001)
     assert shown["mse_secagg"] == pytest.approx(20 * 15.90115 / (90 * 80))
-    assert [text.split()[0] for text in shown["advice"]] == ["PrivUnitG,", "Secure", "The"]
+    assert [text.split()[0] for text in shown["advice"][:3]] == ["PrivUnitG,", "Secure", "The"]
     assert "optimal composition" in command(capsys, f"{arguments} --rounds 5")[1]
 
 
@@ -90,7 +90,15 @@ def test_a_plan_that_nothing_beats_gets_no_advice():
 
 @pytest.mark.parametrize("epsilon", [1e-6, 1, 1e6])
 @pytest.mark.parametrize(
-    "sizes", ["1", "2 --min-responders 1", "30 --min-responders 30 --rounds 1000000"]
+    "sizes",
+    [
+        "1",
+        "2 --min-responders 1",
+        "30 --min-responders 30 --rounds 1000000",
+        "1 --expected-dropout-rate 0.5",
+        "2 --expected-dropout-rate 0.99 --adjacency zero-out",
+        "30 --expected-dropout-rate 0",
+    ],
 )
 def test_the_edges_of_the_settings_have_an_answer(capsys, epsilon, sizes):
     arguments = f"--dim 5 --epsilon {epsilon} --clients {sizes}"
@@ -110,6 +118,7 @@ def test_the_target_is_met_from_the_answer_on_and_not_just_before(capsys, estima
     assert errors[0] > 0.15 >= max(errors[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "responding", "colluding"),
     [("", 0.9, 0.05), ("--clients 200 --min-responders 198 --max-colluders 40", 0.99, 0.2)],
@@ -145,6 +154,7 @@ def test_bad_requests_get_one_line(capsys, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("clients", "name", "start"), [(1, "a.png", b"\x89PNG"), (50, "new/b.SVG", b"<?xml")]
 )

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,12 +17,14 @@ from cordp.lab.simulation.cohort import Cohort
 from cordp_client import participant
 from cordp_client.policy import Limits
 from cordp_common.masking import encoding, noise
-from cordp_common.planning import calibration, planner
+from cordp_common.planning import planner, settings
+
+pytestmark = pytest.mark.slow
 
 
 def plan(**options):
-    settings = {"clients": 10, "min_responders": 8, "max_colluders": 2, "dim": 4, "epsilon": 2}
-    return cordp.plan(**(settings | options))
+    usual = {"clients": 10, "min_responders": 8, "max_colluders": 2, "dim": 4, "epsilon": 2}
+    return cordp.plan(**(usual | options))
 
 
 def measure(made, **options):
@@ -50,6 +53,8 @@ def uncached_plans():
         {"min_responders": 10},
         {"rounds": 3, "clip": 5},
         {"rounds": 50, "clients": 8},
+        {"expected_dropout_rate": 0.002},
+        {"adjacency": "zero-out", "expected_dropout_rate": 0.02, "rounds": 2},
         {"clients": 1, "min_responders": 1, "max_colluders": 0},
     ],
 )
@@ -58,7 +63,7 @@ def test_the_product_passes_on_the_complete_graph(options):
     found = measure(made)
     assert not found.violation
     assert found.effective_variance == pytest.approx(made.gaussian_variance, rel=0.03)
-    assert found.separation == pytest.approx(2 * made.clip, abs=found.separation_error)
+    assert found.separation == pytest.approx(made.sensitivity, abs=found.separation_error)
     assert 0.97 * made.epsilon < found.epsilon_lower_bound < found.measured_epsilon
 
 
@@ -79,15 +84,25 @@ def test_on_a_sparse_graph_the_attack_reaches_the_exact_inverse(random_placement
 
 @pytest.mark.usefixtures("uncached_plans")
 def test_calibration_at_half_the_sensitivity_is_caught(monkeypatch):
-    exact = calibration.gaussian_variance
-    monkeypatch.setattr(
-        calibration, "gaussian_variance", lambda e, d, clip, rounds: exact(e, d, clip / 2, rounds)
-    )
+    monkeypatch.setattr(settings, "sensitivity", lambda adjacency, clip: clip)
     made = plan()
     Limits.admitting(made).verify(made)  # the client shares the fault, so its own check is blind
     found = measure(made)
     assert found.violation
     assert found.measured_epsilon == pytest.approx(4.39, rel=0.02)
+
+
+def test_a_zero_out_plan_passed_off_as_replacement_is_caught(capsys, monkeypatch):
+    code, _, err = command(capsys, "--adjacency zero-out --against replace --samples 1 --seed 1")
+    assert code == 1
+    assert "under replace adjacency, but the plan claims 2 against 1 under zero-out" in err
+    relabelled = replace(plan(adjacency="zero-out"), adjacency="replace")
+    with pytest.raises(cordp.PrivacyError, match="too little noise"):
+        measure(relabelled, samples=1)
+    monkeypatch.setattr(settings, "sensitivity", lambda adjacency, clip: clip)  # blinds the client
+    found = measure(relabelled, samples=1)
+    assert found.violation
+    assert found.measured_epsilon == pytest.approx(4.39, rel=0.04)
 
 
 @pytest.mark.parametrize("clients", [1, 10])
@@ -163,7 +178,10 @@ def test_the_command_exits_1_on_a_violation(capsys):
     assert err.splitlines()[-1].startswith("error: privacy violation")
 
 
-@pytest.mark.parametrize("arguments", ["--colluders 20", "--samples 0", "--clients 5000"])
+@pytest.mark.parametrize(
+    "arguments",
+    ["--colluders 20", "--samples 0", "--clients 5000", "--adjacency row --against replace"],
+)
 def test_the_command_refuses_what_it_cannot_audit(capsys, arguments):
     code, out, err = command(capsys, arguments)
     assert (code, out) == (2, "")

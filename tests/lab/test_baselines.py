@@ -20,6 +20,7 @@ def textbook_scale(epsilon, p):
     return stats.norm.pdf(stats.norm.ppf(q)) * (p / (1 - q) - (1 - p) / q)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["unbiased", "optimal"])
 @pytest.mark.parametrize("mechanism", baselines.MECHANISMS)
 def test_measured_error_matches_the_formula(mechanism, estimator):
@@ -78,6 +79,7 @@ def test_privunit_tells_opposite_inputs_apart_by_exactly_epsilon():
     assert math.log(hits[0] / hits[1]) == pytest.approx(2, abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("epsilon", "rounds"), [(2, 2), (2, 30), (8, 300)])
 def test_privunit_rounds_spend_the_whole_budget_and_no_more(epsilon, rounds):
     common = pytest.importorskip("dp_accounting.pld.common")
@@ -98,3 +100,53 @@ def test_privunit_works_across_the_allowed_budgets(epsilon, rounds):
     outputs = mechanism.randomise(np.zeros((count, 1)), np.random.default_rng(5))
     assert mechanism.scale == pytest.approx(mechanism.threshold)
     assert np.mean(outputs**2) * mechanism.scale**2 == pytest.approx(1, abs=Z * (2 / count) ** 0.5)
+
+
+@pytest.mark.parametrize("mechanism", baselines.MECHANISMS)
+def test_each_mechanism_meets_its_formula_under_zero_out_with_a_rate(mechanism):
+    settings = {"clients": 8, "dim": 10_000, "epsilon": 2, "expected_dropout_rate": 0.1}
+    plan = cordp.plan(**settings, adjacency="zero-out")
+    vectors = datasets.synthetic(8, plan.dim, 1, np.random.default_rng(1))
+    options = {"dropouts": 1, "estimator": "unbiased", "trials": 4, "seed": 2}
+    outcome = cordp.simulate(vectors, plan, mechanism=mechanism, **options)
+    tolerance = Z * math.sqrt(2 / (4 * plan.dim))
+    assert outcome.squared_error == pytest.approx(outcome.predicted_mse, rel=tolerance)
+    stronger = baselines.unbiased_mse(mechanism, cordp.plan(**settings), 7)
+    assert 3.3 < stronger / outcome.predicted_mse < 4.1
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 2])
+def test_zero_out_privunit_is_unbiased_and_spends_epsilon_on_both_sides(epsilon):
+    count, rng = 400_000, np.random.default_rng(6)
+    mechanism = privunit.calibrate_zero_out(epsilon, 1e-18)
+    one, zero = (mechanism.randomise(np.full((count, 1), value), rng) for value in (1.0, 0.0))
+    assert one.mean() == pytest.approx(1, abs=Z / mechanism.scale / count**0.5)
+    assert one.var() < zero.var() == pytest.approx(mechanism.scale**-2, rel=Z * (2 / count) ** 0.5)
+    above = np.array([np.sum(out * mechanism.scale >= mechanism.threshold) for out in (one, zero)])
+    for hits, loss in ((above, epsilon), (count - above, -epsilon)):
+        tolerance = Z * math.sqrt((1 / hits).sum())
+        assert math.log(hits[0] / hits[1]) == pytest.approx(loss, abs=tolerance)
+
+
+@pytest.mark.parametrize(("clients", "rate"), [(10, 0.002), (1000, 0.002), (1000, 0.1)])
+def test_a_secure_sum_is_tuned_for_the_expected_rate_too(clients, rate):
+    plan = cordp.plan(clients=clients, dim=2, epsilon=2, expected_dropout_rate=rate, degree="full")
+    threshold, responders = (
+        baselines.fewest_responders("secagg", plan),
+        stats.binom(clients, 1 - rate),
+    )
+    assert responders.cdf(threshold - 1) <= 1e-3 < responders.cdf(threshold)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", ["optimal", "adaptive"])
+@pytest.mark.parametrize("mechanism", baselines.MECHANISMS)
+def test_the_standard_error_of_a_shrunk_estimate_covers(mechanism, estimator):
+    plan = cordp.plan(clients=4, min_responders=3, dim=300, epsilon=2)
+    vectors, runs = np.tile(np.eye(1, 300), (4, 1)), 40
+    outcomes = [
+        cordp.simulate(vectors, plan, mechanism=mechanism, estimator=estimator, seed=seed)
+        for seed in range(runs)
+    ]
+    hits = sum(abs(it.estimate[0] - 1) <= 1.96 * it.standard_error for it in outcomes)
+    assert stats.binomtest(int(hits), runs, 0.95, alternative="less").pvalue > SIGNIFICANCE

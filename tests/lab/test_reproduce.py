@@ -15,7 +15,17 @@ from cordp.cli import main
 from cordp.lab.reproduction import experiments
 
 Z = stats.norm.isf(1e-4 / 2)
-NAMES = ("example", "responders", "panels", "two-clients", "collusion", "degree", "winners")
+NAMES = (
+    "example",
+    "responders",
+    "panels",
+    "two-clients",
+    "collusion",
+    "degree",
+    "winners",
+    "rates",
+)
+pytestmark = pytest.mark.slow
 
 
 def command(*arguments):
@@ -88,6 +98,16 @@ def test_the_map_has_both_winners(tables):
     cells = [row for row in tables["winners"] if row["rounds"] == 1 and row["clients"] >= 1000]
     assert {row["winner"] for row in cells if row["dropout_rate"] < 0.05} == {"cordp"}
     assert {row["winner"] for row in cells if row["dropout_rate"] > 0.12} == {"privunitg"}
+
+
+def test_the_rates_lie_between_secure_aggregation_and_a_wrong_plan(tables):
+    rows = tables["rates"]
+    assert {(row["clients"], row["dropout_rate"]) for row in rows} >= {(10, 0.0002), (10_000, 0.1)}
+    for row in rows:
+        assert row["cdp"] < row["cordp"] < row["planned_tenth"] < 3 * row["cordp"]
+        assert row["planned_tenfold"] is None or row["cordp"] < row["planned_tenfold"]
+        assert row["clients"] < 100 or row["cdp"] < row["secagg"] < row["cordp"]
+    assert sum("measured" in row for row in rows) == len(experiments.MEASURED_RATES)
 
 
 def test_a_point_repeats_with_its_seed(tables):

@@ -35,18 +35,18 @@ def test_a_seed_repeats_a_run_exactly(mechanism):
     assert np.array_equal(first.estimate, again.estimate)
 
 
-def test_a_data_frame_has_one_client_a_row():
-    class Frame(dict):
-        def __array__(self, dtype=None, copy=None):
-            return np.column_stack(list(self.values()))
-
-    frame = Frame(zip("abc", VECTORS.T, strict=True))
+@pytest.mark.slow
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_a_data_frame_has_one_client_a_row(library):
+    columns = dict(zip("abc", VECTORS.T, strict=True))
+    frame = pytest.importorskip(library).DataFrame(columns)
     outcome = cordp.simulate(frame, PLAN, mechanism="ldp", seed=1)
-    assert np.array_equal(outcome.estimate, simulate().estimate)
+    assert outcome.estimate == pytest.approx(simulate().estimate)
     with pytest.raises(cordp.InputError, match="one entry for each client"):
-        cordp.simulate(dict(frame), PLAN)
+        cordp.simulate(columns, PLAN)
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_outcome():
     alone, shared = (simulate(mechanism="cordp", trials=3, workers=count) for count in (1, 2))
     assert alone.squared_errors == shared.squared_errors

@@ -10,13 +10,12 @@ from typing import Self
 
 import numpy as np
 
+from cordp.lab.audit.tables import OVERSHOOT
 from cordp.lab.simulation.cohort import Cohort
-from cordp_client.participant import Participant, Seat
+from cordp_client.participant import Contribution, Participant, Seat
 from cordp_common.arrays import Floats
 from cordp_common.masking import encoding
-
-# The target's inputs are this many times too long, so that its clipping is under test too.
-_OVERSHOOT = 4
+from cordp_common.masking.rows import RowTotal, sum_rows
 
 
 @dataclass(frozen=True)
@@ -58,10 +57,11 @@ class Attack:
         rows /= self.cohort.plan.step
         return np.asarray(rows @ rows.T)
 
-    def separation(self) -> float:
-        """How far apart the target's two inputs put its upload, when replayed on the same noise."""
-        vector = _OVERSHOOT * self._input(self.target)
-        one, other = (self._upload(*self._seat(self.target, 0), 1, v) for v in (vector, -vector))
+    def separation(self, factor: float) -> float:
+        """How far the target's upload moves, on the same noise, if its input is so multiplied."""
+        vector = OVERSHOOT * self._input(self.target)
+        inputs = (vector, factor * vector)
+        one, other = (self._upload(*self._seat(self.target, 0), 1, data) for data in inputs)
         return float((one - other).sum() / math.sqrt(vector.size))
 
     def _input(self, position: int) -> Floats:
@@ -74,13 +74,14 @@ class Attack:
         client, seat = self._seat(position, session)
         known = self._input(position)
         numbers = range(1, self.rounds + 1)
-        return (
-            np.array([self._upload(client, seat, n, _OVERSHOOT * known) for n in numbers]) - known
-        )
+        return np.array([self._upload(client, seat, n, OVERSHOOT * known) for n in numbers]) - known
 
     def _upload(self, client: Participant, seat: Seat, number: int, vector: Floats) -> Floats:
         plan = self.cohort.plan
-        upload = client.seal(client.prepare(seat, number, threads=1), vector)
+        data: Contribution = vector
+        if plan.adjacency == "row":  # the client's one row, and it was sampled
+            data = RowTotal(sum_rows([vector[None]], plan.dim, plan.clip).levels, plan.sample_rate)
+        upload = client.seal(client.prepare(seat, number, threads=1), data)
         return np.asarray(encoding.levels_of(upload.payload, plan.bytes_per_value) * plan.step)
 
     def _strip(self, colluder: int, session: int, residuals: dict[int, Floats]) -> None:

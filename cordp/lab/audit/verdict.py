@@ -3,18 +3,23 @@
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cordp.lab.audit import inference
+from cordp.lab.audit import change, inference
 from cordp.lab.audit.attack import Attack
 from cordp.lab.simulation.cohort import Cohort
 from cordp.lab.workers import parallel_map
 from cordp_common.arrays import Floats
 from cordp_common.checks import whole
 from cordp_common.errors import ConfigError
-from cordp_common.planning import calibration
+from cordp_common.planning import accounting, calibration
+from cordp_common.planning.adjacency import Adjacency
 from cordp_common.planning.plan import Plan
+
+if TYPE_CHECKING:
+    from cordp.study import Study
 
 FALSE_ALARM = 1e-6
 DEFAULT_SAMPLES = 2**18
@@ -27,6 +32,8 @@ MAX_UPLOADS = 2048  # of one session: the test inverts a matrix of this size
 class Verdict:
     """Variances are per round, and each ε is a total over the plan's rounds, at its δ."""
 
+    against: Adjacency
+    """The adjacency that was attacked, which every measured ε is for."""
     colluders: int
     rounds_played: int
     samples: int
@@ -37,8 +44,12 @@ class Verdict:
     effective_variance_low: float
     effective_variance_high: float
     separation: float
-    """The measured distance between the two clipped inputs; 2C for a correct client."""
+    """The measured distance between the two neighbouring inputs, as uploaded."""
     separation_error: float
+    is_sum: bool
+    """False if what one person adds to a site's total depends on the site's other rows."""
+    measured_sample_rate: float | None
+    sample_rate_lower_bound: float | None
     claimed_epsilon: float
     measured_epsilon: float
     epsilon_lower_bound: float
@@ -49,6 +60,8 @@ class Verdict:
 def audit(
     plan: Plan,
     *,
+    study: "Study | None" = None,
+    against: Adjacency | None = None,
     colluders: int | None = None,
     samples: int = DEFAULT_SAMPLES,
     seed: int | None = None,
@@ -57,9 +70,13 @@ def audit(
 ) -> Verdict:
     """Attacks real clients that follow `plan`, with `colluders` of them (default c) on its side.
 
+    `against` tests the plan's ε for another adjacency than its own. With `study`, the neighbouring
+    inputs are two tables of that study.
+
     A value's noise does not depend on the dimension, so the audit uses its own. Rounds beyond
     those played are assumed to leak as much each.
     """
+    against = _checked(against or plan.adjacency, plan)
     played = plan.max_colluders if colluders is None else colluders
     played = whole("colluders", played, 0, plan.clients - 1)
     sessions = -(-whole("samples", samples, 1, 10**10) // SESSION_SAMPLES)
@@ -72,12 +89,13 @@ def audit(
     samples, risk = sessions * SESSION_SAMPLES, FALSE_ALARM / 2
     in_steps = inference.effective_variance(np.asarray(sum(scatters)), samples, signs, risk)
     low, variance, high = (value * plan.step**2 for value in in_steps)
-    separation = attack.separation()
-    diameter = 2 * plan.clip
-    error = inference.separation_error(max(separation, diameter), SESSION_SAMPLES, plan.step, risk)
-    distance = max(diameter, separation - error)  # more only if the replay proves bad clipping
-    lower_bound = _epsilon(plan, distance, high)
+    if against == "row":
+        moved = change.of_rows(plan, study, seed, risk)
+    else:
+        moved = change.of_vectors(attack, against, risk)
+    lower_bound = _epsilon(plan, moved, high)
     return Verdict(
+        against=against,
         colluders=played,
         rounds_played=rounds,
         samples=samples,
@@ -86,19 +104,31 @@ def audit(
         effective_variance=variance,
         effective_variance_low=low,
         effective_variance_high=high,
-        separation=separation,
-        separation_error=error,
+        separation=moved.measured,
+        separation_error=moved.error,
+        is_sum=moved.is_sum,
+        measured_sample_rate=moved.sampling.rate if moved.sampling else None,
+        sample_rate_lower_bound=moved.sampling.least_rate if moved.sampling else None,
         claimed_epsilon=plan.epsilon,
-        measured_epsilon=_epsilon(plan, distance, variance),
+        measured_epsilon=_epsilon(plan, moved, variance),
         epsilon_lower_bound=lower_bound,
         false_alarm_rate=FALSE_ALARM,
-        violation=lower_bound > plan.epsilon,
+        violation=lower_bound > plan.epsilon or not moved.is_sum,
     )
 
 
+def _checked(against: Adjacency, plan: Plan) -> Adjacency:
+    if (against == "row") != (plan.adjacency == "row"):
+        raise ConfigError(
+            f"a plan with {plan.adjacency} adjacency cannot be audited against {against}: "
+            "its clients seal either rows or vectors, never both"
+        )
+    return against
+
+
 def _rounds_to_play(plan: Plan, honest: int) -> int:
-    rounds = min(plan.rounds, MAX_ROUNDS, MAX_UPLOADS // honest)
-    if rounds < (needed := min(plan.rounds, 2)):
+    rounds = min(plan.charged_rounds, MAX_ROUNDS, MAX_UPLOADS // honest)
+    if rounds < (needed := min(plan.charged_rounds, 2)):
         raise ConfigError(
             f"the audit handles at most {MAX_UPLOADS // needed:,} honest clients"
             f"{' over several rounds' * (needed > 1)}, not {honest:,}"
@@ -118,6 +148,11 @@ def _observe(
         yield scatter
 
 
-def _epsilon(plan: Plan, distance: float, variance: float) -> float:
-    # Not the planner's sensitivity, which is under test: only the Gaussian curve is shared with it.
-    return calibration.epsilon_of(plan.rounds * distance**2 / variance, plan.delta)
+def _epsilon(plan: Plan, moved: change.Change, variance: float) -> float:
+    # Not the planner's sensitivity, which is under test: only the accounting is shared with it.
+    loss = moved.proven**2 / variance
+    if moved.sampling is None:
+        return calibration.epsilon_of(plan.charged_rounds * loss, plan.delta)
+    rate = max(plan.sample_rate, moved.sampling.least_rate)
+    rounds = accounting.SampledRounds(rate, loss**-0.5, plan.charged_rounds)
+    return accounting.total_epsilon(0.0, (rounds,), plan.delta)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from cordp.lab import charts
-from cordp.lab.reproduction import experiments, formulas, plots
+from cordp.lab.reproduction import experiments, formulas, plots, rate_plots
 from cordp.lab.reproduction.experiments import Effort
 from cordp.lab.reproduction.formulas import Row
 from cordp.lab.workers import parallel_map
@@ -44,7 +44,12 @@ def exhibits(effort: Effort, only: Sequence[str] | None = None) -> dict[str, Exh
         ),
         "degree": Exhibit([partial(degree, effort, k) for k in experiments.DEGREES], plots.degree),
         "winners": Exhibit(
-            [partial(formulas.winners, *budget) for budget in formulas.MAP_BUDGETS], plots.winners
+            [partial(formulas.winners, *budget) for budget in formulas.MAP_BUDGETS],
+            rate_plots.winners,
+        ),
+        "rates": Exhibit(
+            [partial(experiments.rates_curve, effort, n) for n in experiments.RATE_CLIENTS],
+            rate_plots.rates,
         ),
     }
     if unknown := [name for name in only or () if name not in known]:

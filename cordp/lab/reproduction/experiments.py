@@ -3,13 +3,13 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
 
 from cordp.lab.audit.verdict import SESSION_SAMPLES, audit
-from cordp.lab.reproduction.formulas import CLIENTS, DIM, EPSILON, Row, complete_plan
+from cordp.lab.reproduction.formulas import CLIENTS, DIM, EPSILON, Row, averaged_mse, complete_plan
 from cordp.lab.simulation import baselines, datasets
 from cordp.lab.simulation.cohort import Cohort
 from cordp.lab.simulation.dropouts import choose_responders
@@ -30,6 +30,10 @@ AUDITED_COLLUDERS = (10, 40, 70, 90, 97)
 SPARSE_CLIENTS, SPARSE_RESPONDERS, SPARSE_COLLUDERS = 1000, 900, 50
 DEGREES = (40, 44, 48, 56, 64, 80, 88, 96, 112, 128, 160, 192, 256, 384, 512)
 MEASURED_DEGREES = (48, 64, 128)
+RATE_CLIENTS = (10, 100, 1000, 10_000)
+RATES = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
+# A few rounds estimate the mean error only where most of them have a dropout.
+MEASURED_RATES = ((10, 0.1), (100, 0.02), (100, 0.1))
 _MEASURED_RESPONDERS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 100)
 
 
@@ -140,6 +144,45 @@ def degree_point(effort: Effort, degree: int) -> list[Row]:
         )
         row |= _interval((plan.dim * outcome.estimate**2 / best).tolist())
     return [row]
+
+
+def rates_curve(effort: Effort, clients: int) -> list[Row]:
+    """Mean unbiased errors at each true rate of dropouts within a round, with the default degree.
+
+    `planned_tenth` and `planned_tenfold` are cordp's when it expected such a multiple of the rate.
+    """
+    rows = []
+    for rate in RATES:
+        plan = _rate_plan(clients, rate)
+        row: Row = {"clients": clients, "max_colluders": plan.max_colluders, "dropout_rate": rate}
+        row["degree"] = plan.degree
+        row |= {name: averaged_mse(name, plan) for name in baselines.MECHANISMS}
+        for name, expected in (("planned_tenth", rate / 10), ("planned_tenfold", rate * 10)):
+            wrong = _rate_plan(clients, round(expected, 9)) if expected < 1 else None
+            row[name] = wrong and replace(wrong, expected_dropout_rate=rate).mse_expected
+        if (clients, rate) in MEASURED_RATES:
+            outcome = simulate(
+                np.zeros((clients, DIM)),
+                plan,
+                dropout_rate=rate,
+                estimator="unbiased",
+                trials=effort.trials,
+                seed=effort.seed_for("rates", clients, rate),
+                workers=1,
+            )
+            row |= _interval(outcome.squared_errors)
+        rows.append(row)
+    return rows
+
+
+def _rate_plan(clients: int, rate: float) -> Plan:
+    return planner.plan(
+        clients=clients,
+        max_colluders=max(1, clients // 20),
+        expected_dropout_rate=rate,
+        dim=DIM,
+        epsilon=EPSILON,
+    )
 
 
 def _sparse_plan(degree: int, random_placement: bool) -> Plan:

@@ -13,6 +13,7 @@ from cordp_client.participant import Contribution, Participant, Seat
 from cordp_client.policy import Limits
 from cordp_common.arrays import Floats
 from cordp_common.limits import SESSION_ID_BYTES
+from cordp_common.masking import fast
 from cordp_common.masking.keys import KEY_BYTES, KeyPair
 from cordp_common.masking.noise import usable_cores
 from cordp_common.planning.plan import Plan
@@ -57,6 +58,7 @@ class Cohort:
             Enrolment(str(client), self._new_keys(client).public_key)
             for client in range(plan.clients)
         ]
+        self._fused = False
         self._latest: tuple[int, Terms, Roster] | None = None
 
     def session(self, trial: int) -> tuple[Terms, Roster]:
@@ -105,6 +107,8 @@ class Cohort:
         """As `run`, before decoding."""
         counts = [int(np.count_nonzero(mask)) for mask in responded]
         total, done = sum(counts), 0
+        # By the job alone, or a seed would not repeat for another number of workers.
+        self._fused = fast.repays(total * (self.plan.degree + 1) * self.plan.dim)
         holdings = inputs if callable(inputs) else fixed(inputs)
         batches = _batches(holdings, responded, size=max(1, int(_BATCH / self._upload_seconds)))
         uploads = parallel_map(Cohort._upload, self, batches, workers or self.workers_for(total))
@@ -137,7 +141,9 @@ class Cohort:
         uploads = []
         for client, data in contributions.items():
             participant, seat = self.seat(client, trial)
-            upload = participant.seal(participant.prepare(seat, 1, threads=1), data)
+            upload = participant.seal(
+                participant.prepare(seat, 1, threads=1, fused=self._fused), data
+            )
             uploads.append((seat.position, upload.payload))
         return uploads
 

@@ -4,17 +4,28 @@ import asyncio
 import logging
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from enum import Enum, auto
+from itertools import repeat
 
 from cordp.lab.children import Tell, child, together
 from cordp_client.client import NetworkClient
 from cordp_client.endpoint import Endpoint
+from cordp_client.participant import Contribution
 from cordp_client.policy import Limits
-from cordp_common.arrays import Floats
 from cordp_common.masking.noise import usable_cores
 from cordp_common.planning.plan import Plan
 
-Parts = Mapping[str, Floats | None]
-"""Each client's vector by id, or None for a client that drops out after the key exchange."""
+
+class Leaves(Enum):
+    """When a client goes without a word."""
+
+    BEFORE_ROLL_CALL = auto()
+    AFTER_ROLL_CALL = auto()
+
+
+Part = Contribution | list[Contribution] | Leaves
+"""What a client contributes in every round, or in each; or when it leaves."""
+Parts = Mapping[str, Part]
 
 _WORTH_PROCESSES = 30_000  # key agreements
 
@@ -41,12 +52,12 @@ async def _in_child(_: Tell, endpoint: Endpoint, plan: Plan, parts: Parts) -> No
 
 
 async def _play_all(endpoint: Endpoint, plan: Plan, parts: Parts) -> None:
-    async def play(name: str, vector: Floats | None) -> None:
+    async def play(name: str, part: Part) -> None:
         async with NetworkClient(endpoint, name, Limits.admitting(plan)) as client:
-            if vector is None:
+            if part is Leaves.AFTER_ROLL_CALL:
                 await client.membership.seated()
-            else:
-                for _ in range(plan.rounds):
-                    await client.contribute(vector)
+            elif part is not Leaves.BEFORE_ROLL_CALL:
+                for data in part if isinstance(part, list) else repeat(part, plan.rounds):
+                    await client.contribute(data)
 
-    await together(*(play(name, vector) for name, vector in parts.items()))
+    await together(*(play(name, part) for name, part in parts.items()))

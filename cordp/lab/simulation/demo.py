@@ -1,16 +1,27 @@
 """A whole session over loopback gRPC: a real server, and one real client for each vector."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cordp import kinds
+from cordp.kinds.rows import AllRows
 from cordp.lab.children import together
-from cordp.lab.simulation.crowd import play_crowd
-from cordp.lab.simulation.outcome import Outcome, clipped_rows
+from cordp.lab.simulation import datasets, holdings
+from cordp.lab.simulation.crowd import Leaves, Part, play_crowd
+from cordp.lab.simulation.dropouts import (
+    Mask,
+    among_all,
+    choose_responders,
+    choose_seated,
+    planned_dropouts,
+    seated_plan,
+)
+from cordp.lab.simulation.outcome import Outcome
 from cordp_client.endpoint import Endpoint
+from cordp_client.participant import Contribution
 from cordp_common.arrays import Floats
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
@@ -25,31 +36,100 @@ Progress = Callable[[str, int, int], None]
 
 _PATIENCE_SECONDS = 24 * 3600
 _POLL_SECONDS = 0.05
+_MOST_MADE_UP_VALUES = 10**7
+
+
+def choose_leavers(plan: Plan, absent: int, dropouts: int | None) -> tuple[Mask, Mask]:
+    """At random, the clients that are seated, and those of them that respond."""
+    rng, played = np.random.default_rng(), seated_plan(plan, absent)
+    if dropouts is None:
+        dropouts = planned_dropouts(played)
+    seated = choose_seated(plan.clients, absent, rng)
+    return seated, among_all(choose_responders(played.clients, dropouts, rng), seated)
 
 
 async def run_demo(
     vectors: Floats,
     plan: Plan,
-    responds: NDArray[np.bool_],
+    responds: Mask,
     estimator: Estimator,
     progress: Progress,
+    seated: Mask | None = None,
 ) -> Outcome:
-    """Clients that do not respond vanish without a word, once the keys have been exchanged."""
-    true_mean = clipped_rows(vectors[responds], plan.clip).mean(axis=0)
-    parts = {f"client-{row}": v if responds[row] else None for row, v in enumerate(vectors)}
-    async with patient_server(Options(plan=plan, estimator=estimator)) as (runner, address):
-        _, _, results = await together(
-            play_crowd(Endpoint(address=address, shared=True), plan, parts),
+    """A session on one vector for each client; or under row adjacency, on rows dealt to them."""
+    options, parts = Options(plan=plan, estimator=estimator), _parts(vectors, plan)
+    results = await run_session(options, parts, responds, progress, seated)
+
+    def held(index: int, client: int) -> Contribution:
+        part = parts[client]
+        return part[index] if isinstance(part, list) else part
+
+    means = holdings.true_means(held, [responds] * plan.rounds, plan)
+    return Outcome.of(zip(results, means, strict=True))
+
+
+async def run_session(
+    options: Options,
+    parts: Sequence[Contribution | list[Contribution]],
+    responds: Mask,
+    progress: Progress,
+    seated: Mask | None = None,
+) -> list[Result]:
+    """Every round's result.
+
+    Clients that are not `seated` join, and leave before the roll call. The others that do not
+    respond vanish once the keys have been exchanged.
+    """
+    plan = options.plan
+    seated = np.ones(plan.clients, np.bool_) if seated is None else seated
+    live = plan.expected_dropout_rate is not None or not seated.all()
+    if live and plan.rounds > 1:  # or the second roll call would wait for ever
+        seated_plan(plan, plan.clients - int(responds.sum()))
+    crowd: dict[str, Part] = {}
+    for index, part in enumerate(parts):
+        leaves = Leaves.AFTER_ROLL_CALL if seated[index] else Leaves.BEFORE_ROLL_CALL
+        crowd[f"client-{index}"] = part if responds[index] else leaves
+    async with patient_server(replace(options, live=live)) as (runner, address):
+        *_, results = await together(
+            play_crowd(Endpoint(address=address, shared=True), plan, crowd),
+            _end_roll_call(runner, int(seated.sum())),
             close_when_in(runner, lambda _: int(responds.sum()), progress),
             collect(runner),
         )
-    return Outcome.of((result, true_mean) for result in results)
+    return list(results)
+
+
+def made_up(plan: Plan) -> Callable[[], Contribution]:
+    """Makes up one client's data, and returns what gives its contribution to each round."""
+    count = min(-(-(plan.rows or 1) // plan.clients), 1 + _MOST_MADE_UP_VALUES // plan.dim)
+    rows = datasets.synthetic(count, plan.dim, plan.clip, np.random.default_rng())
+    return kinds.choose(plan).offer(AllRows(rows) if plan.adjacency == "row" else rows[0]).draw
+
+
+def _parts(vectors: Floats, plan: Plan) -> Sequence[Contribution | list[Contribution]]:
+    """Rows are sampled as any real client samples them, from the operating system."""
+    if plan.adjacency != "row":
+        return list(vectors)
+    kind = kinds.choose(plan)
+    offers = [kind.offer(AllRows(rows)) for rows in holdings.deal(vectors, plan.clients)]
+    return [[offer.draw() for _ in range(plan.rounds)] for offer in offers]
+
+
+async def _end_roll_call(runner: Runner, present: int) -> None:
+    """Brings the first roll call's deadline forward once only its absentees are missing."""
+    session = runner.session
+    while not session.opened:
+        has_everyone_joined = session.registry.arrivals >= session.terms.plan.clients
+        if has_everyone_joined and len(session.gathering.waiting) == present:
+            session.gathering.hurry(now())
+            runner.activity.notify()
+        await runner.progress.wait(_POLL_SECONDS)
 
 
 def patient_server(options: Options) -> AbstractAsyncContextManager[tuple[Runner, Address]]:
     """A server on loopback whose deadlines do not depend on how fast this machine is."""
     options = replace(options, deadline=_PATIENCE_SECONDS, join_deadline=_PATIENCE_SECONDS)
-    return hosting(options, Listener(address=Address("127.0.0.1", 0)), None, None)
+    return hosting(options, Listener(address=Address("127.0.0.1", 0), shared=True), None, None)
 
 
 async def collect(runner: Runner) -> list[Result]:
@@ -62,7 +142,7 @@ async def close_when_in(
     """Brings each round's deadline forward once only its dropouts are missing."""
     session = runner.session
     while not session.is_finished:
-        progress("keys exchanged", len(session.registry.entries), session.terms.plan.clients)
+        progress("keys exchanged", session.registry.arrivals, session.terms.plan.clients)
         if current := session.round:
             expected = responders(current.number)
             progress("uploads", len(current.receipts), expected)

@@ -1,9 +1,10 @@
 """What an experiment's clients hold, and what each would add to a round's sum without noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from cordp.lab.simulation.dropouts import Mask
 from cordp_client.participant import Contribution
 from cordp_common.arrays import Floats
 from cordp_common.masking import encoding
@@ -19,6 +20,17 @@ def fixed(contributions: Floats | Sequence[Contribution]) -> Holdings:
     return lambda trial, client: contributions[client]
 
 
+def among(held: Holdings, seated: Mask) -> Holdings:
+    """The holdings of the seated clients, numbered from 0."""
+    clients = np.flatnonzero(seated).tolist()
+    return lambda trial, seat: held(trial, clients[seat])
+
+
+def deal(rows: Floats, clients: int) -> list[Floats]:
+    """Gives the rows to the clients in turn."""
+    return [rows[client::clients] for client in range(clients)]
+
+
 def seeded_samples(sites: Sequence[Floats], plan: Plan, seed: int) -> Holdings:
     """Each site's rows, sampled from a seed. That is no secret, so only `Cohort` may seal them."""
     if plan.sample_rate == 1:
@@ -30,6 +42,20 @@ def seeded_samples(sites: Sequence[Floats], plan: Plan, seed: int) -> Holdings:
         return RowTotal(sum_rows([batch], plan.dim, plan.clip).levels, plan.sample_rate)
 
     return total
+
+
+def exact_rounds(held: Holdings, masks: Sequence[Mask], plan: Plan) -> Iterator[Floats]:
+    """For each trial, a row for each responder."""
+    for trial, mask in enumerate(masks):
+        if not trial or plan.sample_rate < 1:
+            rows = np.array([exact(held(trial, client), plan.clip) for client in range(mask.size)])
+        yield rows[mask]
+
+
+def true_means(held: Holdings, masks: Sequence[Mask], plan: Plan) -> Iterator[Floats]:
+    """For each trial, the plain mean that it would give without noise."""
+    for rows in exact_rounds(held, masks, plan):
+        yield rows.sum(axis=0) / plan.divisor(len(rows))
 
 
 def exact(contribution: Contribution, clip: float) -> Floats:

@@ -17,7 +17,8 @@ class Outcome:
 
     estimate: Any = field(repr=False)
     true_mean: Any = field(repr=False)
-    """The mean of the responders' clipped vectors."""
+    """What the round would give without noise: the mean of the responders' clipped vectors, or
+    the total of their sampled and clipped rows over the plan's divisor."""
     squared_error: float
     predicted_mse: float
     squared_errors: tuple[float, ...] = field(repr=False)
@@ -47,8 +48,3 @@ class Outcome:
             responders=first.responders,
             below_threshold=first.below_threshold,
         )
-
-
-def clipped_rows(vectors: Floats, clip: float) -> Floats:
-    """Each client's vector as the client itself would clip it."""
-    return np.array([encoding.clipped(vector, clip) for vector in vectors])
