@@ -129,12 +129,6 @@ def from_ball(
     )
 
 
-def named_rows(data: object, columns: Sequence[Column]) -> Floats:
-    """Rows x columns from a mapping or data frame of name -> number or sequence of numbers."""
-    read = read_columns(data, numbers=[column.name for column in columns])
-    return np.column_stack(list(read.numbers.values()))
-
-
 def _gap_warnings(column: Column, rows: int, present: int, unreadable: int) -> Iterable[str]:
     name = quoted(column.name)
     if unreadable:

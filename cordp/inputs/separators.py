@@ -139,7 +139,7 @@ def _is_space_separated(lines: list[str]) -> bool:
 def _is_one_column(lines: list[str], decimal: str | None) -> bool:
     """Whether the commas lie inside the numbers of a single column, as in 12,5."""
     first = next((index for index, line in enumerate(lines) if is_number(line)), len(lines))
-    body = [line for line in lines[first:] if line.strip()]
+    body = [line for line in lines[first:] if line.strip(", ")]
     if not body or any("," in line and not is_number(line) for line in body):
         return False
     above = [line for line in lines[:first] if line.strip()]
