@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -11,11 +11,19 @@ from typing import Self
 from cordp_client.connection import Connection
 from cordp_client.endpoint import Endpoint
 from cordp_client.membership import Membership
+from cordp_client.outbox import Outbox
 from cordp_client.participant import Contribution, Participant, check_contribution
 from cordp_client.policy import Limits
 from cordp_client.state import ClientState
 from cordp_common.checks import whole
-from cordp_common.errors import ConfigError, EmptyRoundError, Reason, RefusedError, SessionError
+from cordp_common.errors import (
+    ConfigError,
+    EmptyRoundError,
+    InputError,
+    Reason,
+    RefusedError,
+    SessionError,
+)
 from cordp_common.files import PathLike
 from cordp_common.limits import id_fault
 from cordp_common.masking import encoding
@@ -24,9 +32,11 @@ from cordp_common.masking.keys import KeyPair
 from cordp_common.masking.rows import RowTotal
 from cordp_common.transport.messages import Enrolment, Result, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_common.transport.schema import Layout
+from cordp_common.transport.schema import Layout, layout_size
 
 log = logging.getLogger("cordp.client")
+
+_JOIN_SECONDS_WHEN_LEAVING = 1.0
 
 
 class NetworkClient:
@@ -55,7 +65,8 @@ class NetworkClient:
         if self._members and self._identity and not self._members.lists(client_id, self._identity):
             raise ConfigError(f"{members} does not list {client_id!r} with the key in {identity}")
         self._endpoint, self._id, self._limits = endpoint, client_id, limits
-        self._directory, self._vet = state, vet
+        self._directory, self._vet = None if state is None else Path(state), vet
+        self._joining: tuple[asyncio.Task[None], pb.Credentials] | None = None
         self._membership: Membership | None = None
         self._exit: AsyncExitStack | None = None
         self._turn = asyncio.Lock()
@@ -68,6 +79,7 @@ class NetworkClient:
             stack.callback(self._state.close)
             self._connection = Connection(self._endpoint)
             stack.push_async_callback(self._connection.close)
+            stack.push_async_callback(self._free_seat)
             stack.push_async_callback(self._leave)
             await self._join(await self._connection.describe())
             self._exit = stack.pop_all()
@@ -97,6 +109,8 @@ class NetworkClient:
         sampled total.
         """
         plan = self.terms.plan
+        if layout and layout_size(layout) != plan.dim:
+            await self._name_odd_array(layout)
         check_contribution(data, plan)
         if not isinstance(data, RowTotal):
             data = data.copy()  # the caller must not be able to change it once it is clipped
@@ -114,21 +128,30 @@ class NetworkClient:
 
     async def declare(self, layout: Layout) -> Layout:
         """The session's layout, which becomes `layout` if it has none. It spends no budget."""
-        return await self.membership.declare(layout)
+        return await self.membership.structure.declare(layout)
 
     async def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """The names of the session's columns, which become `names` if it has none."""
         try:
-            return await self.membership.name_columns(names)
+            return await self.membership.structure.name_columns(names)
         except RefusedError as refusal:
             if refusal.reason is not Reason.WRONG_SESSION:
                 raise
         await self._rejoin()
-        return await self.membership.name_columns(names)
+        return await self.membership.structure.name_columns(names)
 
     async def result(self, number: int) -> Result:
         """The result of any round that the server still keeps. It spends no budget."""
         return await self.membership.result(whole("round", number, 1, self.terms.plan.rounds))
+
+    async def _name_odd_array(self, layout: Layout) -> None:
+        """Raises InputError for a structure of the wrong size, if the session's shows why."""
+        try:
+            with suppress(RefusedError):  # the session has no structure yet
+                await self.membership.structure.check(layout)
+        except InputError as error:
+            sizes = f"{layout_size(layout)} values, but the plan's dim is {self.terms.plan.dim}"
+            raise InputError(f"{error}; the input has {sizes}") from None
 
     async def _take_part(self, data: Contribution, layout: Layout, number: int | None) -> Result:
         while True:
@@ -160,14 +183,14 @@ class NetworkClient:
                 terms.session_id, self._id, keys.public_key, self._members
             )
         if not record.last_round:  # having spent a round, it has joined
-            await self._connection.join(
-                pb.JoinRequest(
-                    credentials=credentials,
-                    public_key=enrolment.public_key,
-                    signature=enrolment.signature,
-                    pin=enrolment.pin,
-                )
+            request = pb.JoinRequest(
+                credentials=credentials,
+                public_key=enrolment.public_key,
+                signature=enrolment.signature,
+                pin=enrolment.pin,
             )
+            self._joining = asyncio.create_task(self._connection.join(request)), credentials
+            await asyncio.shield(self._joining[0])  # so that a Leave cannot overtake it
         participant = Participant(
             terms,
             self._id,
@@ -177,9 +200,10 @@ class NetworkClient:
             spent=record.last_round,
             roster=bytes.fromhex(record.roster),
         )
-        joined = Membership(participant, credentials, self._connection, self._state, self._limits)
+        self._outbox = Outbox(participant, self._state, self._limits, self._directory)
+        joined = Membership(participant, credentials, self._connection, self._outbox, self._members)
         self._membership, self._follower = joined, asyncio.create_task(joined.follow())
-        await joined.changes.until(lambda: joined.status or joined.error)
+        await joined.progress.changes.until(lambda: joined.status or joined.progress.error)
         log.debug("joined", extra={"client": self._id})
 
     async def _rejoin(self) -> None:
@@ -193,6 +217,21 @@ class NetworkClient:
 
     async def _leave(self) -> None:
         if self._membership is not None:
-            self._membership.end()
+            self._membership.progress.fail(SessionError("the client is closed"))
             self._follower.cancel()
             await asyncio.wait([self._follower])
+            await self._outbox.close()
+
+    async def _free_seat(self) -> None:
+        """Gives back an id that was never used, and that no state could come back to."""
+        if self._joining is None:
+            return
+        joining, credentials = self._joining
+        try:
+            if self._directory is not None or (self._membership and self._membership.is_bound):
+                return
+            await asyncio.wait([joining], timeout=_JOIN_SECONDS_WHEN_LEAVING)
+            if not joining.done() or (not joining.cancelled() and joining.exception() is None):
+                await self._connection.leave(credentials)
+        finally:
+            joining.cancel()

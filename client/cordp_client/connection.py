@@ -1,22 +1,24 @@
 """The calls that a client makes, each retried while the server is away."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import grpc
 
 from cordp_client.endpoint import Backoff, Endpoint, Interrupted
-from cordp_common.errors import EmptyRoundError, SessionError
+from cordp_common.errors import InputError, SessionError
+from cordp_common.limits import CHUNK_BYTES, MAX_LAYOUT_BYTES, MAX_REQUEST_BYTES
 from cordp_common.transport import wire
-from cordp_common.transport.messages import Result, Terms, Upload
+from cordp_common.transport.messages import Terms, Upload
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.rpc.cordp_pb2_grpc import AggregatorStub
 
 T = TypeVar("T")
 
 _CALL_SECONDS = 120
+_LEAVE_SECONDS = 2.0
 
 
 class Connection:
@@ -26,19 +28,30 @@ class Connection:
         self.endpoint = endpoint
         self._channel = endpoint.open_channel()
         self.stub = AggregatorStub(self._channel)
+        self.progress = 0
+        """Grows whenever data gets through, which starts the clock of `retry_for` again."""
+        self.carry: Callable[[Upload, bytes], Awaitable[bool]] | None = None
+        """Sends an upload on the open Attend stream, and says whether that was all it needed."""
 
     async def close(self) -> None:
         await self._channel.close()
 
     async def describe(self) -> Terms:
-        request = pb.DescribeRequest()
-        reply = await self._retry(lambda: self.stub.Describe(request, timeout=_CALL_SECONDS))
+        request, timeout = pb.DescribeRequest(), self.endpoint.answer_seconds
+        reply = await self._retry(lambda: self.stub.Describe(request, timeout=timeout))
         return wire.terms_from_wire(reply)
 
     async def join(self, request: pb.JoinRequest) -> None:
         await self._retry(lambda: self.stub.Join(request, timeout=_CALL_SECONDS))
 
+    async def leave(self, credentials: pb.Credentials) -> None:
+        """Tries once, and briefly, because somebody is waiting for this client to stop."""
+        with suppress(grpc.RpcError):
+            await self.stub.Leave(pb.LeaveRequest(credentials=credentials), timeout=_LEAVE_SECONDS)
+
     async def declare(self, request: pb.DeclareRequest) -> pb.Layout:
+        if request.ByteSize() > MAX_REQUEST_BYTES:
+            return await self._declare_in_parts(request)
         reply: pb.Layout = await self._retry(
             lambda: self.stub.Declare(request, timeout=_CALL_SECONDS)
         )
@@ -59,58 +72,81 @@ class Connection:
         return await self._retry(ask)
 
     async def upload(self, credentials: pb.Credentials, upload: Upload, layout: bytes) -> None:
-        payload = upload.payload
-        header = pb.UploadHeader(
-            credentials=credentials,
-            round=upload.round,
-            session_digest=upload.session_digest,
-            layout_digest=layout,
-            size=len(payload),
+        if self.carry is not None and await self.carry(upload, layout):
+            return
+        header = wire.upload_header(upload, layout, credentials)
+        await self._retry(
+            lambda: self._send(self.stub.Upload(), wire.upload_chunks(header, upload.payload))
         )
 
-        async def send() -> None:
-            call = self.stub.Upload()
-            try:
-                with suppress(asyncio.InvalidStateError):  # the call has ended; `await` says how
-                    for chunk in wire.upload_chunks(header, payload):
-                        await call.write(chunk)
-                        if not chunk.data:
-                            await call.initial_metadata()  # the server's go-ahead
-                    await call.done_writing()
-                await call
-            finally:
-                call.cancel()
+    async def result(
+        self, credentials: pb.Credentials, number: int, most: int
+    ) -> tuple[pb.ResultHeader, bytearray]:
+        """A result as it came, cut off once it has more than `most` bytes."""
+        request = pb.ResultRequest(credentials=credentials, round=number, compact=True)
 
-        await self._retry(send)
-
-    async def result(self, credentials: pb.Credentials, number: int, dim: int) -> Result:
-        async def download() -> Result:
-            request = pb.ResultRequest(credentials=credentials, round=number, compact=True)
+        async def download() -> tuple[pb.ResultHeader, bytearray]:
             call = self.stub.GetResult(request)
             header, data = pb.ResultHeader(), bytearray()
             try:
                 async for chunk in call:
+                    self.progress += 1
                     header.MergeFrom(chunk.header)
                     data += chunk.data
-                    if len(data) > 8 * dim:
+                    if len(data) > most:
                         break
             finally:
                 call.cancel()
-            if header.round == number and not header.responders and not data:
-                raise EmptyRoundError(number)
-            if len(data) != 8 * dim or header.round != number:
-                raise SessionError(f"the server's result is not {dim} values for round {number}")
-            return wire.result_from_wire(header, data)
+            return header, data
 
         return await self._retry(download)
 
+    async def _declare_in_parts(self, request: pb.DeclareRequest) -> pb.Layout:
+        data = request.layout.SerializeToString()
+        size = f"the names and shapes of {len(request.layout.arrays):,} arrays take {len(data):,}"
+        if len(data) > MAX_LAYOUT_BYTES:
+            raise InputError(f"{size} bytes, above the limit of {MAX_LAYOUT_BYTES:,}")
+        parts = [pb.LayoutPart(credentials=request.credentials)]
+        for start in range(0, len(data), CHUNK_BYTES):
+            parts.append(pb.LayoutPart(data=data[start : start + CHUNK_BYTES]))
+
+        async def send() -> pb.Layout:
+            try:
+                reply: pb.Layout = await self._send(self.stub.DeclareInParts(), parts)
+            except grpc.aio.AioRpcError as error:
+                if error.code() is not grpc.StatusCode.UNIMPLEMENTED:
+                    raise
+                raise SessionError(f"{size} bytes, which needs a newer cordp server") from None
+            return reply
+
+        return await self._retry(send)
+
+    async def _send(self, call: Any, messages: Iterable[pb.UploadChunk | pb.LayoutPart]) -> Any:
+        try:
+            with suppress(asyncio.InvalidStateError):  # the call has ended; `await` says how
+                for message in messages:
+                    await call.write(message)
+                    if message.data:
+                        self.progress += 1
+                    else:
+                        await call.initial_metadata()  # the server's go-ahead
+                await call.done_writing()
+            return await call
+        finally:
+            call.cancel()
+
     async def _retry(self, attempt: Callable[[], Awaitable[T]]) -> T:
-        backoff = Backoff(self.endpoint)
+        backoff, progress, was_busy = Backoff(self.endpoint), self.progress, False
         while True:
             try:
                 return await attempt()
             except grpc.RpcError as error:
                 meaning = self.endpoint.translate(error)
+                is_busy = error.code() is grpc.StatusCode.RESOURCE_EXHAUSTED
             if not isinstance(meaning, Interrupted):
                 raise meaning
+            # A server that keeps saying that it is busy needs the pauses to keep growing.
+            if self.progress != progress and not (is_busy and was_busy):
+                backoff = Backoff(self.endpoint)
+            progress, was_busy = self.progress, is_busy
             await backoff.wait(meaning)

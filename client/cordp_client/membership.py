@@ -2,34 +2,25 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
 
 from cordp_client.attendance import Attendance
 from cordp_client.connection import Connection
+from cordp_client.outbox import Outbox
 from cordp_client.participant import Contribution, Participant, RoundNoise, Seat
-from cordp_client.policy import Limits
 from cordp_client.preparer import Preparer
+from cordp_client.progress import Progress
 from cordp_client.results import Results
-from cordp_client.state import ClientState
-from cordp_common.changes import Changes
-from cordp_common.errors import (
-    EmptyRoundError,
-    InputError,
-    PrivacyError,
-    Reason,
-    RefusedError,
-    SessionError,
-)
-from cordp_common.transport import messages, wire
+from cordp_client.structure import Structure
+from cordp_common.errors import EmptyRoundError, Reason, RefusedError, SessionError
+from cordp_common.limits import CHUNK_BYTES
+from cordp_common.masking.identity import Members
 from cordp_common.transport.messages import Result, Upload
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_common.transport.schema import Layout, layout_difference
+from cordp_common.transport.schema import Layout
 
 log = logging.getLogger("cordp.client")
-
-T = TypeVar("T")
 
 
 class Membership:
@@ -40,64 +31,69 @@ class Membership:
         participant: Participant,
         credentials: pb.Credentials,
         connection: Connection,
-        state: ClientState,
-        limits: Limits,
+        outbox: Outbox,
+        members: Members | None,
     ) -> None:
         self.participant, self._credentials = participant, credentials
-        self._connection, self._state, self._limits = connection, state, limits
+        self._connection, self._outbox = connection, outbox
         self._terms = terms = participant.terms
-        self.seat: Seat | None = None
-        self.status: pb.Status | None = None
-        self.error: Exception | None = None
-        self.changes = Changes()
-        self._attendance = Attendance(connection, credentials)
-        self._preparer = Preparer(self.changes.notify)
-        self._results = Results(connection, credentials, terms.plan)
-        self._pending = state.pending(terms.session_id)
-        self._layout: Layout | None = None
-        self._names: tuple[str, ...] | None = None
-        self._last_seated = self._last_reported = 0
+        self.progress = Progress(participant, members)
+        self.structure = Structure(connection, credentials, self.progress, terms.plan.dim)
+        self._attendance = Attendance(connection, credentials, members.digest if members else b"")
+        self._preparer = Preparer(self.progress.changes.notify)
+        self._results = Results(connection, credentials, terms)
+        self._last_reported = 0
+
+    @property
+    def seat(self) -> Seat | None:
+        return self.progress.seat
+
+    @property
+    def status(self) -> pb.Status | None:
+        return self.progress.status
 
     @property
     def has_rounds_left(self) -> bool:
-        return self._pending is not None or self.participant.spent < self._terms.plan.rounds
+        return self._outbox.pending is not None or self.participant.spent < self.progress.rounds
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether it is too late to give the id back."""
+        is_on_fixed_roster = self.progress.opened > 0 and not self._terms.live
+        return self.participant.spent > 0 or is_on_fixed_roster or self.progress.is_over
 
     async def follow(self) -> None:
-        """Tracks the server until the session ends. What goes wrong is left in `error`."""
+        """Tracks the server until the session ends. What goes wrong is left in `progress`."""
         try:
             await self._attendance.follow(self._on_status)
         except Exception as error:
-            self.error = error
+            self.progress.fail(error)
         finally:
             self._preparer.discard()
-            self.changes.notify()
-
-    def end(self) -> None:
-        """Makes every waiting or later call fail."""
-        self.error = self.error or SessionError("the client is closed")
-        self.changes.notify()
 
     async def seated(self) -> Seat:
         """Answers roll calls until a new round seats this client, and uploads nothing."""
-        await self._await_seat(lambda: self._last_seated > self._last_reported)
-        if self.seat is None or self._last_seated <= self._last_reported:
+        progress = self.progress
+        await self._await_seat(lambda: progress.last_seated > self._last_reported)
+        if progress.seat is None or progress.last_seated <= self._last_reported:
             raise SessionError("the session ended without seating this client")
-        self._last_reported = self._last_seated
-        return self.seat
+        self._last_reported = progress.last_seated
+        return progress.seat
 
     async def contribute(self, data: Contribution, layout: Layout) -> Result:
         """Takes part in the next round, or finishes one that was interrupted.
 
         Raises EmptyRoundError if that round of a live session had no upload, and others follow.
         """
-        rounds = self._terms.plan.rounds
+        rounds = self.progress.rounds
+        await self._outbox.idle()
         if not self.has_rounds_left:
             raise SessionError(f"all {rounds} round(s) of the session are over")
-        await self._check_layout(layout)
-        if self._pending is not None:
-            log.warning("finishing an interrupted round", extra={"round": self._pending.round})
+        await self.structure.check(layout)
+        if pending := self._outbox.pending:
+            log.warning("finishing an interrupted round", extra={"round": pending.round})
             with _unless(Reason.NO_RESULT):
-                return await self._finish(self._pending)
+                return await self._finish(pending)
         await self._await_seat(self._poll_noise)
         upload = await self._seal(data)
         number = rounds if upload is None else upload.round
@@ -111,146 +107,88 @@ class Membership:
 
     async def contribute_to(self, number: int, data: Contribution, layout: Layout) -> Result:
         """Takes part in round `number` if it still can, and returns that round's result."""
-        await self._check_layout(layout)
-        if self._pending is not None and self._pending.round == number:
-            return await self._finish(self._pending)
-        if self._pending is not None and self._pending.round < number:
-            self._settle(self._pending.round)
-        await self.changes.until(lambda: self._opened >= number - 1 or self.error)
-        await self._await_seat(
-            lambda: self._poll_noise() if self._usable_round == number else self._opened >= number,
-            number,
-        )
-        if self._usable_round == number and (upload := await self._seal(data)):
+        progress = self.progress
+
+        def is_decided() -> object:
+            if progress.usable_round == number:
+                return self._poll_noise()
+            return progress.opened >= number
+
+        await self._outbox.idle()
+        await self.structure.check(layout)
+        if pending := self._outbox.pending:
+            if pending.round >= number:
+                is_ours = pending.round == number
+                return await (self._finish(pending) if is_ours else self.result(number))
+            self._outbox.settle(pending.round)
+        await progress.changes.until(lambda: progress.opened >= number - 1 or progress.error)
+        await self._await_seat(is_decided)
+        if progress.usable_round == number and (upload := await self._seal(data)):
             return await self._finish(upload)
-        return await (self.result(number) if self._pending else self._conclude(number))
-
-    async def declare(self, layout: Layout) -> Layout:
-        """The session's layout, which is `layout` if it had none or the session is over."""
-        if self._layout is None and not self._is_over:
-            request = pb.DeclareRequest(
-                credentials=self._credentials, layout=wire.layout_to_wire(layout)
-            )
-            reply = await self._before_close(
-                self._connection.declare(request), self._terms.plan.rounds
-            )
-            self._layout = None if reply is None else wire.layout_from_wire(reply)
-        return layout if self._layout is None else self._layout
-
-    async def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        """The names of the session's columns, which become `names` if it has none."""
-        if self._names is None and not self._is_over:
-            request = pb.NamesRequest(
-                credentials=self._credentials, names=wire.names_to_wire(names)
-            )
-            call = self._connection.name_columns(request)
-            reply = await self._before_close(call, self._terms.plan.rounds)
-            if reply is None and not self._is_over:
-                log.warning("the server cannot compare column names, so their order must agree")
-            self._names = names if reply is None or reply == request.names else tuple(reply.names)
-        return self._names or names
+        return await self._conclude(number)
 
     async def result(self, number: int) -> Result:
         """A round's result, once it has closed."""
-        await self.changes.until(lambda: self._closed >= number or self.error)
-        if self.error is not None:
-            raise self.error
+        progress = self.progress
+        await progress.changes.until(lambda: progress.closed >= number or progress.error)
+        if progress.error is not None:
+            raise progress.error
         return await self._results.get(number)
 
-    @property
-    def _opened(self) -> int:
-        return self.status.opened if self.status else 0
-
-    @property
-    def _closed(self) -> int:
-        return self.status.closed if self.status else 0
-
-    @property
-    def _is_over(self) -> bool:
-        return self._closed >= self._terms.plan.rounds
-
     async def _on_status(self, status: pb.Status) -> bool:
-        rounds = self._terms.plan.rounds
-        if status.opened > rounds:
-            raise PrivacyError(f"round {status.opened} is beyond the {rounds} that were agreed")
-        if status.closed < self._closed or status.opened < self.participant.spent:
-            raise PrivacyError(f"the server replays round {status.closed + 1}, which is over")
-        if status.HasField("assignment"):
-            await self._take_seat(wire.assignment_from_wire(status.assignment))
-            status.ClearField("assignment")
-        self.status = status
-        if status.seated:
-            self._last_seated = status.opened
+        await self.progress.update(status)
+        if status.HasField("result"):
+            self._results.offered = status.result
         self._poll_noise()
-        self.changes.notify()
-        if self._is_over:
+        if self.progress.is_over:
             await self._results.finish()
-        return not self._is_over
-
-    async def _take_seat(self, assignment: messages.Assignment) -> None:
-        seat = await asyncio.to_thread(self.participant.accept, assignment)
-        if self.seat is None:
-            log.info("verified %s", seat.guarantee)
-        self.seat = seat
-
-    @property
-    def _usable_round(self) -> int | None:
-        """The open round, if this client has a seat in it and has not spent it."""
-        status = self.status
-        if status is None or not status.seated or status.counted:
-            return None
-        return status.opened if status.opened > max(status.closed, self.participant.spent) else None
+        return not self.progress.is_over
 
     def _poll_noise(self) -> RoundNoise | None:
         """The usable round's noise if it is ready. Asking starts its expansion."""
-        if self.seat is None or (number := self._usable_round) is None:
+        if self.seat is None or (number := self.progress.usable_round) is None:
             return None
         return self._preparer.get(self.participant, self.seat, number)
 
-    async def _await_seat(self, is_ready: Callable[[], object], number: int | None = None) -> None:
-        """Answers each roll call, or round `number`'s, until `is_ready()` or the session's end."""
+    def _prepare_after(self, number: int) -> None:
+        """An unchanged cohort keeps its roster. If it changes, this noise is dropped unused."""
+        if self.seat and self.progress.opened == number < self.progress.rounds:
+            self._preparer.get(self.participant, self.seat, number + 1)
+
+    async def _await_seat(self, is_ready: Callable[[], object]) -> None:
+        """Answers each roll call until `is_ready()`, or the session's end."""
+        progress = self.progress
         try:
-            while self.error is None and not self._is_over and not is_ready():
-                if self._terms.live and self.status and not self._is_preparing:
-                    self._attendance.want(number or self.status.opened + 1)
-                await self.changes.wait()
+            while progress.error is None and not progress.is_over and not is_ready():
+                is_preparing = progress.usable_round is not None and not self._poll_noise()
+                if self._terms.live and not is_preparing:
+                    self._attendance.want(progress.opened + 1)
+                await progress.changes.wait()
         except asyncio.CancelledError:
             self._attendance.want(0)
             raise
-        if self.error is not None:
-            raise self.error
-
-    @property
-    def _is_preparing(self) -> bool:
-        return self._usable_round is not None and self._poll_noise() is None
+        if progress.error is not None:
+            raise progress.error
 
     async def _seal(self, data: Contribution) -> Upload | None:
         """Spends the usable round, if there is one, and stores its upload."""
         if (noise := self._poll_noise()) is None:
             return None
-        upload = await asyncio.to_thread(self.participant.seal, noise, data)
-        if self._usable_round is None:  # or else it holds a later round's noise by now
+        upload = await self._outbox.spend(noise, data)
+        if self.progress.usable_round is None:  # or else it holds a later round's noise by now
             self._preparer.discard()
-        self._state.spend(self._terms.session_id, upload, self._limits)
-        self._pending = upload
         return upload
-
-    async def _check_layout(self, layout: Layout) -> None:
-        """Compares structures before a round is spent on an upload that would be refused."""
-        if difference := layout_difference(layout, await self.declare(layout)):
-            raise InputError(f"client {self.participant.client_id!r} is refused: {difference}")
 
     async def _finish(self, upload: Upload) -> Result:
         """Sends the upload until it is acknowledged or late, then gets its round's result."""
-        number, layout = upload.round, messages.layout_digest(self._layout or ())
+        number = upload.round
+        if len(upload.payload) <= CHUNK_BYTES:  # too short a transfer for the work to delay it
+            self._prepare_after(number)
         with _unless(Reason.LATE):
-            await self._before_close(
-                self._connection.upload(self._credentials, upload, layout), number
-            )
+            sending = self._connection.upload(self._credentials, upload, self.structure.digest)
+            await self.progress.before_close(sending, number)
             log.debug("upload finished", extra={"round": number})
-        if self.seat and self._opened == number < self._terms.plan.rounds:
-            # An unchanged cohort keeps its roster. If it changes, this noise is dropped unused.
-            self._preparer.get(self.participant, self.seat, number + 1)
+        self._prepare_after(number)
         return await self._conclude(number)
 
     async def _conclude(self, number: int) -> Result:
@@ -265,24 +203,8 @@ class Membership:
         return result
 
     def _settle(self, number: int) -> None:
-        self._state.settle(self._terms.session_id, last=number == self._terms.plan.rounds)
-        self._pending = None
-        self.participant.spent = max(self.participant.spent, number)
+        self._outbox.settle(number)
         self._last_reported = max(self._last_reported, number)
-
-    async def _before_close(self, call: Coroutine[Any, Any, T], number: int) -> T | None:
-        """Awaits `call`, giving up when round `number` closes: the server may then be gone."""
-        task = asyncio.ensure_future(call)
-        task.add_done_callback(lambda _: self.changes.notify())
-        try:
-            await self.changes.until(lambda: task.done() or self._closed >= number or self.error)
-            if task.done():
-                return task.result()
-        finally:
-            task.cancel()
-        if self.error is not None:
-            raise self.error
-        return None
 
 
 @contextmanager

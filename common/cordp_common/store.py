@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import threading
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -24,24 +25,33 @@ _SCHEMA = f"""
         PRIMARY KEY (kind, name)
     );
 """
+# Without the first two, a power cut could undo a commit; macOS needs the second. The journal holds
+# what a commit replaces, so it is emptied and not unlinked: another link to it would keep that.
+_SETTINGS = """
+    PRAGMA synchronous = EXTRA;
+    PRAGMA fullfsync = ON;
+    PRAGMA secure_delete = ON;
+    PRAGMA journal_mode = TRUNCATE;
+"""
 
 
 class Store:
     """`<role>.sqlite` in `directory`, locked against other writers. With no directory, a void.
 
     Every failure is a StateError. Damage is never repaired, because a client that forgot a spent
-    round could spend it again.
+    round could spend it again. One thread at a time may use it, and any may close it.
     """
 
     def __init__(self, directory: PathLike | None, role: str, *, read_only: bool = False) -> None:
         self.directory = None if directory is None else Path(directory)
         self._db: sqlite3.Connection | None = None
         self._lock: sqlite3.Connection | None = None
+        self._in_use = threading.RLock()
         if self.directory is None:
             return
         path = self.directory.absolute() / f"{role}.sqlite"  # SQLite reads "file:…" as a URI
         try:
-            with self._reporting():
+            with self.reporting():
                 if not read_only:
                     self._lock_and_create(path)
                 elif not path.exists():
@@ -64,13 +74,14 @@ class Store:
         """Deletes records and whole kinds, then puts records. All of it is on disk, or none."""
         if self.directory is None:
             return
-        if self._db is None:
-            raise StateError(f"the state in {self.directory} is closed")
         rows = ((*key, _checksum(*key, value), value) for key, value in put.items())
-        with self._reporting(), self._db as db:
-            db.executemany("DELETE FROM records WHERE kind = ? AND name = ?", delete)
-            db.executemany("DELETE FROM records WHERE kind = ?", ((kind,) for kind in clear))
-            db.executemany("REPLACE INTO records VALUES (?, ?, ?, ?)", rows)
+        with self._in_use, self.reporting():
+            if self._db is None:
+                raise StateError(f"the state in {self.directory} is closed")
+            with self._db as db:
+                db.executemany("DELETE FROM records WHERE kind = ? AND name = ?", delete)
+                db.executemany("DELETE FROM records WHERE kind = ?", ((kind,) for kind in clear))
+                db.executemany("REPLACE INTO records VALUES (?, ?, ?, ?)", rows)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -78,31 +89,51 @@ class Store:
 
         This holds even if the lock file was deleted, and a second process has opened the store.
         """
-        if (db := self._db) is None:
-            yield
-            return
-        with self._reporting():
-            db.execute("BEGIN IMMEDIATE")
-        try:
-            yield
-        finally:
-            with self._reporting():
-                db.rollback()
+        with self._in_use:
+            if (db := self._db) is None:
+                yield
+                return
+            with self.reporting():
+                db.execute("BEGIN IMMEDIATE")
+            try:
+                yield
+            finally:
+                with self.reporting():
+                    db.rollback()
 
     def close(self) -> None:
-        for connection in (self._db, self._lock):
-            if connection is not None:
-                connection.close()
-        self._db = self._lock = None
+        with self._in_use:
+            for connection in (self._db, self._lock):
+                if connection is not None:
+                    connection.close()
+            self._db = self._lock = None
 
     def damaged(self, detail: str) -> StateError:
         return StateError(f"the state in {self.directory} is damaged ({detail}); it was left as is")
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Turns a failure of the disk or of SQLite into a StateError."""
+        place = f"the state in {self.directory}"
+        try:
+            yield
+        except OSError as error:
+            raise StateError(f"cannot use {place}: {error.strerror}") from None
+        except (sqlite3.Error, UnicodeError) as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code == sqlite3.SQLITE_BUSY:
+                raise StateError(f"{place} is in use by another process") from None
+            if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+                raise StateError(f"cannot write {place}: the disk is full or failing") from None
+            if code in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_TOOBIG):
+                raise StateError(f"cannot use {place}: {error}") from None
+            raise self.damaged("SQLite cannot read it") from None
 
     def _read(self, condition: str, kind: str, *name: str) -> Iterator[tuple[str, bytes]]:
         if self._db is None:
             return
         query = f"SELECT name, checksum, value FROM records WHERE kind = ? {condition}"
-        with self._reporting():
+        with self.reporting():
             for found, checksum, value in self._db.execute(query, (kind, *name)):
                 if not isinstance(value, bytes) or checksum != _checksum(kind, found, value):
                     raise self.damaged(f"a record of kind {kind!r} fails its checksum")
@@ -128,32 +159,14 @@ class Store:
 
     def _open(self, path: Path, read_only: bool) -> None:
         self._db = db = sqlite3.connect(path, check_same_thread=False)
+        db.executescript(_SETTINGS)
         version = db.execute("PRAGMA user_version").fetchone()[0]
         if version > FORMAT_VERSION:
             raise StateError(f"{path} has format {version}, from a newer cordp; upgrade cordp")
         if version < 1 or db.execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok":
             raise self.damaged(f"{path.name} fails its integrity check")
-        # EXTRA syncs the journal's removal too; without it a power cut could undo a commit.
-        db.executescript("PRAGMA synchronous = EXTRA; PRAGMA secure_delete = ON")
         if version < FORMAT_VERSION and not read_only:
             db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-
-    @contextmanager
-    def _reporting(self) -> Iterator[None]:
-        place = f"the state in {self.directory}"
-        try:
-            yield
-        except OSError as error:
-            raise StateError(f"cannot use {place}: {error.strerror}") from None
-        except (sqlite3.Error, UnicodeError) as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code == sqlite3.SQLITE_BUSY:
-                raise StateError(f"{place} is in use by another process") from None
-            if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
-                raise StateError(f"cannot write {place}: the disk is full or failing") from None
-            if code in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_TOOBIG):
-                raise StateError(f"cannot use {place}: {error}") from None
-            raise self.damaged("SQLite cannot read it") from None
 
 
 def _create_database(path: Path) -> None:
@@ -162,7 +175,7 @@ def _create_database(path: Path) -> None:
     draft.unlink(missing_ok=True)
     _create_private(draft)
     with closing(sqlite3.connect(draft)) as db:
-        db.executescript("PRAGMA journal_mode = OFF;" + _SCHEMA)
+        db.executescript("PRAGMA journal_mode = OFF; PRAGMA fullfsync = ON;" + _SCHEMA)
     draft.replace(path)
     sync_directory(path.parent)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, KeysView
 
 from cordp_common.errors import SessionError
 from cordp_server.options import Options
@@ -30,6 +30,10 @@ class Gathering:
     @property
     def size(self) -> int:
         return len(self._streams)
+
+    @property
+    def connected(self) -> KeysView[str]:
+        return self._streams.keys()
 
     @property
     def quorum(self) -> int:

@@ -41,6 +41,7 @@ async def hosting(
             state = ServerState(store, options)
             session = Session(options, state, now())
             runner = Runner(session, state, Staging(options.max_staged_bytes, store.directory))
+            stack.push_async_callback(runner.writer.close)
             if metrics is not None:
                 stack.callback(serve_metrics(runner, metrics))
             checks = health.aio.HealthServicer()
@@ -61,7 +62,7 @@ async def hosting(
             is_cancelled = True
             raise
         finally:
-            if not session.is_finished:
+            if runner.news.closed < options.plan.rounds:
                 stopped = SessionError("the server was stopped before the last round")
                 # Clients are told to give up only if a restart could not carry on with them.
                 runner.fail(stopped, is_final=not state.is_durable and session.opened > 0)

@@ -26,6 +26,8 @@ class Registry:
         self._keys: set[bytes] = set()
         self.entries: dict[str, Entry] = {}
         self.revoked: set[str] = set()
+        self.gone: set[str] = set()
+        """Clients that joined a live session, and left it before its first round."""
 
     @property
     def admitted(self) -> int:
@@ -33,7 +35,7 @@ class Registry:
 
     @property
     def arrivals(self) -> int:
-        return self.admitted
+        return self.admitted + len(self.gone)
 
     @property
     def ids(self) -> list[str]:
@@ -70,6 +72,12 @@ class Registry:
     def add(self, entry: Entry) -> None:
         self.entries[entry.enrolment.client_id] = entry
         self._keys.add(entry.enrolment.public_key)
+        self.gone.discard(entry.enrolment.client_id)
+
+    def remove(self, client_id: str) -> Entry:
+        entry = self.entries.pop(client_id)
+        self._keys.remove(entry.enrolment.public_key)
+        return entry
 
     def restore(self, entry: Entry) -> None:
         """Adds a stored entry. The members file may have changed since it joined."""

@@ -32,14 +32,17 @@ class Seating:
             return [registry.entries[name].enrolment for name in registry.ids]
         return None
 
-    def roster(self, clients: Sequence[Enrolment], last: Roster | None) -> Roster:
+    def kept(self, clients: Sequence[Enrolment], last: Roster | None) -> Roster | None:
         """The `last` roster if it has just these clients, whose noise for it is then ready.
 
         Keeping it is sound under random placement too. A session still has at most T draws, and
         δ covers the chance that any one of T is unlucky, however long each is used.
         """
-        if last is not None and (clients is last.seats or set(clients) == set(last.seats)):
-            return last
+        is_same = last is not None and (clients is last.seats or set(clients) == set(last.seats))
+        return last if is_same else None
+
+    def draw(self, clients: Sequence[Enrolment]) -> Roster:
+        """Plans for these clients and places them. It is slow, and may run in a thread."""
         base, count = self._terms.plan, len(clients)
         live = self._terms.live
         threshold = planner.cohort_threshold(base, count) if live else base.min_responders

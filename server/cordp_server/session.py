@@ -1,7 +1,8 @@
 """The server's protocol logic: joining, rounds and results.
 
-It reads no clock and touches no socket. Each change goes to the `ServerState` before it takes
-effect, so whatever a client was told survives a crash, and a refusal changes nothing.
+It reads no clock, and touches no socket or disk once it is made. Each change is noted in the
+`ServerState`, and the driver stores those notes before it tells anyone of them, so whatever a
+client was told survives a crash. A refusal changes nothing.
 """
 
 import logging
@@ -9,18 +10,17 @@ import math
 from collections.abc import Sequence
 
 from cordp_common.errors import EmptyRoundError, Reason, RefusedError, SessionError
-from cordp_common.transport import messages
 from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.network import MAX_BACKOFF_SECONDS
-from cordp_common.transport.schema import Layout, layout_size
 from cordp_server.dropouts import Dropouts
 from cordp_server.gathering import Gathering
 from cordp_server.options import Options
 from cordp_server.registry import Registry
 from cordp_server.roster import Roster
-from cordp_server.round import Published, Round, UploadClaim, fingerprint, late
+from cordp_server.round import Payload, Published, Round, UploadClaim, fingerprint, late
 from cordp_server.seating import Seating
 from cordp_server.state import ServerState
+from cordp_server.structure import Structure
 
 log = logging.getLogger("cordp.server")
 
@@ -34,27 +34,25 @@ class Session:
         not_before = now + (RECONNECT_GRACE if state.resumed else 0.0)
         self.gathering = Gathering(options, now, not_before)
         self.registry = Registry(self.terms.session_id, options.members)
-        for entry in state.entries():
+        for entry in state.entries("client"):
             self.registry.restore(entry)
-        self._seating = Seating(self.terms, self.registry, self.gathering)
-        self.dropouts: Dropouts = state.dropouts()
-        self.empty_rounds = state.empty_rounds()
+        self.seating = Seating(self.terms, self.registry, self.gathering)
         self.opened, self.closed = state.counter("opened"), state.counter("closed")
         self.results = {published.result.round: published for published in state.results()}
-        self.roster = state.roster(self.registry) if self.opened else None
+        self.empty_rounds = state.empty_rounds()
+        self.dropouts: Dropouts = state.dropouts()
+        self.structure = Structure(options, state)
+        self.roster: Roster | None = None
         self.round: Round | None = None
-        self.names = state.names()
-        self._layout = () if options.columns else options.layout
-        if self._layout is None:
-            self._layout = state.layout()
-        if self.roster is not None and self.opened > self.closed:
-            self.round = Round(self.opened, self.roster, not_before + options.deadline)
-            for client_id, payload in state.uploads():
-                self.round.add(client_id, [payload], self._fingerprint([payload]))
+        self._resume(not_before)
 
     @property
     def is_finished(self) -> bool:
         return self.closed == self.terms.plan.rounds
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.structure.names
 
     def join(self, session_id: bytes, enrolment: Enrolment, token: bytes) -> None:
         self._check_session(session_id)
@@ -71,30 +69,27 @@ class Session:
         self.registry.add(entry)
         log.debug("client joined", extra={"client": enrolment.client_id})
 
+    def leave(self, client_id: str, now: float) -> None:
+        """Forgets a client that has not uploaded, so that its id and its place are free again."""
+        live, current = self.terms.live, self.round
+        if self.opened and not live:
+            raise RefusedError(Reason.ROSTER_CLOSED, "the roster is fixed, with this client's key")
+        if any(client_id in it.receipts for it in (current, *self.results.values()) if it):
+            raise RefusedError(Reason.CONFLICT, "the client has uploaded, so its id stays taken")
+        is_seated = current is not None and current.seats(client_id)
+        # The first roll call waits until n have joined, but not for one of them to come back.
+        has_come = live and not self.opened and len(self.registry.gone) < self.terms.plan.clients
+        self._state.save_leaving(self.registry.remove(client_id), is_kept=is_seated or has_come)
+        self.gathering.withdraw(client_id)
+        if has_come:
+            self.registry.gone.add(client_id)
+        if current is not None and is_seated:
+            current.vacate(client_id, now)
+        log.debug("client left", extra={"client": client_id})
+
     def authenticate(self, session_id: bytes, client_id: str, token: bytes) -> None:
         self._check_session(session_id)
         self.registry.authenticate(client_id, token)
-
-    def declare(self, layout: Layout) -> Layout:
-        """The session's layout, which is `layout` if it had none."""
-        if self._layout is None:
-            if layout and layout_size(layout) != self.terms.plan.dim:
-                raise RefusedError(
-                    Reason.WRONG_LAYOUT, "the arrays do not add up to the plan's dim"
-                )
-            self._state.save_layout(layout)
-            self._layout = layout
-        return self._layout
-
-    def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        """The names of the session's columns, which are `names` if it had none."""
-        if not self.names:
-            if not names or self.terms.plan.dim % len(names):
-                raise RefusedError(Reason.WRONG_LAYOUT, "the names do not fit the plan's dim")
-            self._state.save_names(names)
-            self.names = names
-            log.info("columns named", extra={"order": ", ".join(names)[:400]})
-        return self.names
 
     def check_upload(self, claim: UploadClaim, now: float) -> bytes | None:
         """Refuses a header that cannot succeed. For a retry, returns the first upload's receipt."""
@@ -109,27 +104,35 @@ class Session:
         if current is None:
             raise late(claim.round)
         current.check(claim, now)
-        if claim.layout_digest != messages.layout_digest(self._layout or ()):
+        if claim.layout_digest != self.structure.digest:
             raise RefusedError(Reason.WRONG_LAYOUT)
         return None
 
-    def accept_upload(self, claim: UploadClaim, chunks: Sequence[bytes], now: float) -> None:
-        """Counts a complete upload, once. When this returns, it may be acknowledged."""
+    def fingerprint(self, chunks: Sequence[bytes]) -> bytes:
+        return fingerprint(self._state.fingerprint_key, chunks)
+
+    def count_upload(self, claim: UploadClaim, payload: Payload, now: float) -> Round | None:
+        """Counts a complete upload, once. Returns the round to add it up in; None for a retry."""
         earlier = self.check_upload(claim, now)
-        if (size := sum(map(len, chunks))) != claim.size:
+        if (size := payload.size) != claim.size:
             raise RefusedError(Reason.WRONG_SIZE, f"the upload has {size} of {claim.size} bytes")
-        receipt = self._fingerprint(chunks)
         if earlier is not None:
-            if receipt != earlier:
+            if payload.receipt != earlier:
                 raise RefusedError(Reason.CONFLICT)
-            return
+            return None
         assert self.round is not None
-        if any(len(chunk) % self.round.roster.plan.bytes_per_value for chunk in chunks):
+        if any(len(chunk) % self.round.roster.plan.bytes_per_value for chunk in payload.chunks):
             raise RefusedError(Reason.MALFORMED, "a chunk ends in the middle of a value")
-        self.declare(())
-        self._state.save_upload(claim.client_id, chunks)
-        self.round.add(claim.client_id, chunks, receipt)
+        self.structure.declare(())
+        self._state.save_upload(claim.client_id, payload)
+        self.round.count(claim.client_id, payload)
         log.debug("upload counted", extra={"client": claim.client_id, "round": claim.round})
+        return self.round
+
+    def accept_upload(self, claim: UploadClaim, chunks: Sequence[bytes], now: float) -> None:
+        """Counts an upload and adds it up, in one go."""
+        if current := self.count_upload(claim, Payload(chunks, self.fingerprint(chunks)), now):
+            current.add_up()
 
     def published(self, number: int) -> Published:
         if not 1 <= number <= self.closed:
@@ -144,60 +147,53 @@ class Session:
             )
         return self.results[number]
 
-    def advance(self, now: float, *, may_open: bool = True) -> bool:
-        """Closes or opens a round if one is due, and says whether it did.
-
-        Raises SessionError if too few clients joined, or a fixed roster gave no upload.
-        """
-        if self.round is not None:
-            if is_over := now >= self._closing_time(self.round):
-                self._close(self.round, now)
-            return is_over
-        if self.is_finished or not may_open:
+    def advance(self, now: float) -> bool:
+        """Closes or opens a round if one is due, in one go, and says whether it did."""
+        if current := self.round_to_close(now):
+            self.close(current.publish(), now)
+        elif clients := self.clients_to_seat(now):
+            self.open(self.seating.kept(clients, self.roster) or self.seating.draw(clients), now)
+        else:
             return False
-        if clients := self._seating.due(self.opened + 1, self.roster, now):
-            self._open(self._seating.roster(clients, self.roster), now)
-        return bool(clients)
+        return True
 
     def next_timer(self, now: float) -> float:
-        """When `advance` has to be called even if no client does anything."""
+        """When a round may become due even if no client does anything."""
         return self._closing_time(self.round) if self.round else self.gathering.next_timer(now)
 
-    def conclude(self) -> None:
-        """Reports on a finished session. Raises SessionError if it failed."""
-        if self.dropouts.seats:
-            log.info(str(self.dropouts))
-        if advice := self.dropouts.advice(self.terms.plan.expected_dropout_rate):
-            log.warning(advice)
-        needs_last_result = not self.terms.live or len(self.empty_rounds) == self.closed
-        if needs_last_result and self.closed not in self.results:
-            raise no_uploads(self.closed)
+    def clients_to_seat(self, now: float) -> Sequence[Enrolment] | None:
+        """The next round's clients, if it is due. Raises SessionError if too few joined."""
+        if self.round is not None or self.is_finished:
+            return None
+        return self.seating.due(self.opened + 1, self.roster, now)
 
-    def _closing_time(self, current: Round) -> float:
-        if not current.missing:
-            return -math.inf
-        grace = self.options.grace_seconds
-        if grace == math.inf:
-            return current.closes_at
-        return min(current.closes_at, self.gathering.gone_since(current.missing) + grace)
-
-    def _open(self, roster: Roster, now: float) -> None:
-        number = self.opened + 1
+    def open(self, roster: Roster, now: float) -> None:
+        number, plan = self.opened + 1, roster.plan
         self._state.save_opening(number, None if roster is self.roster else roster)
         self.opened, self.roster = number, roster
-        self.round = Round(number, roster, now + self.options.deadline)
+        self.round = Round(number, roster, self.options.estimator, now + self.options.deadline)
         self.gathering.round_opened(roster.ids, now)
-        plan = roster.plan
         log.info(
             "round opened", extra={"round": number, "clients": plan.clients, "degree": plan.degree}
         )
 
-    def _close(self, current: Round, now: float) -> None:
-        number, published = current.number, current.publish(self.options.estimator)
+    def round_to_close(self, now: float) -> Round | None:
+        """The open round, if it is over. From then on it takes no upload."""
+        if self.round is None or now < self._closing_time(self.round):
+            return None
+        self.round.closes_at = -math.inf
+        return self.round
+
+    def close(self, published: Published | None, now: float) -> None:
+        """Ends the round with its result. Raises SessionError if a fixed roster gave none."""
+        assert self.round is not None
+        number = self.round.number
+        self.dropouts = self.dropouts.after(
+            self.round.roster.plan.clients, len(self.round.receipts)
+        )
         expired = [old for old in self.results if old <= number - self.options.keep_results]
-        dropouts = self.dropouts.after(current.roster.plan.clients, len(current.receipts))
-        self._state.save_closing(number, published, expired, dropouts)
-        self.closed, self.round, self.dropouts = number, None, dropouts
+        self._state.save_closing(number, published, expired, self.dropouts)
+        self.closed, self.round = number, None
         self.gathering.round_closed(now)
         for old in expired:
             del self.results[old]
@@ -207,16 +203,48 @@ class Session:
             return
         self.empty_rounds.add(number)
         if not self.terms.live:
-            raise no_uploads(number)
-        log.warning(str(no_uploads(number)))
+            raise _no_uploads(number)
+        log.warning(str(_no_uploads(number)))
+
+    def conclude(self) -> None:
+        """Reports on a finished session. Raises SessionError if it failed."""
+        if self.dropouts.seats:
+            log.info(str(self.dropouts))
+        if advice := self.dropouts.advice(self.terms.plan.expected_dropout_rate):
+            log.warning(advice)
+        needs_last_result = not self.terms.live or len(self.empty_rounds) == self.closed
+        if needs_last_result and self.closed not in self.results:
+            raise _no_uploads(self.closed)
+
+    def _closing_time(self, current: Round) -> float:
+        if current.is_complete:
+            return -math.inf
+        if (grace := self.options.grace_seconds) == math.inf:
+            return current.closes_at
+        gone_since = max(self.gathering.gone_since(current.awaited), current.last_left_at)
+        return min(current.closes_at, gone_since + grace)
+
+    def _resume(self, now: float) -> None:
+        """Takes up the stored roster and open round. Between live rounds, neither is needed."""
+        left = {entry.enrolment.client_id: entry for entry in self._state.entries("left")}
+        is_open, options = self.opened > self.closed, self.options
+        if not self.opened:
+            self.registry.gone = left.keys() - self.registry.entries.keys()
+        elif is_open or not self.terms.live:
+            self.roster = self._state.roster(self.registry.entries | left)
+        if self.roster is None or not is_open:
+            return
+        self.round = Round(self.opened, self.roster, options.estimator, now + options.deadline)
+        for client_id in left:
+            self.round.vacate(client_id, now)
+        for client_id, payload in self._state.uploads():
+            self.round.count(client_id, payload)
+            self.round.add_up()
 
     def _check_session(self, session_id: bytes) -> None:
         if session_id != self.terms.session_id:
             raise RefusedError(Reason.WRONG_SESSION, "the server is running another session")
 
-    def _fingerprint(self, chunks: Sequence[bytes]) -> bytes:
-        return fingerprint(self._state.fingerprint_key, chunks)
 
-
-def no_uploads(number: int) -> SessionError:
+def _no_uploads(number: int) -> SessionError:
     return SessionError(f"no client uploaded before the deadline, so round {number} has no result")

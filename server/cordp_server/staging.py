@@ -2,17 +2,20 @@
 
 import asyncio
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO
 
 from cordp_common.errors import Reason, RefusedError
+from cordp_server import upload_files
 
 STALL_SECONDS = 30.0
 _STALL_SECONDS_WHEN_FULL = 2.0
 _IN_MEMORY_BYTES = 24 * 1024 * 1024
 _CHUNK_OVERHEAD = 64
+_READ_BYTES = 1024 * 1024
 
 
 class Staging:
@@ -53,51 +56,87 @@ class Staging:
 
 
 class StagedUpload:
+    """In memory while there is room, and from then on all in one file."""
+
     def __init__(self, staging: Staging, timer: asyncio.Timeout) -> None:
         self.size = 0
         self.last_active = asyncio.get_running_loop().time()
+        self.file: Path | None = None
+        """That file, if it is in the state directory, where it can stay as the stored upload."""
         self._staging, self._timer = staging, timer
-        self._is_evicted = False
+        self._is_timed = True
         self._chunks: list[bytes] = []
         self._in_memory = 0
         self._overflow: IO[bytes] | None = None
 
-    def append(self, chunk: bytes) -> None:
+    async def append(self, chunk: bytes) -> None:
         staging = self._staging
         staging.reserve(len(chunk))
         self.size += len(chunk)
         self.last_active = asyncio.get_running_loop().time()
-        if not self._is_evicted and not self._timer.expired():
-            self._timer.reschedule(self.last_active + STALL_SECONDS)
-        weight = len(chunk) + _CHUNK_OVERHEAD
-        if self._overflow is None and staging.in_memory + weight <= _IN_MEMORY_BYTES:
-            self._chunks.append(chunk)
-            self._in_memory += weight
-            staging.in_memory += weight
+        self._reschedule(self.last_active + STALL_SECONDS)
+        self._chunks.append(chunk)
+        self._in_memory += len(chunk) + _CHUNK_OVERHEAD
+        staging.in_memory += len(chunk) + _CHUNK_OVERHEAD
+        if self._overflow is None and staging.in_memory <= _IN_MEMORY_BYTES:
             return
         try:
-            if self._overflow is None:
-                self._overflow = tempfile.TemporaryFile(dir=staging.directory)  # noqa: SIM115
-            self._overflow.write(chunk)
-            self._overflow.flush()
+            self._overflow = self._overflow or self._create()
+            await asyncio.to_thread(_write, self._overflow, self._release())
         except OSError as error:
             message = f"the server cannot stage the upload: {error.strerror}"
             raise RefusedError(Reason.BUSY, message) from None
+
+    def complete(self) -> None:
+        """From now on it can neither stall nor be evicted."""
+        self._reschedule(None)
+        self._is_timed = False
 
     def chunks(self) -> list[bytes]:
         if self._overflow is None:
             return self._chunks
         self._overflow.seek(0)
-        return [*self._chunks, self._overflow.read()]
+        return list(iter(partial(self._overflow.read, _READ_BYTES), b""))
+
+    def hand_over(self) -> None:
+        """Leaves `file` to the server's state."""
+        self.file = None
+        self._close()
 
     def evict(self) -> None:
-        if not self._is_evicted and not self._timer.expired():
-            self._is_evicted = True
-            self._timer.reschedule(0)
+        self._reschedule(0)
+        self._is_timed = False
 
     def discard(self) -> None:
         self._staging.size -= self.size
+        self._release()
+        self._close()
+        if self.file is not None:
+            with suppress(OSError):  # the next start removes it
+                upload_files.remove([self.file])
+
+    def _reschedule(self, when: float | None) -> None:
+        if self._is_timed and not self._timer.expired():
+            self._timer.reschedule(when)
+
+    def _create(self) -> IO[bytes]:
+        if self._staging.directory is None:
+            return tempfile.TemporaryFile()
+        file = upload_files.create(self._staging.directory)
+        self.file = Path(file.name)
+        return file
+
+    def _release(self) -> list[bytes]:
         self._staging.in_memory -= self._in_memory
+        chunks, self._chunks, self._in_memory = self._chunks, [], 0
+        return chunks
+
+    def _close(self) -> None:
         if self._overflow is not None:
             with suppress(OSError):  # a full disk fails the last flush
                 self._overflow.close()
+
+
+def _write(file: IO[bytes], chunks: Sequence[bytes]) -> None:
+    file.writelines(chunks)
+    file.flush()

@@ -2,29 +2,39 @@
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from cordp_common.errors import StateError
 from cordp_common.limits import SESSION_ID_BYTES
-from cordp_common.store import Store
+from cordp_common.store import Key, Store
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import Layout
+from cordp_server import upload_files
+from cordp_server.batch import Batch
 from cordp_server.dropouts import Dropouts
 from cordp_server.options import Options
-from cordp_server.registry import Entry, Registry
+from cordp_server.registry import Entry
 from cordp_server.roster import Roster
-from cordp_server.round import Published
+from cordp_server.round import Payload, Published, fingerprint
+from cordp_server.upload_files import Place
 
 
 class ServerState:
-    """Each `save_` method is one transaction. A new store gets a new session."""
+    """A new store gets a new session.
+
+    The `save_` methods only note a change. `take` hands over the notes so far, and `commit` stores
+    them in one transaction. Only `commit` touches the disk once the session has been read.
+    """
 
     def __init__(self, store: Store, options: Options) -> None:
         self._store = store
         self.is_durable = store.directory is not None
+        self.changes = 0
+        self._batch = Batch()
+        self._files: set[str] = set()
         stored = store.get("session", "terms")
         self.resumed = stored is not None
         if stored is None:
@@ -41,13 +51,32 @@ class ServerState:
         else:
             self.terms = self._matching(wire.terms_from_wire(pb.Terms.FromString(stored)), options)
             self.fingerprint_key = self._required("session", "key")
+            self._find_files()
+
+    def take(self) -> Batch:
+        batch, self._batch = self._batch, Batch()
+        return batch
+
+    def commit(self, batch: Batch) -> None:
+        """Uploads go to disk before the records that point to them, and leave it afterwards."""
+        if (directory := self._store.directory) is None:
+            return
+        with self._store.reporting():
+            places = upload_files.save(directory, batch.uploads)
+            records = {("place", name): place.to_bytes() for name, place in places.items()}
+            self._store.write(batch.put | records, delete=batch.deleted, clear=batch.cleared)
+            if "place" in batch.cleared:
+                upload_files.remove(directory / name for name in self._files)
+                self._files.clear()
+            upload_files.remove(batch.unwanted_files)
+        self._files.update(place.file for place in places.values())
 
     def counter(self, name: str) -> int:
         """A count, such as the latest round `opened`, `closed` or `delivered` to the operator."""
         return int(self._store.get("counter", name) or 0)
 
     def save_delivered(self, number: int) -> None:
-        self._store.write({("counter", "delivered"): b"%d" % number})
+        self._note({("counter", "delivered"): b"%d" % number})
 
     def dropouts(self) -> Dropouts:
         return Dropouts(self.counter("seats"), self.counter("missed"))
@@ -55,57 +84,66 @@ class ServerState:
     def empty_rounds(self) -> set[int]:
         return {int(name) for name, _ in self._store.items("empty")}
 
-    def entries(self) -> Iterator[Entry]:
-        for client_id, value in self._store.items("client"):
+    def entries(self, kind: str) -> Iterator[Entry]:
+        """Of each "client"; or of each that has "left" a seat, or before the first round."""
+        for client_id, value in self._store.items(kind):
             yield Entry(Enrolment(client_id, value[:32], value[64:128], value[128:]), value[32:64])
 
     def save_entry(self, entry: Entry) -> None:
-        enrolment = entry.enrolment
-        value = enrolment.public_key + entry.token_digest + enrolment.signature + enrolment.pin
-        self._store.write({("client", enrolment.client_id): value})
+        self._note({("client", entry.enrolment.client_id): _packed(entry)})
+
+    def save_leaving(self, entry: Entry, *, is_kept: bool) -> None:
+        name = entry.enrolment.client_id
+        self._note({("left", name): _packed(entry)} if is_kept else {}, delete=[("client", name)])
 
     def layout(self) -> Layout | None:
         stored = self._store.get("session", "layout")
         return None if stored is None else wire.layout_from_wire(pb.Layout.FromString(stored))
 
     def save_layout(self, layout: Layout) -> None:
-        self._store.write({("session", "layout"): wire.layout_to_wire(layout).SerializeToString()})
+        self._note({("session", "layout"): wire.layout_to_wire(layout).SerializeToString()})
 
     def names(self) -> tuple[str, ...]:
         return tuple(pb.Names.FromString(self._store.get("session", "names") or b"").names)
 
     def save_names(self, names: Sequence[str]) -> None:
-        self._store.write({("session", "names"): pb.Names(names=names).SerializeToString()})
+        self._note({("session", "names"): pb.Names(names=names).SerializeToString()})
 
-    def roster(self, registry: Registry) -> Roster:
+    def roster(self, entries: Mapping[str, Entry]) -> Roster:
         message = pb.Assignment.FromString(self._required("session", "roster"))
-        if not registry.entries.keys() >= set(message.ids):
+        if not entries.keys() >= set(message.ids):
             raise self._store.damaged("a client on the roster is missing")
-        seats = [registry.entries[client_id].enrolment for client_id in message.ids]
-        return Roster(self.terms.session_id, wire.plan_from_wire(message.plan), seats)
+        seats = [entries[client_id].enrolment for client_id in message.ids]
+        plan = wire.plan_from_wire(message.plan)
+        return Roster(self.terms.session_id, plan, seats, message.placement_seed)
 
     def save_opening(self, number: int, new_roster: Roster | None) -> None:
         records = {("counter", "opened"): b"%d" % number}
         if new_roster is not None:
-            message = pb.Assignment(plan=wire.plan_to_wire(new_roster.plan), ids=new_roster.ids)
+            plan, seed = wire.plan_to_wire(new_roster.plan), new_roster.seed
+            message = pb.Assignment(plan=plan, ids=new_roster.ids, placement_seed=seed)
             records["session", "roster"] = message.SerializeToString()
-        self._store.write(records)
+        self._note(records, clear=["left"])
 
-    def uploads(self) -> Iterator[tuple[str, bytes]]:
-        return self._store.items("upload")
+    def uploads(self) -> Iterator[tuple[str, Payload]]:
+        for client_id, data in self._store.items("upload"):  # as format 1 kept them
+            yield client_id, Payload([data], fingerprint(self.fingerprint_key, [data]))
+        for client_id, record in self._store.items("place"):
+            yield client_id, self._upload_at(Place.from_bytes(record))
 
-    def save_upload(self, client_id: str, chunks: Sequence[bytes]) -> None:
+    def save_upload(self, client_id: str, payload: Payload) -> None:
         if self.is_durable:
-            self._store.write({("upload", client_id): b"".join(chunks)})
+            self._batch.add_upload(client_id, payload)
+            self.changes += 1
 
     def results(self) -> Iterator[Published]:
         for name, value in self._store.items("result"):
-            header = pb.ResultHeader.FromString(value)
-            result = wire.result_from_wire(header, self._required("estimate", name))
+            header, data = pb.ResultHeader.FromString(value), self._required("estimate", name)
             receipts = json.loads(self._required("receipts", name))
             yield Published(
-                replace(result, counted=None),
+                replace(wire.result_from_wire(header, data), counted=None),
                 {client_id: bytes.fromhex(receipt) for client_id, receipt in receipts.items()},
+                wire.sum_from_wire(header, data),
             )
 
     def save_closing(
@@ -117,13 +155,38 @@ class ServerState:
         if published is None:
             records["empty", str(number)] = b""
         elif self.is_durable:
-            header, estimate = wire.result_to_wire(published.result)
+            header, data = wire.result_to_wire(published.result, exact=published.sum)
             receipts = {client_id: value.hex() for client_id, value in published.receipts.items()}
             records["result", str(number)] = header.SerializeToString()
-            records["estimate", str(number)] = bytes(estimate)
+            records["estimate", str(number)] = bytes(published.sum.data if published.sum else data)
             records["receipts", str(number)] = json.dumps(receipts).encode()
         old = [(kind, str(n)) for n in expired for kind in ("result", "estimate", "receipts")]
-        self._store.write(records, delete=old, clear=["upload"])
+        self._batch.drop_uploads()
+        self._note(records, delete=old, clear=["upload", "place", "left"])
+
+    def _note(
+        self, put: Mapping[Key, bytes], *, delete: Iterable[Key] = (), clear: Iterable[str] = ()
+    ) -> None:
+        if self.is_durable:
+            self._batch.change(put, delete, clear)
+            self.changes += 1
+
+    def _find_files(self) -> None:
+        """Removes the uploads that a crash left behind with no record."""
+        directory = self._store.directory
+        assert directory is not None
+        self._files = {Place.from_bytes(record).file for _, record in self._store.items("place")}
+        with self._store.reporting():
+            strays = upload_files.names(directory) - self._files
+            upload_files.remove(directory / name for name in strays)
+
+    def _upload_at(self, place: Place) -> Payload:
+        assert self._store.directory is not None
+        with self._store.reporting():
+            data = upload_files.read(self._store.directory, place)
+        if (receipt := fingerprint(self.fingerprint_key, [data])).hex() != place.receipt:
+            raise self._store.damaged(f"an upload in {place.file} is missing or altered")
+        return Payload([data], receipt)
 
     def _required(self, kind: str, name: str) -> bytes:
         if (value := self._store.get(kind, name)) is None:
@@ -152,3 +215,8 @@ class ServerState:
                 "restore that setting, or use a new directory"
             )
         return replace(stored, plan=replace(stored.plan, degree_choice=plan.degree_choice))
+
+
+def _packed(entry: Entry) -> bytes:
+    enrolment = entry.enrolment
+    return enrolment.public_key + entry.token_digest + enrolment.signature + enrolment.pin

@@ -10,12 +10,15 @@ import signal
 import sys
 
 from cordp.cli import main
+from cordp_client import results
 from cordp_client.connection import Connection
 from cordp_common.store import Store
+from cordp_server import upload_files
 
 journal = os.open(sys.argv[1], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
 chance = random.Random(sys.argv[2])
-upload, write = Connection.upload, Store.write
+name = next((flag[5:] for flag in sys.argv if flag.startswith("--id=")), "server")
+upload, checked_result = Connection.upload, results.checked_result
 
 
 def note(**fields):
@@ -23,25 +26,41 @@ def note(**fields):
 
 
 def maybe_die():
-    if chance.random() < 0.006:
+    if chance.random() < 0.005:
         note(event="died")
         os.kill(os.getpid(), signal.SIGKILL)
 
 
 async def journalled_upload(self, credentials, made, layout):
-    what = {"client": credentials.client_id, "round": made.round, "payload": made.payload.hex()}
-    note(event="sending", **what)
+    """Some clients upload by a call, which acknowledges it, and the others on the Attend stream."""
+    note(event="sending", client=name, round=made.round, payload=made.payload.hex())
     maybe_die()
+    if name in "ab":
+        self.carry = None
     await upload(self, credentials, made, layout)
-    note(event="acknowledged", **what)
+    if name in "ab":
+        note(event="acknowledged", client=name, round=made.round)
     maybe_die()
 
 
-def fragile_write(*arguments, **options):
-    maybe_die()
-    write(*arguments, **options)
-    maybe_die()
+def journalled_result(*arguments):
+    result = checked_result(*arguments)
+    note(event="told", client=name, round=result.round, estimate=result.estimate.tolist())
+    if result.counted:
+        note(event="acknowledged", client=name, round=result.round)
+    return result
 
 
-Connection.upload, Store.write = journalled_upload, fragile_write
+def fragile(function):
+    def call(*arguments, **options):
+        maybe_die()
+        value = function(*arguments, **options)
+        maybe_die()
+        return value
+
+    return call
+
+
+Connection.upload, results.checked_result = journalled_upload, journalled_result
+Store.write, upload_files.save = fragile(Store.write), fragile(upload_files.save)
 main(sys.argv[3:])

@@ -17,7 +17,10 @@ import numpy as np
 import pytest
 
 import cordp
+from cordp_common.planning import planner
 from support import ROOT, free_address, mean_of
+
+pytestmark = pytest.mark.slow
 
 ROUNDS = int(os.environ.get("CHAOS_ROUNDS", "20"))
 SEED = os.environ.get("CHAOS_SEED", "0")
@@ -70,14 +73,15 @@ class Actor:
             self.process = subprocess.Popen(command, stdout=log, stderr=log)
 
 
-async def run_chaos(directory, cohort):
+async def run_chaos(directory, cohort, settings):
     address, chance = free_address(), random.Random(SEED)
     proxy = Proxy(address)
     front = await asyncio.start_server(proxy.handle, "127.0.0.1", 0)
     np.save(directory / "x", np.full(16, 0.25))
     serve = ["serve", f"--listen={address}", f"--output={directory}/out", f"--cohort={cohort}"]
     serve += ["--deadline=2", "--estimator=unbiased", "--json"]
-    serve += [f"--{name.replace('_', '-')}={value}" for name, value in SETTINGS.items()]
+    serve += ["--grace=0.3"] if "expected_dropout_rate" in settings else []
+    serve += [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
     client = ["client", f"--server=127.0.0.1:{front.sockets[0].getsockname()[1]}"]
     server = Actor(directory, "server", serve)
     actors = [
@@ -113,26 +117,34 @@ def counted_uploads(plan, estimate, responders, candidates):
 
 
 @pytest.mark.timeout(PATIENCE + 60)
-@pytest.mark.parametrize("cohort", ["fixed", "live"])
-async def test_no_upload_is_lost_doubled_or_remade(tmp_path, cohort):
-    faults = await run_chaos(tmp_path, cohort)
+@pytest.mark.parametrize(("cohort", "rate"), [("fixed", None), ("live", None), ("live", 0.05)])
+async def test_no_upload_is_lost_doubled_or_remade(tmp_path, cohort, rate):
+    """With a rate, a quorum holds the rounds back, and the grace ends those of killed clients."""
+    settings = SETTINGS | ({"expected_dropout_rate": rate} if rate else {})
+    faults = await run_chaos(tmp_path, cohort, settings)
     events = [json.loads(line) for line in (tmp_path / "journal").read_text().splitlines()]
-    sent, acknowledged = defaultdict(dict), defaultdict(set)
-    for event in (event for event in events if event["event"] != "died"):
-        payload = bytes.fromhex(event["payload"])
-        assert sent[event["round"]].setdefault(event["client"], payload) == payload
-        if event["event"] == "acknowledged":
+    sent, acknowledged, told = defaultdict(dict), defaultdict(set), defaultdict(set)
+    for event in events:
+        if event["event"] == "sending":
+            payload = bytes.fromhex(event["payload"])
+            assert sent[event["round"]].setdefault(event["client"], payload) == payload
+        elif event["event"] == "acknowledged":
             acknowledged[event["round"]].add(event["client"])
+        elif event["event"] == "told":
+            told[event["round"]].add(tuple(event["estimate"]))
     logs = {path.stem: path.read_text() for path in tmp_path.glob("*.log")}
     assert not [name for name, log in logs.items() if "Traceback" in log or "damaged" in log]
     lines = [json.loads(line) for line in logs["server"].splitlines() if line.startswith("{")]
     results = {line["round"]: line for line in lines}
     assert all(line == results[line["round"]] for line in lines)
     assert acknowledged.keys() <= results.keys()
+    base = cordp.plan(**settings)
     for number, line in results.items():
         size = line["clients"]
-        plan = cordp.plan(**SETTINGS | {"clients": size, "min_responders": -(-3 * size // 4)})
+        assert size >= 3 or not rate
+        plan = planner.replan(base, size, planner.cohort_threshold(base, size))
         estimate = np.load(tmp_path / f"out/round-{number:04}.npy")
+        assert told[number] <= {tuple(estimate)}
         assert acknowledged[number] <= counted_uploads(
             plan, estimate, line["responders"], sent[number]
         )

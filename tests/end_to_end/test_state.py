@@ -57,7 +57,7 @@ async def test_a_restarted_server_keeps_acknowledged_uploads_then_deletes_them(t
         payloads = [client.seal(np.zeros(500)) for client in clients]
         await clients[0].upload(payloads[0])
         await first_run.__aexit__(None, None, None)
-        assert payloads[0][:64] in (tmp_path / "server.sqlite").read_bytes()
+        assert [path.read_bytes() for path in tmp_path.glob("upload-*")] == payloads[:1]
         async with serving(plan, **options) as server:
             await clients[1].upload(payloads[1])
             (result,) = await all_results(server)
@@ -221,7 +221,8 @@ async def test_a_server_with_a_full_disk_acknowledges_nothing_and_resumes(tmp_pa
         client = asyncio.create_task(contribute(server.address, "a", np.zeros(50_000)))
         with pytest.raises(cordp.StateError, match="disk is full"):
             await all_results(server)
-        assert not runner_of(server).session.round.receipts
+        await asyncio.sleep(0.1)
+        assert not client.done()
     async with serving(plan, **options):
         assert (await client).counted
 

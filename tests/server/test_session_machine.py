@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,7 +44,8 @@ class SessionMachine(RuleBasedStateMachine):
 
     def boot(self):
         self.store = Store(self.directory, "server")
-        self.session = Session(self.options, ServerState(self.store, self.options), self.now)
+        self.state = ServerState(self.store, self.options)
+        self.session = Session(self.options, self.state, self.now)
         for name in NAMES:
             self.session.gathering.connect(name)
 
@@ -54,6 +56,7 @@ class SessionMachine(RuleBasedStateMachine):
 
     @rule()
     def crash(self):
+        self.commit()
         self.store.close()
         self.boot()
         self.closes_at = self.now + DEADLINE + RECONNECT_GRACE
@@ -129,10 +132,14 @@ class SessionMachine(RuleBasedStateMachine):
             assert (result.responders, result.below_threshold) == (len(uploads), len(uploads) < 2)
             np.testing.assert_allclose(result.estimate, mean_of(PLAN, uploads.values()))
 
-    @invariant()
-    def only_the_open_rounds_uploads_are_on_disk(self):
+    @rule()
+    def commit(self):
+        """Stores whatever has gathered. Then only the open round's uploads are on disk."""
+        self.state.commit(self.state.take())
         expected = self.counted[self.opened] if self.opened > self.closed else {}
-        assert dict(self.store.items("upload")) == expected
+        assert {name: b"".join(it.chunks) for name, it in self.state.uploads()} == expected
+        files = Path(self.directory).glob("upload-*")
+        assert sum(path.stat().st_size for path in files) == sum(map(len, expected.values()))
 
 
 def test_a_waiting_newcomer_does_not_rush_the_next_live_round():

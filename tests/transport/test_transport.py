@@ -191,7 +191,8 @@ def mutate(message, chance):
     elif field.type == FieldDescriptor.TYPE_MESSAGE:
         mutate(value.add() if hasattr(value, "add") else value, chance)
     elif hasattr(value, "extend"):
-        value.extend([number] * chance.choice([1, 3, 1000]))
+        item = "x" if field.type == FieldDescriptor.TYPE_STRING else number
+        value.extend([item] * chance.choice([1, 3, 1000]))
     elif isinstance(value, bytes):
         setattr(message, field.name, chance.randbytes(chance.choice([1, 16, 31, 32, 64, 5000])))
     elif isinstance(value, str):
@@ -235,8 +236,15 @@ async def test_fuzzed_messages_get_only_typed_refusals(method):
         valid = {
             "Describe": [pb.DescribeRequest()],
             "Join": [pb.JoinRequest(credentials=credentials, public_key=raw[0].keys.public_key)],
-            "Attend": [pb.AttendRequest(credentials=credentials), pb.AttendRequest(wanted_round=2)],
+            "Leave": [pb.LeaveRequest(credentials=credentials)],
+            "Attend": [
+                pb.AttendRequest(credentials=credentials),
+                pb.AttendRequest(wanted_round=2),
+                pb.AttendRequest(upload=pb.UploadChunk(header=raw[0].header(2), data=2 * data)),
+            ],
+            "DeclareInParts": [pb.LayoutPart(credentials=credentials), pb.LayoutPart(data=b"\n\0")],
             "Declare": [pb.DeclareRequest(credentials=credentials)],
+            "NameColumns": [pb.NamesRequest(credentials=credentials, names=pb.Names(names="xy"))],
             "Upload": [
                 pb.UploadChunk(header=raw[0].header(2), data=data),
                 pb.UploadChunk(data=data),

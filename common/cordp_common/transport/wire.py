@@ -12,9 +12,10 @@ from cordp_common.masking.keys import KEY_BYTES
 from cordp_common.planning import estimators
 from cordp_common.planning.plan import Plan
 from cordp_common.planning.settings import Settings
-from cordp_common.transport.messages import Assignment, Result, Terms
+from cordp_common.transport.messages import Assignment, Result, Terms, Upload
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import ArraySpec, Column, Layout
+from cordp_common.transport.sums import Sum
 
 REASON_TRAILER = "cordp-reason"
 
@@ -117,6 +118,18 @@ def layout_from_wire(message: pb.Layout) -> Layout:
     return tuple(ArraySpec(array.name, tuple(array.shape)) for array in message.arrays)
 
 
+def upload_header(
+    upload: Upload, layout_digest: bytes, credentials: pb.Credentials | None = None
+) -> pb.UploadHeader:
+    return pb.UploadHeader(
+        credentials=credentials,
+        round=upload.round,
+        session_digest=upload.session_digest,
+        layout_digest=layout_digest,
+        size=len(upload.payload),
+    )
+
+
 def upload_chunks(header: pb.UploadHeader, payload: bytes) -> Iterator[pb.UploadChunk]:
     # A large upload's header goes alone, so that the server decides when to take the data.
     inline = len(payload) if len(payload) <= INLINE_BYTES else 0
@@ -125,24 +138,36 @@ def upload_chunks(header: pb.UploadHeader, payload: bytes) -> Iterator[pb.Upload
         yield pb.UploadChunk(data=payload[start : start + CHUNK_BYTES])
 
 
-def result_chunks(result: Result, *, counted: bool) -> Iterator[pb.ResultChunk]:
-    header, values = result_to_wire(result, counted)
+def result_chunks(
+    result: Result, *, counted: bool, exact: Sum | None = None
+) -> Iterator[pb.ResultChunk]:
+    header, values = result_to_wire(result, counted, exact)
     for start in range(0, len(values), CHUNK_BYTES):
         part = bytes(values[start : start + CHUNK_BYTES])
         yield pb.ResultChunk(header=None if start else header, data=part)
 
 
-def result_to_wire(result: Result, counted: bool = False) -> tuple[pb.ResultHeader, memoryview]:
-    """The header, and a view of the estimate's bytes."""
+def result_to_wire(
+    result: Result, counted: bool = False, exact: Sum | None = None
+) -> tuple[pb.ResultHeader, memoryview]:
+    """The header, and a view of the bytes: the `exact` sum's if given, or else the estimate's."""
     values = {name: getattr(result, name) for name in _RESULT_SCALARS}
-    data = np.ascontiguousarray(result.estimate, "<f8").data.cast("B")
-    return pb.ResultHeader(counted=counted, allows_for_bias=True, **values), data
+    header = pb.ResultHeader(counted=counted, allows_for_bias=True, **values)
+    if exact is None:
+        return header, np.ascontiguousarray(result.estimate, "<f8").data.cast("B")
+    header.sum_bytes, header.scale = exact.width, exact.scale
+    return header, memoryview(exact.data)
+
+
+def sum_from_wire(header: pb.ResultHeader, data: bytes | bytearray) -> Sum | None:
+    return Sum(data, header.sum_bytes, header.scale) if header.sum_bytes else None
 
 
 def result_from_wire(header: pb.ResultHeader, data: bytes | bytearray) -> Result:
-    """The result, whose estimate shares `data`'s memory."""
+    """The result. If `data` is the estimate itself, they share their memory."""
     values = {name: getattr(header, name) for name in _RESULT_SCALARS}
-    estimate, alpha = np.frombuffer(data, "<f8"), header.alpha
+    exact, alpha = sum_from_wire(header, data), header.alpha
+    estimate = np.frombuffer(data, "<f8") if exact is None else exact.estimate()
     if 0 < alpha < 1 and not header.allows_for_bias:
         noise_std = header.standard_error / alpha
         values["standard_error"] = estimators.standard_error(alpha, estimate / alpha, noise_std)

@@ -105,16 +105,30 @@ class JoinReply(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class LeaveRequest(_message.Message):
+    __slots__ = ("credentials",)
+    CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
+    credentials: Credentials
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ...) -> None: ...
+
+class LeaveReply(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
 class AttendRequest(_message.Message):
-    __slots__ = ("credentials", "wanted_round")
+    __slots__ = ("credentials", "wanted_round", "members_digest", "upload")
     CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
     WANTED_ROUND_FIELD_NUMBER: _ClassVar[int]
+    MEMBERS_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_FIELD_NUMBER: _ClassVar[int]
     credentials: Credentials
     wanted_round: int
-    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., wanted_round: _Optional[int] = ...) -> None: ...
+    members_digest: bytes
+    upload: UploadChunk
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., wanted_round: _Optional[int] = ..., members_digest: _Optional[bytes] = ..., upload: _Optional[_Union[UploadChunk, _Mapping]] = ...) -> None: ...
 
 class Assignment(_message.Message):
-    __slots__ = ("plan", "position", "public_key", "neighbour_keys", "ids_digest", "keys_digest", "ids", "signatures", "pins")
+    __slots__ = ("plan", "position", "public_key", "neighbour_keys", "ids_digest", "keys_digest", "ids", "signatures", "pins", "placement_seed", "seated_members")
     PLAN_FIELD_NUMBER: _ClassVar[int]
     POSITION_FIELD_NUMBER: _ClassVar[int]
     PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
@@ -124,6 +138,8 @@ class Assignment(_message.Message):
     IDS_FIELD_NUMBER: _ClassVar[int]
     SIGNATURES_FIELD_NUMBER: _ClassVar[int]
     PINS_FIELD_NUMBER: _ClassVar[int]
+    PLACEMENT_SEED_FIELD_NUMBER: _ClassVar[int]
+    SEATED_MEMBERS_FIELD_NUMBER: _ClassVar[int]
     plan: Plan
     position: int
     public_key: bytes
@@ -133,23 +149,31 @@ class Assignment(_message.Message):
     ids: _containers.RepeatedScalarFieldContainer[str]
     signatures: _containers.RepeatedScalarFieldContainer[bytes]
     pins: _containers.RepeatedScalarFieldContainer[bytes]
-    def __init__(self, plan: _Optional[_Union[Plan, _Mapping]] = ..., position: _Optional[int] = ..., public_key: _Optional[bytes] = ..., neighbour_keys: _Optional[bytes] = ..., ids_digest: _Optional[bytes] = ..., keys_digest: _Optional[bytes] = ..., ids: _Optional[_Iterable[str]] = ..., signatures: _Optional[_Iterable[bytes]] = ..., pins: _Optional[_Iterable[bytes]] = ...) -> None: ...
+    placement_seed: bytes
+    seated_members: bytes
+    def __init__(self, plan: _Optional[_Union[Plan, _Mapping]] = ..., position: _Optional[int] = ..., public_key: _Optional[bytes] = ..., neighbour_keys: _Optional[bytes] = ..., ids_digest: _Optional[bytes] = ..., keys_digest: _Optional[bytes] = ..., ids: _Optional[_Iterable[str]] = ..., signatures: _Optional[_Iterable[bytes]] = ..., pins: _Optional[_Iterable[bytes]] = ..., placement_seed: _Optional[bytes] = ..., seated_members: _Optional[bytes] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("opened", "closed", "seated", "assignment", "counted", "failure")
+    __slots__ = ("opened", "closed", "seated", "assignment", "counted", "failure", "takes_upload", "declined", "result")
     OPENED_FIELD_NUMBER: _ClassVar[int]
     CLOSED_FIELD_NUMBER: _ClassVar[int]
     SEATED_FIELD_NUMBER: _ClassVar[int]
     ASSIGNMENT_FIELD_NUMBER: _ClassVar[int]
     COUNTED_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
+    TAKES_UPLOAD_FIELD_NUMBER: _ClassVar[int]
+    DECLINED_FIELD_NUMBER: _ClassVar[int]
+    RESULT_FIELD_NUMBER: _ClassVar[int]
     opened: int
     closed: int
     seated: bool
     assignment: Assignment
     counted: bool
     failure: str
-    def __init__(self, opened: _Optional[int] = ..., closed: _Optional[int] = ..., seated: bool = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., counted: bool = ..., failure: _Optional[str] = ...) -> None: ...
+    takes_upload: bool
+    declined: int
+    result: ResultChunk
+    def __init__(self, opened: _Optional[int] = ..., closed: _Optional[int] = ..., seated: bool = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., counted: bool = ..., failure: _Optional[str] = ..., takes_upload: bool = ..., declined: _Optional[int] = ..., result: _Optional[_Union[ResultChunk, _Mapping]] = ...) -> None: ...
 
 class Array(_message.Message):
     __slots__ = ("name", "shape")
@@ -172,6 +196,14 @@ class DeclareRequest(_message.Message):
     credentials: Credentials
     layout: Layout
     def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., layout: _Optional[_Union[Layout, _Mapping]] = ...) -> None: ...
+
+class LayoutPart(_message.Message):
+    __slots__ = ("credentials", "data")
+    CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    credentials: Credentials
+    data: bytes
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class Names(_message.Message):
     __slots__ = ("names",)
@@ -224,7 +256,7 @@ class ResultRequest(_message.Message):
     def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., round: _Optional[int] = ..., compact: bool = ...) -> None: ...
 
 class ResultHeader(_message.Message):
-    __slots__ = ("round", "responders", "clients", "below_threshold", "alpha", "predicted_mse", "standard_error", "counted", "allows_for_bias")
+    __slots__ = ("round", "responders", "clients", "below_threshold", "alpha", "predicted_mse", "standard_error", "counted", "allows_for_bias", "sum_bytes", "scale")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     RESPONDERS_FIELD_NUMBER: _ClassVar[int]
     CLIENTS_FIELD_NUMBER: _ClassVar[int]
@@ -234,6 +266,8 @@ class ResultHeader(_message.Message):
     STANDARD_ERROR_FIELD_NUMBER: _ClassVar[int]
     COUNTED_FIELD_NUMBER: _ClassVar[int]
     ALLOWS_FOR_BIAS_FIELD_NUMBER: _ClassVar[int]
+    SUM_BYTES_FIELD_NUMBER: _ClassVar[int]
+    SCALE_FIELD_NUMBER: _ClassVar[int]
     round: int
     responders: int
     clients: int
@@ -243,7 +277,9 @@ class ResultHeader(_message.Message):
     standard_error: float
     counted: bool
     allows_for_bias: bool
-    def __init__(self, round: _Optional[int] = ..., responders: _Optional[int] = ..., clients: _Optional[int] = ..., below_threshold: bool = ..., alpha: _Optional[float] = ..., predicted_mse: _Optional[float] = ..., standard_error: _Optional[float] = ..., counted: bool = ..., allows_for_bias: bool = ...) -> None: ...
+    sum_bytes: int
+    scale: float
+    def __init__(self, round: _Optional[int] = ..., responders: _Optional[int] = ..., clients: _Optional[int] = ..., below_threshold: bool = ..., alpha: _Optional[float] = ..., predicted_mse: _Optional[float] = ..., standard_error: _Optional[float] = ..., counted: bool = ..., allows_for_bias: bool = ..., sum_bytes: _Optional[int] = ..., scale: _Optional[float] = ...) -> None: ...
 
 class ResultChunk(_message.Message):
     __slots__ = ("header", "data")

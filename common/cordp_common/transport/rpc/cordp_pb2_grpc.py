@@ -44,6 +44,11 @@ class AggregatorStub(object):
                 request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.JoinRequest.SerializeToString,
                 response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.JoinReply.FromString,
                 _registered_method=True)
+        self.Leave = channel.unary_unary(
+                '/cordp.v1.Aggregator/Leave',
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.LeaveRequest.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.LeaveReply.FromString,
+                _registered_method=True)
         self.Attend = channel.stream_stream(
                 '/cordp.v1.Aggregator/Attend',
                 request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.AttendRequest.SerializeToString,
@@ -52,6 +57,11 @@ class AggregatorStub(object):
         self.Declare = channel.unary_unary(
                 '/cordp.v1.Aggregator/Declare',
                 request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DeclareRequest.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.FromString,
+                _registered_method=True)
+        self.DeclareInParts = channel.stream_unary(
+                '/cordp.v1.Aggregator/DeclareInParts',
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.LayoutPart.SerializeToString,
                 response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.FromString,
                 _registered_method=True)
         self.NameColumns = channel.unary_unary(
@@ -88,8 +98,20 @@ class AggregatorServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Leave(self, request, context):
+        """Undoes a Join, so that the id and its place among the n are free again. A seat in the open
+        round stays empty. Refused with ROSTER_CLOSED once a fixed roster has opened a round, and with
+        CONFLICT if the open round or a kept result has an upload from the client.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Attend(self, request_iterator, context):
-        """Held open for as long as the client takes part. The server reports each change.
+        """Held open for as long as the client takes part. The server reports each change. The session is
+        over when a status has `closed` = T or a `failure`. The client then fetches what it needs and
+        ends the stream; or else the server ends it with OK, once every connected client has had the
+        last result and none has fetched one for 3 s, and after 30 s at the latest.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -97,6 +119,14 @@ class AggregatorServicer(object):
 
     def Declare(self, request, context):
         """Proposes a structure for the vector, and returns the structure that the session uses.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def DeclareInParts(self, request_iterator, context):
+        """Declare, for a layout too large for one message. The first message has only the credentials.
+        The client waits for the server's initial metadata, then sends the parts.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -137,6 +167,11 @@ def add_AggregatorServicer_to_server(servicer, server):
                     request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.JoinRequest.FromString,
                     response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.JoinReply.SerializeToString,
             ),
+            'Leave': grpc.unary_unary_rpc_method_handler(
+                    servicer.Leave,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.LeaveRequest.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.LeaveReply.SerializeToString,
+            ),
             'Attend': grpc.stream_stream_rpc_method_handler(
                     servicer.Attend,
                     request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.AttendRequest.FromString,
@@ -145,6 +180,11 @@ def add_AggregatorServicer_to_server(servicer, server):
             'Declare': grpc.unary_unary_rpc_method_handler(
                     servicer.Declare,
                     request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DeclareRequest.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.SerializeToString,
+            ),
+            'DeclareInParts': grpc.stream_unary_rpc_method_handler(
+                    servicer.DeclareInParts,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.LayoutPart.FromString,
                     response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.SerializeToString,
             ),
             'NameColumns': grpc.unary_unary_rpc_method_handler(
@@ -228,6 +268,33 @@ class Aggregator(object):
             _registered_method=True)
 
     @staticmethod
+    def Leave(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/cordp.v1.Aggregator/Leave',
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.LeaveRequest.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.LeaveReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def Attend(request_iterator,
             target,
             options=(),
@@ -270,6 +337,33 @@ class Aggregator(object):
             target,
             '/cordp.v1.Aggregator/Declare',
             cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.DeclareRequest.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DeclareInParts(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_unary(
+            request_iterator,
+            target,
+            '/cordp.v1.Aggregator/DeclareInParts',
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.LayoutPart.SerializeToString,
             cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Layout.FromString,
             options,
             channel_credentials,
