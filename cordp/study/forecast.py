@@ -95,7 +95,7 @@ def _expected_copy(block: Block) -> Floats:
     if isinstance(block, Bins):
         edges = block.measure.unit_scaled(block.measure.edges)
         heights = np.diff([math.erf(edge / math.sqrt(2 * _VARIANCE)) for edge in edges])
-        return heights / math.fsum(heights)
+        return np.asarray(heights / heights.sum(), np.float64)
     if isinstance(block, Categories):
         listed = len(block.factor.categories)
         return np.append(np.full(listed, 1 / listed), [0.0, 0.0])

@@ -89,7 +89,7 @@ def _positive_inverse(matrices: Floats, floor: float) -> Floats:
     """Inverts each matrix once its eigenvalues are raised to the noise's own size."""
     try:  # a much quicker way to learn that none needs raising
         np.linalg.cholesky(matrices - floor * np.eye(matrices.shape[1]))
-        return np.linalg.inv(matrices)
+        return np.asarray(np.linalg.inv(matrices), np.float64)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrices)
     inverse: Floats = vectors / np.maximum(values, floor)[:, None] @ vectors.transpose(0, 2, 1)

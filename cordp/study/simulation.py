@@ -25,7 +25,8 @@ _NAMING = ("group", "column", "statistic", "level")
 def deal(rows: Rows, sites: int, rng: np.random.Generator) -> Codes:
     """Each row's site, at random and evenly. A person's rows stay together."""
     person = np.arange(rows.count) if rows.person is None else rows.person - NOBODY
-    return (rng.permutation(person.max(initial=0) + 1) % sites).astype(np.int32)[person]
+    site_of = rng.permutation(int(person.max(initial=0)) + 1) % sites
+    return np.asarray(site_of[person], np.int32)
 
 
 def split(labels: Labels) -> tuple[Codes, int]:
@@ -102,7 +103,7 @@ def judge(
     rounds: Iterable[tuple[Result, Mask]],
 ) -> Trials:
     """Compares each result with the truth of the sites that its mask counts."""
-    first, count, sums = None, 0, np.zeros(1)
+    first, count, sums = None, 0, np.zeros((3, 1))
     truth, truth_mask = [], None
     for result, mask in rounds:
         if truth_mask is None or not np.array_equal(mask, truth_mask):

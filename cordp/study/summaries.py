@@ -77,7 +77,8 @@ def _monotone(sums: Floats) -> Floats:
     """Halfway between the nearest rising curves above and below each row."""
     above = np.maximum.accumulate(sums, axis=1)
     beneath = np.minimum.accumulate(sums[:, ::-1], axis=1)[:, ::-1]
-    return (above + beneath) / 2
+    halfway: Floats = (above + beneath) / 2
+    return halfway
 
 
 def _position(below: Floats, ranks: Floats) -> Floats:

@@ -77,7 +77,8 @@ def forecast_table(study: Study, statistics: Sequence[Record]) -> Table:
 
 def _errors(records: Iterable[Record]) -> dict[tuple[str, str, str, int], tuple[str, str]]:
     """A label and an error for each line. One line stands for a column's bins or categories."""
-    lines, model = {}, 0
+    lines: dict[tuple[str, str, str, int], tuple[str, str]] = {}
+    model = 0
     for label, record in _labelled(records):
         column, statistic = record["column"], record["statistic"]
         if statistic in ("histogram", "frequency"):

@@ -1,0 +1,134 @@
+"""statistics.csv, report.html and the terminal's tables."""
+
+import csv
+import io
+import json
+from dataclasses import replace
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from study_support import FULL, patients, rounds, study_of
+
+from cordp.cli.rounds import show
+from cordp.study import Study, report, terminal, wording
+from cordp.study.file import parse
+from cordp_common.transport.messages import Result
+
+FORMATS = Path(__file__).parents[1] / "formats"
+HOSTILE = ["<script>alert(1)</script>", '"><img src=//x>', "=1+1", "@a,\nb", "[red]\x1b[2J\u202e"]
+ORDINARY = ["a\u00a0b", "می\u200cخواهم", "-1"]
+
+
+class Page(HTMLParser):
+    def __init__(self, data):
+        super().__init__()
+        self.tags, self.attributes, self.text = set(), [], ""
+        self.feed(data.decode())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes += attributes
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def made(study, table, change=None, **settings):
+    plan, _, (result,) = rounds(study, table, **settings)
+    result = replace(result, **change or {})
+    statistics = study.statistics(result, plan)
+    return plan, statistics, report.files(study, result, plan, statistics)
+
+
+def lines(files):
+    return list(csv.DictReader(io.StringIO(files["statistics.csv"].decode("utf-8-sig"))))
+
+
+@pytest.fixture(scope="module")
+def hostile():
+    factor, measure, other, person, _ = HOSTILE
+    columns = {
+        factor: {"categories": HOSTILE + ORDINARY},
+        measure: {"range": [0, 9], "bins": 3},
+        other: {"range": [0, 9]},
+    }
+    document = {"epsilon": 9, "person": person, "group_by": [factor], "columns": columns}
+    document["correlation"] = {"columns": [measure, other]}
+    document["regression"] = [{"outcome": other, "predictors": [measure, factor]}]
+    study, ids = Study(parse(document)), np.arange(400)
+    table = {factor: (HOSTILE + ORDINARY) * 50, measure: ids % 7, other: ids % 9, person: ids}
+    return study, *made(study, table)
+
+
+def test_the_csv_has_the_records():
+    _, statistics, files = made(study_of(FULL), patients(3000))
+    assert any(record["value"] is None for record in statistics)
+    for line, record in zip(lines(files), statistics, strict=True):
+        assert json.loads(line.pop("group")) == record.pop("group")
+        assert line == {key: "" if value is None else str(value) for key, value in record.items()}
+
+
+def test_names_in_the_csv_are_as_they_were_but_never_formulas(hostile):
+    cells = {line[key] for line in lines(hostile[3]) for key in ("group", "column", "level")}
+    assert {*ORDINARY, "'=1+1"} <= cells
+    assert {cell for cell in cells if cell.startswith(tuple("=+-@\t\r"))} == {"-1"}
+
+
+def test_names_stay_text_in_a_page_that_loads_nothing(hostile):
+    page = Page(hostile[3]["report.html"])
+    assert {"svg", "rect", "circle"} <= page.tags
+    assert not page.tags & {"script", "img", "link", "iframe", "object"}
+    assert all(value.startswith("#") for name, value in page.attributes if name in ("href", "src"))
+    assert all(name in page.text for name in HOSTILE[:3] + ORDINARY)
+    assert not any(text in page.text for text in ("\x1b", "\u202e", "url(", "@import"))
+
+
+def test_names_stay_text_in_the_terminal(hostile, capsys):
+    show(terminal.shown(*hostile[:3]))
+    printed = capsys.readouterr().out
+    assert r"[red]\x1b[2J\u202e" in printed
+    assert "\x1b" not in printed
+    assert "epsilon 9, delta 1e-06 for adding or removing one person" in printed
+
+
+def test_the_page_names_the_unit_the_sites_and_the_round():
+    study = study_of("columns.age.range = [18, 90]")
+    _, statistics, files = made(study, patients(900), {"responders": 2}, rounds=4)
+    text = Page(files["report.html"]).text
+    for part in ("2 of 3", "removing one row", "ε = 1", "all 4 rounds", "1 site(s) are in none"):
+        assert part in text
+    assert wording.interval(statistics[1]) in text
+    assert files["round-0001-statistics.csv"] == files["statistics.csv"]
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "shown"),
+    [(38.58164, 0.008, "38.5816"), (1491779.2, 35e3, "1,492,000"), (-0.001, 2.0, "0.0")],
+)
+def test_a_figure_has_the_digits_that_its_error_leaves(value, error, shown):
+    assert wording.rounded({"statistic": "mean", "value": value, "standard_error": error}) == shown
+
+
+def sample_files():
+    """The sample study's files, for sums that need no randomness."""
+    study, ids = Study.load(FORMATS / "study-1.toml"), np.arange(3000)
+    table = {"patient_id": ids // 2, "age": 18 + ids % 71, "systolic": 90 + ids % 71 + ids % 53}
+    table |= {"sex": np.where(ids % 5 < 2, "F", "M"), "ward": np.array(["1", "2", "Süd"])[ids % 3]}
+    counts = {"round": 1, "responders": 3, "clients": 3, "below_threshold": False}
+    sums = study.read(table).total().vector(1.0)
+    result = Result(estimate=sums, standard_error=0.5, predicted_mse=1.0, alpha=1.0, **counts)
+    plan = study.plan(clients=3)
+    return report.files(study, result, plan, study.statistics(result, plan))
+
+
+def test_the_files_of_version_1_keep_their_form():
+    files = sample_files()
+    kept = lines({"statistics.csv": (FORMATS / "statistics-1.csv").read_bytes()})
+    for line, old in zip(lines(files), kept, strict=True):
+        assert list(line.items())[:4] == list(old.items())[:4]
+        numbers = [[float(cell or "nan") for cell in list(x.values())[4:]] for x in (line, old)]
+        assert numbers[0] == pytest.approx(numbers[1], rel=1e-6, abs=1e-6, nan_ok=True)
+    for page in (files["report.html"], (FORMATS / "report-1.html").read_bytes()):
+        assert b'<meta name="cordp-report" content="1">' in page
