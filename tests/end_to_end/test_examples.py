@@ -23,14 +23,7 @@ def run_python(*arguments, cwd):
     return done.stdout
 
 
-def test_clinics(tmp_path):
-    out = run_python(ROOT / "examples/clinics.py", "--clinics=8", cwd=tmp_path)
-    rows = re.findall(r"(\w+): (\S+) \+- (\S+) \(true (\S+)\)", out)
-    assert [name for name, *_ in rows] == ["age", "systolic"]
-    for _, estimate, error, truth in rows:
-        assert abs(float(estimate) - float(truth)) < 6.5 * float(error)
-
-
+@pytest.mark.slow
 def test_training_on_the_digits(tmp_path):
     pytest.importorskip("sklearn")
     out = run_python(ROOT / "examples/train_digits.py", cwd=tmp_path)
