@@ -26,7 +26,6 @@ _KEPT_SETTINGS = (
     "timeout",
     "worker_init_fn",
     "multiprocessing_context",
-    "generator",
 )
 
 

@@ -32,17 +32,21 @@ class Watch:
         self._buffers = {name: buffer.clone() for name, buffer in module.named_buffers()}
 
     def check(self) -> None:
-        """Puts back any buffer that changed, and then refuses."""
-        changed = [
-            name for name, buffer in self._module.named_buffers() if self._undo(name, buffer)
-        ]
         for name, layer in self._module.named_modules():
             if fault := _leak(layer):
+                self._put_back()
                 raise PrivacyError(f"{describe(name, layer)} {fault}")
-        if changed:
+        self.check_buffers()
+
+    def check_buffers(self) -> None:
+        """Puts back any buffer that changed, and then refuses."""
+        if changed := self._put_back():
             raise PrivacyError(
                 f"buffer {changed[0]!r} changed in training, so it could hold rows without noise"
             )
+
+    def _put_back(self) -> list[str]:
+        return [name for name, buffer in self._module.named_buffers() if self._undo(name, buffer)]
 
     def _undo(self, name: str, buffer: torch.Tensor) -> bool:
         if (kept := self._buffers.get(name)) is None:

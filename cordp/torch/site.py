@@ -1,9 +1,11 @@
 """`cordp.torch.Site`: one organisation's part in training a model."""
 
+import secrets
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+import torch
 from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -97,6 +99,8 @@ class Site:
             loss_reduction=loss_reduction,
             batch_first=batch_first,
         )
+        # Sites share their seed. Under a known one, a row would shift the later rows' dropout.
+        torch.manual_seed(secrets.randbits(63))
         loader = PrivateLoader(self._training, data_loader.dataset, progress=progress)
         self._exit.callback(self._training.close)
         self._exit.callback(loader.close)

@@ -64,6 +64,7 @@ class Training:
         """The remaining rounds' batches. One that got no step comes again, never another."""
         while True:
             self._check_open()
+            self._watch.check_buffers()  # an evaluation must leave nothing in the checkpoint
             self._keep()
             if self.round == self.plan.rounds:
                 self._batches.close()

@@ -174,6 +174,18 @@ def test_buffers_never_keep_rows(layer, cause):
     assert all(map(torch.equal, before, module.buffers()))
 
 
+def test_an_evaluation_leaves_no_rows_in_a_buffer_or_a_checkpoint(tmp_path):
+    module = nn.Sequential(norm := nn.BatchNorm1d(3, affine=False).eval(), network())
+    with running(row_plan(rounds=1)) as server, site_of(server, state=tmp_path) as site:
+        _, optimizer, loader = private(site, module)
+        step(module, optimizer, next(batches := iter(loader)))
+        module.train()(rows().tensors[0])
+        with pytest.raises(PrivacyError, match=r"buffer '0\.running_mean' changed"):
+            next(batches)
+    assert not norm.running_mean.any()
+    assert not torch.load(next(tmp_path.glob("*.pt")))["module"]["0.running_mean"].any()
+
+
 def test_a_weight_used_outside_its_layer_is_named():
     class Borrows(nn.Sequential):
         def forward(self, inputs):

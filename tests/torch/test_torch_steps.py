@@ -124,6 +124,15 @@ def test_the_noise_and_the_samples_of_the_real_client():
         assert stats.binomtest(int(events.sum()), events.size, chance).pvalue > SIGNIFICANCE
 
 
+def test_dropout_does_not_follow_the_seed_that_sites_share():
+    masks = []
+    for _ in range(2):
+        with lone_site() as site:
+            private(site, network(seed=0))
+            masks.append(nn.functional.dropout(torch.ones(100)))
+    assert not torch.equal(*masks)
+
+
 def epsilon_by_opacus(noise_multiplier, plan):
     from opacus.accountants import PRVAccountant
 
