@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from cordp.study.blocks import Bins, Block, Categories, Moments, Products
-from cordp.study.design import Design, Factor
+from cordp.study.design import Design, Measure
 from cordp.study.fields import child_key
 from cordp_common.errors import ConfigError
 from cordp_common.masking.rows import ROW_RADIUS
@@ -36,7 +36,7 @@ class Layout:
     """
 
     def __init__(self, design: Design) -> None:
-        asked = sorted(_blocks(design), key=lambda entry: entry[0])
+        asked = list(_blocks(design))
         _check_size(design, {key: block for key, block, _ in asked})
         total_weight = math.fsum(weight for _, _, weight in asked)
         self.slots: dict[str, Slot] = {}
@@ -60,13 +60,16 @@ def regression_key(index: int) -> str:
 
 
 def _blocks(design: Design) -> Iterator[tuple[str, Block, float]]:
-    for name, column in design.columns.items():
-        if isinstance(column, Factor):
-            yield column_key(name), Categories(column, column in design.group_by), column.weight
-            continue
-        yield column_key(name), Moments(column), column.weight
-        if column.bin_count:
+    """In the vector's order, which is part of the format. The file's order of columns is not."""
+    columns = sorted(design.columns.items())
+    for name, column in columns:
+        if isinstance(column, Measure) and column.bin_count:
             yield bins_key(name), Bins(column), column.weight
+    for name, column in columns:
+        if isinstance(column, Measure):
+            yield column_key(name), Moments(column), column.weight
+        else:
+            yield column_key(name), Categories(column, column in design.group_by), column.weight
     if design.correlation:
         yield "correlation", Products(design.correlation.columns), design.correlation.weight
     for index, model in enumerate(design.regressions):

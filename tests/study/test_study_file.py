@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -195,3 +196,25 @@ def test_text_that_is_no_study_is_refused(text):
 def test_a_plan_cannot_override_the_study(load):
     with pytest.raises(ConfigError, match=r"the study sets epsilon to 1\.0, so it cannot be 2"):
         load(SAMPLE).plan(clients=3, epsilon=2)
+
+
+def test_the_vector_of_version_1_stays_as_it_is(load):
+    """Sites on different releases add their vectors, so this is worked out from the manual."""
+    row = {"patient_id": [1], "age": [36], "systolic": [220], "sex": ["M"], "ward": ["Süd"]}
+    u = np.array([1, 1, 0, 1, 1])  # the constant, sex, ward 2, ward Süd, systolic
+    blocks = [  # the weight, the second group's cells, and their largest squared norm
+        (2, [0, 1], 1),
+        (1, [1, -0.5], 2),
+        (1, None, 1),
+        (2, [1, 1, 1], 3),
+        (1, [0, 0, 1, 0, 0], 1),
+        (1, [1, -0.5, 1, 0.25, -0.5, 1], 6),
+        (1, np.outer(u, u)[np.triu_indices(5)], 10),
+    ]
+    sex = [0, 1, 0, 0, 0, 0]  # a cell for each group, then its levels in no group
+    expected = [
+        np.array(sex if cells is None else np.kron([0, 1, 0], cells)) * (weight / 9 / norm) ** 0.5
+        for weight, cells, norm in blocks
+    ]
+    vector = load(SAMPLE).read(row).total().vector(1.0)
+    assert vector == pytest.approx(np.concatenate(expected), abs=2e-6)
