@@ -1,18 +1,23 @@
 """The commands as users run them, real processes included."""
 
+import asyncio
 import json
 import os
 import signal
 import socket
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
 from types import SimpleNamespace
 
+import grpc
 import numpy as np
 import pytest
+from grpc_health.v1 import health, health_pb2_grpc
 
 from cordp.cli.output import print_json
-from support import free_address, run_cli
+from cordp_common.transport.network import SERVICE_NAME
+from support import contribute, free_address, run_cli, serving, small_plan
 
 PLAN = ["--clients=10", "--dim=4", "--epsilon=2"]
 
@@ -80,12 +85,14 @@ def test_bad_usage_gets_one_line_and_status_two(cli, arguments, cause):
     assert not out
 
 
+@pytest.mark.slow
 def test_a_busy_port_gets_one_line():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         done = run_cli("serve", *PLAN, f"--listen=127.0.0.1:{taken.getsockname()[1]}")
     assert_one_line(done.returncode, done.stderr, 1, "address already in use")
 
 
+@pytest.mark.slow
 def test_demo_prints_json_alone(tmp_path):
     rows = np.random.default_rng(0).normal(size=(12, 3))
     np.savetxt(tmp_path / "rows.csv", rows, delimiter=",")
@@ -99,6 +106,7 @@ def test_demo_prints_json_alone(tmp_path):
     assert "will be clipped" in done.stderr
 
 
+@pytest.mark.slow
 def test_demo_on_the_digits_with_dropouts(cli):
     pytest.importorskip("sklearn")
     status, out, _ = cli("demo", "--dataset=digits", "--clients=30", "--dropouts=5")
@@ -106,6 +114,7 @@ def test_demo_on_the_digits_with_dropouts(cli):
     assert "25 of 30 clients responded, below the 27 planned for; dim 64" in out
 
 
+@pytest.mark.slow
 def test_a_round_survives_killed_and_faulty_clients(spawn, tmp_path):
     for name, values in {"good": [0.1, 0.2], "nan": [np.nan, 0], "wide": [0, 0, 0]}.items():
         np.save(tmp_path / name, values)
@@ -138,6 +147,7 @@ def test_a_round_survives_killed_and_faulty_clients(spawn, tmp_path):
     assert (again.returncode, "from another session" in again.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_tables_by_name_over_two_rounds(spawn, tmp_path):
     (tmp_path / "a.csv").write_text("name,age,=income\nx,30,1000\ny,50,3000\n")
     (tmp_path / "b.csv").write_text("=Income;AGE\r\n4000,5;999\r\n", encoding="utf-16")
@@ -158,6 +168,7 @@ def test_tables_by_name_over_two_rounds(spawn, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_signals_stop_both_sides_cleanly(spawn, tmp_path, number):
     np.save(tmp_path / "x", np.zeros(4))
     server, address = start_server(spawn, *PLAN)
@@ -172,6 +183,7 @@ def test_signals_stop_both_sides_cleanly(spawn, tmp_path, number):
         assert all("retrying" in line for line in lines[:-1])
 
 
+@pytest.mark.slow
 def test_an_impatient_ctrl_c_stops_a_simulation(spawn):
     terminal = os.environ | {"FORCE_COLOR": "1", "TERM": "xterm"}  # so that progress is drawn
     process = spawn("simulate", "--epsilon=2", "--trials=500", "--workers=2", env=terminal)
@@ -194,4 +206,50 @@ def test_a_json_line_is_one_write_so_that_no_log_line_can_split_it():
 
 def test_health_fails_without_a_server(cli):
     status, _, errors = cli("health", "--server", free_address())
-    assert_one_line(status, errors, 1, "is not serving")
+    assert_one_line(status, errors, 1, "is not serving: connection refused")
+
+
+@pytest.mark.parametrize("state", ["NOT_SERVING", "UNKNOWN", None])
+def test_health_fails_unless_the_answer_is_serving(cli, state):
+    server, checks = grpc.server(ThreadPoolExecutor(1)), health.HealthServicer()
+    if state:
+        checks.set(SERVICE_NAME, state)
+    health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+    port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    status, out, errors = cli("health", f"--server=127.0.0.1:{port}")
+    server.stop(0).wait()
+    assert_one_line(status, errors, 1, state or "has no service")
+    assert not out
+
+
+@pytest.mark.slow
+def test_too_few_file_descriptors_are_refused_at_the_start():
+    resource = pytest.importorskip("resource")
+    few = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))}
+    plan = ["--clients=80", "--dim=2", "--epsilon=2"]
+    done = run_cli("serve", *plan, "--listen=127.0.0.1:0", "--join-deadline=1", **few)
+    assert_one_line(done.returncode, done.stderr, 2, "the limit is 64: raise it with `ulimit -n`")
+    assert run_cli("demo", *plan, **few).returncode == 0  # its clients share a connection
+
+
+def test_budget_counts_every_session_in_the_ledgers_unit(cli, tmp_path):
+    async def spend(adjacency):
+        plan = small_plan(clients=1, min_responders=1, epsilon=1, adjacency=adjacency)
+        async with serving(plan) as server:
+            options = {"state": tmp_path, "allow_adjacency": "zero-out"}
+            await contribute(server.address, adjacency, np.zeros(6), **options)
+
+    def ledger_after(adjacency):
+        asyncio.run(spend(adjacency))
+        return json.loads(cli("budget", "--state", tmp_path, "--json")[1])
+
+    alone = ledger_after("zero-out")
+    assert (alone["unit"], alone["sessions"][0]["adjacency"]) == ("zero-out", "zero-out")
+    assert alone["sessions"][0]["epsilon"] == pytest.approx(1, rel=1e-3)
+    assert "for zeroing one client's vector" in cli("budget", "--state", tmp_path)[1]
+    both = ledger_after("replace")
+    spent = {session["adjacency"]: session["epsilon"] for session in both["sessions"]}
+    assert (both["unit"], both["sessions"][0]["sample_rate"]) == ("replace", 1)
+    assert spent["replace"] == pytest.approx(1, rel=1e-3)
+    assert 2 < spent["zero-out"] < both["epsilon"]

@@ -1,5 +1,6 @@
 """Programs that fork around a client: `python forker.py SCENARIO ADDRESS STATE`."""
 
+import asyncio
 import gc
 import multiprocessing
 import os
@@ -70,6 +71,23 @@ def through_the_block():
         gc.collect()
         sys.exit(0)
     wait(pid)
+
+
+def through_an_async_block():
+    async def main():
+        plan = cordp.plan(clients=1, dim=2, epsilon=8)
+        async with cordp.Server(plan, listen="127.0.0.1:0") as server:
+            if not (pid := fork()):
+                sys.exit(3)
+            wait(pid)
+            async with cordp.Client(server.address, id="parent") as client:
+                if not (pid := fork()):
+                    attempt(lambda: asyncio.run(client.contribute(DATA)))
+                    sys.exit(0)
+                wait(pid)
+                print("counted", (await client.contribute(DATA)).counted)
+
+    asyncio.run(main())
 
 
 def before():

@@ -40,12 +40,17 @@ async def test_a_child_is_told_what_it_cannot_do_and_leaves_its_parents_client_a
     assert rest == ["child 0", "counted True", "child 0"]
 
 
+async def test_a_child_that_exits_through_async_blocks_leaves_the_session_running(play):
+    first, borrowed, *rest = await play("through_an_async_block")
+    assert "a forked child cannot use it" in borrowed
+    assert [first, *rest] == ["child 3", "child 0", "counted True"]
+
+
 async def test_a_child_forked_before_any_use_has_its_own_client(play):
     assert await play("before") == ["counted True", "child 0"]
 
 
 async def test_a_child_forked_after_use_works_or_says_why_not(play):
     first, second, status = await play("after", cohort="live", rounds=2)
-    print(second)
     assert (first, status) == ("counted True", "child 0")
     assert second == "counted True" or "forked while gRPC was running" in second
