@@ -72,11 +72,12 @@ class Endpoint:
     @property
     def answer_seconds(self) -> float:
         """How long to wait for the answer to a first call, which costs a live server nothing."""
-        return min(max(self.retry_for, _LEAST_PATIENCE), _ANSWER_SECONDS)
+        # A second more than connecting gets, whose failure has a more exact cause.
+        return min(max(self.retry_for, self.connect_seconds + 1), _ANSWER_SECONDS)
 
     @property
     def connect_seconds(self) -> float:
-        return min(self.answer_seconds, _CONNECT_SECONDS)
+        return min(max(self.retry_for, _LEAST_PATIENCE), _CONNECT_SECONDS)
 
     def open_channel(self) -> Any:
         forking.check_grpc_is_usable()

@@ -81,7 +81,7 @@ async def test_a_silent_server_gets_retry_for_and_no_more():
         address = f"127.0.0.1:{silent.getsockname()[1]}"
         async with asyncio.timeout(19):  # gRPC by itself waits 20 s
             messages = await asyncio.gather(failure(address), failure(address, tls=True))
-    assert all(message.endswith("but does not answer") for message in messages)
+    assert all("does not answer" in message for message in messages)
 
 
 @pytest.mark.slow
