@@ -11,36 +11,76 @@ import cordp
 import release
 from cordp.lab.bench import versions
 from cordp.lab.bench.relay import counting_relay
-from cordp.lab.bench.suites import COMPARED, SUITES
+from cordp.lab.bench.suites import ALONE, COMPARED
 from support import run_cli
 
 
+@pytest.fixture
+def bench(cli, tmp_path):
+    """Runs one suite at its small size, and returns its rows and what went to standard error."""
+
+    def run(name):
+        status, output, errors = cli("bench", "--json", "--output", tmp_path, "--only", name)
+        assert not status, errors
+        assert json.loads(output) == json.loads((tmp_path / "bench.json").read_text())
+        return json.loads(output)[name], errors
+
+    return run
+
+
 @pytest.mark.slow
-def test_every_suite_reports(tmp_path):
-    names = [name for name in SUITES if name != "training"]  # which imports PyTorch three times
-    done = run_cli("bench", "--json", "--output", tmp_path, "--only", ",".join(names))
-    tables = json.loads(done.stdout)
-    assert list(tables) == names
-    assert tables == json.loads((tmp_path / "bench.json").read_text())
-    assert {row["sweep"] for row in tables["phases"]} == {
-        "clients",
-        "dim",
-        "degree",
-        "dropout_rate",
-    }
-    for row in tables["phases"]:
+@pytest.mark.parametrize(
+    "name",
+    ["generator", "online", "scaling", "peer", "intake", "memory", "soak", "simulator", "planning"],
+)
+def test_a_suite_reports(bench, name):
+    rows, _ = bench(name)
+    assert rows
+    assert all(row.keys() == rows[0].keys() for row in rows)
+
+
+@pytest.mark.slow
+def test_the_phases_are_swept_and_plotted(bench, tmp_path):
+    rows, _ = bench("phases")
+    assert {row["sweep"] for row in rows} == {"clients", "dim", "degree", "dropout_rate"}
+    for row in rows:
         if (row["phase"], row["side"]) == ("decode", "server"):
             responders = round(row["clients"] * (1 - row["dropout_rate"]))
-            assert row["bytes"] == pytest.approx(8 * row["dim"] * responders, rel=0.01)
-    (crowd,) = tables["crowd"]
-    assert (crowd["responders"], crowd["refused"]) == (crowd["clients"], 0)
-    for row in tables["cohort"]:
-        assert row["squared_error"] == pytest.approx(row["predicted_mse"], rel=0.3)
-    assert "no comparison" in done.stderr
-    assert {row["version"] for name in COMPARED for row in tables[name]} == {"this"}
-    assert {row["cpu_ratio"] for row in tables["rounds"]} == {None}
+            assert 1 < row["bytes"] / (row["dim"] * responders) < 4.1  # the sum, as integers
+    bench("amortisation")
     pytest.importorskip("matplotlib")
     assert {path.name for path in tmp_path.glob("*.png")} == {"phases.png", "amortisation.png"}
+
+
+@pytest.mark.slow
+def test_a_crowd_is_counted_whole(bench):
+    (crowd,), _ = bench("crowd")
+    assert (crowd["responders"], crowd["refused"]) == (crowd["clients"], 0)
+
+
+@pytest.mark.slow
+def test_a_cohorts_error_is_as_predicted(bench):
+    for row in bench("cohort")[0]:
+        assert row["squared_error"] == pytest.approx(row["predicted_mse"], rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["rounds", "stored", "signed"])
+def test_alone_a_suite_says_that_nothing_is_compared(bench, name):
+    rows, errors = bench(name)
+    assert "no comparison" in errors
+    assert {(row["version"], row.get("cpu_ratio")) for row in rows} == {("this", None)}
+
+
+def test_results_are_kept_after_each_suite_and_tables_are_printed(cli, monkeypatch, tmp_path):
+    def fail(_):
+        raise cordp.SessionError("planted")
+
+    monkeypatch.setitem(ALONE, "online", ("", lambda _: [{"share": 0.25, "unmeasured": None}]))
+    monkeypatch.setitem(ALONE, "scaling", ("", fail))
+    status, output, _ = cli("bench", "--only=online,scaling", "--output", tmp_path)
+    assert (bool(status), "0.25" in output, "unmeasured" in output) == (True, True, False)
+    assert list(json.loads((tmp_path / "bench.json").read_text())) == ["online"]
 
 
 @pytest.mark.slow
@@ -52,6 +92,7 @@ def test_the_release_runs_beside_this_version_and_bytes_are_counted_on_the_wire(
     for row in (ours, theirs):
         assert row["bytes_per_value"] == 2 < row["upload_per_value"] < 2.1
     assert 8 < theirs["download_per_value"] < 8.1
+    assert ours["download_ratio"] <= 2
     assert "no comparison" not in done.stderr
 
 

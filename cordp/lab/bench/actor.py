@@ -20,7 +20,7 @@ import cordp
 Script = dict[str, Any]
 
 _PATIENCE_SECONDS = 3600
-_BEAT_SECONDS = 0.002
+_BEAT_SECONDS, _POLL_SECONDS = 0.002, 0.05
 
 
 class _Stopwatch:
@@ -65,9 +65,11 @@ async def _serve(script: Script) -> Script:
             watch.mark(result.round)
             if result.responders != plan.clients:
                 raise cordp.SessionError(f"only {result.responders} clients were counted")
-    if beating is not None:  # only now, because leaving the block serves the last downloads
-        await asyncio.sleep(2 * _BEAT_SECONDS)
-        beating.cancel()
+        # A server lingers only briefly, and thousands of clients take longer to fetch a result.
+        while not Path(script["finished"]).exists():
+            await asyncio.sleep(_POLL_SECONDS)
+        if beating is not None:
+            beating.cancel()
     sizes = {"bytes_per_value": plan.bytes_per_value, "written_bytes": _written_bytes() - written}
     return watch.report() | heartbeat.longest | sizes
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cordp.lab.bench.measure import Row
 from cordp.lab.bench.relay import counting_relay
-from cordp.lab.bench.versions import Version, actor, with_ratios
+from cordp.lab.bench.versions import Hear, Version, actor, with_ratios
 from cordp.lab.children import together
 from cordp_common.masking.identity import Identity
 
@@ -126,15 +126,23 @@ async def _play(
     async with AsyncExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cordp-bench-")))
         script = _script(session, directory)
-        hearers = [await stack.enter_async_context(actor(version, script | {"role": "server"}))]
-        address = (await hearers[0]())["address"]
+        server = await stack.enter_async_context(actor(version, script | {"role": "server"}))
+        address, hearers = (await server())["address"], []
         if counts is not None:
             address = await stack.enter_async_context(counting_relay(address, counts))
         for first in range(session.processes):
             indices = (first, session.plan["clients"], session.processes)
             part = {"role": "clients", "address": address, "indices": indices}
             hearers.append(await stack.enter_async_context(actor(version, script | part)))
-        return await together(*(hear() for hear in hearers))
+        on_server, on_clients = await together(server(), _finish(hearers, script["finished"]))
+    return [on_server, *on_clients]
+
+
+async def _finish(hearers: list[Hear], flag: str) -> list[Row]:
+    """The clients' reports. The file `flag` then tells the server that it may stop."""
+    reports = await together(*(hear() for hear in hearers))
+    Path(flag).touch()
+    return reports
 
 
 def _script(session: _Session, directory: Path) -> Row:
@@ -146,7 +154,8 @@ def _script(session: _Session, directory: Path) -> Row:
     if session.is_signed:
         server["members"] = client["members"] = str(_enlist(session.plan["clients"], directory))
         client["identity"] = str(directory / "{id}.pem")
-    script = {"plan": {"rounds": 1} | session.plan, "server": server, "client": client}
+    script: Row = {"plan": {"rounds": 1} | session.plan, "server": server, "client": client}
+    script["finished"] = str(directory / "finished")
     return script | {"warm_up": _WARM_UP, "heartbeat": session.heartbeat}
 
 

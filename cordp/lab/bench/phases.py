@@ -126,8 +126,9 @@ class _Script:
 
     def _decode(self) -> None:
         self._session.advance(limits.DEADLINE)
-        result = self._session.published(self._session.closed).result
-        self.bytes["decode"] = sum(m.ByteSize() for m in wire.result_chunks(result, counted=True))
+        published = self._session.published(self._session.closed)
+        chunks = wire.result_chunks(published.result, counted=True, exact=published.sum)
+        self.bytes["decode"] = sum(chunk.ByteSize() for chunk in chunks)
         self._session.advance(0)
 
 

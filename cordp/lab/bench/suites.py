@@ -2,7 +2,17 @@
 
 from collections.abc import Callable
 
-from cordp.lab.bench import compared, generator, inmemory, intake, peer, phases, sessions, training
+from cordp.lab.bench import (
+    compared,
+    generator,
+    inmemory,
+    intake,
+    peer,
+    phases,
+    reading,
+    sessions,
+    training,
+)
 from cordp.lab.bench.measure import Row
 from cordp.lab.bench.versions import Version
 
@@ -20,6 +30,7 @@ ALONE: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
     "cohort": ("A live cohort beside the best fixed roster", sessions.cohort),
     "simulator": ("Many clients in the simulator", inmemory.simulator),
     "planning": ("The command `cordp plan`", inmemory.planning),
+    "reading": ("`cordp client --check` beside pandas.read_csv", reading.reading),
     "training": ("A training step beside Opacus' on the pooled batch", training.training),
 }
 COMPARED: dict[str, tuple[str, Callable[[bool, list[Version]], list[Row]]]] = {
