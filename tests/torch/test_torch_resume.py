@@ -120,11 +120,11 @@ def test_a_round_with_no_result_is_skipped(monkeypatch):
 
 
 def test_a_killed_site_resumes_from_its_checkpoint_and_state(tmp_path):
-    """It dies in round 4, after its upload, with a checkpoint of round 2."""
+    """It dies with round 4 spent but not sent, and with a checkpoint of round 2."""
     plan = row_plan(clients=2, min_responders=2, max_colluders=0, rounds=6)
     actor = [sys.executable, Path(__file__).with_name("torch_actor.py")]
     paths = os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
-    with running(plan) as server, site_of(server) as first:
+    with running(plan, grace=200, deadline=200) as server, site_of(server) as first:
         steady, back = Trainer().join(first), Trainer()
 
         def die_and_return():

@@ -1,4 +1,4 @@
-"""A site that kills itself, with no clean-up, once it has sent its upload for the given round."""
+"""A site that kills itself, with no clean-up, between spending a round and sending it."""
 
 import os
 import signal
@@ -8,19 +8,19 @@ import torch
 from torch_support import HUGE_EPSILON, Trainer
 
 import cordp.torch
-from cordp_client.connection import Connection
+from cordp_client.state import ClientState
 
 address, state, fatal_round = sys.argv[1:]
-download = Connection.result
+spend = ClientState.spend
 
 
-async def die_or_download(connection, credentials, number, *rest, **options):
-    if number == int(fatal_round):
+def spend_and_die(ledger, session_id, upload, *rest, **options):
+    spend(ledger, session_id, upload, *rest, **options)
+    if upload.round == int(fatal_round):
         os.kill(os.getpid(), signal.SIGKILL)
-    return await download(connection, credentials, number, *rest, **options)
 
 
-Connection.result = die_or_download
+ClientState.spend = spend_and_die
 torch.set_num_threads(1)
 with cordp.torch.Site(address, id="b", state=state, max_epsilon=HUGE_EPSILON) as site:
     Trainer().join(site, checkpoint_every=2).run()

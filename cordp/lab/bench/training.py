@@ -114,7 +114,7 @@ def _time_steps(model: Any, optimizer: Any, batches: Iterable[Any], steps: int) 
     for inputs, labels in islice(batches, _WARM_UP + steps + 1):
         clocks.append((time.perf_counter(), time.process_time()))
         optimizer.zero_grad()
-        cross_entropy(model(inputs), labels).backward()
+        cross_entropy(model(inputs), labels).backward()  # type: ignore[no-untyped-call]
         optimizer.step()
     (wall, cpu), (last_wall, last_cpu) = clocks[_WARM_UP], clocks[-1]
     return 1000 * (last_wall - wall) / steps, 1000 * (last_cpu - cpu) / steps
