@@ -2,28 +2,39 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 
 
 class Changes:
     """Like asyncio.Condition, but without a lock, so that plain functions can notify."""
 
     def __init__(self) -> None:
-        self._event = asyncio.Event()
+        self._waiters: set[asyncio.Future[None]] = set()
 
     def notify(self) -> None:
-        self._event.set()
-        self._event = asyncio.Event()
+        for waiter in self._waiters:
+            _wake(waiter)
 
     async def wait(self, timeout: float | None = None) -> None:
         """Returns at the next `notify`, or after `timeout` seconds."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
-                await self._event.wait()
+        loop = asyncio.get_running_loop()
+        waiter = loop.create_future()
+        timer = None if timeout is None else loop.call_later(timeout, _wake, waiter)
+        self._waiters.add(waiter)
+        try:
+            await waiter
+        finally:
+            self._waiters.remove(waiter)
+            if timer is not None:
+                timer.cancel()
 
     async def until(self, condition: Callable[[], object], timeout: float | None = None) -> None:
         """Returns once `condition()` holds, or after `timeout` seconds."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
-                while not condition():
-                    await self._event.wait()
+        clock = asyncio.get_running_loop().time
+        end = None if timeout is None else clock() + timeout
+        while not condition() and (end is None or clock() < end):
+            await self.wait(None if end is None else end - clock())
+
+
+def _wake(waiter: asyncio.Future[None]) -> None:
+    if not waiter.done():
+        waiter.set_result(None)
