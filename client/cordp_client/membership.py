@@ -60,7 +60,7 @@ class Membership:
     def is_bound(self) -> bool:
         """Whether it is too late to give the id back."""
         is_on_fixed_roster = self.progress.opened > 0 and not self._terms.live
-        return self.participant.spent > 0 or is_on_fixed_roster or self.progress.is_over
+        return self._outbox.has_spent or is_on_fixed_roster or self.progress.is_over
 
     async def follow(self) -> None:
         """Tracks the server until the session ends. What goes wrong is left in `progress`."""

@@ -29,6 +29,7 @@ class Outbox:
         self._marker = None if directory is None else directory / "client.settled"
         self._spending: asyncio.Future[Upload] | None = None
         self.pending = state.pending(self._terms.session_id)
+        self.has_spent = participant.spent > 0
         self._is_stored = self.pending is not None
         if self.pending is not None and self._is_marked(self.pending.round):
             self.pending = None
@@ -63,7 +64,8 @@ class Outbox:
     def _seal_and_store(self, noise: RoundNoise, data: Contribution) -> Upload:
         upload = self._participant.seal(noise, data)
         self._state.spend(self._terms.session_id, upload, self._limits)
-        self.pending, self._is_stored = upload, True
+        self.pending = upload
+        self.has_spent = self._is_stored = True
         return upload
 
     def _line(self, number: int) -> bytes:

@@ -159,12 +159,12 @@ class Store:
 
     def _open(self, path: Path, read_only: bool) -> None:
         self._db = db = sqlite3.connect(path, check_same_thread=False)
-        db.executescript(_SETTINGS)
         version = db.execute("PRAGMA user_version").fetchone()[0]
         if version > FORMAT_VERSION:
             raise StateError(f"{path} has format {version}, from a newer cordp; upgrade cordp")
         if version < 1 or db.execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok":
             raise self.damaged(f"{path.name} fails its integrity check")
+        db.executescript(_SETTINGS)
         if version < FORMAT_VERSION and not read_only:
             db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 

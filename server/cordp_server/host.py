@@ -12,6 +12,7 @@ from cordp_common.files import PathLike
 from cordp_common.store import Store
 from cordp_common.transport import hosted
 from cordp_common.transport.network import SERVICE_NAME, Address
+from cordp_server import garbage
 from cordp_server.listener import Listener
 from cordp_server.metrics import serve_metrics
 from cordp_server.options import Options
@@ -33,6 +34,7 @@ async def hosting(
     """Serves a session for as long as the block lasts, and yields its runner and address."""
     listener.make_room(options.plan.clients)
     async with AsyncExitStack() as stack:
+        stack.enter_context(garbage.collected_in_small_steps(options.plan.clients))
         store = Store(directory, "server")
         stack.callback(store.close)
         server, address = listener.bind()

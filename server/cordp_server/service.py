@@ -124,11 +124,12 @@ class Service:
         await context.send_initial_metadata(())
         data = bytearray(first.data)
         while part := await calls.read_soon(pb.LayoutPart, context):
-            data += part.data
+            if self._layout is None:  # or else the proposal no longer matters
+                data += part.data
             if len(data) > MAX_LAYOUT_BYTES:
                 limit = f"a layout has at most {MAX_LAYOUT_BYTES:,} bytes"
                 raise RefusedError(Reason.MALFORMED, limit)
-        return await self._agree_layout(calls.parse(pb.Layout, bytes(data)))
+        return await self._agree_layout(self._layout or calls.parse(pb.Layout, bytes(data)))
 
     async def _agree_layout(self, proposal: pb.Layout) -> pb.Layout:
         if self._layout is None:

@@ -1,6 +1,7 @@
 """Live sessions over real gRPC: the roll call, the quorum, the grace, and every way to leave."""
 
 import asyncio
+import json
 import logging
 from contextlib import asynccontextmanager
 
@@ -202,7 +203,7 @@ async def test_an_empty_round_ends_nothing_and_its_clients_try_the_next(lost_rou
         assert [result.round for result in await room.results()] == [2]
 
 
-async def test_a_session_without_any_upload_fails(lost_rounds):
+async def test_a_session_without_any_upload_fails():
     async with live(rated_plan(clients=1, min_responders=1), "a", grace=0) as room:
         await room.clients["a"].membership.seated()
         await room.leave("a")
@@ -244,6 +245,22 @@ async def test_the_server_reports_the_rate_that_it_saw_across_a_restart(
             await work
     assert "dropout rate within rounds: 0.25 (2 of 8 seats" in caplog.text
     assert "--expected-dropout-rate 0.25" in caplog.text
+
+
+@pytest.mark.slow
+async def test_a_released_client_answers_the_roll_call(spawn, released, tmp_path):
+    np.save(tmp_path / "x", np.zeros(6))
+    async with live(rated_plan(clients=3, min_responders=2, rounds=3), "ab", grace=0.05) as room:
+        flags = ("--server", room.address, "--id=old", "--input", tmp_path / "x.npy", "--json")
+        old = spawn("client", *flags, **released)
+        await room.contribute("ab")
+        await room.contribute("ab")
+        await room.leave("b")
+        await room.contribute("a")
+        output, errors = await asyncio.to_thread(old.communicate)
+    assert old.returncode == 0, errors
+    lines = [json.loads(line) for line in output.splitlines()]
+    assert [(it["clients"], it["counted"]) for it in lines] == [(3, True), (3, True), (2, True)]
 
 
 @pytest.mark.parametrize(

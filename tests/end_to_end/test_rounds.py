@@ -65,6 +65,7 @@ async def test_dropouts_after_the_key_exchange_give_the_predicted_error(dropouts
     assert result.standard_error**2 == pytest.approx(result.predicted_mse / plan.dim)
 
 
+@pytest.mark.slow
 async def test_clients_that_never_join_are_planned_away():
     plan = small_plan(clients=8, min_responders=3, dim=30_000)
     async with serving(plan, join_deadline=3, estimator="unbiased") as server:
@@ -76,6 +77,7 @@ async def test_clients_that_never_join_are_planned_away():
     assert_variance(result.estimate, result.predicted_mse / plan.dim)
 
 
+@pytest.mark.slow
 async def test_too_few_joining_is_a_clear_failure_on_both_sides():
     async with serving(small_plan(), join_deadline=2) as server:
         with pytest.raises(cordp.SessionError, match="only 1 of 4 clients joined"):
@@ -93,6 +95,7 @@ async def test_the_timer_ends_a_round_that_everyone_left():
             await all_results(server)
 
 
+@pytest.mark.slow
 async def test_a_client_past_the_deadline_gets_the_result_uncounted():
     async with AsyncExitStack() as stack:
         async with serving(small_plan()) as server:
@@ -121,6 +124,7 @@ async def test_bad_input_and_a_duplicate_id_harm_nobody():
 @pytest.mark.parametrize(
     "dim", [1, CHUNK_BYTES // 8, CHUNK_BYTES - 1, CHUNK_BYTES, CHUNK_BYTES + 1, 5_000_000]
 )
+@pytest.mark.slow
 async def test_sizes_at_chunk_boundaries_and_above_the_grpc_cap(dim):
     plan = sharp_plan(clients=2, min_responders=1, dim=dim)
     vector = np.zeros(dim)
@@ -150,6 +154,7 @@ async def test_many_rounds_and_bounded_retention():
         np.testing.assert_allclose(result.estimate, 0.015 * result.round, atol=0.01)
 
 
+@pytest.mark.slow
 async def test_a_slow_reader_of_rounds_misses_none():
     async def play(address):
         async with cordp.Client(address, id="only") as client:
@@ -219,6 +224,7 @@ async def test_blocking_clients_in_plain_threads(caplog):
     assert not [error for error in errors if "PollerCompletionQueue" not in error]
 
 
+@pytest.mark.slow
 async def test_a_client_waits_for_a_server_that_starts_late_or_restarts_before_the_roster():
     address, plan = free_address(), small_plan(clients=2, min_responders=2)
     early = asyncio.create_task(contribute(address, "early", np.zeros(6)))
@@ -261,6 +267,7 @@ async def test_a_client_outside_its_block_says_so():
                 await call
 
 
+@pytest.mark.slow
 async def test_an_idle_client_is_not_cut_off(monkeypatch, caplog):
     """With every keepalive time thirty times shorter, five seconds stand for minutes."""
     scaled = [(name, v // 30 if name.endswith("_ms") else v) for name, v in KEEPALIVE_OPTIONS]

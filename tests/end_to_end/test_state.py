@@ -177,6 +177,7 @@ def test_a_missing_or_truncated_database_is_never_taken_for_a_new_one(tmp_path, 
         ClientState(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_is_either_harmless_or_reported(tmp_path):
     sessions, upload = spent_state(tmp_path)
     path, chance, reported = tmp_path / "client.sqlite", random.Random(0), 0

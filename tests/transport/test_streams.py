@@ -20,7 +20,17 @@ from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.sums import Sum
 from cordp_server.intake import Intake
 from cordp_server.service import Service
-from support import all_results, contribute, raw_clients, refusal, serving, small_plan
+from support import (
+    all_results,
+    contribute,
+    eventually,
+    free_address,
+    raw_clients,
+    refusal,
+    runner_of,
+    serving,
+    small_plan,
+)
 
 ALONE = {"clients": 1, "min_responders": 1}
 ZERO = np.zeros(6)
@@ -196,12 +206,20 @@ async def test_a_model_of_18_000_arrays():
     ):
         model = {name: np.array(value) for name, value in model.items()}
         first = asyncio.create_task(contribute(server.address, "a", model))
-        await server._started()[0].activity.until(
-            lambda: (current := server._started()[0].session.round) and current.receipts
-        )
+        await eventually(lambda: runner_of(server).session.structure.layout)
         with pytest.raises(cordp.InputError, match=f"{odd}' has shape"):
             await second.contribute(model | {odd: np.zeros((1, 1))})
         assert (await second.contribute(model)).estimate.keys() == (await first).estimate.keys()
+
+
+@pytest.mark.slow
+async def test_a_released_server_is_named_as_too_old_for_a_large_layout(spawn, released):
+    address = free_address()
+    spawn("serve", "--listen", address, "--clients=2", "--dim=2", "--epsilon=1", **released)
+    async with cordp.Client(address, id="a", retry_for=240) as client:
+        with pytest.raises(cordp.SessionError, match="needs a newer cordp server"):
+            await client.contribute(layers(**{"w" * 2**20 + "1": 1, "w" * 2**20 + "2": 1}))
+        assert not client._client.membership.participant.spent
 
 
 async def test_a_layout_in_parts_has_a_limit(monkeypatch):

@@ -227,6 +227,7 @@ def reasons_given(address, method, calls):
 
 
 @pytest.mark.parametrize("method", pb.DESCRIPTOR.services_by_name["Aggregator"].methods_by_name)
+@pytest.mark.slow
 async def test_fuzzed_messages_get_only_typed_refusals(method):
     chance, plan = random.Random(method), small_plan(dim=8, min_responders=4, rounds=2)
     async with serving(plan) as server, raw_clients(server.address, 4) as raw:
