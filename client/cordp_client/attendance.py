@@ -86,13 +86,14 @@ class _Stream:
         self._requests.put_nowait(request)
 
     async def read(self) -> pb.Status | None:
-        if (status := await self._call.read()) is grpc.aio.EOF:
+        status: pb.Status = await self._call.read()
+        if status is grpc.aio.EOF:
             return None
         if status.failure:
             raise SessionError(f"the session failed: {printable(status.failure[:400])}")
         self._status = status
         self._changes.notify()
-        return self._status
+        return status
 
     async def carry(self, upload: Upload, layout: bytes) -> bool:
         """Sends the upload if the server takes it here. True once its round has closed."""

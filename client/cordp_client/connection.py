@@ -106,17 +106,22 @@ class Connection:
         size = f"the names and shapes of {len(request.layout.arrays):,} arrays take {len(data):,}"
         if len(data) > MAX_LAYOUT_BYTES:
             raise InputError(f"{size} bytes, above the limit of {MAX_LAYOUT_BYTES:,}")
-        parts = [pb.LayoutPart(credentials=request.credentials)]
-        for start in range(0, len(data), CHUNK_BYTES):
-            parts.append(pb.LayoutPart(data=data[start : start + CHUNK_BYTES]))
+        starts = range(0, len(data), CHUNK_BYTES)
+        parts = [pb.LayoutPart(data=data[start : start + CHUNK_BYTES]) for start in starts]
+        parts[0].credentials.CopyFrom(request.credentials)
 
         async def send() -> pb.Layout:
+            call = self.stub.DeclareInParts()
             try:
-                reply: pb.Layout = await self._send(self.stub.DeclareInParts(), parts)
+                # gRPC hides a refusal that arrives during a write, as an older server's would.
+                is_ready = wire.READY_HEADER in (key for key, _ in await call.initial_metadata())
+                reply: pb.Layout = await self._send(call, parts if is_ready else ())
             except grpc.aio.AioRpcError as error:
                 if error.code() is not grpc.StatusCode.UNIMPLEMENTED:
                     raise
                 raise SessionError(f"{size} bytes, which needs a newer cordp server") from None
+            finally:
+                call.cancel()
             return reply
 
         return await self._retry(send)

@@ -42,10 +42,12 @@ class _Collector:
         for name, meaning, value in (
             ("clients_joined", "Clients that have joined", len(session.registry.entries)),
             ("clients_connected", "Clients connected now", session.gathering.size),
+            ("clients_ready", "Answers to the roll call", len(session.gathering.waiting)),
             ("rounds_closed", "Rounds that have closed", session.closed),
             ("uploads", "Uploads in the open round", len(current.receipts) if current else 0),
             ("staged_bytes", "Bytes of uploads in transit", self._runner.staging.size),
             ("responders", "Responders in the last result", len(last.receipts) if last else 0),
+            ("dropout_rate", "Share of seats that gave no upload", session.dropouts.rate),
             ("predicted_mse", "Of the last result", last.result.predicted_mse if last else 0),
         ):
             yield GaugeMetricFamily(f"cordp_{name}", meaning, value)

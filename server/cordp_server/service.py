@@ -119,9 +119,9 @@ class Service:
         return await self._agree_layout(request.layout)
 
     async def _declare_in_parts(self, _: Any, context: Any) -> pb.Layout:
+        await context.send_initial_metadata(((wire.READY_HEADER, "1"),))
         first = await calls.read_first(pb.LayoutPart, context)
         calls.caller(self._session, first.credentials)
-        await context.send_initial_metadata(())
         data = bytearray(first.data)
         while part := await calls.read_soon(pb.LayoutPart, context):
             if self._layout is None:  # or else the proposal no longer matters

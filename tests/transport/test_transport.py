@@ -175,7 +175,7 @@ async def test_metrics():
         await refusal(raw[1].upload(b""))
         with await asyncio.to_thread(opener.open, f"http://{address}/metrics") as reply:
             lines = reply.read().decode().splitlines()
-    assert {"cordp_clients_joined 4.0", "cordp_uploads 1.0"} <= set(lines)
+    assert {"cordp_clients_joined 4.0", "cordp_uploads 1.0", "cordp_dropout_rate 0.0"} <= set(lines)
     assert 'cordp_refusals_total{reason="WRONG_SIZE"} 1.0' in lines
 
 

@@ -30,7 +30,8 @@ class Sum:
 
     def estimate(self) -> Floats:
         with np.errstate(all="ignore"):  # whoever did not choose `scale` checks the outcome
-            return np.multiply(self._integers(), self.scale, dtype=np.float64)
+            estimate: Floats = np.multiply(self._integers(), self.scale, dtype=np.float64)
+        return estimate
 
     def _integers(self) -> NDArray[np.signedinteger[Any]]:
         native = _native(self.width)
@@ -39,7 +40,7 @@ class Sum:
         # Each value goes in the high bytes, so that shifting it down extends its sign.
         rows = np.zeros((len(self.data) // self.width, native), np.uint8)
         rows[:, spare:] = np.frombuffer(self.data, np.uint8).reshape(-1, self.width)
-        return rows.view(f"<i{native}").ravel() >> (8 * spare)
+        return np.asarray(rows.view(f"<i{native}").ravel() >> (8 * spare))
 
 
 def _native(width: int) -> int:

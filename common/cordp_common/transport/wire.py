@@ -18,6 +18,7 @@ from cordp_common.transport.schema import ArraySpec, Column, Layout
 from cordp_common.transport.sums import Sum
 
 REASON_TRAILER = "cordp-reason"
+READY_HEADER = "cordp-ready"
 
 # A plan's fields that have a default are left off the wire while they hold it.
 _PLAN_DEFAULTS = {f.name: f.default for f in fields(Settings) if f.default is not MISSING}

@@ -125,8 +125,8 @@ class AggregatorServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def DeclareInParts(self, request_iterator, context):
-        """Declare, for a layout too large for one message. The first message has only the credentials.
-        The client waits for the server's initial metadata, then sends the parts.
+        """Declare, for a layout too large for one message. The server's initial metadata comes at once,
+        with `cordp-ready: 1`. A client waits for that, as an older server refuses the call instead.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
