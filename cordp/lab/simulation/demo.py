@@ -140,9 +140,11 @@ async def close_when_in(
     runner: Runner, responders: Callable[[int], int], progress: Progress
 ) -> None:
     """Brings each round's deadline forward once only its dropouts are missing."""
-    session = runner.session
+    session, clients = runner.session, runner.session.terms.plan.clients
     while not session.is_finished:
-        progress("keys exchanged", session.registry.arrivals, session.terms.plan.clients)
+        progress(
+            "keys exchanged", clients if session.opened else session.registry.arrivals, clients
+        )
         if current := session.round:
             expected = responders(current.number)
             progress("uploads", len(current.receipts), expected)
