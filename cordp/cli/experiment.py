@@ -53,17 +53,15 @@ class DataFlags:
 
 @dataclass(frozen=True)
 class Experiment:
-    """A plan, with one vector for each of its clients, or with rows to deal to them."""
+    """A kind of data, with a vector for each of its clients, or with rows to deal to them."""
 
-    plan: "Plan"
+    kind: "Kind"
     vectors: "Floats"
     columns: tuple[Column, ...] = ()
 
     @property
-    def kind(self) -> "Kind":
-        from cordp import kinds
-
-        return kinds.choose(self.plan, columns=self.columns)
+    def plan(self) -> "Plan":
+        return self.kind.plan
 
 
 def load_experiment(
@@ -74,6 +72,7 @@ def load_experiment(
     epsilon: float | None = None,
 ) -> Experiment:
     """The rows of the file or the dataset, and their plan. `epsilon` is the default budget."""
+    from cordp import kinds
     from cordp.lab.simulation import datasets
 
     if data.split_by is not None or data.directory is not None:
@@ -93,7 +92,8 @@ def load_experiment(
     plan = (_plan_to_deal if is_dealt else _plan_a_row_each)(
         flags, len(rows), rows.shape[1], epsilon
     )
-    return Experiment(plan, into_ball(rows, columns, plan.clip) if columns else rows, columns)
+    kind = kinds.choose(plan, columns=columns)
+    return Experiment(kind, into_ball(rows, columns, plan.clip) if columns else rows, columns)
 
 
 def run_study(
@@ -122,6 +122,7 @@ def run_study(
 
 
 def _synthetic(flags: PlanFlags, rng: "np.random.Generator", epsilon: float | None) -> Experiment:
+    from cordp import kinds
     from cordp.lab.simulation import datasets
 
     if flags.adjacency == "row":
@@ -135,7 +136,7 @@ def _synthetic(flags: PlanFlags, rng: "np.random.Generator", epsilon: float | No
             "lower --rows or --dim, or use cordp plan"
         )
     count = plan.rows or plan.clients
-    return Experiment(plan, datasets.synthetic(count, plan.dim, plan.clip, rng))
+    return Experiment(kinds.choose(plan), datasets.synthetic(count, plan.dim, plan.clip, rng))
 
 
 def _plan_a_row_each(flags: PlanFlags, rows: int, dim: int, epsilon: float | None) -> "Plan":

@@ -128,7 +128,8 @@ async def _end_roll_call(runner: Runner, present: int) -> None:
 
 def patient_server(options: Options) -> AbstractAsyncContextManager[tuple[Runner, Address]]:
     """A server on loopback whose deadlines do not depend on how fast this machine is."""
-    options = replace(options, deadline=_PATIENCE_SECONDS, join_deadline=_PATIENCE_SECONDS)
+    patience = _PATIENCE_SECONDS
+    options = replace(options, deadline=patience, join_deadline=patience, grace=patience)
     return hosting(options, Listener(address=Address("127.0.0.1", 0), shared=True), None, None)
 
 
