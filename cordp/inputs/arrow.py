@@ -16,6 +16,9 @@ TEXT = pa.large_string()
 """The type of all text here. Bytes that are not UTF-8 are left in it as they are."""
 
 Mask = NDArray[np.bool_]
+_MANY_TEXTS = 10_000
+_ODD_FACTOR = np.uint64(0x9E3779B97F4A7C15)
+_LOW_BYTES = np.array([256**size - 1 for size in range(9)], np.uint64)
 _TEXTUAL = (
     pa.string(),
     pa.large_string(),
@@ -75,6 +78,11 @@ def parts(texts: pa.Array) -> tuple[NDArray[np.int64], bytes]:
     return ends - ends[0], bytes(memoryview(data or b"")[ends[0] : ends[-1]])
 
 
+def end_in_digits(ends: NDArray[np.int64], data: bytes) -> Mask:
+    last = np.frombuffer(data or b" ", np.uint8)[ends[1:] - 1]
+    return (last >= ord("0")) & (last <= ord("9")) & (ends[1:] > ends[:-1])
+
+
 def from_parts(ends: NDArray[np.int64], data: bytes, valid: Mask | None = None) -> pa.Array:
     bits = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
     buffers = [bits, pa.py_buffer(ends), pa.py_buffer(data)]
@@ -119,8 +127,34 @@ def distinct(array: pa.Array) -> tuple[NDArray[np.int32], pa.Array]:
     return to_numbers(encoded.indices, np.int32), encoded.dictionary
 
 
+def distinct_texts(texts: pa.Array) -> tuple[NDArray[np.int32], pa.Array]:
+    """As `distinct`, but faster for ids: a text with a fingerprint of its own needs no hashing."""
+    if len(texts) < _MANY_TEXTS:
+        return distinct(texts)
+    prints = _fingerprints(texts)
+    order = prints.argsort()
+    same = np.flatnonzero(np.diff(prints[order]) == 0)
+    shared = np.zeros(len(texts), bool)
+    shared[order[same]] = shared[order[same + 1]] = True
+    shared_codes, values = distinct(take(texts, np.flatnonzero(shared)))
+    codes = np.cumsum(~shared, dtype=np.int32) + np.int32(len(values) - 1)
+    codes[shared] = shared_codes
+    return codes, pa.concat_arrays([values, take(texts, np.flatnonzero(~shared))])
+
+
 def take(array: pa.Array, indexes: NDArray[Any]) -> pa.Array:
     return array.take(from_numbers(indexes))
+
+
+def _fingerprints(texts: pa.Array) -> NDArray[np.uint64]:
+    """A mix of each text's first and last eight bytes. Equal texts have equal ones."""
+    ends, data = parts(texts)
+    words = np.ndarray(len(data) + 1, "<u8", data + bytes(8), strides=(1,))
+    sizes = np.minimum(np.diff(ends), 8)
+    prints: NDArray[np.uint64] = words[ends[:-1]] * _ODD_FACTOR + words[ends[1:] - sizes]
+    # The low bytes of a sum or product depend on low bytes alone, so this drops the next text's.
+    prints &= _LOW_BYTES[sizes]
+    return prints
 
 
 def _from_parts(cells: Sequence[str | bytes], data: bytes) -> pa.Array:

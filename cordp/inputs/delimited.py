@@ -9,6 +9,7 @@ import csv
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, islice
 
 import pyarrow as pa
@@ -19,12 +20,20 @@ from cordp.inputs.body import SUMMARY_WORDS, Body
 from cordp.inputs.cells import Notation
 from cordp.inputs.grid import HEAD_ROWS, Grid, find_shape
 from cordp.inputs.request import Block, Choice, Request, Source
-from cordp.inputs.separators import NO_SEPARATOR, SPACE, find_separator, head_grid, split
+from cordp.inputs.separators import (
+    NO_SEPARATOR,
+    SEPARATORS,
+    SPACE,
+    find_separator,
+    head_grid,
+    split,
+)
 from cordp_common.errors import InputError
 
 _DECLARATION = re.compile(rb'"?sep=([^\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
 _HEAD_LINES = 5 * HEAD_ROWS
 _FEWEST_HEAD_LINES = 8
+_ARROW_SEPARATORS = SEPARATORS + NO_SEPARATOR
 _WIDEST_FOR_ARROW = 2000  # Its cost for each column outweighs its speed in wider rows.
 _WORDS = "|".join(
     "".join(f"\\x{byte:02x}" for byte in spelling.encode())
@@ -35,7 +44,7 @@ _WORDS = "|".join(
 _ODD_LINE = rf"(?m)^(?:(?:[^0-9A-Za-z\n]|\(.*\)|\[.*\])*\n|[^0-9A-Za-z\n]*(?i:{_WORDS})[^A-Za-z])"
 
 
-def read_delimited(blocks: Iterator[bytes], request: Request) -> Source:
+def read_delimited(blocks: Iterator[bytes], file_bytes: int, request: Request) -> Source:
     """The table in CSV, TSV or space-separated text, with rows numbered as a spreadsheet does."""
     declared, start = _declaration(_start(blocks))
     *head, rest = start.split(b"\n", _HEAD_LINES)
@@ -47,7 +56,12 @@ def read_delimited(blocks: Iterator[bytes], request: Request) -> Source:
     above = _lines_in(lines, separator, body.starts_after)
     splitter = _Splitter(chain([b"\n".join([*head[above:], rest])], blocks), separator, body)
     read = splitter.leniently() if request.lenient else splitter.strictly(shape.choice)
-    return Source(shape.choice, read, _notation(separator, request), laid_out=True)
+    # Each number has a separator, which bounds the guess if the first lines are mostly blank.
+    line_bytes = max(len(start) / (start.count(b"\n") + 1), len(shape.choice.numbers), 1)
+    expected = int(1.25 * file_bytes / line_bytes)
+    return Source(
+        shape.choice, _ahead(read), _notation(separator, request), expected, laid_out=True
+    )
 
 
 def split_text(text: str) -> tuple[Grid, Notation]:
@@ -65,6 +79,15 @@ def _declaration(start: bytes) -> tuple[str | None, bytes]:
 
 def _notation(separator: str, request: Request) -> Notation:
     return Notation(request.options.decimal, separator in (",", SPACE, NO_SEPARATOR))
+
+
+def _ahead(blocks: Iterator[Block]) -> Iterator[Block]:
+    """Splits the next block while this one is converted. Arrow holds no lock for either."""
+    with ThreadPoolExecutor(1) as worker:
+        coming = worker.submit(next, blocks, None)
+        while block := coming.result():
+            coming = worker.submit(next, blocks, None)
+            yield block
 
 
 def _start(blocks: Iterator[bytes]) -> bytes:
@@ -159,29 +182,33 @@ class _Splitter:
 
     def _in_bulk(self, block: bytes, choice: Choice) -> Block | None:
         """The block's cells, if all its lines are plain rows of one width."""
-        if not self._is_plain(block):
+        if self._separator not in _ARROW_SEPARATORS or not self._is_well_quoted(block):
             return None
         first = head_grid(_lines(block[: block.index(b"\n") + 1]), self._separator).rows
         width = len(first[0]) if first else 0
         empty = self._body.must_be_empty(width)
         if empty is None or width > _WIDEST_FOR_ARROW:
             return None
-        columns = self._columns(block, width, sorted({*choice.numbers, *choice.labels, *empty}))
+        columns = self._columns(block, width, sorted({0, *choice.numbers, *choice.labels, *empty}))
         if columns is None or any(arrow.parts(columns[at])[1].strip() for at in empty):
             return None
-        numbers = self._next_numbers(len(next(iter(columns.values()))))
+        if self._has_odd_line(block, columns[0]):
+            return None
+        numbers = self._next_numbers(len(columns[0]))
         self._body.passed(self._row)
         return Block.of_columns(numbers, columns, choice)
 
-    def _is_plain(self, block: bytes) -> bool:
-        if self._separator not in ("\t", ";", "|", ",", NO_SEPARATOR):
-            return False
-        odd = _ODD_LINE + (r"|[\t;|, ]\n" if self._separator == NO_SEPARATOR else "")
+    def _is_well_quoted(self, block: bytes) -> bool:
+        """Whether quotes only enclose whole cells, each on one line."""
         mark = f"\\x{ord(self._separator):02x}"
-        well_quoted = rf'\A(?:(?:"(?:[^"\n]|"")*"|[^"\n{mark}]*)[\n{mark}])*\z'
-        return not arrow.contains(block, odd) and (
-            b'"' not in block or arrow.contains(block, well_quoted)
-        )
+        cells = rf'\A(?:(?:"(?:[^"\n]|"")*"|[^"\n{mark}]*)[\n{mark}])*\z'
+        return b'"' not in block or arrow.contains(block, cells)
+
+    def _has_odd_line(self, block: bytes, first_cells: pa.Array) -> bool:
+        if arrow.end_in_digits(*arrow.parts(first_cells)).all():
+            return False
+        stray = r"|[\t;|, ]\n" if self._separator == NO_SEPARATOR else ""
+        return arrow.contains(block, _ODD_LINE + stray)
 
     def _columns(self, block: bytes, width: int, chosen: list[int]) -> dict[int, pa.Array] | None:
         names = list(map(str, chosen))
@@ -193,7 +220,7 @@ class _Splitter:
                     block_size=len(block) + 1,
                     use_threads=False,
                 ),
-                pyarrow.csv.ParseOptions(delimiter=self._separator),
+                pyarrow.csv.ParseOptions(delimiter=self._separator, ignore_empty_lines=False),
                 pyarrow.csv.ConvertOptions(
                     include_columns=names,
                     column_types=dict.fromkeys(names, arrow.TEXT),

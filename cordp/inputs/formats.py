@@ -114,11 +114,12 @@ def _source(stream: BinaryIO, kind: str, suffix: str, request: Request) -> Sourc
         return readers[kind](stream, request)
     if kind != "text":
         return read_statistical(stream, kind, request)
+    size = stream.seek(0, io.SEEK_END)
     rest = read_blocks(stream, request)
     first = next(rest, b"")
     blocks = chain([first], rest)
     if not _is_json(first, suffix):
-        return read_delimited(blocks, request)
+        return read_delimited(blocks, size, request)
     text = b"".join(blocks).rstrip(b"\n").decode("utf-8", "surrogateescape")
     return read_json(text, request, by_line=suffix in (".jsonl", ".ndjson"))
 

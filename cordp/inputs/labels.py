@@ -29,6 +29,9 @@ class LabelColumn:
         self._blocks: list[tuple[_Codes, pa.Array]] = []
 
     def add(self, rows: Sequence[int], cells: Cells) -> None:
+        if self._holds_ids() and isinstance(cells, pa.Array) and arrow.is_text(cells):
+            self._blocks.append((np.arange(len(cells), dtype=np.int32), arrow.as_text(cells)))
+            return
         codes, values = _encode(cells)
         if isinstance(values, list):
             texts = list(map(label_text, values))
@@ -46,7 +49,7 @@ class LabelColumn:
             spellings = arrow.from_texts(
                 [value_labels.get(t, t) for t in arrow.to_texts(spellings)]
             )
-        recoded, values = arrow.distinct(self._trimmed(spellings))
+        recoded, values = arrow.distinct_texts(self._trimmed(spellings))
         parts, start = [np.empty(0, np.int32)], 0
         for codes, texts in self._blocks:
             parts.append(recoded[start : (start := start + len(texts))][codes])
@@ -55,6 +58,12 @@ class LabelColumn:
         if len(values) <= _LISTED_VALUES:
             return Labels(np.concatenate(parts), values.to_pylist(), aliases)
         return _ManyLabels(np.concatenate(parts), _Texts(values), aliases)
+
+    def _holds_ids(self) -> bool:
+        """Whether the first block's values hardly repeat, so that encoding a block saves nothing."""
+        return any(
+            2 * len(texts) > len(codes) > _LISTED_VALUES / 10 for codes, texts in self._blocks[:1]
+        )
 
     def _trimmed(self, texts: pa.Array) -> pa.Array:
         try:

@@ -16,7 +16,7 @@ from cordp.inputs.cells import DOUBTS, SHOWS, Notation, Sign, is_number, label_t
 from cordp.inputs.faults import Fault, place
 from cordp.inputs.names import name_key
 from cordp.inputs.parsing import parse
-from cordp.inputs.request import Block, Cells, Choice, Request
+from cordp.inputs.request import Block, Request, Source
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError
 
@@ -25,48 +25,68 @@ _Signs = NDArray[np.uint8]
 
 
 class NumberColumns:
-    def __init__(self, choice: Choice, notation: Notation, request: Request) -> None:
+    def __init__(self, source: Source, request: Request) -> None:
         self.faults: dict[int, Fault] = {}
-        self._choice, self._notation, self._lenient = choice, notation, request.lenient
+        self._choice, self._notation, self._lenient = (
+            source.choice,
+            source.notation,
+            request.lenient,
+        )
         self._codes = {
             column: request.missing[name]
             for column, name in enumerate(request.numbers)
             if request.missing.get(name)
         }
-        self._blocks: list[tuple[Floats, _Signs | None]] = []
+        # Room that is never written takes no memory, and saves copying the table at the end.
+        self._matrix = np.empty((len(source.choice.numbers), source.expected_rows))
+        self._rows = 0
+        self._in_doubt: list[tuple[slice, _Signs]] = []
         self._first: dict[Sign, str] = {}
 
     def add(self, block: Block) -> None:
-        shape = len(self._choice.numbers), len(block.rows)
-        values, signs = (flat.reshape(shape) for flat in self._parse(block.numbers, shape))
+        values, signs = self._parse(block)
         signs[np.isinf(values)] = Sign.UNREADABLE
         if self._lenient:
             signs[signs >= Sign.POINT_OR_THOUSANDS] = Sign.UNREADABLE
         if signs.any():
             self._note_unreadable(block, values, signs)
             self._note_marks(block.rows, signs)
-        in_doubt = any((signs == sign).any() for sign in DOUBTS.values())
-        self._blocks.append((values, signs if in_doubt else None))
+        span = self._append(values)
+        if any((signs == sign).any() for sign in DOUBTS.values()):
+            self._in_doubt.append((span, signs))
 
     def finish(self) -> Floats:
         """Columns x rows, with NaN where a value is missing."""
-        grouping = self._grouping()
-        for values, signs in self._blocks:
-            if signs is not None:
-                grouped = signs == grouping
-                values[grouped] = np.rint(values[grouped] * 1000)
-        matrix = self._joined()
+        matrix, grouping = self._matrix[:, : self._rows], self._grouping()
+        for span, signs in self._in_doubt:
+            values, grouped = matrix[:, span], signs == grouping
+            values[grouped] = np.rint(values[grouped] * 1000)
         for column, codes in self._codes.items():
             matrix[column, np.isin(matrix[column], _code_values(codes))] = np.nan
         return matrix
 
-    def _parse(self, pieces: Sequence[Cells], shape: tuple[int, int]) -> tuple[Floats, _Signs]:
-        values, signs = np.empty(shape[0] * shape[1]), np.empty(shape[0] * shape[1], np.uint8)
+    def _parse(self, block: Block) -> tuple[Floats, _Signs]:
+        shape = len(self._matrix), len(block.rows)
+        values, signs = np.empty(shape), np.empty(shape, np.uint8)
         start, settled = 0, self._settled()
-        for cells in pieces:
+        for cells in block.numbers:
             span = slice(start, start := start + len(cells))
-            values[span], signs[span] = parse(cells, self._notation, settled)
+            values.reshape(-1)[span], signs.reshape(-1)[span] = parse(
+                cells, self._notation, settled
+            )
         return values, signs
+
+    def _append(self, values: Floats) -> slice:
+        start, end = self._rows, self._rows + values.shape[1]
+        if not self._matrix.shape[1]:
+            self._matrix = values
+        else:
+            if end > self._matrix.shape[1]:
+                full, self._matrix = self._matrix, np.empty((len(values), 2 * end))
+                self._matrix[:, :start] = full[:, :start]
+            self._matrix[:, start:end] = values
+        self._rows = end
+        return slice(start, end)
 
     def _settled(self) -> str | None:
         if self._lenient:  # No cell may settle anything for another.
@@ -117,18 +137,6 @@ class NumberColumns:
                 f"{doubtful}: the separator may mark decimals or thousands; {_DECIMAL_FIX}"
             )
         return None
-
-    def _joined(self) -> Floats:
-        """Frees each block as it is copied, so that the table is never held twice."""
-        if len(self._blocks) == 1:
-            return self._blocks.pop()[0]
-        end = sum(values.shape[1] for values, _ in self._blocks)
-        matrix = np.empty((len(self._choice.numbers), end))
-        while self._blocks:
-            values, _ = self._blocks.pop()
-            matrix[:, end - values.shape[1] : end] = values
-            end -= values.shape[1]
-        return matrix
 
 
 def _code_values(codes: Sequence[float | str]) -> list[float]:

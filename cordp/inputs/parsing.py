@@ -74,8 +74,7 @@ def _parse_texts(texts: pa.Array, notation: Notation, settled: str | None) -> Pa
 
 def _read_plain(ends: NDArray[np.int64], data: bytes) -> tuple[Floats, Mask]:
     """The values of the cells that are digits with at most a point, and which those are."""
-    last = np.frombuffer(data or b" ", np.uint8)[ends[1:] - 1]
-    plain = (last >= ord("0")) & (last <= ord("9")) & (ends[1:] > ends[:-1])
+    plain = arrow.end_in_digits(ends, data)
     try:  # Mostly, every cell that ends in a digit is one.
         values = arrow.from_parts(ends, data, plain).cast(pa.float64())
     except pa.ArrowInvalid:

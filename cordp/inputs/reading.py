@@ -43,7 +43,7 @@ def read(data: object, request: Request) -> Reading:
 
 
 def gather(source: Source, request: Request) -> Reading:
-    numbers = NumberColumns(source.choice, source.notation, request)
+    numbers = NumberColumns(source, request)
     labels = {name: LabelColumn(name, request) for name in request.labels}
     last_row = 0
     for block in filter(lambda block: len(block.rows), source.blocks):

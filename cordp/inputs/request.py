@@ -138,6 +138,8 @@ class Source:
     choice: Choice
     blocks: Iterable[Block] = field(repr=False)
     notation: Notation
+    expected_rows: int = 0
+    """A guess, better too high than too low."""
     laid_out: bool = False
     """Whether the table was laid out for people to read, so that it may end in totals."""
     sheet: str | None = None

@@ -39,6 +39,7 @@ def read_blocks(stream: BinaryIO, request: Request) -> Iterator[bytes]:
     Digits are the same in all code pages, so bytes that are not UTF-8 matter only in names and
     labels. A code page is used if it spells the wanted names. Otherwise such bytes are left.
     """
+    stream.seek(0)
     sample = stream.read(_SAMPLE_BYTES)
     stream.seek(0)
     chunks: Iterable[bytes] = iter(partial(stream.read, BLOCK_BYTES), b"")

@@ -70,12 +70,14 @@ def test_long_integers_in_json_stay_apart(read):
     assert found.aliases == {"true": "1"}
 
 
-def test_many_labels(read):
-    found = read("id,x\nNA,1\n" + "".join(f"p{n},1\n" for n in range(12_000)), labels=["id"])
-    labels = found.labels["id"]
-    assert (len(labels.values), labels.values[labels.codes[-1]]) == (12_001, "p11999")
-    assert labels.values[:2] == labels.arrow()[:2].to_pylist() == ["NA", "p0"]
-    assert np.flatnonzero(labels.missing()).tolist() == [0]
+def test_many_labels(read, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 20_000)
+    alike = [f"hospital{n}-patient" for n in range(3)]
+    ids = [*(f"p{n}" for n in range(12_000)), "NA", "", "p7", "p11999", *alike, "", *alike]
+    labels = read("id,x\n" + "".join(f"{id},1\n" for id in ids), labels=["id"]).labels["id"]
+    assert texts(labels) == ids
+    assert sorted(labels.values[:]) == sorted(labels.arrow().to_pylist()) == sorted(set(ids))
+    assert sorted(labels.values[at] for at in np.flatnonzero(labels.missing())) == ["", "NA"]
 
 
 def test_a_label_with_a_decimal_comma_has_its_number_as_an_alias(read):
