@@ -3,8 +3,6 @@
 import asyncio
 from typing import Any
 
-import grpc
-
 from cordp_common.errors import Reason, RefusedError
 from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES
 from cordp_common.planning.plan import Plan
@@ -92,8 +90,8 @@ class Attendant:
                 await runner.writer.stored()
             try:
                 await self._context.write(status)
-            except (grpc.aio.BaseError, asyncio.InvalidStateError):
-                return False  # the client has gone
+            except calls.GONE:
+                return False
             if status.HasField("result"):
                 runner.served(self._id, status.result.header.round)
         return not is_last

@@ -14,6 +14,9 @@ from cordp_server.staging import STALL_SECONDS
 
 M = TypeVar("M", bound=Message)
 
+GONE = (grpc.aio.BaseError, asyncio.InvalidStateError)
+"""What a write raises when the client has gone."""
+
 
 def parse(kind: type[M], data: bytes) -> M:
     try:

@@ -47,7 +47,7 @@ class Intake:
         async with self._counting:
             payload = await offload(staged.size, load)
             if current := self._session.count_upload(claim, payload, now()):
-                staged.hand_over()
+                staged.is_kept = True
                 self._runner.writer.soon()  # even if this call is cancelled
                 self._runner.activity.notify()
                 await offload(staged.size, current.add_up)

@@ -5,6 +5,7 @@ No reply goes out before the changes that it speaks of are stored.
 
 import logging
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -157,11 +158,12 @@ class Service:
             published = None
         if request.round > self._runner.news.closed:
             await self._writer.stored()
-        if published is None:
-            await context.write(pb.ResultChunk(header=pb.ResultHeader(round=request.round)))
-        else:
-            await self._send(context, published, client_id, request.compact)
-        self._runner.served(client_id, request.round)
+        with suppress(*calls.GONE):
+            if published is None:
+                await context.write(pb.ResultChunk(header=pb.ResultHeader(round=request.round)))
+            else:
+                await self._send(context, published, client_id, request.compact)
+            self._runner.served(client_id, request.round)
 
     async def _send(
         self, context: Any, published: Published, client_id: str, compact: bool

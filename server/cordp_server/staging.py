@@ -1,21 +1,18 @@
 """Uploads in transit. None is counted until it is whole, so their bytes need a bounded home."""
 
 import asyncio
-import tempfile
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO
 
 from cordp_common.errors import Reason, RefusedError
-from cordp_server import upload_files
+from cordp_server.spill import Spill
 
 STALL_SECONDS = 30.0
 _STALL_SECONDS_WHEN_FULL = 2.0
 _IN_MEMORY_BYTES = 24 * 1024 * 1024
 _CHUNK_OVERHEAD = 64
-_READ_BYTES = 1024 * 1024
 
 
 class Staging:
@@ -61,13 +58,17 @@ class StagedUpload:
     def __init__(self, staging: Staging, timer: asyncio.Timeout) -> None:
         self.size = 0
         self.last_active = asyncio.get_running_loop().time()
-        self.file: Path | None = None
-        """That file, if it is in the state directory, where it can stay as the stored upload."""
+        self.is_kept = False
+        """Whether `file` now belongs to the server's state."""
         self._staging, self._timer = staging, timer
         self._is_timed = True
         self._chunks: list[bytes] = []
         self._in_memory = 0
-        self._overflow: IO[bytes] | None = None
+        self._spill: Spill | None = None
+
+    @property
+    def file(self) -> Path | None:
+        return None if self._spill is None else self._spill.path
 
     async def append(self, chunk: bytes) -> None:
         staging = self._staging
@@ -78,11 +79,11 @@ class StagedUpload:
         self._chunks.append(chunk)
         self._in_memory += len(chunk) + _CHUNK_OVERHEAD
         staging.in_memory += len(chunk) + _CHUNK_OVERHEAD
-        if self._overflow is None and staging.in_memory <= _IN_MEMORY_BYTES:
+        if self._spill is None and staging.in_memory <= _IN_MEMORY_BYTES:
             return
+        self._spill = self._spill or Spill(staging.directory)
         try:
-            self._overflow = self._overflow or self._create()
-            await asyncio.to_thread(_write, self._overflow, self._release())
+            await asyncio.to_thread(self._spill.write, self._release())
         except OSError as error:
             message = f"the server cannot stage the upload: {error.strerror}"
             raise RefusedError(Reason.BUSY, message) from None
@@ -93,15 +94,7 @@ class StagedUpload:
         self._is_timed = False
 
     def chunks(self) -> list[bytes]:
-        if self._overflow is None:
-            return self._chunks
-        self._overflow.seek(0)
-        return list(iter(partial(self._overflow.read, _READ_BYTES), b""))
-
-    def hand_over(self) -> None:
-        """Leaves `file` to the server's state."""
-        self.file = None
-        self._close()
+        return self._chunks if self._spill is None else self._spill.read()
 
     def evict(self) -> None:
         self._reschedule(0)
@@ -110,33 +103,15 @@ class StagedUpload:
     def discard(self) -> None:
         self._staging.size -= self.size
         self._release()
-        self._close()
-        if self.file is not None:
-            with suppress(OSError):  # the next start removes it
-                upload_files.remove([self.file])
+        if self._spill is not None:
+            close = partial(self._spill.close, keep=self.is_kept)
+            asyncio.get_running_loop().run_in_executor(None, close)
 
     def _reschedule(self, when: float | None) -> None:
         if self._is_timed and not self._timer.expired():
             self._timer.reschedule(when)
 
-    def _create(self) -> IO[bytes]:
-        if self._staging.directory is None:
-            return tempfile.TemporaryFile()
-        file = upload_files.create(self._staging.directory)
-        self.file = Path(file.name)
-        return file
-
     def _release(self) -> list[bytes]:
         self._staging.in_memory -= self._in_memory
         chunks, self._chunks, self._in_memory = self._chunks, [], 0
         return chunks
-
-    def _close(self) -> None:
-        if self._overflow is not None:
-            with suppress(OSError):  # a full disk fails the last flush
-                self._overflow.close()
-
-
-def _write(file: IO[bytes], chunks: Sequence[bytes]) -> None:
-    file.writelines(chunks)
-    file.flush()

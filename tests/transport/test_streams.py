@@ -268,7 +268,7 @@ async def cutting(address, direction, pause):
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_linger")
 @pytest.mark.parametrize("direction", ["up", "down"])
-async def test_progress_restarts_the_clock_of_retry_for(direction):
+async def test_progress_restarts_the_clock_of_retry_for(direction, caplog):
     plan = small_plan(**ALONE, dim=2_000_000)
     async with (
         serving(plan) as server,
@@ -283,3 +283,4 @@ async def test_progress_restarts_the_clock_of_retry_for(direction):
         await connection.close()
     assert (header.counted, len(data)) == (True, plan.dim)
     assert cuts[1] - cuts[0] > 2
+    assert "Traceback" not in caplog.text
