@@ -1,5 +1,6 @@
 """`cordp.Server`: the network server, for every kind of data."""
 
+import asyncio
 import logging
 import os
 from collections.abc import AsyncIterator, Mapping, Sequence
@@ -12,6 +13,7 @@ from cordp.inputs.structure import flatten
 from cordp_common import forking, limits
 from cordp_common.errors import ConfigError
 from cordp_common.files import PathLike
+from cordp_common.offload import is_long
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address
@@ -112,10 +114,16 @@ class Server:
         """Yields each round's result. Raises SessionError if the session cannot go on."""
         async with aclosing(self._started()[0].results()) as results:
             async for result in results:
-                if self._like is not None:
-                    yield replace(result, estimate=self._like.restore(result.estimate))
+                # A study's intervals are slow however short its vector is.
+                if self._options.study or is_long(result.estimate.nbytes):
+                    yield await asyncio.to_thread(self._answer, result)
                 else:
-                    yield self._kind.answer(replace(result, estimate=result.estimate.copy()))
+                    yield self._answer(result)
+
+    def _answer(self, result: Result) -> Result:
+        if self._like is not None:
+            return replace(result, estimate=self._like.restore(result.estimate))
+        return self._kind.answer(replace(result, estimate=result.estimate.copy()))
 
     def _started(self) -> tuple[Runner, Address]:
         if self._running is None:

@@ -12,9 +12,6 @@ from cordp_common.transport.schema import ArraySpec
 
 @pytest.fixture
 def torch():
-    pytest.importorskip(
-        "opacus"
-    )  # without PyTorch, the folder tests/torch would answer to its name
     return pytest.importorskip("torch")
 
 
