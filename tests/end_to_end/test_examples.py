@@ -10,7 +10,7 @@ import pytest
 
 import cordp
 from cordp.cli.app import build
-from support import ROOT, run_cli
+from support import ROOT
 
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,18 +33,32 @@ def test_training_on_the_digits(tmp_path):
     assert (tmp_path / "digits-accuracy.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("code", re.findall(r"```python\n(.*?)```", README, re.DOTALL))
-def test_the_readmes_python_runs(code, tmp_path):
-    assert run_python("-c", code, cwd=tmp_path)
+def blocks(language):
+    return re.findall(f"```{language}\n(.*?)```", README, re.DOTALL)
 
 
-def test_the_readmes_commands_parse_and_its_plans_run():
+@pytest.mark.slow
+def test_the_readmes_mean_of_vectors_runs(tmp_path):
+    (code,) = (block for block in blocks("python") if "asyncio.run" in block)
+    *means, error = map(
+        float, re.findall(r"-?\d+\.\d+(?:e-?\d+)?", run_python("-c", code, cwd=tmp_path))
+    )
+    assert means == pytest.approx([0.3] * 3, abs=0.1 + 6.5 * error)
+
+
+def test_the_readmes_commands_parse_and_its_study_is_planned_and_checked(
+    cli, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "study.toml").write_text(*blocks("toml"))
+    (tmp_path / "site.csv").write_text("patient_id,age,systolic,sex\n1,40,120,F\n1,41,,F\n")
     commands = [shlex.split(line, comments=True) for line in re.findall(r"^cordp .*", README, re.M)]
     assert commands
     for _, name, *arguments in commands:
         build().commands[name].make_context(name, list(arguments))
-        if name == "plan":
-            assert run_cli(name, *arguments).returncode == 0
+        if name == "plan" or "--check" in arguments:
+            status, output, _ = cli(name, *arguments)
+            assert (status, "systolic" in output) == (0, True)
 
 
 def test_the_reference_covers_every_command_flag_and_public_argument():
@@ -61,5 +75,11 @@ def test_the_reference_covers_every_command_flag_and_public_argument():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert not [target for target in targets if not (page.parent / target).exists()]
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", it).lower().replace(" ", "-") for it in headings
+            ]
