@@ -56,7 +56,8 @@ def test_each_table_has_a_csv_file_and_a_plot(tables, directory, name):
     with open(directory / f"{name}.csv", newline="") as file:
         rows = list(csv.DictReader(file))
     assert len(rows) == len(tables[name]) > 1
-    assert all(rows[-1][key] == str(value) for key, value in tables[name][-1].items())
+    for key, value in tables[name][-1].items():
+        assert rows[-1][key] == ("" if value is None else str(value))
     assert (directory / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
