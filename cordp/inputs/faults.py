@@ -1,5 +1,6 @@
 """Count the cells that cannot be read, and describe them all in one message."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -8,6 +9,7 @@ from cordp.inputs.names import quoted
 from cordp_common.errors import InputError
 
 _LISTED_COLUMNS = 50
+_ACCOUNTING = re.compile(r"\(\d[\d.,' ]*\)|\d[\d.,' ]*-")
 _CORRECT = "correct or empty such cells, or leave their column out"
 
 
@@ -48,6 +50,8 @@ def _complaint(cell: object, notation: Notation) -> str:
         return "the value is infinite"
     if is_number(cell):
         return f"the number does not fit --decimal {notation.decimal}"
+    if isinstance(cell, str) and _ACCOUNTING.fullmatch(cell.strip()):
+        return "brackets or a last dash may or may not mean minus, so write the sign in front"
     if isinstance(cell, str) or not hasattr(cell, "__len__"):
         return f"{quoted(str(cell))} is not a number"
     return "a list or object is not a number or a label"

@@ -151,7 +151,9 @@ def _is_preamble(row: Row, names: Sequence[str], grid: Grid) -> bool:
     text, width = str(row[0]), len(names)
     if grid.ragged or len(row) >= width:
         return False
-    could_fit = len(re.split(r"[\t;|,]", text)) >= width or len(text.split()) == width
+    could_fit = (
+        len(re.split(r"[\t;|,]", text)) >= width or len(text.split()) == width or '"' in text
+    )
     return text.startswith("# ") or not (len(filled(row)) > 1 or is_number(text) or could_fit)
 
 

@@ -60,7 +60,7 @@ class LabelColumn:
         return _ManyLabels(np.concatenate(parts), _Texts(values), aliases)
 
     def _holds_ids(self) -> bool:
-        """Whether the first block's values hardly repeat, so that encoding a block saves nothing."""
+        """Whether the first block's values hardly repeat, so that encoding one saves nothing."""
         return any(
             2 * len(texts) > len(codes) > _LISTED_VALUES / 10 for codes, texts in self._blocks[:1]
         )

@@ -89,7 +89,7 @@ def _check_no_sums(matrix: Floats, row: int) -> None:
             above = np.nan_to_num(column[:-1])
             if not np.isclose(above.sum(), column[-1], 1e-9, 0):
                 return
-            telling += np.count_nonzero(above) >= 3
+            telling += int(np.count_nonzero(above) >= 3)
     if telling >= 2:
         raise InputError(
             f"row {row} is the sum of the rows above it; "

@@ -16,6 +16,7 @@ from cordp_common.errors import InputError
 NO_SEPARATOR = "\x1f"
 SPACE = " "
 SEPARATORS = "\t;|,"  # A tie goes to the first, since a comma may also be a decimal mark.
+_WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
 _SAMPLE_CHARACTERS = 1 << 16
 
 
@@ -47,7 +48,10 @@ def head_grid(lines: Iterable[str], separator: str) -> Grid:
 
 
 def _words(line: str) -> list[str]:
-    words = line.split()
+    if '"' in line:  # as R writes names and text
+        words = [bare or text.replace('""', '"') for text, bare in _WORD.findall(line)]
+    else:
+        words = line.split()
     return [" ".join(words[:2]), *words[2:]] if words[:1] == ["#"] else words
 
 

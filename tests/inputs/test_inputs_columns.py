@@ -63,6 +63,11 @@ def test_labels_stay_as_written(read):
     assert found.labels["ID"].values == ids
 
 
+def test_quoted_words_between_spaces(read):
+    found = read('"age" "home town"\n34 "New York"\n51 ""', ["age"], ["home town"])
+    assert texts(found.labels["home town"]) == ["New York", ""]
+
+
 def test_long_integers_in_json_stay_apart(read):
     content = json.dumps([{"id": id} for id in (BIG, BIG - 1, 7.0, "007", None, True)])
     found = read(content, labels=["id"], name="a.json").labels["id"]

@@ -109,6 +109,8 @@ def test_one_column_with_decimal_commas(read):
         ("a,b\n1,1e999", "row 2, column 'b': the value is infinite"),
         ("a,b\n1,1_0", "'1_0' is not a number"),
         ("a,b\n1,10²", "'10²' is not a number"),
+        ("a,b\n1,(12)", "may or may not mean minus"),
+        ("a,b\n1,12-", "may or may not mean minus"),
         ("a,b\n1,12%", "'12%' is not a number"),
         ("12kg\n13", "row 1, column 1: '12kg'"),
         ("1,oops\n3,4", "row 1, column 2: 'oops'"),
