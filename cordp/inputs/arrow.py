@@ -17,6 +17,7 @@ TEXT = pa.large_string()
 
 Mask = NDArray[np.bool_]
 _MANY_TEXTS = 10_000
+_SLOT_BITS = 20
 _ODD_FACTOR = np.uint64(0x9E3779B97F4A7C15)
 _LOW_BYTES = np.array([256**size - 1 for size in range(9)], np.uint64)
 _TEXTUAL = (
@@ -75,7 +76,7 @@ def parts(texts: pa.Array) -> tuple[NDArray[np.int64], bytes]:
         return np.zeros(1, np.int64), b""
     _, offsets, data = texts.buffers()
     ends = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
-    return ends - ends[0], bytes(memoryview(data or b"")[ends[0] : ends[-1]])
+    return ends - ends[0] if ends[0] else ends, bytes(memoryview(data or b"")[ends[0] : ends[-1]])
 
 
 def end_in_digits(ends: NDArray[np.int64], data: bytes) -> Mask:
@@ -131,11 +132,7 @@ def distinct_texts(texts: pa.Array) -> tuple[NDArray[np.int32], pa.Array]:
     """As `distinct`, but faster for ids: a text with a fingerprint of its own needs no hashing."""
     if len(texts) < _MANY_TEXTS:
         return distinct(texts)
-    prints = _fingerprints(texts)
-    order = prints.argsort()
-    same = np.flatnonzero(np.diff(prints[order]) == 0)
-    shared = np.zeros(len(texts), bool)
-    shared[order[same]] = shared[order[same + 1]] = True
+    shared = _may_repeat(_fingerprints(texts))
     shared_codes, values = distinct(take(texts, np.flatnonzero(shared)))
     codes = np.cumsum(~shared, dtype=np.int32) + np.int32(len(values) - 1)
     codes[shared] = shared_codes
@@ -144,6 +141,14 @@ def distinct_texts(texts: pa.Array) -> tuple[NDArray[np.int32], pa.Array]:
 
 def take(array: pa.Array, indexes: NDArray[Any]) -> pa.Array:
     return array.take(from_numbers(indexes))
+
+
+def _may_repeat(prints: NDArray[np.uint64]) -> Mask:
+    """True for every fingerprint that occurs twice, and for a few others."""
+    ordered, shift = np.sort(prints), np.uint64(64 - _SLOT_BITS)
+    repeated = np.zeros(1 << _SLOT_BITS, bool)
+    repeated[ordered[1:][ordered[1:] == ordered[:-1]] * _ODD_FACTOR >> shift] = True
+    return repeated[prints * _ODD_FACTOR >> shift]
 
 
 def _fingerprints(texts: pa.Array) -> NDArray[np.uint64]:

@@ -143,7 +143,9 @@ class _ManyLabels(Labels):
     values: _Texts
 
     def missing(self) -> NDArray[np.bool_]:
-        return arrow.matches(self.values.array, MISSING)
+        found = ~arrow.end_in_digits(*arrow.parts(self.values.array))  # No stand-in ends in one.
+        found[found] = arrow.matches(arrow.take(self.values.array, np.flatnonzero(found)), MISSING)
+        return found
 
     def arrow(self) -> pa.Array:
         return self.values.array

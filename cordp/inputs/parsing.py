@@ -65,7 +65,9 @@ def _parse_texts(texts: pa.Array, notation: Notation, settled: str | None) -> Pa
         signs[arrow.to_mask(pc.match_substring(texts, mark))] = SHOWS[mark]
         if mark == "," or not notation.point_is_decimal:
             signs[arrow.matches(texts, EITHER_MARK)] = DOUBTS[mark]
-    if len(others := np.flatnonzero(~plain)):
+    others = np.flatnonzero(~plain)
+    values[others] = np.nan
+    if len(others := others[ends[others + 1] > ends[others]]):
         codes, spellings = arrow.distinct(arrow.take(texts, others))
         read = _unzip([read_text(text, notation) for text in arrow.to_texts(spellings)])
         values[others], signs[others] = read[0][codes], read[1][codes]
