@@ -188,7 +188,10 @@ class CordpStrategy(flower.Strategy):
         if not self._rounds:
             raise ConfigError("run CordpStrategy with start(), which tells it the number of rounds")
         buffers = marked_buffers(arrays, self._buffers)
-        dim = Weights(arrays, buffers).vector.size + (self._adaptation is not None)
+        weights = Weights(arrays, buffers)
+        if warning := weights.warning:
+            _log.warning("cordp: %s", warning)
+        dim = weights.vector.size + (self._adaptation is not None)
         plan = self._recipe.plan(nodes, dim, self._rounds)
         _log.info("cordp: planned against %d colluders among %d nodes", plan.max_colluders, nodes)
         if plan.dropout_warning:

@@ -1,6 +1,5 @@
 """Between Flower's ArrayRecord and the one vector that cordp averages."""
 
-import logging
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from fnmatch import fnmatchcase
@@ -10,13 +9,10 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, RecordDict
 from numpy.typing import NDArray
 
-from cordp.inputs.structure import flatten
+from cordp.inputs.structure import buffer_warning, flatten
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, InputError
 from cordp_common.transport.schema import layout_difference
-
-_log = logging.getLogger("flwr.cordp")
-_STATISTICS = ("*running_mean*", "*running_var*", "*moving_mean*", "*moving_var*")
 
 
 class Weights:
@@ -37,6 +33,11 @@ class Weights:
         self._buffers = {name: array for name, array in record.items() if name not in averaged}
         self._withheld = {name: arrays[name] for name in withheld if name in averaged}
         self.vector = self._flat.vector
+
+    @property
+    def warning(self) -> str | None:
+        """What to say if the vector seems to hold a batch norm's statistics."""
+        return buffer_warning(self._flat.layout)
 
     def update_to(self, trained: ArrayRecord) -> Floats:
         """Trained minus these weights. Raises InputError if that is misshapen or not finite."""
@@ -75,18 +76,11 @@ def matching(names: Iterable[str], patterns: Collection[str]) -> tuple[str, ...]
 
 
 def marked_buffers(record: ArrayRecord, patterns: Collection[str]) -> tuple[str, ...]:
-    """The arrays that `patterns` mark. Warns of others that look like a batch norm's statistics."""
+    """The arrays that `patterns` mark. Raises ConfigError for a pattern that marks none."""
     for pattern in sorted(patterns):
         if not matching(record, [pattern]):
             raise ConfigError(f"buffers has {pattern!r}, which matches no array of the model")
-    marked = matching(record, patterns)
-    if suspects := [name for name in matching(record, _STATISTICS) if name not in marked]:
-        _log.warning(
-            "cordp: %d arrays, such as %r, look like batch-norm statistics, and noise can make a "
-            "variance negative; mark them with buffers=, or use GroupNorm",
-            *(len(suspects), suspects[0]),
-        )
-    return marked
+    return matching(record, patterns)
 
 
 def model_in(content: RecordDict, subject: str) -> ArrayRecord:

@@ -54,13 +54,13 @@ def test_marked_buffers_get_no_noise(make, caplog):
     before, after = trained(make(), buffers=[STATISTICS], epsilon=1)
     changed = {name for name in before if not np.array_equal(before[name], after[name])}
     assert changed == {"0.weight", "0.bias", "1.weight", "1.bias"}
-    assert "batch" not in caplog.text
+    assert "running statistic" not in caplog.text
 
 
 def test_unmarked_buffers_get_one_warning(caplog):
     before, after = trained(rounds=2)
     assert np.abs(after["1.running_mean"] - before["1.running_mean"]).max() > 0.05
-    assert caplog.text.count("mark them with buffers=") == 1
+    assert caplog.text.count("looks like a running statistic") == 1
 
 
 @pytest.mark.parametrize("on_server", [(), [STATISTICS]])
