@@ -1,63 +1,248 @@
 """The committed test vectors, against both cordp and a second implementation of the protocol."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import reference
+import reference_masking
+import reference_plans
 
 import cordp
+from cordp_client import replies
 from cordp_client.participant import Participant
 from cordp_client.policy import Limits
-from cordp_common.masking import noise
-from cordp_common.masking.identity import Identity
+from cordp_client.progress import Progress
+from cordp_common.masking import encoding, noise
+from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KeyPair, public_key_fault
-from cordp_common.transport import messages
+from cordp_common.masking.rows import sum_rows
+from cordp_common.planning.certificate import certify
+from cordp_common.transport import messages, placement, wire
 from cordp_common.transport.messages import Enrolment, Terms
+from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import ArraySpec
+from cordp_common.transport.sums import Sum
+from cordp_server.decoder import decode
 from cordp_server.roster import Roster
 from support import ROOT
 
-VECTORS = json.loads((ROOT / "docs/test-vectors.json").read_text())
+TEXT = (ROOT / "docs/test-vectors.json").read_text()
+VECTORS = json.loads(TEXT)
 SESSION = VECTORS["session"]
-SESSION_ID = bytes.fromhex(SESSION["session_id"])
+SESSION_ID, IDS = bytes.fromhex(SESSION["session_id"]), SESSION["ids"]
 KEYS = [KeyPair(bytes.fromhex(key)) for key in SESSION["private_keys"]]
+POSITION = VECTORS["upload"]["position"]
+MEMBERS = Members({id: bytes.fromhex(key) for id, key in VECTORS["members"]["public_keys"].items()})
+# What cordp says for each of the page's reasons.
+MESSAGES = {
+    "malformed": "plan is not valid",
+    "adjacency": "--allow-adjacency",
+    "limits": "above --max-|below --min-",
+    "placement": "--random-placement",
+    "noise": "too little noise",
+    "encoding": "finer than|8 bytes",
+    "changed": "the server changed",
+    "graph": "weaker than the one",
+    "seat": "not on the roster|not 32 bytes|alters this client's key",
+    "keys": "neighbours' keys|repeats a key|low-order",
+    "ids": "list of ids|bitmap|twice|not in the members file|position to another",
+    "signature": "not one that it signed",
+    "pin": "pins the same members",
+}
 
 
+def each(key):
+    """Runs a test on every case. Those that sample rows load the accountant, which is slow."""
+    cases = [
+        pytest.param(
+            case,
+            id=case.get("name"),
+            marks=[pytest.mark.slow] if "noise_multiplier" in case.get("plan", ()) else [],
+        )
+        for case in VECTORS[key]
+    ]
+    return pytest.mark.parametrize("case", cases)
+
+
+def plan_of(fields):
+    return wire.plan_from_wire(pb.Plan(**fields))
+
+
+def verdict(case):
+    if case["reason"] is None:
+        return nullcontext()
+    error = cordp.SessionError if case["reason"] == "malformed" else cordp.PrivacyError
+    return pytest.raises(error, match=MESSAGES[case["reason"]])
+
+
+def participant(plan, **options):
+    terms = Terms(session_id=SESSION_ID, plan=plan)
+    return Participant(terms, IDS[POSITION], KEYS[POSITION], Limits.admitting(plan), **options)
+
+
+@pytest.mark.slow
 def test_the_reference_gives_the_committed_vectors():
-    assert reference.vectors() == VECTORS
+    assert reference.text() == TEXT
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), [(np.float32, 1e-3), (np.float64, 1e-9)])
-def test_streams(precision, tolerance):
-    key, dim = bytes.fromhex(VECTORS["stream"]["key"]), VECTORS["stream"]["dim"]
+@pytest.mark.parametrize(
+    ("name", "precision", "tolerance"),
+    [("stream", np.float32, 1e-3), ("own_stream", np.float64, 1e-9)],
+)
+def test_streams(name, precision, tolerance):
+    key, dim = bytes.fromhex(VECTORS[name]["key"]), VECTORS[name]["dim"]
     values = noise.expand([noise.Streams([key], 1.0, precision)], dim)
-    np.testing.assert_allclose(values, reference.stream(key, dim), rtol=0, atol=tolerance)
+    expected = reference_masking.stream(key, dim, own=name == "own_stream")
+    np.testing.assert_allclose(values, expected, rtol=0, atol=tolerance)
+    for index, value in VECTORS[name]["values"].items():
+        assert values[int(index)] == pytest.approx(value, abs=tolerance)
+
+
+def check_upload(case):
+    plan = plan_of(case["plan"])
+    seats = [Enrolment(name, keys.public_key) for name, keys in zip(IDS, KEYS, strict=True)]
+    client = participant(plan, entropy=lambda _: bytes.fromhex(case["own_key"]))
+    seat = client.accept(Roster(SESSION_ID, plan, seats).assignment(case["position"]))
+    assert plan.digest.hex() == case["plan_digest"]
+    assert seat.session_digest.hex() == case["session_digest"]
+    prepared = client.prepare(seat, case["round"])
+    np.testing.assert_allclose(prepared.values, case["noise"], atol=1e-5)
+    if "rows" in case:
+        data = sum_rows([np.array(case["rows"])], plan.dim, plan.clip)
+        data.sample_rate = plan.sample_rate
+        assert data.levels.tolist() == case["levels"]
+    else:
+        data = np.array(case["vector"])
+    assert client.seal(prepared, data).payload.hex() == case["payload"]
 
 
 def test_an_upload():
-    case, plan = VECTORS["upload"], cordp.Plan(**SESSION["plan"] | {"offsets": (2,)})
-    seats = [
-        Enrolment(name, keys.public_key) for name, keys in zip(SESSION["ids"], KEYS, strict=True)
-    ]
-    position = case["position"]
-    client = Participant(
-        Terms(session_id=SESSION_ID, plan=plan),
-        SESSION["ids"][position],
-        KEYS[position],
-        Limits(),
-        entropy=lambda _: bytes.fromhex(case["own_key"]),
-    )
-    seat = client.accept(Roster(SESSION_ID, plan, seats).assignment(position))
-    assert seat.session_digest.hex() == SESSION["session_digest"]
-    prepared = client.prepare(seat, case["round"])
-    np.testing.assert_allclose(prepared.values, case["noise"], atol=1e-5)
-    assert client.seal(prepared, np.array(case["vector"])).payload.hex() == case["payload"]
+    check_upload(SESSION | VECTORS["upload"])
+
+
+@each("uploads")
+def test_uploads_on_the_complete_graph(case):
+    check_upload(case)
+
+
+def test_the_uploads_have_every_width():
+    assert {case["plan"]["bytes_per_value"] for case in VECTORS["uploads"]} == {*encoding.WIDTHS}
+
+
+@each("encodings")
+def test_ties_and_saturation(case):
+    values = np.array(case["values"])
+    payload = encoding.encode(values, 0 * values, case["step"], case["bytes_per_value"])
+    assert payload.hex() == case["payload"]
+
+
+@each("plans")
+def test_plans(case):
+    with verdict(case):
+        guarantee = Limits(**case["limits"]).verify(plan_of(case["plan"]))
+        assert guarantee.epsilon <= case["plan"]["epsilon"]
+    if case["numbers"]:
+        found = numbers_of(plan_of(case["plan"]), case)
+        for name, value in case["numbers"].items():
+            # The reference's accountant has a coarser grid.
+            slack = 0.002 if name == "sampled_epsilon" else 0
+            assert found[name] == pytest.approx(value, rel=1e-9, abs=slack), name
+
+
+def numbers_of(plan, case):
+    is_placed = case["limits"].get("random_placement", False)
+    width, step = encoding.choose(plan.reach, plan.sigma2**0.5, plan.own_variance, wide=True)
+    failure = plan.placement_delta / plan.rounds if is_placed else 0.0
+    certificate = certify(plan.graph, plan.max_colluders, failure)
+    return {
+        "sensitivity": plan.sensitivity,
+        "beta": plan.placement_delta,
+        "required_variance": plan.required_variance,
+        "effective_variance": plan.effective_variance(placed=is_placed),
+        "mu": plan.graph.second_eigenvalue,
+        # Without a certificate cordp keeps no such number.
+        "h_min": certificate.fewest_neighbours if certificate else case["numbers"].get("h_min"),
+        "sampled_epsilon": plan.epsilon_at(plan.required_variance),
+        "rule_bytes": width,
+        "rule_step": step,
+    }
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"clients": 1},
+        {"clients": 30, "rounds": 7, "epsilon": 0.01, "delta": 1e-9},
+        {"clients": 400, "expected_dropout_rate": 0.01, "adjacency": "zero-out"},
+        {"clients": 1000, "random_placement": True, "rounds": 3},
+        {"clients": 10, "adjacency": "row", "max_rows": 10**11, "clip": 0.3},
+        {"clients": 10, "rounds": 9, "max_participations": 2, "min_responders": 10},
+    ],
+    ids=str,
+)
+def test_the_pages_rules_accept_the_planners_plans_and_no_less_noise(options):
+    plan = cordp.plan(**{"dim": 3, "epsilon": 2.0} | options)
+    fields = {name: value for name, value in plan.summary().items() if value is not None}
+    fields["offsets"] = list(plan.offsets or ())
+    limits = {"allow_adjacency": plan.adjacency, "random_placement": True}
+    assert reference_plans.verify(fields, limits)[0] is None
+    less = {name: fields[name] * (1 - 1e-9) for name in ("own_variance", "pair_variance")}
+    assert reference_plans.verify(fields | less, limits)[0] == "noise"
+
+
+@each("assigned_plans")
+def test_assigned_plans(case):
+    announced, plan = plan_of(case["announced"]), plan_of(case["plan"])
+    Limits().verify(announced)
+    with verdict(case):
+        Limits().verify(plan, agreed=announced)
+    for name, graph in (("announced_gap", announced.graph), ("gap", plan.graph)):
+        assert graph.degree - graph.second_eigenvalue == pytest.approx(case["numbers"][name])
+
+
+@each("assignments")
+async def test_assignments(case):
+    fields = dict(case["assignment"])
+    for name in fields.keys() - {"plan", "position", "ids"}:
+        value = fields[name]
+        fields[name] = bytes.fromhex(value) if isinstance(value, str) else map(bytes.fromhex, value)
+    members = MEMBERS if case["members"] else None
+    progress = Progress(participant(plan_of(fields["plan"]), members=members), members)
+    with verdict(case):
+        await progress.update(pb.Status(opened=1, seated=True, assignment=pb.Assignment(**fields)))
+    assert (progress.seat is None) == (case["reason"] is not None)
+
+
+def test_members_pins_and_the_compact_roster():
+    case = VECTORS["members"]
+    assert MEMBERS.digest.hex() == case["digest"]
+    for name, keys, pin in zip(IDS, KEYS, case["pins"], strict=True):
+        identity = Identity(bytes.fromhex(case["identity_seeds"][name]))
+        assert identity.enrol(SESSION_ID, name, keys.public_key, MEMBERS).pin.hex() == pin
+    assert placement.bitmap(MEMBERS.ids, IDS).hex() == case["seated_members"]
+    assert placement.shuffled(bytes.fromhex(case["placement_seed"]), IDS[::-1]) == IDS
+
+
+@each("results")
+def test_results(case):
+    plan, total = plan_of(case["plan"]), np.array(case["sum"])
+    responded = np.isin(np.arange(plan.clients), case["responders"])
+    result = decode(plan, 1, total, responded, case["estimator"])
+    exact = Sum.of(total, plan.scale(result.responders, result.alpha))
+    header, data = wire.result_to_wire(result, exact=exact)
+    assert plan.graph.cut(responded) == case["cut"]
+    assert (header.sum_bytes, data.hex()) == (case["sum_bytes"], case["data"])
+    for name in ("alpha", "predicted_mse", "standard_error", "scale"):
+        assert getattr(header, name) == pytest.approx(case[name], rel=1e-9)
+    received = replies.checked_result(header, bytes(data), 1, Terms(session_id=b"", plan=plan))
+    np.testing.assert_allclose(received.estimate, case["estimate"], rtol=1e-9)
 
 
 def test_a_signature_and_a_layout():
     case, layout = VECTORS["enrolment"], VECTORS["layout"]
-    name, key = SESSION["ids"][case["position"]], KEYS[case["position"]].public_key
+    name, key = IDS[case["position"]], KEYS[case["position"]].public_key
     enrolment = Identity(bytes.fromhex(case["identity_seed"])).enrol(SESSION_ID, name, key)
     assert enrolment.signature.hex() == case["signature"]
     arrays = tuple(ArraySpec(name, tuple(shape)) for name, shape in layout["arrays"].items())

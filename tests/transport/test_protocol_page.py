@@ -1,0 +1,55 @@
+"""docs/protocol.md keeps up with the proto, the refusals and the test vectors."""
+
+import json
+import re
+
+from cordp_common.errors import Reason
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_server import service
+from support import ROOT
+
+PAGE = (ROOT / "docs/protocol.md").read_text(encoding="utf-8")
+METHODS = pb.DESCRIPTOR.services_by_name["Aggregator"].methods
+
+
+def rows(heading):
+    """The cells of each table row in a section that starts with a name in backticks."""
+    section = PAGE.split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    lines = (line for line in section.splitlines() if line.startswith("| `"))
+    return [[cell.strip() for cell in line[1:-1].split("|")] for line in lines]
+
+
+def names(cell):
+    return re.findall(r"`([\w.]+)`", cell)
+
+
+def fields_within(message):
+    for field in message.fields:
+        yield f"{message.name}.{field.name}"
+        if field.message_type is not None:
+            yield from fields_within(field.message_type)
+
+
+def test_every_field_that_the_server_sends_has_one_row_with_its_check():
+    sent = {name for method in METHODS for name in fields_within(method.output_type)}
+    listed = [name for row in rows("What the server sends") if row[-1] for name in names(row[0])]
+    assert sorted(listed) == sorted(sent)
+
+
+def test_every_call_is_described():
+    assert [method.name for method in METHODS if f"`{method.name}`" not in PAGE] == []
+
+
+def test_every_refusal_has_its_status_code():
+    codes = {reason.name: "FAILED_PRECONDITION" for reason in Reason}
+    codes |= {reason.name: code.name for reason, code in service._CODES.items()}
+    assert {names(row[0])[0]: names(row[1])[0] for row in rows("Refusals")} == codes
+
+
+def test_every_vector_and_reason_is_explained():
+    vectors = json.loads((ROOT / "docs/test-vectors.json").read_text())
+    assert f"has `version` {vectors.pop('version')}." in PAGE
+    assert {name for row in rows("Test vectors") for name in names(row[0])} == vectors.keys()
+    cases = (case for key in ("plans", "assigned_plans", "assignments") for case in vectors[key])
+    steps = re.findall(r"(?m)^\d\. \*\*(\w+)\.\*\*", PAGE)
+    assert {case["reason"] for case in cases} == {None, *steps}
