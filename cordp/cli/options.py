@@ -113,7 +113,7 @@ class PlanFlags:
     def study_plan(self, study: "Study", **defaults: Any) -> "Plan":
         """The plan for these flags and a study, which sets the budget and the vector itself."""
         values = self._values(defaults, required=("clients",))
-        fixed = {"dim": study.dim, "epsilon": study.epsilon, "delta": study.delta}
+        fixed: dict[str, Any] = {"dim": study.dim, "epsilon": study.epsilon, "delta": study.delta}
         fixed |= {"adjacency": "row", "clip": 1.0, "sample_rate": 1.0}
         for name, value in fixed.items():
             values.pop(name, None)

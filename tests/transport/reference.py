@@ -77,6 +77,8 @@ def _uploads():
         "4 bytes, rows": made(ROWS, max_rows=10**7),
         "8 bytes, rows": made(ROWS, max_rows=10**10),
         "sampled rows, of which these were drawn": cases.SAMPLED,
+        "a larger clip": cases.WIDE,
+        "rows with a larger clip": cases.WIDE_SAMPLED,
         "zero-out": made(COMPLETE, adjacency="zero-out"),
         "few of many rounds": made(COMPLETE, rounds=8, max_participations=2),
         "an expected rate, which is not in the digest": made(COMPLETE, expected_dropout_rate=0.1),
@@ -97,6 +99,7 @@ def _results():
     for plan, estimator in (
         *((RING, name) for name in ("unbiased", "optimal", "adaptive")),
         (COMPLETE, "unbiased"),
+        (cases.WIDE, "optimal"),
         (cases.SAMPLED, "unbiased"),
     ):
         case = {"plan": plan, "estimator": estimator, "responders": responders, "sum": total}

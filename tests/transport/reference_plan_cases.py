@@ -27,6 +27,8 @@ RING = made(
 COMPLETE = made(RING, offsets=[], max_colluders=1)
 ROWS = made(COMPLETE, adjacency="row", rows=1000, max_rows=10**6, expected_dropout_rate=0.002)
 SAMPLED = made(ROWS, epsilon=1.1, rounds=20, sample_rate=0.1, noise_multiplier=2.0, max_rows=1664)
+WIDE = made(COMPLETE, clip=3.0, own_variance=18.0, pair_variance=13.5)
+WIDE_SAMPLED = made(SAMPLED, clip=3.0, own_variance=18.0, pair_variance=13.5)
 SPARSE = made(
     RING,
     **{"clients": 1009, "min_responders": 900, "max_colluders": 10, "epsilon": 2.0, "rounds": 1},
@@ -45,6 +47,8 @@ def _plans():
     quiet, step = made(COMPLETE, own_variance=0.5, pair_variance=0.25), COMPLETE["step"]
     yield "the complete graph", None, COMPLETE, {}
     yield "a ring", None, RING, {}
+    yield "a larger clip", None, WIDE, {}
+    yield "a larger clip with the same noise", "noise", made(COMPLETE, clip=3.0), {}
     yield "just above s²", None, _near_s2(6e-10), {}
     yield "inside the margin of s²", "noise", _near_s2(2e-10), {}
     yield "one more colluder", "noise", made(COMPLETE, max_colluders=3), {}
@@ -58,6 +62,8 @@ def _plans():
     yield "a badly connected graph", "noise", made(SPARSE, offsets=[*range(1, 41)]), {}
     yield "enough colluders to surround a client", "noise", made(SPARSE, max_colluders=80), {}
     yield "a random placement", None, PLACED, TRUSTING
+    long = made(PLACED, rounds=1000, own_variance=1000.0, pair_variance=500.0)
+    yield "a random placement over many rounds", None, long, TRUSTING
     yield "a random placement with no opt-in", "placement", PLACED, {}
     yield "a random placement that is not needed", None, made(SPARSE, random_placement=True), {}
     yield "too many for a random placement", "noise", made(PLACED, max_colluders=400), TRUSTING
@@ -65,6 +71,7 @@ def _plans():
     yield "rows with the wrong opt-in", "adjacency", ROWS, ZERO_OUT
     yield "rows in 8 bytes", None, made(ROWS, max_rows=10**10), ROW
     yield "sampled rows", None, SAMPLED, ROW
+    yield "sampled rows with a larger clip", None, WIDE_SAMPLED, ROW
     yield "sampled rows that claim too much", "noise", made(SAMPLED, epsilon=1.0), ROW
     yield "less noise than the multiplier", "noise", made(SAMPLED, noise_multiplier=3.0), ROW
     yield "a coarser step", None, made(COMPLETE, step=2 * step), {}
@@ -104,7 +111,9 @@ def _assigned_plans():
     yield "the complete graph for a sparse one", None, SPARSE, made(SPARSE, offsets=[])
     yield "a stronger graph", None, SPARSE, made(SPARSE, offsets=_squares(60, 1009))
     yield "a lower degree", "graph", loud, made(loud, offsets=_squares(30, 1009))
-    yield "a smaller gap", "graph", loud, made(loud, offsets=[*range(1, 41)])
+    yield "a smaller gap", "graph", loud, (band := made(loud, offsets=[*range(1, 41)]))
+    yield "a lower degree with a larger gap", "graph", band, made(loud, offsets=_squares(30, 1009))
+    yield "the same offsets with a smaller gap", "graph", band, made(band, clients=2003)
     yield "a sparse graph for the complete one", "graph", made(RING, offsets=[]), RING
 
 
