@@ -1,5 +1,6 @@
 import logging
 import os
+import signal
 import subprocess
 
 import pytest
@@ -20,6 +21,11 @@ settings.load_profile("seeded")
 
 for name in [name for name in os.environ if name.startswith("CORDP_")]:
     del os.environ[name]
+
+# A run in the background or under nohup ignores these, and so would each process that it signals.
+for number in (signal.SIGINT, signal.SIGHUP):
+    if signal.getsignal(number) is signal.SIG_IGN:
+        signal.signal(number, lambda *_: None)
 
 
 @pytest.fixture

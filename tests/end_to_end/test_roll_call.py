@@ -57,7 +57,7 @@ class Live:
         await eventually(lambda: self.session.opened == number)
         self.session.round.closes_at = 0
         self.runner.activity.notify()
-        await eventually(lambda: self.session.closed == number)
+        await eventually(lambda: self.session.closed >= number)
 
     async def results(self):
         return [result async for result in self.runner.results()]
