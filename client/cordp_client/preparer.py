@@ -1,10 +1,17 @@
-"""Expands the next round's noise in a thread, so that the event loop never waits for it."""
+"""Expands the next round's noise ahead of time, in a thread unless that takes only a moment.
+
+Short jobs in threads spend more time passing the interpreter's lock around than working.
+"""
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from threading import Event
 
 from cordp_client.participant import Participant, RoundNoise, Seat
+from cordp_common.offload import offload
+
+_SETUP_VALUES = 8192  # a stream's key and cipher take about as long as this many values
 
 
 class Preparer:
@@ -21,8 +28,9 @@ class Preparer:
         if self._job is None or self._wanted != (seat.session_digest, number):
             self.discard()
             self._wanted = seat.session_digest, number
-            work = asyncio.to_thread(participant.prepare, seat, number, stop=self._stop)
-            self._job = asyncio.ensure_future(work)
+            work = partial(participant.prepare, seat, number, stop=self._stop)
+            values = (seat.plan.dim + _SETUP_VALUES) * (seat.plan.degree + 1)
+            self._job = asyncio.ensure_future(offload(values, work))
             self._job.add_done_callback(self._finished)
         return self._job.result() if self._job.done() else None
 

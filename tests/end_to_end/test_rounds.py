@@ -192,7 +192,10 @@ async def test_a_live_cohort_follows_who_is_connected_and_waits_when_too_small()
     assert not any(result.below_threshold for result in results)
 
 
-async def test_noise_is_expanded_off_the_event_loop_before_the_data_comes(monkeypatch):
+@pytest.mark.parametrize(("dim", "is_on_loop"), [(6, True), (600_000, False)])
+async def test_noise_is_expanded_before_the_data_comes_and_off_the_loop_if_long(
+    monkeypatch, dim, is_on_loop
+):
     calls, prepare = [], Participant.prepare
 
     def spy(self, seat, number, **options):
@@ -200,12 +203,12 @@ async def test_noise_is_expanded_off_the_event_loop_before_the_data_comes(monkey
         return prepare(self, seat, number, **options)
 
     monkeypatch.setattr(Participant, "prepare", spy)
-    plan = small_plan(clients=1, min_responders=1, rounds=2)
+    plan = small_plan(clients=1, min_responders=1, rounds=2, dim=dim)
     async with serving(plan) as server, cordp.Client(server.address, id="a") as client:
         for number in (1, 2):
             await eventually(lambda: len(calls) == number)  # noqa: B023
-            await client.contribute(np.zeros(6))
-    assert calls == [(1, False), (2, False)]
+            await client.contribute(np.zeros(dim))
+    assert calls == [(1, is_on_loop), (2, is_on_loop)]
 
 
 async def test_blocking_clients_in_plain_threads(caplog):
