@@ -1,6 +1,5 @@
 """The table of subcommands."""
 
-from importlib import metadata
 from typing import Annotated, Any
 
 import typer
@@ -43,6 +42,8 @@ def build() -> Any:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
+        from importlib import metadata
+
         print(f"cordp {metadata.version('cordp')}")
         raise typer.Exit
 

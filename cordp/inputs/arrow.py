@@ -79,6 +79,12 @@ def parts(texts: pa.Array) -> tuple[NDArray[np.int64], bytes]:
     return ends - ends[0] if ends[0] else ends, bytes(memoryview(data or b"")[ends[0] : ends[-1]])
 
 
+def is_bare_ascii(texts: pa.Array) -> bool:
+    """True only if no text has a space, a control character or a byte beyond ASCII."""
+    signed = np.frombuffer(texts.buffers()[2] or b"", np.int8)
+    return bool(signed.min(initial=127) > ord(" "))
+
+
 def end_in_digits(ends: NDArray[np.int64], data: bytes) -> Mask:
     last = np.frombuffer(data or b" ", np.uint8)[ends[1:] - 1]
     return (last >= ord("0")) & (last <= ord("9")) & (ends[1:] > ends[:-1])
@@ -148,7 +154,9 @@ def _may_repeat(prints: NDArray[np.uint64]) -> Mask:
     ordered, shift = np.sort(prints), np.uint64(64 - _SLOT_BITS)
     repeated = np.zeros(1 << _SLOT_BITS, bool)
     repeated[ordered[1:][ordered[1:] == ordered[:-1]] * _ODD_FACTOR >> shift] = True
-    return repeated[prints * _ODD_FACTOR >> shift]
+    slots = np.multiply(prints, _ODD_FACTOR, out=ordered)
+    slots >>= shift
+    return repeated[slots.view(np.int64)]
 
 
 def _fingerprints(texts: pa.Array) -> NDArray[np.uint64]:

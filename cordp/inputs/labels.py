@@ -66,6 +66,8 @@ class LabelColumn:
         )
 
     def _trimmed(self, texts: pa.Array) -> pa.Array:
+        if arrow.is_bare_ascii(texts):
+            return texts
         try:
             texts.validate(full=True)
         except pa.ArrowInvalid:

@@ -68,7 +68,7 @@ def _person_keys(ids: Any) -> Any:
         keys = pc.ascii_lower(ids)
     else:
         keys = pc.utf8_normalize(pc.utf8_lower(ids), "NFC")
-    if b".0" in characters or b",0" in characters:
+    if b"." in characters or b"," in characters:
         keys = pc.replace_substring_regex(keys, r"^([0-9]+)[.,]0+$", r"\1")
     is_padded = pc.and_(pc.starts_with(keys, "0"), pc.ascii_is_decimal(keys))
     if pc.any(is_padded).as_py():
