@@ -82,7 +82,7 @@ class Body:
     def finish(self) -> None:
         if self._left_out:
             self._request.warn(f"{self._left_out:,} row(s) do not fit the header and were left out")
-        if not self._last_row and not self._request.lenient:
+        if not self._last_row and self._request.needs_rows:
             raise InputError(f"there are no rows of numbers below row {self.starts_after}")
         number, word = self._suspect
         if number == self._last_row and self._summaries[word] == 1:

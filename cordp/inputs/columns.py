@@ -18,13 +18,14 @@ def read_columns(
     missing: Mapping[str, Sequence[float | str]] | None = None,
     options: ReadOptions | None = None,
     lenient: bool = False,
+    may_be_empty: bool = False,
 ) -> Columns:
     """The named columns of a file, a pandas, Polars or Arrow table, or a mapping of sequences.
 
     `missing` gives a number column's own codes for no value. Adding or removing a row never
     changes how the others are read: where it could, the table is refused with an InputError.
     With `lenient`, for data that comes after joining, no row is refused either. Then a cell that
-    cannot be read is missing, and a file may have no rows.
+    cannot be read is missing, and a file may have no rows, as it may with `may_be_empty`.
     """
     from cordp.inputs.reading import read
 
@@ -36,5 +37,6 @@ def read_columns(
         missing=missing or {},
         options=options or ReadOptions(),
         lenient=lenient,
+        may_be_empty=may_be_empty,
     )
     return read(source, request).columns

@@ -1,5 +1,6 @@
 """Match columns by name, whatever their order, letter case or spacing."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -50,7 +51,10 @@ def positions(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
         found = places.get(name_key(name))
         if not found:
             others = listed([other for other in available if other]) or "none"
-            raise InputError(f"there is no column {quoted(name)}; the columns are {others}")
+            raise InputError(
+                f"there is no column {quoted(name)}; the columns are {others}"
+                + _likely(name, available)
+            )
         if len(found) > 1:
             raise InputError(
                 f"columns {found[0] + 1} and {found[1] + 1} are both named {quoted(name)}; "
@@ -58,3 +62,12 @@ def positions(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
             )
         chosen.append(found[0])
     return chosen
+
+
+def _likely(name: str, available: Sequence[str]) -> str:
+    """Advice, if a name differs from this one only between its words."""
+    letters, *others = (re.sub(r"[-_. ]", "", name_key(text)) for text in (name, *available))
+    if letters not in others:
+        return ""
+    theirs = available[others.index(letters)]
+    return f"; if {quoted(theirs)} is the one, pass --rename {quoted(theirs)}={quoted(name)}"

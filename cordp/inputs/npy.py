@@ -87,7 +87,7 @@ def _read_array(array: NDArray[Any], request: Request) -> Source:
         raise InputError(f"the array holds {array.dtype.name} values, not real numbers")
     if array.ndim > 2:
         raise InputError(f"the array has shape {array.shape}; reshape it to rows x columns")
-    if not array.size and not request.lenient:
+    if not array.size and request.needs_rows:
         raise InputError("the array is empty")
     is_column = array.ndim == 1 and len(request.options.header or ()) == 1
     columns = array[np.newaxis] if is_column else np.atleast_2d(array).T

@@ -37,7 +37,7 @@ def read(data: object, request: Request) -> Reading:
         _within(source.sheet and f"sheet {quoted(source.sheet)}"),
     ):
         reading = gather(source, request)
-        if not (reading.columns.rows or request.lenient):
+        if not reading.columns.rows and request.needs_rows:
             raise InputError("there is no data")
         return reading
 

@@ -54,12 +54,18 @@ class Request:
     missing: Mapping[str, Sequence[float | str]] = field(default_factory=dict)
     options: ReadOptions = field(default_factory=ReadOptions)
     lenient: bool = False
+    may_be_empty: bool = False
+    """Whether a header with no rows is a table. It always is if `lenient`."""
     warnings: list[str] = field(default_factory=list)
 
     def warn(self, message: str) -> None:
         """Notes something for the data's owner. The message must hold no cell's value."""
         if message not in self.warnings:
             self.warnings.append(message)
+
+    @property
+    def needs_rows(self) -> bool:
+        return not (self.lenient or self.may_be_empty)
 
     @cached_property
     def wanted(self) -> list[str]:

@@ -1,5 +1,7 @@
 """What a site learns of its own columns before it takes part. None of it leaves the site."""
 
+import unicodedata
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -74,10 +76,13 @@ def check_factor(factor: Factor, labels: Labels, levels: Codes) -> ColumnCheck:
     counts, other = np.bincount(labels.codes, minlength=len(levels)), len(factor.categories)
     unknown = np.flatnonzero((levels == other) & (counts > 0))
     commonest = unknown[np.argsort(-counts[unknown], kind="stable")[:_EXAMPLES]]
+    examples: Counter[str] = Counter()
+    for index in commonest.tolist():  # two forms of one accent would look like a repeat
+        examples[unicodedata.normalize("NFC", labels.values[index])] += int(counts[index])
     return ColumnCheck(
         name=factor.name,
         valid=int(counts[levels < other].sum()),
         missing=int(counts[levels > other].sum()),
         unknown=int(counts[unknown].sum()),
-        unknown_values={labels.values[index]: int(counts[index]) for index in commonest.tolist()},
+        unknown_values=dict(examples),
     )

@@ -88,6 +88,7 @@ def columns_of(
         missing={m.name: [_code(text) for text in m.missing] for m in design.measures if m.missing},
         options=options,
         lenient=lenient,
+        may_be_empty=True,  # or else taking part would show that a site has somebody
     )
 
 

@@ -96,3 +96,24 @@ def test_nothing_that_may_be_logged_quotes_a_cell(untidy):
     logged = repr([untidy, untidy.warnings, untidy.columns, untidy.table])
     assert "secret" not in logged
     assert "-200" not in logged
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+def test_a_file_with_a_header_and_no_rows_takes_part_with_a_warning(tmp_path, suffix):
+    path, empty = tmp_path / f"site.{suffix}", pd.DataFrame({"id": [], "x": []})
+    getattr(empty, "to_excel" if suffix == "xlsx" else f"to_{suffix}")(path, index=False)
+    site = PEOPLE.read(path)
+    assert site.total().levels.tolist() == [0] * PEOPLE.dim
+    assert "there are no rows" in site.warnings[0]
+
+
+def test_a_name_that_differs_between_its_words_gets_the_flag_to_pass():
+    study = study_of("columns.blood_sugar = { range = [0, 10] }")
+    with pytest.raises(InputError, match="pass --rename 'Blood Sugar'='blood_sugar'"):
+        study.read({"Blood Sugar": [1]})
+
+
+def test_an_unknown_value_is_listed_once_however_its_accent_is_stored():
+    study = study_of('columns.c = { categories = ["a"] }')
+    [check] = study.read({"c": ["s\xfcd", "su\u0308d"]}).columns
+    assert check.unknown_values == {"s\xfcd": 2}
