@@ -142,21 +142,25 @@ def distinct_texts(texts: pa.Array) -> tuple[NDArray[np.int32], pa.Array]:
     shared_codes, values = distinct(take(texts, np.flatnonzero(shared)))
     codes = np.cumsum(~shared, dtype=np.int32) + np.int32(len(values) - 1)
     codes[shared] = shared_codes
-    return codes, pa.concat_arrays([values, take(texts, np.flatnonzero(~shared))])
+    return codes, pa.concat_arrays([values, texts.filter(_from_mask(~shared))])
 
 
 def take(array: pa.Array, indexes: NDArray[Any]) -> pa.Array:
     return array.take(from_numbers(indexes))
 
 
+def _from_mask(mask: Mask) -> pa.Array:
+    bits = pa.py_buffer(np.packbits(mask, bitorder="little"))
+    return pa.Array.from_buffers(pa.bool_(), len(mask), [None, bits])
+
+
 def _may_repeat(prints: NDArray[np.uint64]) -> Mask:
     """True for every fingerprint that occurs twice, and for a few others."""
-    ordered, shift = np.sort(prints), np.uint64(64 - _SLOT_BITS)
+    short = (prints * _ODD_FACTOR >> np.uint64(32)).astype(np.uint32)  # Sorts in half the time.
+    ordered, shift = np.sort(short), 32 - _SLOT_BITS
     repeated = np.zeros(1 << _SLOT_BITS, bool)
-    repeated[ordered[1:][ordered[1:] == ordered[:-1]] * _ODD_FACTOR >> shift] = True
-    slots = np.multiply(prints, _ODD_FACTOR, out=ordered)
-    slots >>= shift
-    return repeated[slots.view(np.int64)]
+    repeated[ordered[1:][ordered[1:] == ordered[:-1]] >> shift] = True
+    return repeated[short >> shift]
 
 
 def _fingerprints(texts: pa.Array) -> NDArray[np.uint64]:

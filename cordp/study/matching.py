@@ -70,7 +70,7 @@ def _person_keys(ids: Any) -> Any:
         keys = pc.utf8_normalize(pc.utf8_lower(ids), "NFC")
     if b"." in characters or b"," in characters:
         keys = pc.replace_substring_regex(keys, r"^([0-9]+)[.,]0+$", r"\1")
-    is_padded = pc.and_(pc.starts_with(keys, "0"), pc.ascii_is_decimal(keys))
-    if pc.any(is_padded).as_py():
+    if pc.any(starts_with_zero := pc.starts_with(keys, "0")).as_py():
+        is_padded = pc.and_(starts_with_zero, pc.ascii_is_decimal(keys))
         keys = pc.if_else(is_padded, pc.ascii_ltrim(keys, "0"), keys)
     return keys
