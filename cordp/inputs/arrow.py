@@ -156,11 +156,12 @@ def _from_mask(mask: Mask) -> pa.Array:
 
 def _may_repeat(prints: NDArray[np.uint64]) -> Mask:
     """True for every fingerprint that occurs twice, and for a few others."""
-    short = (prints * _ODD_FACTOR >> np.uint64(32)).astype(np.uint32)  # Sorts in half the time.
+    # Half the bits sort in half the time.
+    short: NDArray[np.uint32] = (prints * _ODD_FACTOR >> np.uint64(32)).astype(np.uint32)
     ordered, shift = np.sort(short), 32 - _SLOT_BITS
     repeated = np.zeros(1 << _SLOT_BITS, bool)
     repeated[ordered[1:][ordered[1:] == ordered[:-1]] >> shift] = True
-    return repeated[short >> shift]
+    return repeated.take(short >> shift)
 
 
 def _fingerprints(texts: pa.Array) -> NDArray[np.uint64]:
