@@ -7,6 +7,9 @@ import zipfile
 
 import openpyxl
 
+ROWS = [[34, 52000.5], [51, -1200]]
+NAMES = ("age", "income")
+
 
 def saved(save, *arrays, **named):
     stream = io.BytesIO()
