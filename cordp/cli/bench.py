@@ -23,7 +23,7 @@ def bench(
         str | None, Option(metavar="NAME,...", help="Run only these suites, such as phases,peer.")
     ] = None,
     full: Annotated[
-        bool, Option("--full", help="Use the documented sizes: about 40 minutes, not two.")
+        bool, Option("--full", help="Use the documented sizes: about 35 minutes, not one.")
     ] = False,
     directory: Annotated[
         Path | None, Option("--output", metavar="DIR", help="Write bench.json and plots here.")
