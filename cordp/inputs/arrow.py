@@ -91,7 +91,7 @@ def end_in_digits(ends: NDArray[np.int64], data: bytes) -> Mask:
 
 
 def from_parts(ends: NDArray[np.int64], data: bytes, valid: Mask | None = None) -> pa.Array:
-    bits = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
+    bits = None if valid is None else _bits(valid)
     buffers = [bits, pa.py_buffer(ends), pa.py_buffer(data)]
     return pa.Array.from_buffers(TEXT, len(ends) - 1, buffers)
 
@@ -142,16 +142,16 @@ def distinct_texts(texts: pa.Array) -> tuple[NDArray[np.int32], pa.Array]:
     shared_codes, values = distinct(take(texts, np.flatnonzero(shared)))
     codes = np.cumsum(~shared, dtype=np.int32) + np.int32(len(values) - 1)
     codes[shared] = shared_codes
-    return codes, pa.concat_arrays([values, texts.filter(_from_mask(~shared))])
+    alone = pa.Array.from_buffers(pa.bool_(), len(texts), [None, _bits(~shared)])
+    return codes, pa.concat_arrays([values, texts.filter(alone)])
 
 
 def take(array: pa.Array, indexes: NDArray[Any]) -> pa.Array:
     return array.take(from_numbers(indexes))
 
 
-def _from_mask(mask: Mask) -> pa.Array:
-    bits = pa.py_buffer(np.packbits(mask, bitorder="little"))
-    return pa.Array.from_buffers(pa.bool_(), len(mask), [None, bits])
+def _bits(mask: Mask) -> pa.Buffer:
+    return pa.py_buffer(np.packbits(mask, bitorder="little"))
 
 
 def _may_repeat(prints: NDArray[np.uint64]) -> Mask:

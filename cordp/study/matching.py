@@ -68,7 +68,7 @@ def _person_keys(ids: Any) -> Any:
         keys = pc.ascii_lower(ids)
     else:
         keys = pc.utf8_normalize(pc.utf8_lower(ids), "NFC")
-    if b"." in characters or b"," in characters:
+    if b".0" in characters or b",0" in characters:
         keys = pc.replace_substring_regex(keys, r"^([0-9]+)[.,]0+$", r"\1")
     if pc.any(starts_with_zero := pc.starts_with(keys, "0")).as_py():
         is_padded = pc.and_(starts_with_zero, pc.ascii_is_decimal(keys))

@@ -1,11 +1,12 @@
 """JSON, workbooks and NumPy's files give the clean table, or a one-line error."""
 
 import json
-import tracemalloc
 
 import numpy as np
 import pytest
 from table_files import NAMES, ROWS, saved, with_sheet_edited, workbook
+
+from cordp.lab.bench.measure import allocated_peak
 
 RECORDS = [{"age": 34, "income": 52000.5}, {"income": "-1200", "AGE": 51}]
 
@@ -112,28 +113,19 @@ def test_numpy_files_that_are_refused(refusal, content, cause):
     assert cause in refusal(content, "data.npy")
 
 
-def peak_bytes(work):
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("far_cell", [b'<c r="XFD1" s="0"/>', b'<c r="XFD1" t="n"><v></v></c>'])
 def test_a_far_empty_cell_costs_nothing(read, far_cell):
     content = workbook(Data=[NAMES, *ROWS * 500])
     far = with_sheet_edited(content, rb'(?=</row><row r="2")', far_cell)
     assert read(far, "data.xlsx").values.tolist() == ROWS * 500
-    assert peak_bytes(lambda: read(far, "data.xlsx")) < 10e6  # Padded rows would take 130 MB.
+    assert allocated_peak(lambda: read(far, "data.xlsx")) < 10e6  # Padded rows would take 130 MB.
 
 
 @pytest.mark.slow
 def test_an_archive_is_unpacked_only_as_needed_and_within_a_limit(read, refusal):
     content = saved(np.savez_compressed, age=[34, 51], scans=np.zeros(40_000_000, np.int8))
     assert read(content, "data.npz", columns=["age"]).values.tolist() == [[34], [51]]
-    assert peak_bytes(lambda: read(content, "data.npz", columns=["age"])) < 1e6
-    assert peak_bytes(lambda: refusal(content, "data.npz")) < 1e6
+    assert allocated_peak(lambda: read(content, "data.npz", columns=["age"])) < 1e6
+    assert allocated_peak(lambda: refusal(content, "data.npz")) < 1e6
     assert "305 MiB, beyond the limit of 256 MiB" in refusal(content, "data.npz")

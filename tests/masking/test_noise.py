@@ -1,5 +1,4 @@
 import math
-import tracemalloc
 from concurrent.futures import CancelledError
 from threading import Event
 
@@ -11,6 +10,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 import cordp
+from cordp.lab.bench.measure import allocated_peak
 from cordp.lab.simulation.cohort import Cohort
 from cordp_common.masking import encoding
 from cordp_common.masking.noise import BLOCK, Streams, expand
@@ -49,11 +49,7 @@ def test_ciphers_that_are_not_kept_give_the_same_streams(monkeypatch):
 
 def test_scratch_space_does_not_depend_on_the_number_of_neighbours():
     def peak(count):
-        tracemalloc.start()
-        expand([Streams(KEYS[:count], 1.0)], 2 * BLOCK, threads=1)
-        size = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return size
+        return allocated_peak(lambda: expand([Streams(KEYS[:count], 1.0)], 2 * BLOCK, threads=1))
 
     assert peak(200) < 1.1 * peak(2)
 
