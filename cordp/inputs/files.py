@@ -44,6 +44,7 @@ def read_table(
     header: tuple[str, ...] | None = None,
     rename: Mapping[str, str] | None = None,
     lenient: bool = False,
+    may_be_empty: bool = False,
 ) -> Table:
     """The numbers in a file or a data frame, as `read_columns` reads them.
 
@@ -57,8 +58,11 @@ def read_table(
     options = ReadOptions(
         encoding=encoding, decimal=decimal, sheet=sheet, header=header, rename=rename or {}
     )
-    found = read(source, Request(numbers=list(columns or ()), options=options, lenient=lenient))
-    if not (found.columns.rows or lenient):
+    request = Request(
+        numbers=list(columns or ()), options=options, lenient=lenient, may_be_empty=may_be_empty
+    )
+    found = read(source, request)
+    if not found.columns.rows and request.needs_rows:
         raise InputError("there is no data")
     warnings = [*found.columns.warnings, *_missing_warnings(found.matrix, found.names)]
     return Table(found.matrix.T, found.names, warnings)

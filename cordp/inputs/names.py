@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import zip_longest
 
 from cordp_common.errors import ConfigError, InputError
 
@@ -41,19 +42,24 @@ def check_names(names: Sequence[str]) -> None:
         seen[key] = name
 
 
-def positions(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    """Where each wanted name is among the available ones. It must be there exactly once."""
+def positions(
+    available: Sequence[str], wanted: Sequence[str], ours: Sequence[str] = ()
+) -> list[int]:
+    """Where each wanted name is among the available ones. It must be there exactly once.
+
+    `ours` are the session's names for the wanted ones, if --rename could lead to them.
+    """
     places: dict[str, list[int]] = {}
     for index, name in enumerate(available):
         places.setdefault(name_key(name), []).append(index)
     chosen = []
-    for name in wanted:
+    for name, our in zip_longest(wanted, ours):
         found = places.get(name_key(name))
         if not found:
             others = listed([other for other in available if other]) or "none"
             raise InputError(
                 f"there is no column {quoted(name)}; the columns are {others}"
-                + _likely(name, available)
+                + (_likely(name, our, available) if our else "")
             )
         if len(found) > 1:
             raise InputError(
@@ -64,10 +70,10 @@ def positions(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
     return chosen
 
 
-def _likely(name: str, available: Sequence[str]) -> str:
+def _likely(name: str, our: str, available: Sequence[str]) -> str:
     """Advice, if a name differs from this one only between its words."""
     letters, *others = (re.sub(r"[-_. ]", "", name_key(text)) for text in (name, *available))
     if letters not in others:
         return ""
     theirs = available[others.index(letters)]
-    return f"; if {quoted(theirs)} is the one, pass --rename {quoted(theirs)}={quoted(name)}"
+    return f"; if {quoted(theirs)} is the one, pass --rename {quoted(theirs)}={quoted(our)}"

@@ -27,6 +27,8 @@ def read_json(text: str, request: Request, *, by_line: bool) -> Source:
         return _read_records(_as_records(content, request), request)
     items = content if isinstance(content, list) else [content]
     kinds = set(map(type, items))
+    if not items and request.wanted and not request.needs_rows:
+        return _source({}, 0, request.choose(list(dict.fromkeys(request.wanted))), request)
     if request.lenient and request.wanted:  # A stray item must not decide what the others are.
         has_header = bool(items) and _is_header(items[0], request)
         kinds = {list} if has_header or request.options.header else {dict}

@@ -80,7 +80,10 @@ class Request:
     def choose(self, names: Sequence[str], among: Sequence[int] | None = None) -> Choice:
         """The wanted columns, or else those at `among`, or else all."""
         if self.wanted:
-            found, count = positions(names, self.wanted), len(self.numbers)
+            found, count = (
+                positions(names, self.wanted, (*self.numbers, *self.labels)),
+                len(self.numbers),
+            )
             return Choice(found[:count], found[count:], tuple(self.numbers))
         rename = self.options.rename
         ours = dict(zip(positions(names, list(rename)), rename.values(), strict=True))

@@ -27,11 +27,13 @@ class Source:
     options: "ReadOptions"
     columns: Sequence[str] | None = None
 
-    def numbers(self) -> "files.Table":
+    def numbers(self, *, may_be_empty: bool = False) -> "files.Table":
         """Those columns, or else all, as one table of numbers."""
         from cordp.inputs.files import read_table
 
-        return read_table(self.path, columns=self.columns, **vars(self.options))
+        return read_table(
+            self.path, columns=self.columns, may_be_empty=may_be_empty, **vars(self.options)
+        )
 
     @contextmanager
     def named(self) -> Iterator[None]:

@@ -52,10 +52,12 @@ class Rows:
         return replace(self._of_matrix(matrix), names=names)
 
     def read(self, source: Source) -> Offer:
-        table = source.numbers()
+        table = source.numbers(may_be_empty=True)  # or else joining would show that it has a row
         with source.named():
             offer = self._of_matrix(self._matrix(table.values))
         warnings = list(table.warnings)
+        if not len(table.values):
+            warnings.append("there are no rows, so this client adds only its share of the noise")
         if not np.isfinite(table.values).all():
             warnings.append("a row with a missing value counts as a row of zeros")
         return replace(offer, names=table.names or (), warnings=warnings)

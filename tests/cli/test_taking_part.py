@@ -72,6 +72,16 @@ async def test_a_files_rows_are_summed_under_row_adjacency(spawn, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "a/round-0001.npy"), [0.2, 0.35], atol=0.01)
 
 
+@pytest.mark.slow
+async def test_a_file_with_no_rows_takes_part_under_row_adjacency(spawn, tmp_path):
+    plan = small_plan(**EXACT | {"clients": 1}, adjacency="row", rows=4)
+    async with serving(plan) as server:
+        client = start(spawn, tmp_path, server, "a", "x,y\n", "--allow-adjacency", "row")
+        _, errors = await finished(client)
+    assert "there are no rows" in errors
+    np.testing.assert_allclose(np.load(tmp_path / "a/round-0001.npy"), [0, 0], atol=0.01)
+
+
 def test_too_many_clients_are_refused_before_planning(cli, monkeypatch):
     monkeypatch.delattr("cordp_common.planning.planner.plan")
     flags = ("--dim", 2, "--epsilon", 1, "--listen", "127.0.0.1:0")

@@ -9,6 +9,7 @@ from study_support import study_of
 
 from cordp import InputError
 from cordp.cli.study import print_check
+from cordp.inputs.columns import ReadOptions
 
 PEOPLE = study_of('person = "id"\ncolumns.x = { range = [0, 10] }')
 
@@ -98,10 +99,11 @@ def test_nothing_that_may_be_logged_quotes_a_cell(untidy):
     assert "-200" not in logged
 
 
-@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet", "json"])
 def test_a_file_with_a_header_and_no_rows_takes_part_with_a_warning(tmp_path, suffix):
     path, empty = tmp_path / f"site.{suffix}", pd.DataFrame({"id": [], "x": []})
-    getattr(empty, "to_excel" if suffix == "xlsx" else f"to_{suffix}")(path, index=False)
+    options = {"orient": "records"} if suffix == "json" else {"index": False}
+    getattr(empty, "to_excel" if suffix == "xlsx" else f"to_{suffix}")(path, **options)
     site = PEOPLE.read(path)
     assert site.total().levels.tolist() == [0] * PEOPLE.dim
     assert "there are no rows" in site.warnings[0]
@@ -111,6 +113,8 @@ def test_a_name_that_differs_between_its_words_gets_the_flag_to_pass():
     study = study_of("columns.blood_sugar = { range = [0, 10] }")
     with pytest.raises(InputError, match="pass --rename 'Blood Sugar'='blood_sugar'"):
         study.read({"Blood Sugar": [1]})
+    with pytest.raises(InputError, match="pass --rename 'Blut Zucker'='blood_sugar'"):
+        study.read({"Blut Zucker": [1]}, ReadOptions(rename={"blut_zucker": "blood_sugar"}))
 
 
 def test_an_unknown_value_is_listed_once_however_its_accent_is_stored():
