@@ -44,6 +44,9 @@ class FileFlags:
         list[str] | None,
         Option(metavar="THEIRS=OURS,...", help="Read the file's column THEIRS as OURS."),
     ] = None
+    date_format: Annotated[
+        str | None, Option(metavar="FORMAT", help="How dates are spelled, such as %d/%m/%Y.")
+    ] = None
 
     def options(self) -> "ReadOptions":
         from cordp.inputs.request import ReadOptions
@@ -55,6 +58,7 @@ class FileFlags:
             sheet=self.sheet,
             header=None if header is None else tuple(header),
             rename=_renamed(self.rename or ()),
+            date_format=self.date_format,
         )
 
     def check_readable(self) -> Path:

@@ -108,6 +108,14 @@ def read_text(cell: str, notation: Notation) -> tuple[float, Sign]:
     return float(text.translate(_TO_PYTHON[mark])), sign
 
 
+def number_of(text: str, decimal: str | None) -> float:
+    """The number in a label, or NaN. `decimal` is the file's mark, for a text such as 1.234."""
+    value, sign = read_text(text, Notation())
+    if sign in DOUBTS.values():
+        return value if sign == DOUBTS.get(decimal or "") else math.nan
+    return value if math.isfinite(value) else math.nan
+
+
 def read_value(cell: Any) -> tuple[float, Sign]:
     """The number that a value other than text holds, or NaN."""
     if is_missing(cell):
@@ -135,7 +143,9 @@ def label_text(cell: object) -> str | None:
     if isinstance(cell, int | Decimal):
         return _decimal_text(Decimal(cell))
     if isinstance(cell, datetime.datetime):
-        return cell.isoformat(" ").removesuffix(" 00:00:00")
+        return cell.isoformat().removesuffix("T00:00:00")
+    if isinstance(cell, np.datetime64):
+        return str(np.datetime_as_string(cell, "auto"))
     return None if isinstance(cell, list | dict | set | np.ndarray | Unsaved) else str(cell)
 
 

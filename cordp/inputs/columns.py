@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from cordp.inputs.cells import is_missing_text
+from cordp.inputs.cells import is_missing_text, number_of
 from cordp.inputs.names import check_names
 from cordp.inputs.request import ReadOptions, Request
 from cordp.inputs.typed import Columns, Labels
 
-__all__ = ["Columns", "Labels", "ReadOptions", "is_missing_text", "read_columns"]
+__all__ = ["Columns", "Labels", "ReadOptions", "is_missing_text", "number_of", "read_columns"]
 
 
 def read_columns(

@@ -43,6 +43,7 @@ def read_table(
     sheet: str | None = None,
     header: tuple[str, ...] | None = None,
     rename: Mapping[str, str] | None = None,
+    date_format: str | None = None,
     lenient: bool = False,
     may_be_empty: bool = False,
 ) -> Table:

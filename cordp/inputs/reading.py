@@ -67,6 +67,8 @@ def gather(source: Source, request: Request) -> Reading:
         },
         {str(fault.column): fault.count for fault in faults},
         request.warnings,
+        source.notation.decimal
+        or ("." if source.notation.point_is_decimal or source.sheet else None),
     )
     return Reading(columns, matrix, source.choice.names)
 

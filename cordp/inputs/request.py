@@ -23,6 +23,8 @@ class ReadOptions:
     header: tuple[str, ...] | None = None
     rename: Mapping[str, str] = field(default_factory=dict)
     """From the file's names to those asked for."""
+    date_format: str | None = None
+    """How dates that are text are spelled, as for `strptime`, if not as in ISO 8601."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -46,3 +46,5 @@ class Columns:
     """The cells that a lenient reading took as missing, by column."""
     warnings: Sequence[str] = field(default=(), repr=False)
     """For the data's owner alone."""
+    decimal: str | None = None
+    """The decimal mark, if the format, the header or --decimal settles it."""
