@@ -14,9 +14,9 @@ def main(arguments: list[str] | None = None) -> None:
             _restart_in_utf8()
         # gRPC's own log lines would repeat, less clearly, the errors that are reported here.
         os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-        from cordp.cli import streams
+        from cordp.cli import output
 
-        with streams.guarded():
+        with output.guarded():
             if status := _run(arguments):
                 sys.exit(status)
         sys.exit(0)

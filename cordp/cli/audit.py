@@ -1,24 +1,18 @@
 """`cordp audit`: attack the real client code, and compare the leak with the claim."""
 
-from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
 from cordp.cli import output
-from cordp.cli.options import Json, PlanFlags, StudyFile, grouped
+from cordp.cli.options import Json, PlanFlags, Seed, StudyFile, Workers, grouped
 from cordp_common.errors import PrivacyError
 
 if TYPE_CHECKING:
-    from cordp.lab.audit.verdict import Verdict
+    from cordp.lab.audit import Verdict
     from cordp_common.planning.plan import Plan
 
 _CLIENTS, _EPSILON = 20, 2.0
-
-
-class AgainstName(StrEnum):
-    replacement = "replace"
-    zero_out = "zero-out"
 
 
 @grouped
@@ -26,7 +20,8 @@ def audit(
     flags: PlanFlags,
     study_file: StudyFile = None,
     against: Annotated[
-        AgainstName | None, Option(help="The adjacency to test epsilon for. Default: the plan's.")
+        Literal["replace", "zero-out"] | None,
+        Option(help="The adjacency to test epsilon for. Default: the plan's."),
     ] = None,
     colluders: Annotated[
         int | None, Option(help="The colluders to play, even beyond the plan's. Default: c.")
@@ -34,8 +29,8 @@ def audit(
     samples: Annotated[
         int, Option(help="Values to observe; four times as many halve the interval.")
     ] = 2**18,
-    seed: Annotated[int | None, Option(min=0, help="Makes the run repeat exactly.")] = None,
-    workers: Annotated[int | None, Option(help="Processes. Default: all cores if big.")] = None,
+    seed: Seed = None,
+    workers: Workers = None,
     as_json: Json = False,
 ) -> None:
     """Play the server and its colluders against real clients, and measure what leaks.
@@ -44,18 +39,17 @@ def audit(
     does not depend on it. Exit status 1 means that the measured leak is above the claim.
     """
     from cordp.kinds import as_study
-    from cordp.lab.audit import verdict
-    from cordp_common.planning.adjacency import parse_adjacency
+    from cordp.lab import audit as lab
 
     if (study := as_study(study_file)) is None:
-        plan = flags.plan(clients=_CLIENTS, dim=verdict.SESSION_SAMPLES, epsilon=_EPSILON)
+        plan = flags.plan(clients=_CLIENTS, dim=lab.SESSION_SAMPLES, epsilon=_EPSILON)
     else:
         plan = flags.study_plan(study, clients=_CLIENTS)
     with output.progress() as show:
-        found = verdict.audit(
+        found = lab.audit(
             plan,
             study=study,
-            against=parse_adjacency(against) if against else None,
+            against=against,
             colluders=colluders,
             samples=samples,
             seed=seed,

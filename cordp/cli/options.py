@@ -1,16 +1,18 @@
-"""Options that several subcommands share."""
+"""Options that several subcommands share, and the log lines that two of them set up."""
 
 import functools
 import inspect
+import json
+import logging
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, is_dataclass
-from enum import StrEnum
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
-from cordp_common.errors import ConfigError
+from cordp_common.errors import ConfigError, printable
 from cordp_common.limits import RETRY_FOR
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address
 
@@ -19,22 +21,15 @@ if TYPE_CHECKING:
     from cordp_client.endpoint import Endpoint
     from cordp_common.planning.plan import Plan
 
-
 _DELTA = 1e-5
+_STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
-class EstimatorName(StrEnum):
-    optimal = "optimal"
-    unbiased = "unbiased"
-    adaptive = "adaptive"
+EstimatorName = Literal["optimal", "unbiased", "adaptive"]
+Weaker = Literal["zero-out", "row"]
 
-
-class AdjacencyName(StrEnum):
-    replacement = "replace"
-    zero_out = "zero-out"
-    row = "row"
-
-
+Seed = Annotated[int | None, Option(min=0, help="Makes the run repeat exactly.")]
+Workers = Annotated[int | None, Option(help="Processes. Default: all cores if big.")]
 Json = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
 Estimator = Annotated[
     EstimatorName | None,
@@ -91,7 +86,7 @@ class PlanFlags:
         Option(metavar="P", help="Tune the noise for this chance of vanishing within a round."),
     ] = None
     adjacency: Annotated[
-        AdjacencyName | None,
+        Literal["replace", "zero-out", "row"] | None,
         Option(
             help="Hide a change of one client's data, zeroing its vector, or adding or removing "
             "one row. Default: replace."
@@ -178,3 +173,42 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     setattr(wrapper, "__signature__", inspect.Signature(options))  # noqa: B010
     wrapper.__annotations__ = {option.name: option.annotation for option in options}
     return wrapper
+
+
+@dataclass(frozen=True)
+class LogFlags:
+    log_level: Annotated[
+        Literal["debug", "info", "warning", "error"], Option(help="The least important log lines.")
+    ] = "info"
+    log_format: Annotated[Literal["text", "json"], Option(help="How log lines look.")] = "text"
+
+    def apply(self) -> None:
+        handler = logging.StreamHandler()
+        handler.setFormatter(_Json() if self.log_format == "json" else _Text())
+        logger = logging.getLogger("cordp")
+        logger.handlers[:] = [handler]
+        logger.setLevel(self.log_level.upper())
+
+
+class _Text(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        fields = "".join(f" {name}={_text(value)}" for name, value in _fields(record).items())
+        return printable(f"{self.formatTime(record, '%X')} {level}{record.getMessage()}{fields}")
+
+
+class _Json(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        line = {"time": time, "level": record.levelname.lower(), "message": record.getMessage()}
+        return json.dumps(line | _fields(record))
+
+
+def _fields(record: logging.LogRecord) -> dict[str, Any]:
+    return {name: value for name, value in vars(record).items() if name not in _STANDARD}
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return repr(value) if isinstance(value, str) and " " in value else str(value)

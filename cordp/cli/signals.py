@@ -11,9 +11,11 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Coroutine, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from typing import NoReturn
+from typing import Any, NoReturn, TypeVar
+
+T = TypeVar("T")
 
 _STOPPING = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 _ECHO_SECONDS = 0.5  # `timeout`, `make` and the like pass on a signal that already came
@@ -106,6 +108,28 @@ def saving() -> Iterator[None]:
             yield
         finally:
             _stop.savers.remove(threading.get_ident())
+
+
+def run(main: Coroutine[Any, Any, T]) -> T:
+    """Runs a command's coroutine. A signal cancels it, and waits for its `with` blocks."""
+    import asyncio
+
+    for number in (signal.SIGINT, signal.SIGTERM):  # a script's background jobs ignore SIGINT
+        listen(number)
+    with asyncio.Runner() as runner, held():
+        return runner.run(_until_stopped(main))
+
+
+async def _until_stopped(main: Coroutine[Any, Any, T]) -> T:
+    import asyncio
+
+    task = asyncio.ensure_future(main)
+    while not task.done() and not is_stopping():
+        await asyncio.wait([task], timeout=0.1)
+    if is_stopping():
+        asyncio.get_running_loop().set_exception_handler(lambda *_: None)
+        task.cancel()
+    return await task
 
 
 def _on_signal(number: int, _: object) -> None:

@@ -1,33 +1,83 @@
-"""`cordp simulate`: the demo's round in memory, with trials and a seed."""
+"""`cordp simulate`, `demo` and `demo-client`: sessions on pooled or made-up data."""
 
+import logging
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
-from cordp.cli import output, report
-from cordp.cli.data import FileFlags
-from cordp.cli.experiment import Absent, DataFlags, load_experiment, run_study
-from cordp.cli.options import Dropouts, Estimator, Json, PlanFlags, grouped
+from cordp.cli import output, rounds, signals
+from cordp.cli.data import Bounds, FileFlags, bounded_columns, into_ball
+from cordp.cli.options import (
+    Dropouts,
+    Estimator,
+    Json,
+    LogFlags,
+    PlanFlags,
+    Seed,
+    ServerFlags,
+    StudyFile,
+    Weaker,
+    Workers,
+    grouped,
+)
+from cordp_common.errors import ConfigError
+from cordp_common.transport.schema import Column
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from cordp.cli.study_simulation import Run
-    from cordp.lab.simulation.dropouts import Mask
-    from cordp.lab.simulation.runs import Runs
+    from cordp.kinds import Kind
+    from cordp.lab.simulation.holdings import Mask
+    from cordp.lab.simulation.trials import Outcome, Runs
+    from cordp.study import Study
+    from cordp_client.client import NetworkClient
+    from cordp_common.arrays import Floats
     from cordp_common.masking.rows import RowTotal
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
+_ROW_CLIENTS, _ROWS_EACH = 10, 1000
+_MOST_SYNTHETIC_VALUES = 10**8
+_DEMO_EPSILON = 2.0
 
-class MechanismName(StrEnum):
-    cordp = "cordp"
-    ldp = "ldp"
-    cdp = "cdp"
-    privunitg = "privunitg"
-    secagg = "secagg"
+Absent = Annotated[int, Option(metavar="K", help="Clients that leave before the roll call.")]
+
+
+@dataclass(frozen=True)
+class DataFlags:
+    """What to run on, beside the file."""
+
+    dataset: Annotated[
+        Literal["synthetic", "digits"] | None, Option(help="Built-in data. Default: synthetic.")
+    ] = None
+    bounds: Bounds = None
+    study: StudyFile = None
+    split_by: Annotated[
+        str | None, Option(metavar="COLUMN", help="With --study: a site for each of its values.")
+    ] = None
+    directory: Annotated[
+        Path | None,
+        Option("--output", metavar="DIR", help="With --study: write its statistics and report."),
+    ] = None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A kind of data, with a vector for each of its clients, or with rows to deal to them."""
+
+    kind: "Kind"
+    vectors: "Floats"
+    columns: tuple[Column, ...] = ()
+
+    @property
+    def plan(self) -> "Plan":
+        return self.kind.plan
 
 
 @grouped
@@ -36,8 +86,9 @@ def simulate(
     file: FileFlags,
     data: DataFlags,
     mechanism: Annotated[
-        MechanismName, Option(help="cordp, or a baseline at the same budget and adjacency.")
-    ] = MechanismName.cordp,
+        Literal["cordp", "ldp", "cdp", "privunitg", "secagg"],
+        Option(help="cordp, or a baseline at the same budget and adjacency."),
+    ] = "cordp",
     absent: Absent = 0,
     dropouts: Dropouts = None,
     dropout_rate: Annotated[
@@ -52,8 +103,8 @@ def simulate(
     deadline: Annotated[float | None, Option(help="Seconds after which an upload is late.")] = None,
     estimator: Estimator = None,
     trials: Annotated[int, Option(help="Rounds to average the error over.")] = 1,
-    seed: Annotated[int | None, Option(min=0, help="Makes the run repeat exactly.")] = None,
-    workers: Annotated[int | None, Option(help="Processes. Default: all cores if big.")] = None,
+    seed: Seed = None,
+    workers: Workers = None,
     as_json: Json = False,
 ) -> None:
     """Measure a plan's error in memory.
@@ -63,13 +114,11 @@ def simulate(
     import numpy as np
 
     from cordp.kinds import as_study
-    from cordp.lab.simulation import baselines
-    from cordp.lab.simulation.runs import Runs, choose_seed
-    from cordp.lab.simulation.trials import measure
+    from cordp.lab.simulation.trials import Runs, choose_seed, measure
     from cordp_server.decoder import choose_estimator
 
     runs = Runs(
-        mechanism=baselines.choose_mechanism(mechanism),
+        mechanism=mechanism,
         absent=absent,
         dropouts=dropouts,
         dropout_rate=dropout_rate,
@@ -81,20 +130,222 @@ def simulate(
         workers=workers,
     )
     if study := as_study(data.study):
-        run_study(study, flags, file, data, estimator, _study_runner(runs), seed, as_json)
+        _run_study(study, flags, file, data, estimator, _study_in_memory(runs), seed, as_json)
         return
     data_rng = np.random.default_rng(None if seed is None else [seed, 1])
-    experiment = load_experiment(flags, file, data, data_rng)
+    experiment = _load_experiment(flags, file, data, data_rng)
     plan = experiment.plan
-    report.warn_before(experiment, mechanism)
+    _warn_before(experiment, mechanism)
     decoder = choose_estimator(estimator, experiment.columns, plan)
     with _shown(runs, plan) as shown:
         outcome = measure(experiment.vectors, plan, shown, decoder)
     _warn_of_failures(outcome.failed_trials, trials)
-    report.print_outcome(experiment, outcome, absent, decoder, as_json)
+    _print_outcome(experiment, outcome, absent, decoder, as_json)
 
 
-def _study_runner(runs: "Runs") -> "Run":
+@grouped
+def demo(
+    flags: PlanFlags,
+    file: FileFlags,
+    data: DataFlags,
+    absent: Absent = 0,
+    dropouts: Dropouts = None,
+    estimator: Estimator = None,
+    as_json: Json = False,
+) -> None:
+    """Run a server and its clients over loopback gRPC. Epsilon defaults to 2.
+
+    Each row of the data is a client. With --adjacency row or --study, rows are dealt to --clients.
+    """
+    import numpy as np
+
+    from cordp.kinds import as_study
+    from cordp.lab.simulation.loopback import choose_leavers, run_demo
+    from cordp_server.decoder import choose_estimator
+
+    logging.getLogger("cordp").setLevel(logging.ERROR)  # or every client would warn again
+    if study := as_study(data.study):
+        run = _study_over_grpc(study.canonical, absent, dropouts)
+        _run_study(study, flags, file, data, estimator, run, None, as_json)
+        return
+    rng = np.random.default_rng()  # for the data; the clients never see it
+    experiment = _load_experiment(flags, file, data, rng, epsilon=_DEMO_EPSILON)
+    plan = experiment.plan
+    seated, responds = choose_leavers(plan, absent, dropouts)
+    _warn_before(experiment)
+    decoder = choose_estimator(estimator, experiment.columns, plan)
+    with output.progress() as show:
+        outcome = signals.run(run_demo(experiment.vectors, plan, responds, decoder, show, seated))
+    _print_outcome(experiment, outcome, absent, decoder, as_json)
+
+
+@grouped
+def demo_client(
+    server: ServerFlags,
+    logs: LogFlags,
+    allow_adjacency: Annotated[
+        Weaker | None, Option(help="Accept a plan with this weaker guarantee too.")
+    ] = None,
+) -> None:
+    """Join a session with made-up data, and perhaps drop out, to show what that does.
+
+    As many clients drop out as the plan allows for. With an expected rate, one leaves before the
+    last round's roll call and one vanishes after it.
+    """
+    from cordp_client.client import NetworkClient
+    from cordp_client.policy import Limits
+
+    async def main() -> None:
+        name = f"demo-{secrets.token_hex(4)}"
+        async with NetworkClient(
+            server.endpoint(), name, Limits(allow_adjacency=allow_adjacency)
+        ) as client:
+            if leaving := await _play_part(client):
+                output.print_line(f"{name} {leaving}")
+
+    logs.apply()
+    signals.run(main())
+
+
+def _load_experiment(
+    flags: PlanFlags,
+    file: FileFlags,
+    data: DataFlags,
+    rng: "np.random.Generator",
+    epsilon: float | None = None,
+) -> Experiment:
+    """The rows of the file or the dataset, and their plan. `epsilon` is the default budget."""
+    from cordp import kinds
+    from cordp.lab.simulation import holdings
+
+    if data.split_by is not None or data.directory is not None:
+        raise ConfigError("--split-by and --output need --study")
+    if file.input is not None and data.dataset is not None:
+        raise ConfigError("give --input or --dataset, not both")
+    if file.input is None and (data.bounds or file.columns):
+        raise ConfigError("--bounds and --columns need --input")
+    if file.input is None and data.dataset != "digits":
+        return _synthetic(flags, rng, epsilon)
+    columns, is_dealt = bounded_columns(data.bounds, file.columns), flags.adjacency == "row"
+    if file.input is not None:
+        table = file.read(columns)
+        rows = table.values if columns or is_dealt else table.complete()
+    else:
+        rows = holdings.digits(flags.clip)[: flags.rows if is_dealt else flags.clients]
+    plan = (_plan_to_deal if is_dealt else _plan_a_row_each)(
+        flags, len(rows), rows.shape[1], epsilon
+    )
+    kind = kinds.choose(plan, columns=columns)
+    return Experiment(kind, into_ball(rows, columns, plan.clip) if columns else rows, columns)
+
+
+def _run_study(
+    study: "Study",
+    flags: PlanFlags,
+    file: FileFlags,
+    data: DataFlags,
+    estimator: str | None,
+    run: "Run",
+    seed: int | None,
+    as_json: bool,
+) -> None:
+    """Deals the file's rows to the sites of --study, and reports what `run` makes of them."""
+    from cordp.cli.study import run_simulation
+
+    if data.dataset or data.bounds:
+        raise ConfigError("--dataset and --bounds do not go with --study, which reads --input")
+    if estimator not in (None, "unbiased"):
+        raise ConfigError("a study's counts and sums are never shrunk; leave out --estimator")
+    rounds.refuse_to_overwrite(data.directory, is_study=True)
+    rounds.prepare_directory(data.directory)
+    split_by, directory = data.split_by, data.directory
+    run_simulation(
+        study, flags, file, run, split_by=split_by, seed=seed, directory=directory, as_json=as_json
+    )
+
+
+def _synthetic(flags: PlanFlags, rng: "np.random.Generator", epsilon: float | None) -> Experiment:
+    from cordp import kinds
+    from cordp.lab.simulation import holdings
+
+    if flags.adjacency == "row":
+        rows = _ROWS_EACH * (flags.clients or _ROW_CLIENTS)
+        plan = flags.plan(clients=_ROW_CLIENTS, rows=rows, dim=8, epsilon=epsilon)
+    else:
+        plan = flags.plan(clients=200, dim=8, epsilon=epsilon)
+    if plan.rows and plan.rows * plan.dim > _MOST_SYNTHETIC_VALUES:
+        raise ConfigError(
+            f"{plan.rows:,} made-up rows of {plan.dim:,} values are too many to hold; "
+            "lower --rows or --dim, or use cordp plan"
+        )
+    count = plan.rows or plan.clients
+    return Experiment(kinds.choose(plan), holdings.synthetic(count, plan.dim, plan.clip, rng))
+
+
+def _plan_a_row_each(flags: PlanFlags, rows: int, dim: int, epsilon: float | None) -> "Plan":
+    plan = flags.plan(clients=rows, dim=dim, epsilon=epsilon)
+    if (plan.clients, plan.dim) != (rows, dim):
+        raise ConfigError(
+            f"the data has {rows} rows of {dim} values, which does not fit "
+            f"--clients {plan.clients} and --dim {plan.dim}"
+        )
+    return plan
+
+
+def _plan_to_deal(flags: PlanFlags, rows: int, dim: int, epsilon: float | None) -> "Plan":
+    plan = flags.plan(clients=_ROW_CLIENTS, rows=rows, dim=dim, epsilon=epsilon)
+    if plan.dim != dim:
+        raise ConfigError(f"the data has rows of {dim} values, which does not fit --dim {plan.dim}")
+    if plan.rows != rows:
+        output.warn(
+            f"the data has {rows:,} rows, but their total is divided by --rows {plan.rows:,}, "
+            "in the true mean too"
+        )
+    return plan
+
+
+def _study_over_grpc(study: str, absent: int, dropouts: int | None) -> "Run":
+    from cordp.lab.simulation.loopback import choose_leavers, run_session
+    from cordp_server.options import Options
+
+    def run(plan: "Plan", totals: list["RowTotal"]) -> list[tuple["Result", "Mask"]]:
+        seated, responds = choose_leavers(plan, absent, dropouts)
+        options = Options(plan=plan, estimator="unbiased", study=study)
+        with output.progress() as show:
+            results = signals.run(run_session(options, totals, responds, show, seated))
+        return [(result, responds) for result in results]
+
+    return run
+
+
+async def _play_part(client: "NetworkClient") -> str | None:
+    """Takes part until the session ends, or says how this client leaves it."""
+    from cordp import kinds
+    from cordp.lab.simulation.loopback import made_up
+
+    base = client.terms.plan
+    kind = kinds.for_client(client.terms, None)
+    draw, has_rate = made_up(base), base.expected_dropout_rate is not None
+    if not has_rate:
+        seat = await client.membership.seated()
+        if seat.position >= seat.plan.min_responders:
+            return "drops out after the key exchange"
+    for rounds_left in reversed(range(base.rounds)):
+        if has_rate:
+            seat = await client.membership.seated()
+        is_chosen = has_rate and seat.position == seat.plan.clients - 1 > 0
+        if is_chosen and not rounds_left:
+            return "vanishes after the roll call"
+        result = await client.contribute(draw())
+        rounds.report_round(result, kind)
+        if is_chosen and rounds_left == 1 and seat.plan.clients > base.min_responders:
+            return "leaves before the roll call"
+        if result.round == base.rounds:
+            break
+    return None
+
+
+def _study_in_memory(runs: "Runs") -> "Run":
     from cordp.lab.simulation.holdings import fixed
 
     def run(plan: "Plan", totals: list["RowTotal"]) -> Iterator[tuple["Result", "Mask"]]:
@@ -119,3 +370,131 @@ def _warn_of_failures(failed: int, trials: int) -> None:
         output.warn(
             f"{failed:,} of {trials:,} trials had too few responders for a result, and are left out"
         )
+
+
+def _warn_before(experiment: Experiment, mechanism: str = "cordp") -> None:
+    """Warns of a fragile or useless plan, and of data that will not count as it is."""
+    import numpy as np
+
+    plan = experiment.plan
+    for warning in (plan.dropout_warning, experiment.kind.warning):
+        if warning and mechanism == "cordp":
+            output.warn(warning)
+    with np.errstate(all="ignore"):  # a length that overflows is too long as well
+        lengths = np.linalg.norm(experiment.vectors / plan.clip, axis=1)
+    if count := np.count_nonzero(lengths > 1 + 1e-6):
+        output.warn(f"{count} vector(s) are longer than --clip {plan.clip:g} and will be clipped")
+    if count := np.count_nonzero(np.isnan(lengths)):
+        output.warn(f"{count} row(s) have a missing value, and count as rows of zeros")
+
+
+def _print_outcome(
+    experiment: Experiment, outcome: "Outcome", absent: int, estimator: str, as_json: bool
+) -> None:
+    from cordp.lab.simulation.trials import seated_plan
+
+    played = seated_plan(experiment.plan, absent)
+    figures = _figures(experiment, played, outcome)
+    figures["estimator"] = estimator
+    if as_json:
+        output.print_json(figures)
+        return
+    _print_round(played, figures)
+    _print_errors(outcome, figures)
+    if experiment.columns:
+        rows = ((name, *values.values()) for name, values in figures["columns"].items())
+        output.print_table("Means", ("column", "estimate", "standard error", "true mean"), rows)
+
+
+def _print_round(plan: "Plan", figures: dict[str, Any]) -> None:
+    from cordp.lab import advice
+
+    rate, least = plan.expected_dropout_rate, plan.min_responders
+    below = f"the {least:,} planned for" if rate is None else f"the quorum of {least:,}"
+    output.print_line(
+        f"{figures['responders']:,} of {figures['clients']:,} clients responded"
+        f"{f', below {below}' * figures['below_threshold']}; dim {plan.dim:,}, "
+        f"degree {plan.degree:,}, epsilon {plan.epsilon:g}, delta {plan.delta:g}, "
+        f"at most {plan.max_colluders:,} colluders\n"
+        f"The guarantee is {advice.guarantee(plan)}."
+    )
+    if rate is not None or figures["absent"]:
+        tuning = "" if rate is None else f"; the noise is tuned for a dropout rate of {rate:g}"
+        output.print_line(
+            f"{figures['absent']:,} left before the roll call, and {figures['dropouts']:,} "
+            f"vanished after it{tuning}."
+        )
+    if plan.sample_rate < 1:
+        output.print_line(
+            f"Rows are sampled at rate {plan.sample_rate:g}. Errors are the noise's alone: "
+            "sampling adds its own, the same for every mechanism."
+        )
+
+
+def _print_errors(outcome: "Outcome", figures: dict[str, Any]) -> None:
+    from cordp.lab.simulation.baselines import TITLES
+
+    trials, mechanism = len(outcome.squared_errors), figures["mechanism"]
+    label = "this run" if mechanism == "cordp" else f"this run ({TITLES[mechanism]})"
+    bound = {"optimal": "at most ", "adaptive": "about "}.get(figures["estimator"], "")
+    title = "Squared error of the mean" + f", averaged over {trials:,} trials" * (trials > 1)
+    counts = figures.get("responder_counts", ())
+    if len(set(counts)) > 1:
+        title += (
+            f" with {min(counts):,} to {max(counts):,} responders; "
+            f"the other rows are for {outcome.responders:,}"
+        )
+    output.print_table(
+        title,
+        ("", "measured", "predicted"),
+        (
+            (label, outcome.squared_error, f"{bound}{outcome.predicted_mse:.4g}"),
+            ("cordp, unbiased", "", figures["mse_unbiased"]),
+            ("local DP, unbiased", "", figures["mse_ldp"]),
+            ("PrivUnitG, unbiased", "", figures["mse_privunitg"] or "not for rows"),
+            ("secure aggregation, unbiased", "", figures["mse_secagg"] or "no result"),
+            ("central DP, trusted server", "", figures["mse_cdp"]),
+        ),
+    )
+    if figures["expected_dropout_rate"] is not None:
+        output.print_line(_comparison(figures))
+    if trials == 1:
+        output.print_line(
+            "Predictions are averages over the noise; one run can fall on either side."
+        )
+
+
+def _comparison(figures: dict[str, Any]) -> str:
+    from cordp.lab.advice import times
+
+    ours = figures["mse_unbiased"]
+    text = f"cordp's predicted error is {times(ours / figures['mse_cdp'])} times central DP's"
+    if theirs := figures["mse_privunitg"]:
+        side = "below" if ours < theirs else "above"
+        text += f", and {times(max(ours / theirs, theirs / ours))} times {side} PrivUnitG's"
+    return f"{text}."
+
+
+def _figures(experiment: Experiment, played: "Plan", outcome: "Outcome") -> dict[str, Any]:
+    from cordp.lab.simulation import baselines
+
+    plan = experiment.plan
+    errors_by_mechanism = baselines.compare(played, outcome.responders)
+    figures = plan.settings() | {"mechanism": "cordp", "degree": played.degree} | vars(outcome)
+    figures["absent"] = plan.clients - played.clients
+    figures["dropouts"] = played.clients - outcome.responders
+    figures["mse_expected"] = played.mse_expected
+    figures["mse_unbiased"] = errors_by_mechanism.pop("cordp")
+    figures |= {f"mse_{name}": mse for name, mse in errors_by_mechanism.items()}
+    if experiment.columns:
+        from cordp.inputs.bounds import from_ball
+
+        means, errors = from_ball(
+            outcome.estimate, outcome.standard_error, experiment.columns, plan.clip
+        )
+        truth, _ = from_ball(outcome.true_mean, 0.0, experiment.columns, plan.clip)
+        figures["columns"] = {
+            name: {"mean": mean, "standard_error": errors[name], "true_mean": truth[name]}
+            for name, mean in means.items()
+        }
+    return figures

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from cordp.lab import sizing
 from cordp.lab.simulation import baselines
-from cordp.lab.wording import percent, times
 from cordp_common.errors import ConfigError
 from cordp_common.planning import adjacency, planner
 from cordp_common.planning.plan import Plan
@@ -15,7 +14,7 @@ from cordp_server.decoder import Estimator
 _ROUNDING = 1.01  # the most that integer uploads add to the error
 _NOTABLE = AUTO_TOLERANCE * _ROUNDING
 _WORTH_A_FLAG = 1.5
-# What the advice supposes where it cannot know. It says so each time.
+# Guesses at the user's dropout rate, mean and rows. Advice that rests on one names it.
 _RATE, _SHORT_MEAN, _ROWS_EACH = planner.ROW_DROPOUT_RATE, 0.1, 100
 _FEW_CLIENTS = 100
 _RATES = [digit / 10**power for power in range(1, 7) for digit in (5, 2, 1)]
@@ -68,7 +67,7 @@ def _privunit(plan: Plan) -> str | None:
 
 
 def _to_beat(rival: baselines.Mechanism, plan: Plan) -> str:
-    """The most dropouts at which cordp wins for certain, with the degree left to the planner."""
+    """A sentence that names the flags with which cordp is more accurate than `rival`."""
     find = _threshold_to_beat if plan.expected_dropout_rate is None else _rate_to_beat
     return find(rival, plan) or "To beat it, cordp needs more honest clients."
 
@@ -207,3 +206,16 @@ def _margin(plan: Plan) -> float:
 
 def _freed_degree(plan: Plan) -> list[str]:
     return ["--degree auto"] * (isinstance(plan.degree_choice, int) and plan.offsets is not None)
+
+
+def guarantee(plan: Settings) -> str:
+    """The words that follow an ε wherever it is shown, to say what it hides."""
+    return f"for {plan.unit} ({plan.adjacency} adjacency)"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def times(factor: float) -> str:
+    return f"{factor:.3g}" if factor < 100 else f"{factor:,.0f}"

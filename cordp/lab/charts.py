@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cordp.lab import wording
+from cordp.lab import advice
 from cordp.lab.simulation import baselines
 from cordp_common.errors import ConfigError
 from cordp_common.files import write_whole
@@ -17,14 +17,8 @@ if TYPE_CHECKING:
 
 FORMATS = (".png", ".svg", ".pdf")
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, SKY, RED, ORANGE, GREEN, GREY = (
-    "#0072B2",
-    "#56B4E9",
-    "#D55E00",
-    "#E69F00",
-    "#009E73",
-    "#555555",
-)
+BLUE, SKY, RED = "#0072B2", "#56B4E9", "#D55E00"
+ORANGE, GREEN, GREY = "#E69F00", "#009E73", "#555555"
 STYLES: dict[str, dict[str, Any]] = {
     "ldp": {"color": RED, "label": "Gaussian local DP"},
     "privunitg": {"color": ORANGE, "label": "PrivUnitG (local)"},
@@ -91,7 +85,7 @@ def _title(plan: Plan) -> str:
     return (
         f"n = {plan.clients:,}, {tuning}, c = {plan.max_colluders:,}, d = {plan.dim:,}, "
         f"{plan.rounds:,} round(s)\nε = {plan.epsilon:g}, δ = {plan.delta:g} "
-        f"{wording.adjacency(plan)}"
+        f"{advice.guarantee(plan)}"
     )
 
 

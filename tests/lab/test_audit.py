@@ -10,9 +10,8 @@ from scipy import stats
 
 import cordp
 from cordp.cli import main
-from cordp.lab.audit import inference
+from cordp.lab.audit import attack, audit
 from cordp.lab.audit.attack import Attack
-from cordp.lab.audit.verdict import audit
 from cordp.lab.simulation.cohort import Cohort
 from cordp_client import participant
 from cordp_client.policy import Limits
@@ -152,7 +151,7 @@ def test_the_variance_interval_has_its_stated_coverage():
     factor, signs = 30 * rng.standard_normal((10, 12)), np.array([1.0, -1.0])
     truth = 2 / (signs @ np.linalg.inv(factor @ factor.T)[-2:, -2:] @ signs)
     draws = (factor @ rng.standard_normal((12, 30)) for _ in range(repeats))
-    found = [inference.effective_variance(rows @ rows.T, 30, signs, risk) for rows in draws]
+    found = [attack.effective_variance(rows @ rows.T, 30, signs, risk) for rows in draws]
     for misses in (sum(i.low > truth for i in found), sum(i.high < truth for i in found)):
         assert stats.binomtest(misses, repeats, risk).pvalue > 1e-4
 

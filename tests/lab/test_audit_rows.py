@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cordp
-from cordp.lab.audit.verdict import audit
+from cordp.lab.audit import audit
 from cordp.study import Site, Study, totals
 from cordp_client import sampling
 from cordp_common.masking import rows

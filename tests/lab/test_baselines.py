@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import cordp
-from cordp.lab.simulation import baselines, datasets, privunit
+from cordp.lab.simulation import baselines, holdings
 
 SIGNIFICANCE = 1e-4
 Z = stats.norm.isf(SIGNIFICANCE / 2)
@@ -28,7 +28,7 @@ def test_measured_error_matches_the_formula(mechanism, estimator):
     plan = cordp.plan(
         clients=12, min_responders=9, max_colluders=2, dim=500, epsilon=400, clip=3, rounds=2
     )
-    vectors = np.tile(datasets.synthetic(1, plan.dim, 3, np.random.default_rng(1)), (12, 1))
+    vectors = np.tile(holdings.synthetic(1, plan.dim, 3, np.random.default_rng(1)), (12, 1))
     trials = 200
     outcome = cordp.simulate(
         vectors, plan, mechanism=mechanism, dropouts=2, estimator=estimator, trials=trials, seed=2
@@ -54,14 +54,14 @@ def test_formulas_have_the_published_values():
 @pytest.mark.parametrize("epsilon", [0.1, 1, 4, 12])
 def test_privunit_takes_the_best_probability(epsilon):
     search = optimize.minimize_scalar(lambda p: -textbook_scale(epsilon, p), bounds=(0.5, 0.999))
-    mechanism = privunit.calibrate(epsilon, 1e-18)
+    mechanism = baselines.calibrate_privunit(epsilon, 1e-18)
     assert mechanism.probability_above == pytest.approx(search.x, abs=1e-4)
     assert mechanism.scale == pytest.approx(-search.fun, rel=1e-7)
 
 
 @pytest.mark.parametrize("length", [0.0, 0.5, 1.0])
 def test_privunit_is_unbiased_with_one_variance_throughout_the_ball(length):
-    count, mechanism = 200_000, privunit.calibrate(4, 1e-5)
+    count, mechanism = 200_000, baselines.calibrate_privunit(4, 1e-5)
     vector = length * np.array([0.6, -0.8, 0.0])
     outputs = mechanism.randomise(np.tile(vector, (count, 1)), np.random.default_rng(3))
     z = stats.norm.isf(SIGNIFICANCE / 12)
@@ -72,7 +72,7 @@ def test_privunit_is_unbiased_with_one_variance_throughout_the_ball(length):
 
 
 def test_privunit_tells_opposite_inputs_apart_by_exactly_epsilon():
-    count, mechanism, rng = 400_000, privunit.calibrate(2, 1e-5), np.random.default_rng(4)
+    count, mechanism, rng = 400_000, baselines.calibrate_privunit(2, 1e-5), np.random.default_rng(4)
     outputs = (mechanism.randomise(np.full((count, 1), sign), rng) for sign in (1.0, -1.0))
     hits = [np.sum(output * mechanism.scale >= mechanism.threshold) for output in outputs]
     tolerance = Z * math.sqrt(1 / hits[0] + 1 / hits[1])
@@ -84,7 +84,7 @@ def test_privunit_tells_opposite_inputs_apart_by_exactly_epsilon():
 def test_privunit_rounds_spend_the_whole_budget_and_no_more(epsilon, rounds):
     common = pytest.importorskip("dp_accounting.pld.common")
     pld = pytest.importorskip("dp_accounting.pld.privacy_loss_distribution")
-    each = privunit.epsilon_per_round(epsilon, 1e-5, rounds)
+    each = baselines.epsilon_per_round(epsilon, 1e-5, rounds)
     one_round = pld.from_privacy_parameters(
         common.DifferentialPrivacyParameters(each, 0), value_discretization_interval=each / 64
     )
@@ -96,7 +96,7 @@ def test_privunit_rounds_spend_the_whole_budget_and_no_more(epsilon, rounds):
 @pytest.mark.parametrize("epsilon", [1e-6, 1e-2, 700, 1e6])
 @pytest.mark.parametrize("rounds", [1, 10**6])
 def test_privunit_works_across_the_allowed_budgets(epsilon, rounds):
-    count, mechanism = 100_000, privunit.calibrate(epsilon, 1e-18, rounds)
+    count, mechanism = 100_000, baselines.calibrate_privunit(epsilon, 1e-18, rounds)
     outputs = mechanism.randomise(np.zeros((count, 1)), np.random.default_rng(5))
     assert mechanism.scale == pytest.approx(mechanism.threshold)
     assert np.mean(outputs**2) * mechanism.scale**2 == pytest.approx(1, abs=Z * (2 / count) ** 0.5)
@@ -106,7 +106,7 @@ def test_privunit_works_across_the_allowed_budgets(epsilon, rounds):
 def test_each_mechanism_meets_its_formula_under_zero_out_with_a_rate(mechanism):
     settings = {"clients": 8, "dim": 10_000, "epsilon": 2, "expected_dropout_rate": 0.1}
     plan = cordp.plan(**settings, adjacency="zero-out")
-    vectors = datasets.synthetic(8, plan.dim, 1, np.random.default_rng(1))
+    vectors = holdings.synthetic(8, plan.dim, 1, np.random.default_rng(1))
     options = {"dropouts": 1, "estimator": "unbiased", "trials": 4, "seed": 2}
     outcome = cordp.simulate(vectors, plan, mechanism=mechanism, **options)
     tolerance = Z * math.sqrt(2 / (4 * plan.dim))
@@ -118,7 +118,7 @@ def test_each_mechanism_meets_its_formula_under_zero_out_with_a_rate(mechanism):
 @pytest.mark.parametrize("epsilon", [0.5, 2])
 def test_zero_out_privunit_is_unbiased_and_spends_epsilon_on_both_sides(epsilon):
     count, rng = 400_000, np.random.default_rng(6)
-    mechanism = privunit.calibrate_zero_out(epsilon, 1e-18)
+    mechanism = baselines.calibrate_zero_out(epsilon, 1e-18)
     one, zero = (mechanism.randomise(np.full((count, 1), value), rng) for value in (1.0, 0.0))
     assert one.mean() == pytest.approx(1, abs=Z / mechanism.scale / count**0.5)
     assert one.var() < zero.var() == pytest.approx(mechanism.scale**-2, rel=Z * (2 / count) ** 0.5)

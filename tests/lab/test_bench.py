@@ -9,8 +9,8 @@ import pytest
 
 import cordp
 import release
-from cordp.lab.bench import versions
-from cordp.lab.bench.relay import counting_relay
+from cordp.lab.bench import compared
+from cordp.lab.bench.compared import counting_relay
 from cordp.lab.bench.suites import ALONE, COMPARED
 from support import run_cli
 
@@ -102,8 +102,8 @@ def test_the_other_version_is_what_runs_and_its_failure_is_named(released, tmp_p
     (source / "cordp/__init__.py").write_text("raise RuntimeError('planted')")
 
     async def play():
-        with versions.other_version(str(source)) as other:
-            async with versions.actor(other, {"role": "server"}) as hear:
+        with compared.other_version(str(source)) as other:
+            async with compared.actor(other, {"role": "server"}) as hear:
                 await hear()
 
     with pytest.raises(cordp.SessionError, match=r"the server of version .* failed: .*planted"):
@@ -123,7 +123,7 @@ def test_a_directory_without_the_source_is_refused(cli, tmp_path):
 
 
 def test_outside_a_checkout_it_says_that_nothing_is_compared(cli, monkeypatch, tmp_path):
-    monkeypatch.setattr(versions, "_CHECKOUT", tmp_path)
+    monkeypatch.setattr(compared, "_CHECKOUT", tmp_path)
     monkeypatch.setitem(COMPARED, "traffic", ("", lambda _, given: [{"versions": len(given)}]))
     status, output, errors = cli("bench", "--json", "--only=traffic", "--against", release.COMMIT)
     assert (status, json.loads(output)) == (0, {"traffic": [{"versions": 1}]})
@@ -132,7 +132,7 @@ def test_outside_a_checkout_it_says_that_nothing_is_compared(cli, monkeypatch, t
 
 
 def test_ratios_are_to_the_other_version():
-    rows = versions.with_ratios([{"ms": 3}, {"ms": 12}], ratio="ms")
+    rows = compared.with_ratios([{"ms": 3}, {"ms": 12}], ratio="ms")
     assert [row["ratio"] for row in rows] == [0.25, 1]
 
 

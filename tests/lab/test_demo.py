@@ -11,8 +11,8 @@ from scipy import stats
 
 import cordp
 from cordp.cli.app import build
-from cordp.lab.simulation import baselines, datasets
-from cordp.lab.simulation.dropouts import seated_plan
+from cordp.lab.simulation import baselines, holdings
+from cordp.lab.simulation.trials import seated_plan
 from support import ROOT
 
 pytestmark = pytest.mark.slow
@@ -57,7 +57,7 @@ def test_make_demo_is_near_central_dp_and_far_below_privunit(make_demo):
 def test_make_demos_measured_error_agrees_with_its_prediction(make_demo):
     # Each value has noise of its own, so one round of 100 copies of the data is 100 trials.
     pytest.importorskip("sklearn")
-    vectors = np.tile(datasets.digits(1.0), 100) / 10
+    vectors = np.tile(holdings.digits(1.0), 100) / 10
     leaving = {name: make_demo[name] for name in ("absent", "dropouts")}
     plan = plan_of(make_demo, vectors.shape[1])
     outcome = cordp.simulate(vectors, plan, estimator="unbiased", seed=1, **leaving)

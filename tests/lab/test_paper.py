@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cordp
-from cordp.lab.reproduction import formulas
+from cordp.lab.reproduction import experiments
 from cordp.lab.simulation import baselines
 from cordp_common.planning import calibration, complete
 
@@ -27,7 +27,7 @@ def constant(made, order):
 
 
 def test_the_example_table_is_reproduced_at_its_own_variance():
-    rows = formulas.example_table()
+    rows = experiments.example_table()
     finite = [row for row in rows if math.isfinite(row["printed"])]
     assert (len(rows), len(finite)) == (20, 18)
     for row in finite:
@@ -51,7 +51,7 @@ def test_the_tables_variance_is_for_half_the_theorems_sensitivity():
 
 def test_the_table_at_the_theorems_variance_is_what_cordp_plans():
     made = plan(10, 8, 2, dim=5)
-    for row in formulas.example_table():
+    for row in experiments.example_table():
         if row["case"] == "dropouts and collusion":  # rounding uploads adds at most 1%
             assert getattr(made, row["quantity"]) == pytest.approx(row["at_theorem"], rel=0.01)
 

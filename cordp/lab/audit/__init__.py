@@ -1,1 +1,200 @@
-"""An empirical privacy test of the real client code."""
+"""The audit: attacks the real client code, and compares the leak with the plan's claim."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cordp import kinds
+from cordp.lab.audit import influence
+from cordp.lab.audit.attack import Attack, best_signs, effective_variance, separation_error
+from cordp.lab.processes import parallel_map
+from cordp.lab.simulation.cohort import Cohort
+from cordp_common.arrays import Floats
+from cordp_common.checks import whole
+from cordp_common.errors import ConfigError
+from cordp_common.planning import accounting, calibration
+from cordp_common.planning.adjacency import Adjacency
+from cordp_common.planning.plan import Plan
+
+if TYPE_CHECKING:
+    from cordp.study import Study
+
+FALSE_ALARM = 1e-6
+DEFAULT_SAMPLES = 2**18
+SESSION_SAMPLES = 2**14
+MAX_ROUNDS = 4
+MAX_UPLOADS = 2048  # of one session: the test inverts a matrix of this size
+_ROW_DIM = 64
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """Variances are per round, and each ε is a total over the plan's rounds, at its δ."""
+
+    against: Adjacency
+    """The adjacency that was attacked, which every measured ε is for."""
+    colluders: int
+    rounds_played: int
+    samples: int
+    seed: int
+    planned_variance: float
+    """The effective variance that the plan certifies against its own c."""
+    effective_variance: float
+    effective_variance_low: float
+    effective_variance_high: float
+    separation: float
+    """The measured distance between the two neighbouring inputs, as uploaded."""
+    separation_error: float
+    is_sum: bool
+    """False if what one person adds to a site's total depends on the site's other rows."""
+    measured_sample_rate: float | None
+    sample_rate_lower_bound: float | None
+    claimed_epsilon: float
+    measured_epsilon: float
+    epsilon_lower_bound: float
+    false_alarm_rate: float
+    violation: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    """Distances between the uploads of two neighbouring inputs, on the same noise."""
+
+    measured: float
+    error: float
+    proven: float
+    """The larger of what the adjacency allows and the measured lower bound. Not the planner's."""
+    is_sum: bool = True
+    sampling: influence.Sampling | None = None
+
+
+def audit(
+    plan: Plan,
+    *,
+    study: "Study | None" = None,
+    against: Adjacency | None = None,
+    colluders: int | None = None,
+    samples: int = DEFAULT_SAMPLES,
+    seed: int | None = None,
+    workers: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Verdict:
+    """Attacks real clients that follow `plan`, with `colluders` of them (default c) on its side.
+
+    `against` tests the plan's ε for another adjacency than its own. With `study`, the neighbouring
+    inputs are two tables of that study.
+
+    A value's noise does not depend on the dimension, so the audit uses its own. Rounds beyond
+    those played are assumed to leak as much each.
+    """
+    against = against or plan.adjacency
+    if (against == "row") != (plan.adjacency == "row"):
+        raise ConfigError(
+            f"a plan with {plan.adjacency} adjacency cannot be audited against {against}: "
+            "its clients seal either rows or vectors, never both"
+        )
+    played = plan.max_colluders if colluders is None else colluders
+    played = whole("colluders", played, 0, plan.clients - 1)
+    sessions = -(-whole("samples", samples, 1, 10**10) // SESSION_SAMPLES)
+    seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0, 2**64)
+    rounds = _rounds_to_play(plan, plan.clients - played)
+    cohort = Cohort(replace(plan, dim=SESSION_SAMPLES), seed)
+    attack = Attack.arrange(cohort, played, rounds, np.random.default_rng(seed))
+    scatters = _observe(attack, sessions + (rounds > 1), workers, progress)
+    signs = best_signs(next(scatters), rounds) if rounds > 1 else np.ones(1)
+    samples, risk = sessions * SESSION_SAMPLES, FALSE_ALARM / 2
+    in_steps = effective_variance(np.asarray(sum(scatters)), samples, signs, risk)
+    low, variance, high = (value * plan.step**2 for value in in_steps)
+    if against == "row":
+        moved = _change_of_rows(plan, study, seed, risk)
+    else:
+        moved = _change_of_vectors(attack, against, risk)
+    lower_bound = _epsilon(plan, moved, high)
+    return Verdict(
+        against=against,
+        colluders=played,
+        rounds_played=rounds,
+        samples=samples,
+        seed=seed,
+        planned_variance=plan.effective_variance(),
+        effective_variance=variance,
+        effective_variance_low=low,
+        effective_variance_high=high,
+        separation=moved.measured,
+        separation_error=moved.error,
+        is_sum=moved.is_sum,
+        measured_sample_rate=moved.sampling.rate if moved.sampling else None,
+        sample_rate_lower_bound=moved.sampling.least_rate if moved.sampling else None,
+        claimed_epsilon=plan.epsilon,
+        measured_epsilon=_epsilon(plan, moved, variance),
+        epsilon_lower_bound=lower_bound,
+        false_alarm_rate=FALSE_ALARM,
+        violation=lower_bound > plan.epsilon or not moved.is_sum,
+    )
+
+
+def _rounds_to_play(plan: Plan, honest: int) -> int:
+    rounds = min(plan.charged_rounds, MAX_ROUNDS, MAX_UPLOADS // honest)
+    if rounds < (needed := min(plan.charged_rounds, 2)):
+        raise ConfigError(
+            f"the audit handles at most {MAX_UPLOADS // needed:,} honest clients"
+            f"{' over several rounds' * (needed > 1)}, not {honest:,}"
+        )
+    return rounds
+
+
+def _observe(
+    attack: Attack, sessions: int, workers: int | None, progress: Callable[[int, int], None] | None
+) -> Iterator[Floats]:
+    if workers is None:
+        workers = attack.cohort.workers_for(sessions * attack.rounds * attack.cohort.plan.clients)
+    workers = min(whole("workers", workers, 1, 1024), sessions)
+    for done, scatter in enumerate(parallel_map(Attack.scatter, attack, range(sessions), workers)):
+        if progress:
+            progress(done + 1, sessions)
+        yield scatter
+
+
+def _epsilon(plan: Plan, moved: Change, variance: float) -> float:
+    # Not the planner's sensitivity, which is under test: only the accounting is shared with it.
+    loss = moved.proven**2 / variance
+    if moved.sampling is None:
+        return calibration.epsilon_of(plan.charged_rounds * loss, plan.delta)
+    rate = max(plan.sample_rate, moved.sampling.least_rate)
+    rounds = accounting.SampledRounds(rate, loss**-0.5, plan.charged_rounds)
+    return accounting.total_epsilon(0.0, (rounds,), plan.delta)
+
+
+def _change_of_vectors(attack: Attack, adjacency: Adjacency, risk: float) -> Change:
+    """A vector that is too long, against its opposite or against zero."""
+    plan, factor = attack.cohort.plan, -1 if adjacency == "replace" else 0
+    allowed, measured = (1 - factor) * plan.clip, attack.separation(factor)
+    error = separation_error(max(measured, allowed), plan.dim, plan.step, risk)
+    proven = max(allowed, measured - error)
+    return Change(measured=measured, error=error, proven=proven)
+
+
+def _change_of_rows(plan: Plan, study: "Study | None", seed: int, risk: float) -> Change:
+    """A table against the same with one more row, or with one more of a study's people."""
+    rng, sampling = np.random.default_rng(seed), None
+    if study is None:
+        plan = replace(plan, dim=_ROW_DIM)
+        cases = influence.for_rows(plan.dim, plan.clip, rng)
+    else:
+        cases = influence.for_study(study.design, rng)
+    if plan.sample_rate < 1:
+        risk /= 2
+        sampling = influence.measure_sampling(kinds.choose(replace(plan, dim=1)), risk)
+    unsampled = replace(plan, sample_rate=1.0, noise_multiplier=None)
+    found = influence.measure_influence(kinds.choose(unsampled, study=study), cases)
+    measured, error = influence.replay(Cohort(plan, seed), found, risk)
+    return Change(
+        measured=measured,
+        error=error,
+        proven=max(plan.clip, found.radii * plan.clip, measured - error),
+        is_sum=found.is_sum and (sampling is None or sampling.is_sum),
+        sampling=sampling,
+    )

@@ -1,21 +1,30 @@
-"""The server's side of the audit: what it and its colluders see of the real clients' noise.
+"""The server's side of the audit: what it and its colluders see, and the best linear test on that.
 
 The attacker knows every input but one bit of the target's, as differential privacy allows. From an
 honest client it gets only the uploads; from a colluder, the keys and the randomness too.
+
+Each value of a vector is an independent sample of the clients' noise. The test is fitted to the
+samples, so nothing here relies on the covariance that the plan intends. Scatters and variances are
+in squared steps of the encoding.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import chdtri
 
-from cordp.lab.audit.tables import OVERSHOOT
+from cordp.lab.audit.influence import OVERSHOOT
 from cordp.lab.simulation.cohort import Cohort
 from cordp_client.participant import Contribution, Participant, Seat
 from cordp_common.arrays import Floats
 from cordp_common.masking import encoding
 from cordp_common.masking.rows import RowTotal, sum_rows
+
+# Keeps the scatter invertible if a broken client adds no noise.
+_RIDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -105,3 +114,44 @@ class Attack:
 
     def _client(self, position: int, session: int) -> int:
         return int(self.cohort.session(session)[1].ids[position])
+
+
+class Interval(NamedTuple):
+    """An estimate, with bounds that each fail with at most the stated probability."""
+
+    low: float
+    estimate: float
+    high: float
+
+
+def best_signs(scatter: Floats, rounds: int) -> Floats:
+    """The pattern over rounds, of input x or −x, that is easiest to tell from its opposite."""
+    patterns = np.array(list(itertools.product((1.0, -1.0), repeat=rounds)))
+    precision = _target_precision(scatter, rounds)
+    return np.asarray(patterns[np.argmax(((patterns @ precision) * patterns).sum(axis=1))])
+
+
+def effective_variance(scatter: Floats, samples: int, signs: Floats, risk: float) -> Interval:
+    """The variance per round of the best linear test for `signs`, on samples that did not pick it.
+
+    For a Wishart scatter S of p rows, sᵀΣ⁻¹s / sᵀS⁻¹s is χ² with samples − p + 1 degrees of
+    freedom (Muirhead 1982, Theorem 3.2.11), which accounts exactly for fitting the test.
+    """
+    squares = signs.size / float(signs @ _target_precision(scatter, signs.size) @ signs)
+    freedom = samples - len(scatter) + 1
+    low, high = (squares / float(chdtri(freedom, tail)) for tail in (risk, 1 - risk))
+    return Interval(low, squares / freedom, high)
+
+
+def separation_error(separation: float, dim: int, step: float, risk: float) -> float:
+    """How much rounding can add to a replayed `separation`, by Bernstein's inequality."""
+    variance = step * min(separation / math.sqrt(dim), step / 4)
+    log_odds = -math.log(risk)
+    return math.sqrt(2 * variance * log_odds) + 2 * step * log_odds / (3 * math.sqrt(dim))
+
+
+def _target_precision(scatter: Floats, rounds: int) -> Floats:
+    """The block of the inverse scatter for the target, whose rounds are the last rows."""
+    size = len(scatter)
+    ridge = _RIDGE * np.eye(size)
+    return np.asarray(np.linalg.solve(scatter + ridge, np.eye(size)[:, -rounds:])[-rounds:], float)

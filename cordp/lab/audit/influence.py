@@ -1,26 +1,90 @@
 """Under row adjacency: how far one person moves an upload, and how often a row is sampled.
 
-Tables go through the same kind of data as a real client's, and totals through its `seal`.
+Extreme tables go through the same kind of data as a real client's, and totals through its `seal`.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv
 
 from cordp.kinds import Kind
 from cordp.kinds.rows import AllRows
-from cordp.lab.audit.tables import OVERSHOOT, Cases
 from cordp.lab.simulation.cohort import Cohort
 from cordp_common.arrays import Floats, Ints
 from cordp_common.masking import encoding
 from cordp_common.masking.rows import ROW_UNITS, RowTotal
 
+if TYPE_CHECKING:
+    from cordp.study.design import Design
+
+OVERSHOOT = 4
+"""Inputs are this many times too long, so that clipping is under test too."""
+
+_CROWD, _CORNERS, _VISITS = 60, 6, 25
+_Row = dict[str, object]
 _REPLAYS = 128
 _TOLERANCE = 1e-5  # in clip radii; a row is clipped to 2⁻²⁰ short of one
 _SAMPLED_ROWS, _MOST_ROWS = 2**15, 2**22
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Each of `people` is added to each of `sites`. Both are lists of rows."""
+
+    sites: Sequence[list[Any]]
+    people: Sequence[list[Any]]
+    as_data: Callable[[list[Any]], Any]
+    """Turns rows into what a client is handed."""
+
+
+def for_rows(dim: int, clip: float, rng: np.random.Generator) -> Cases:
+    """Rows that are too long, huge or not finite, at an empty site, a tiny one and a larger one."""
+    long = np.full(dim, OVERSHOOT * clip / math.sqrt(dim))
+    spike = np.eye(1, dim)[0] * OVERSHOOT * clip
+    people = [long, -spike, np.full(dim, 1e300), np.full(dim, np.nan)]
+    crowd = list(rng.normal(0, clip, (_CROWD, dim)))
+    return Cases(
+        sites=[[], [-long], crowd],
+        people=[[row] for row in people],
+        as_data=lambda rows: AllRows(np.reshape(rows, (-1, dim))),
+    )
+
+
+def for_study(design: "Design", rng: np.random.Generator) -> Cases:
+    """People beyond the ends of every range, in listed groups or none, once or on many rows."""
+    high, low = _corner(design, lambda _: 0), _corner(design, lambda count: count - 1)
+    corners = [_corner(design, lambda count: int(rng.integers(count))) for _ in range(_CROWD)]
+    stray = high | {factor.name: "\N{SNOWMAN} unlisted" for factor in design.factors}
+    rows = [high, low, stray, dict.fromkeys(high), *corners[:_CORNERS]]
+    people = [[row] for row in rows]
+    if design.person is not None:
+        people += [[high] * _VISITS, rows, [high, stray] * _VISITS]
+
+    def owned(rows: list[_Row], owner: Callable[[int], str]) -> list[_Row]:
+        if design.person is None:
+            return rows
+        return [row | {design.person: owner(index)} for index, row in enumerate(rows)]
+
+    names = list(owned([high], str)[0])
+    return Cases(
+        sites=[owned(site, lambda index: f"other {index // 2}") for site in ([], [low], corners)],
+        people=[owned(person, lambda _: "target") for person in people],
+        as_data=lambda rows: {name: [row[name] for row in rows] for name in names},
+    )
+
+
+def _corner(design: "Design", pick: Callable[[int], int]) -> _Row:
+    """A row with every number outside its range, where `pick` chooses among the alternatives."""
+    row: _Row = {}
+    for measure in design.measures:
+        row[measure.name] = measure.middle + (1, -1)[pick(2)] * OVERSHOOT * measure.half_width
+    for factor in design.factors:
+        row[factor.name] = factor.categories[pick(len(factor.categories))]
+    return row
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +94,7 @@ class Influence:
     without: Ints
     including: Ints
     is_sum: bool
-    """Whether each person moved every site's total alike. Only then do a few sites tell of all."""
+    """Whether each person moved every site's total alike. If not, a few sites prove nothing."""
 
     @property
     def radii(self) -> float:

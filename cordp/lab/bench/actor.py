@@ -1,21 +1,19 @@
-"""A script that plays a server, or some clients, and prints what it measured as lines of JSON.
+"""Plays a server, or some clients, on any version of cordp, and reports what it measured.
 
-It runs on other versions too, so it imports only cordp's public names.
+It uses only the public names that every release has, and imports them once the version is chosen.
 """
 
 import asyncio
 import functools
-import json
-import os
+import importlib
 import sys
-import threading
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import cordp
+from cordp.lab.processes import Tell
 
 Script = dict[str, Any]
 
@@ -23,8 +21,26 @@ _PATIENCE_SECONDS = 3600
 _BEAT_SECONDS, _POLL_SECONDS = 0.002, 0.05
 
 
+async def act(tell: Tell, paths: list[str], script: Script) -> Script:
+    """Plays the script's role on the version in `paths`, or on this one if there are none.
+
+    Run it in a child process: it replaces the modules of cordp that are loaded.
+    """
+    if paths:
+        sys.path[:0] = paths
+        for name in [name for name in sys.modules if name.startswith("cordp")]:
+            del sys.modules[name]
+    try:
+        cordp = importlib.import_module("cordp")
+        if script["role"] == "server":
+            return await _serve(cordp, script, tell)
+        return await _contribute(cordp, script)
+    except Exception as error:  # the parent cannot unpickle another version's errors
+        return {"failed": f"{type(error).__name__}: {error}"}
+
+
 class _Stopwatch:
-    """This process's time for each round after `warm_up`, but for the last, which shuts down."""
+    """This process's mean time for a round, leaving out the warm-up and the last round."""
 
     def __init__(self, script: Script) -> None:
         self._first, self._last = script["warm_up"], script["plan"]["rounds"] - 1
@@ -54,13 +70,13 @@ class _Heartbeat:
             self.longest = {key: max(self.longest[key], latest[key]) for key in latest}
 
 
-async def _serve(script: Script) -> Script:
+async def _serve(cordp: Any, script: Script, tell: Tell) -> Script:
     plan, watch, heartbeat = cordp.plan(**script["plan"]), _Stopwatch(script), _Heartbeat()
     patience: Script = {"deadline": _PATIENCE_SECONDS, "join_deadline": _PATIENCE_SECONDS}
     async with cordp.Server(plan, listen="127.0.0.1:0", **patience, **script["server"]) as server:
         beating = asyncio.create_task(heartbeat.run()) if script["heartbeat"] else None
         written = _written_bytes()
-        _tell({"address": server.address})
+        tell({"address": server.address})
         async for result in server.rounds():
             watch.mark(result.round)
             if result.responders != plan.clients:
@@ -74,10 +90,10 @@ async def _serve(script: Script) -> Script:
     return watch.report() | heartbeat.longest | sizes
 
 
-async def _contribute(script: Script) -> Script:
+async def _contribute(cordp: Any, script: Script) -> Script:
     dim, watch = script["plan"]["dim"], _Stopwatch(script)
     vector = np.full(dim, 0.5 * dim**-0.5)
-    _read_members_once()
+    _read_members_once(cordp)
 
     async def play(name: str) -> None:
         options = {key: path.replace("{id}", name) for key, path in script["client"].items()}
@@ -91,7 +107,7 @@ async def _contribute(script: Script) -> Script:
     return watch.report()
 
 
-def _read_members_once() -> None:
+def _read_members_once(cordp: Any) -> None:
     """Thousands of clients in one process have no room for a copy each of the members file."""
     cordp.Client  # noqa: B018 (imports its modules)
     modules = [module for name, module in sys.modules.items() if name.startswith("cordp_common.")]
@@ -103,18 +119,3 @@ def _written_bytes() -> int:
     """What this process has sent to disk. Only Linux says."""
     counters = Path("/proc/self/io")
     return int(counters.read_text().split("write_bytes:")[1].split()[0]) if counters.exists() else 0
-
-
-def _tell(message: Script) -> None:
-    print(json.dumps(message), flush=True)
-
-
-def _follow_parent() -> None:
-    os.read(0, 1)  # returns when the parent ends
-    os._exit(1)
-
-
-if __name__ == "__main__":
-    threading.Thread(target=_follow_parent, daemon=True).start()
-    _script = json.loads(sys.argv[1])
-    _tell(asyncio.run({"server": _serve, "clients": _contribute}[_script["role"]](_script)))

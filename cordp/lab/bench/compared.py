@@ -1,20 +1,39 @@
 """Suites that run the same gRPC session on this version and on another, in turns."""
 
 import asyncio
+import io
+import os
 import statistics
+import subprocess
 import tempfile
+import zipfile
 from collections import Counter
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from cordp.lab.bench.actor import act
 from cordp.lab.bench.measure import Row
-from cordp.lab.bench.relay import counting_relay
-from cordp.lab.bench.versions import Hear, Version, actor, with_ratios
-from cordp.lab.children import together
+from cordp.lab.processes import Hear, child, together
+from cordp_common.errors import ConfigError, SessionError
 from cordp_common.masking.identity import Identity
+from cordp_common.transport.network import Address
 
 _WARM_UP = 3  # rounds
+
+_CHECKOUT = Path(__file__).resolve().parents[3]
+_PARTS = ("cordp", "common", "client", "server")
+
+
+@dataclass(frozen=True)
+class Version:
+    name: str
+    source: Path | None = None
+    """None for the version that is running."""
+
+
+THIS = Version("this")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,3 +189,86 @@ def _enlist(clients: int, directory: Path) -> Path:
     members = directory / "members.txt"
     members.write_text("\n".join(lines))
     return members
+
+
+@contextmanager
+def other_version(name: str | None) -> Iterator[Version | None]:
+    """A source directory, or a revision of this checkout. None if there is no checkout."""
+    if name is not None and os.path.isdir(name):
+        yield _checked(Version(name, Path(name).resolve()))
+    elif name is None or not (_CHECKOUT / ".git").exists():
+        yield None
+    else:
+        with tempfile.TemporaryDirectory(prefix="cordp-bench-") as directory:
+            zipfile.ZipFile(io.BytesIO(_archive(name))).extractall(directory)
+            yield _checked(Version(name, Path(directory)))
+
+
+def with_ratios(rows: list[Row], **ratios: str) -> list[Row]:
+    """Adds, under each keyword, that column over the last row's. It is None with one version."""
+    base = rows[-1]
+    return [
+        row | {name: row[key] / base[key] if rows[1:] else None for name, key in ratios.items()}
+        for row in rows
+    ]
+
+
+@asynccontextmanager
+async def actor(version: Version, script: Row) -> AsyncIterator[Hear]:
+    """Plays `script` on `version` in a process, and yields a function that awaits its reports."""
+    source = version.source
+    paths = [str(source / part) for part in ("", *_PARTS[1:])] if source else []
+    async with child(act, paths, script) as next_report:
+
+        async def hear() -> Row:
+            report: Row = await next_report()
+            if cause := report.get("failed"):
+                raise SessionError(
+                    f"the {script['role']} of version {version.name!r} failed: {cause}"
+                )
+            return report
+
+        yield hear
+
+
+def _checked(version: Version) -> Version:
+    """Refuses a source that lacks a package, which Python would take from the installed version."""
+    assert version.source is not None
+    for package in ("cordp", *(f"{part}/cordp_{part}" for part in _PARTS[1:])):
+        if not (version.source / package / "__init__.py").is_file():
+            raise ConfigError(f"{version.name} is not cordp's source: it has no {package}")
+    return version
+
+
+def _archive(revision: str) -> bytes:
+    command = ["git", "-C", str(_CHECKOUT), "archive", "--format=zip", "--end-of-options", revision]
+    try:
+        return subprocess.run([*command, *_PARTS], capture_output=True, check=True).stdout
+    except OSError:
+        raise ConfigError(f"{revision!r} is not a directory, and git is not installed") from None
+    except subprocess.CalledProcessError:
+        raise ConfigError(
+            f"{revision!r} is neither a directory nor a revision of cordp in this checkout; "
+            "in a shallow clone, run `git fetch --unshallow`"
+        ) from None
+
+
+@asynccontextmanager
+async def counting_relay(target: str, counts: Counter[str]) -> AsyncIterator[str]:
+    """Yields an address that leads to `target`, and adds to `counts` "up" and "down"."""
+    server = Address.parse(target)
+
+    async def pump(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, way: str) -> None:
+        with closing(writer), suppress(ConnectionError):
+            while data := await reader.read(1 << 20):
+                counts[way] += len(data)
+                writer.write(data)
+                await writer.drain()
+
+    async def join(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with closing(writer), suppress(ConnectionError, asyncio.CancelledError):
+            replies, onward = await asyncio.open_connection(server.host, server.port)
+            await asyncio.gather(pump(reader, onward, "up"), pump(replies, writer, "down"))
+
+    with closing(await asyncio.start_server(join, "127.0.0.1", 0)) as relay:
+        yield f"127.0.0.1:{relay.sockets[0].getsockname()[1]}"

@@ -3,23 +3,31 @@
 The noise comes from the fused kernel where it is installed, compiled before any clock starts.
 """
 
+import importlib.util
+import os
 import statistics
-import subprocess
-import sys
+import time
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from cordp.lab.bench.measure import Row, median_seconds, seconds
-from cordp.lab.simulation import datasets
+from cordp.lab.bench.measure import Row, busy_seconds, command_cost, median_seconds, seconds
+from cordp.lab.simulation import holdings
 from cordp.lab.simulation.cohort import Cohort
 from cordp.lab.simulation.trials import simulate
 from cordp_client.participant import Participant, RoundNoise, Seat
 from cordp_common.arrays import Floats
-from cordp_common.masking import fast
+from cordp_common.masking import fast, keystream, noise
 from cordp_common.planning import planner
 from cordp_common.planning.plan import Plan
 from cordp_server.tally import Tally
+
+_SIZE = 2**20
+
+_Cases = dict[str, tuple[int, Callable[[], object]]]
+"""The number of streams that each job draws, and the job."""
+_REST = 12  # the time between two of cordp's rounds, over the time of one
 
 
 def bench_plan(
@@ -84,13 +92,8 @@ def scaling(full: bool) -> list[Row]:
     totals = median_seconds([partial(_whole_rounds, lap) for lap in laps], 7 if full else 1)
     times = [total / len(lap) for total, lap in zip(totals, laps, strict=True)]
     return [
-        {
-            "clients": p.clients,
-            "dim": p.dim,
-            "degree": p.degree,
-            "seconds": t,
-            "ratio": t / times[0],
-        }
+        {"clients": p.clients, "dim": p.dim, "degree": p.degree}
+        | {"seconds": t, "ratio": t / times[0]}
         for p, t in zip(plans, times, strict=True)
     ]
 
@@ -104,10 +107,8 @@ def planning(full: bool) -> list[Row]:
     """The whole command, start-up included. A prime n has the slowest FFT."""
     rows = []
     for clients in (1_000_000, 999_983) if full else (1_000_000,):
-        command = [sys.executable, "-m", "cordp", "plan", f"--clients={clients}"]
-        command += ["--dim=1000", "--epsilon=2"]
-        run = partial(subprocess.run, command, capture_output=True, check=True)
-        laps = [seconds(run) for _ in range(3 if full else 1)]
+        command = ["-m", "cordp", "plan", f"--clients={clients}", "--dim=1000", "--epsilon=2"]
+        laps = [command_cost(command).seconds for _ in range(3 if full else 1)]
         rows.append({"clients": clients, "seconds": statistics.median(laps)})
     return rows
 
@@ -122,7 +123,7 @@ def simulator(full: bool) -> list[Row]:
         degree=64,
         random_placement=True,
     )
-    vectors = datasets.synthetic(clients, plan.dim, plan.clip, np.random.default_rng(0))
+    vectors = holdings.synthetic(clients, plan.dim, plan.clip, np.random.default_rng(0))
     row: Row = {"clients": clients, "dim": plan.dim, "degree": plan.degree}
 
     def run() -> None:
@@ -131,3 +132,101 @@ def simulator(full: bool) -> list[Row]:
 
     elapsed = seconds(run)
     return [row | {"seconds": elapsed}]
+
+
+def generator(full: bool) -> list[Row]:
+    """Both the best and the median lap, because a busy host slows vector code the most."""
+    rng = np.random.default_rng()
+    jobs: _Cases = {"NumPy's default, one draw": (1, partial(rng.standard_normal, _SIZE))}
+    jobs |= _ours("cordp", fused=False)
+    if fast.loader.wait():
+        jobs |= _ours("cordp with `fast`", fused=True)
+    jobs["the bare ChaCha20 keystream"] = 16, partial(_bare, 16)
+    laps = [[_per_value(*case) for case in jobs.values()] for _ in range(41 if full else 3)]
+    wall, cpu = np.array(laps).transpose(2, 0, 1)
+    best, median = wall.min(axis=0), np.median(wall, axis=0)
+    ratios = np.median(cpu / cpu[:, -1:], axis=0)
+    return [
+        {"generator": name, "best_ns": float(low), "best_speedup": float(best[0] / low)}
+        | {"median_ns": float(middle), "median_speedup": float(median[0] / middle)}
+        | {"cpu_over_keystream": float(ratio)}
+        for name, low, middle, ratio in zip(jobs, best, median, ratios, strict=True)
+    ]
+
+
+def _per_value(streams: int, job: Callable[[], object]) -> tuple[float, float]:
+    """Nanoseconds on the clock, and of CPU."""
+    scale, start = 1e9 / (streams * _SIZE), time.process_time()
+    return scale * seconds(job), scale * (time.process_time() - start)
+
+
+def _ours(label: str, *, fused: bool) -> _Cases:
+    keys, cores = [os.urandom(32) for _ in range(16)], noise.usable_cores()
+
+    def case(term: noise.Streams, threads: int = 1) -> tuple[int, Callable[[], object]]:
+        return len(term.keys), partial(noise.expand, [term], _SIZE, threads=threads, fused=fused)
+
+    return {
+        f"{label}, one stream": case(noise.Streams(keys[:1], 1.0)),
+        f"{label}, 16 streams summed": case(noise.Streams(keys, 1.0)),
+        f"{label}, 16 streams summed, {cores} threads": case(noise.Streams(keys, 1.0), cores),
+        f"{label}, the own stream": case(noise.Streams(keys[:1], 1.0, np.float64)),
+    }
+
+
+def _bare(streams: int) -> None:
+    """Six bytes a value from one cipher, into a buffer that stays in cache."""
+    cipher = keystream.cipher(os.urandom(32), 0)
+    for _ in range(streams * _SIZE // keystream.BLOCK):
+        keystream.read([cipher], keystream.BLOCK // 2)
+
+
+def peer(full: bool) -> list[Row]:
+    """cordp beside Flower's SecAgg+, if that is installed. Key exchange counts, start-up not."""
+    clients, dim, degrees = (100, 100_000, (99, 32)) if full else (12, 10_000, (11, 6))
+    plans = [planner.plan(clients=clients, dim=dim, epsilon=2, degree=k) for k in degrees]
+    return [_beside_flower(plan) for plan in plans]
+
+
+class _Laps:
+    """cordp's rounds, spread through Flower's one, because the host's speed drifts."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._due = plan, 0.0
+        self.fused: list[float] = []
+        self.numpy: list[float] = []
+
+    def run(self) -> None:
+        self.fused.append(busy_seconds(partial(whole_round, self._plan, fused=True)))
+        if len(self.fused) % 4 == 1:
+            self.numpy.append(busy_seconds(partial(whole_round, self._plan, fused=False)))
+        self._due = time.process_time() + _REST * self.fused[-1]
+
+    def run_if_due(self) -> None:
+        if time.process_time() > self._due:
+            self.run()
+
+
+def _beside_flower(plan: Plan) -> Row:
+    has_kernel, dropouts = fast.loader.wait() is not None, plan.clients - plan.min_responders
+    laps = _Laps(plan)
+    laps.run()
+    theirs = _flower(plan, dropouts, laps.run_if_due)
+    laps.run()
+    row: Row = {"clients": plan.clients, "dim": plan.dim, "dropouts": dropouts}
+    row |= {"degree": plan.degree, "fast": has_kernel, "cordp_s": statistics.mean(laps.fused)}
+    row |= {"numpy_s": statistics.mean(laps.numpy), "cordp_bytes_per_value": plan.bytes_per_value}
+    if theirs:
+        row |= theirs | {"speedup": theirs["flower_s"] / row["cordp_s"]}
+        row["numpy_speedup"] = theirs["flower_s"] / row["numpy_s"]
+    return row
+
+
+def _flower(plan: Plan, dropouts: int, pause: Callable[[], None]) -> Row:
+    if not importlib.util.find_spec("flwr"):
+        return {}
+    os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")
+    from cordp.lab.bench.secaggplus import time_secaggplus
+
+    # Flower counts a client's own share, and wants an odd number.
+    return time_secaggplus(plan.clients, plan.dim, plan.degree | 1, dropouts, pause)

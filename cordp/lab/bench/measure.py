@@ -1,14 +1,38 @@
-"""Clocks and memory gauges."""
+"""Clocks and memory gauges, for work in this process and for whole commands."""
 
 import statistics
+import subprocess
 import sys
 import time
 import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 Row = dict[str, Any]
+
+# A child's peak memory starts at its parent's, so a small process stands between.
+_GAUGE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, peak / 1e6)
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    peak_mb: float
+
+
+def command_cost(arguments: list[str]) -> Cost:
+    """What `python *arguments` takes as a whole process, start-up included."""
+    command = [sys.executable, "-S", "-c", _GAUGE, sys.executable, *arguments]
+    done = subprocess.run(command, capture_output=True, check=True)
+    return Cost(*map(float, done.stdout.split()))
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -18,7 +42,7 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def busy_seconds(work: Callable[[], object]) -> float:
-    """The time of work that never waits, less any for which other processes had its core."""
+    """The smaller of wall and CPU time, so that other processes on the machine do not count."""
     start = time.process_time()
     return min(seconds(work), time.process_time() - start)
 

@@ -1,26 +1,43 @@
-"""The tables that are measured, on the real client and server logic, beside their formulas."""
+"""The tables of `cordp reproduce`: formulas, and errors measured on the real classes."""
 
 import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
+from scipy.stats import binom
 
-from cordp.lab.audit.verdict import SESSION_SAMPLES, audit
-from cordp.lab.reproduction.formulas import CLIENTS, DIM, EPSILON, Row, averaged_mse, complete_plan
-from cordp.lab.simulation import baselines, datasets
+from cordp.lab.audit import SESSION_SAMPLES, audit
+from cordp.lab.simulation import baselines, holdings
 from cordp.lab.simulation.cohort import Cohort
-from cordp.lab.simulation.dropouts import choose_responders
-from cordp.lab.simulation.trials import simulate
+from cordp.lab.simulation.trials import choose_responders, simulate
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
 from cordp_common.planning import planner
+from cordp_common.planning.adjacency import Adjacency
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_server.tally import Tally
 
+Row = dict[str, Any]
+
+EPSILON, DELTA, CLIENTS, DIM = 2.0, 1e-5, 100, 20
+_NO_STEP = 1e-100
+_EXAMPLE_CLIENTS, _EXAMPLE_DIM = 10, 5
+QUANTITIES = ("sigma2", "rho", "mse_optimal", "mse_unbiased")
+# The paper's example table: t and c, then the four quantities. Local DP is the plan for c = t − 1.
+_PRINTED = {
+    "no dropouts, no collusion": (10, 0, math.inf, -0.111, 0.166, 0.199),
+    "only collusion": (10, 2, math.inf, -0.111, 0.199, 0.248),
+    "only dropouts": (8, 0, 5.466, -0.091, 0.554, 1.242),
+    "dropouts and collusion": (8, 2, 6.318, -0.089, 0.598, 1.488),
+    "local DP": (10, 9, 3.975, 0.0, 0.665, 1.988),
+}
+MAP_BUDGETS = ((2.0, 1), (8.0, 1), (8.0, 100))  # total ε, and the rounds that share it
+ONE_UPLOAD: tuple[baselines.Mechanism, ...] = ("cordp", "privunitg", "ldp")
 # The paper does not give its panels' t and c. These are 10% dropouts and 10% colluders.
 PANELS = {"a": (100, 0), "b": (100, 10), "c": (90, 0), "d": (90, 10)}
 PANEL_EPSILONS = (0.5, 1.0, 2.0, 4.0, 8.0)
@@ -35,6 +52,95 @@ RATES = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 # A few rounds estimate the mean error only where most of them have a dropout.
 MEASURED_RATES = ((10, 0.1), (100, 0.02), (100, 0.1))
 _MEASURED_RESPONDERS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 100)
+
+
+def example_table() -> list[Row]:
+    """Each entry as the paper prints it, as planned for zero-out, and as its theorem requires."""
+    rows = []
+    for case, (responders, colluders, *printed) in _PRINTED.items():
+        ours, private = (
+            _example(adjacency, responders, int(colluders)) for adjacency in ("zero-out", "replace")
+        )
+        rows += [
+            {"case": case, "quantity": name, "printed": a, "reproduced": b, "at_theorem": c}
+            for name, a, b, c in zip(QUANTITIES, printed, ours, private, strict=True)
+        ]
+    return rows
+
+
+def _example(adjacency: Adjacency, responders: int, colluders: int) -> tuple[float, ...]:
+    """The planner's own figures, but for the rounding of uploads, which the paper does not have."""
+    plan = planner.plan(
+        clients=_EXAMPLE_CLIENTS,
+        min_responders=responders,
+        max_colluders=colluders,
+        dim=_EXAMPLE_DIM,
+        epsilon=EPSILON,
+        delta=DELTA,
+        adjacency=adjacency,
+    )
+    plan = replace(plan, step=_NO_STEP)
+    return plan.sigma2, plan.rho, plan.mse_optimal, plan.mse_unbiased
+
+
+def complete_plan(responders: int, colluders: int, epsilon: float = EPSILON) -> Plan:
+    """The plan of the paper's experiments."""
+    return planner.plan(
+        clients=CLIENTS,
+        min_responders=responders,
+        max_colluders=colluders,
+        dim=DIM,
+        epsilon=epsilon,
+        delta=DELTA,
+        degree="full",
+    )
+
+
+def two_clients() -> list[Row]:
+    """The MSE of two clients' mean against σ² and ρ, in units of d·s² and s²."""
+    return [
+        {
+            "sigma2": sigma2,
+            "rho": rho,
+            "mse": sigma2 * (1 + rho) / 2,
+            "effective_variance": sigma2 * (1 - rho**2),
+        }
+        for sigma2 in np.geomspace(0.5, 20, 60).tolist()
+        for rho in np.sin(np.linspace(-1.5, 1.5, 61)).tolist()
+    ]
+
+
+def averaged_mse(mechanism: baselines.Mechanism, plan: Plan) -> float:
+    """The unbiased MSE of a mean of vectors, averaged over rounds at the plan's expected rate."""
+    if mechanism == "cordp":
+        return plan.mse_unbiased
+    clients, rate = plan.clients, plan.expected_dropout_rate or 0.0
+    spread = 20 + int(8 * math.sqrt(clients * rate))
+    fewest = max(baselines.fewest_responders(mechanism, plan), plan.planned_responders - spread)
+    counts = np.arange(fewest, min(clients, plan.planned_responders + spread) + 1)
+    growth = (clients / counts) ** (2 if mechanism == "cdp" else 1)
+    mean_growth = np.average(growth, weights=binom.pmf(counts, clients, 1 - rate))
+    return baselines.unbiased_mse(mechanism, plan, clients) * float(mean_growth)
+
+
+def winners(epsilon: float, rounds: int) -> list[Row]:
+    """The unbiased MSE of each one-upload mechanism by n and dropout rate, with c = 5% of n."""
+    rows = []
+    for clients in np.geomspace(10, 100_000, 25).round().astype(int).tolist():
+        for rate in np.geomspace(0.0002, 0.5, 45).tolist():
+            plan = planner.plan(
+                clients=clients,
+                expected_dropout_rate=rate,
+                dim=DIM,
+                epsilon=epsilon,
+                rounds=rounds,
+                degree="full",
+            )
+            errors: dict[str, float] = {name: averaged_mse(name, plan) for name in ONE_UPLOAD}
+            place = {"epsilon": epsilon, "rounds": rounds, "clients": clients, "dropout_rate": rate}
+            winner = min(errors, key=errors.__getitem__)
+            rows.append(place | {"min_responders": plan.min_responders, **errors, "winner": winner})
+    return rows
 
 
 @dataclass(frozen=True)
@@ -58,7 +164,7 @@ def panel_point(effort: Effort, panel: str, epsilon: float) -> list[Row]:
     responders, colluders = PANELS[panel]
     plan, seed = complete_plan(responders, colluders, epsilon), effort.seed_for(panel, epsilon)
     rng = np.random.default_rng(seed)
-    vector = datasets.synthetic(1, DIM, plan.clip, rng)[0]
+    vector = holdings.synthetic(1, DIM, plan.clip, rng)[0]
     vectors, dropouts = np.tile(vector, (CLIENTS, 1)), CLIENTS - responders
     masks = [choose_responders(CLIENTS, dropouts, rng) for _ in range(effort.trials)]
     tallies = list(Cohort(plan, seed).tallies(vectors, masks, workers=1))

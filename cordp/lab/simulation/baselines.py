@@ -2,13 +2,14 @@
 
 import math
 from bisect import bisect_left
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, get_args
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.optimize import brentq
+from scipy.special import bdtrc, expit, gammaln, log_expit, log_ndtr, ndtri_exp
 
-from cordp.lab.simulation import privunit
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
 from cordp_common.planning.plan import Plan
@@ -25,7 +26,7 @@ TITLES: dict[str, str] = {
     "secagg": "secure aggregation",
 }
 SECURE_SUM_FAILURE = 1e-3
-"""With an expected dropout rate, the share of rounds in which a secure sum may stay shut."""
+"""With an expected dropout rate, the share of rounds in which secure aggregation may fail."""
 
 
 def choose_mechanism(name: str) -> Mechanism:
@@ -85,12 +86,12 @@ def run(
 
 def privunit_epsilon(plan: Plan) -> float:
     """PrivUnitG's pure ε in each round, at the plan's adjacency."""
-    return privunit.epsilon_per_round(plan.epsilon, plan.delta, plan.charged_rounds)
+    return epsilon_per_round(plan.epsilon, plan.delta, plan.charged_rounds)
 
 
-def _privunit(plan: Plan) -> privunit.PrivUnitG:
+def _privunit(plan: Plan) -> "PrivUnitG":
     """The most accurate PrivUnitG with the plan's guarantee."""
-    calibrate = privunit.calibrate_zero_out if plan.adjacency == "zero-out" else privunit.calibrate
+    calibrate = calibrate_zero_out if plan.adjacency == "zero-out" else calibrate_privunit
     return calibrate(plan.epsilon, plan.delta, plan.charged_rounds)
 
 
@@ -119,3 +120,99 @@ def _most_dropouts(clients: int, rate: float) -> int:
     return bisect_left(
         range(clients), True, key=lambda count: bdtrc(count, clients, rate) <= SECURE_SUM_FAILURE
     )
+
+
+@dataclass(frozen=True)
+class PrivUnitG:
+    """Pure `epsilon`-local DP with about the least unbiased error (Asi, Feldman and Talwar 2022).
+
+    The output's component A along the input is normal, made e^ε times likelier above a threshold γ.
+    With q = Φ(γ), its mean is M = φ(γ)(e^ε − 1) / (q + e^ε(1 − q)). M is largest where M = γ, and
+    there A has variance 1, so every value of the output has variance 1/M² whatever the input.
+    """
+
+    epsilon: float
+    threshold: float
+
+    @property
+    def probability_above(self) -> float:
+        """p, the chance that A is at least the threshold."""
+        return float(expit(self.epsilon + log_ndtr(-self.threshold) - log_ndtr(self.threshold)))
+
+    @property
+    def scale(self) -> float:
+        """M, the mean of A."""
+        return math.exp(_log_scale(self.epsilon, self.threshold))
+
+    def randomise(self, vectors: Floats, rng: np.random.Generator) -> Floats:
+        """An unbiased private copy of each row, which must lie in the unit ball.
+
+        A padding coordinate puts the row on the unit sphere, and is dropped from the output.
+        """
+        padding = np.sqrt(np.maximum(1 - (vectors**2).sum(axis=1), 0))
+        units = np.column_stack([vectors, padding])
+        normal = rng.standard_normal(units.shape)
+        along = self._draw_along(len(units), rng) - (normal * units).sum(axis=1)
+        return np.asarray((normal + along[:, None] * units)[:, :-1] / self.scale)
+
+    def _draw_along(self, count: int, rng: np.random.Generator) -> Floats:
+        """A, by inverting each side's distribution in log space, where far tails do not vanish."""
+        side = np.where(rng.random(count) < self.probability_above, -1.0, 1.0)
+        log_uniform = -rng.standard_exponential(count)
+        return np.asarray(side * ndtri_exp(log_uniform + log_ndtr(side * self.threshold)))
+
+
+@lru_cache(maxsize=64)
+def calibrate_privunit(epsilon: float, delta: float, rounds: int = 1) -> PrivUnitG:
+    """The most accurate PrivUnitG that is (ε, δ)-private over `rounds` rounds."""
+    each = epsilon_per_round(epsilon, delta, rounds)
+    low, high = math.log(min(each, 1) / 10), math.log(math.sqrt(2 * each) + 2)
+    root = brentq(lambda log: _log_scale(each, math.exp(log)) - log, low, high, xtol=1e-14)
+    return PrivUnitG(each, math.exp(root))
+
+
+def calibrate_zero_out(epsilon: float, delta: float, rounds: int = 1) -> PrivUnitG:
+    """As `calibrate_privunit`, where an input need only be hidden from zero.
+
+    Zero gives a plain normal output, so the density may be e^ε times that above the threshold and
+    e^−ε times it below. M is largest with both at their limit, which fixes 1 − q = 1/(1 + e^ε).
+    There A has variance under 1, so 1/M² is the most that a value's variance can be.
+    """
+    each = epsilon_per_round(epsilon, delta, rounds)
+    return PrivUnitG(2 * each, -float(ndtri_exp(log_expit(-each))))
+
+
+@lru_cache(maxsize=64)
+def epsilon_per_round(epsilon: float, delta: float, rounds: int) -> float:
+    """The largest pure ε for each round, up to the total, under optimal composition.
+
+    That theorem (Kairouz, Oh and Viswanath 2015) spends δ to do far better than ε / rounds.
+    """
+
+    def excess(each: float) -> float:
+        return _composed_delta(each, rounds, epsilon) / delta - 1
+
+    even_share = epsilon / rounds
+    if excess(epsilon) <= 0:
+        return epsilon
+    if excess(even_share) >= 0:  # by rounding, at a tiny δ
+        return even_share
+    root = brentq(excess, even_share, epsilon, xtol=even_share * 1e-12, maxiter=500)
+    return max(even_share, float(root) * (1 - 1e-10))
+
+
+def _composed_delta(each: float, rounds: int, epsilon: float) -> float:
+    """δ at `epsilon` of the worst `each`-private mechanism, randomised response, repeated."""
+    centre, reach = int(rounds * expit(each)), 8 * math.isqrt(rounds) + 8  # the rest is < 1e-55
+    truths = np.arange(max(0, centre - reach), min(rounds, centre + reach) + 1)
+    lies = rounds - truths
+    log_mass = gammaln(rounds + 1) - gammaln(truths + 1) - gammaln(lies + 1)
+    log_mass += truths * log_expit(each) + lies * log_expit(-each)
+    beyond = np.maximum((truths - lies) * each - epsilon, 0)
+    return float((np.exp(log_mass) * -np.expm1(-beyond)).sum())
+
+
+def _log_scale(epsilon: float, threshold: float) -> float:
+    log_density = -(threshold**2 + math.log(2 * math.pi)) / 2
+    log_total = np.logaddexp(log_ndtr(threshold) - epsilon, log_ndtr(-threshold))
+    return float(log_density + math.log(-math.expm1(-epsilon)) - log_total)

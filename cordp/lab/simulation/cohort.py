@@ -3,12 +3,12 @@
 import hashlib
 import random
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cordp.lab.simulation.holdings import Holdings, fixed
-from cordp.lab.workers import parallel_map
+from cordp.lab.processes import parallel_map
+from cordp.lab.simulation.holdings import Holdings, Mask, fixed
 from cordp_client.participant import Contribution, Participant, Seat
 from cordp_client.policy import Limits
 from cordp_common.arrays import Floats
@@ -84,30 +84,23 @@ class Cohort:
         return participant, participant.accept(roster.assignment(roster.positions[str(client)]))
 
     def run(
-        self,
-        inputs: Inputs,
-        responded: Sequence[NDArray[np.bool_]],
-        estimator: Estimator,
-        *,
-        workers: int | None = None,
-        progress: Callable[[int, int], None] | None = None,
+        self, inputs: Inputs, responded: Sequence[Mask], estimator: Estimator, **options: Any
     ) -> Iterator[Result]:
-        """One round's result for each mask in `responded`, the same for any number of workers."""
-        tallies = self.tallies(inputs, responded, workers=workers, progress=progress)
-        return (tally.decode(1, estimator) for tally in tallies)
+        """The decoded results of `tallies`."""
+        return (tally.decode(1, estimator) for tally in self.tallies(inputs, responded, **options))
 
     def tallies(
         self,
         inputs: Inputs,
-        responded: Sequence[NDArray[np.bool_]],
+        responded: Sequence[Mask],
         *,
         workers: int | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> Iterator[Tally]:
-        """As `run`, before decoding."""
+        """One round's sum for each mask in `responded`, the same for any number of workers."""
         counts = [int(np.count_nonzero(mask)) for mask in responded]
         total, done = sum(counts), 0
-        # By the job alone, or a seed would not repeat for another number of workers.
+        # The choice must not depend on the number of workers, or a seed would not repeat.
         self._fused = fast.repays(total * (self.plan.degree + 1) * self.plan.dim)
         holdings = inputs if callable(inputs) else fixed(inputs)
         batches = _batches(holdings, responded, size=max(1, int(_BATCH / self._upload_seconds)))
@@ -148,9 +141,7 @@ class Cohort:
         return uploads
 
 
-def _batches(
-    holdings: Holdings, responded: Sequence[NDArray[np.bool_]], size: int
-) -> Iterator[_Batch]:
+def _batches(holdings: Holdings, responded: Sequence[Mask], size: int) -> Iterator[_Batch]:
     for trial, mask in enumerate(responded):
         clients = np.flatnonzero(mask)
         for start in range(0, clients.size, size):

@@ -1,27 +1,39 @@
-"""Worker processes for big experiments. They are spawned: forking beside gRPC is unsafe."""
+"""Child processes for experiments and benchmarks: a pool for plain work, and one per coroutine.
 
+They are spawned, because forking beside gRPC is unsafe. They leave Ctrl-C to their parent, and end
+when it ends.
+"""
+
+import asyncio
+import logging
 import multiprocessing
 import os
 import signal
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from functools import cache
 from multiprocessing import resource_tracker
 from types import ModuleType
 from typing import Any, TypeVar
 
-from cordp_common.errors import SessionError
+from cordp_common.errors import CordpError, SessionError
+from cordp_common.transport.network import allow_many_connections
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
 _shared: Any = None
+Tell = Callable[[Any], None]
+Hear = Callable[[], Coroutine[Any, Any, Any]]
+
+_POLL_SECONDS = 0.02
+_DIED = "a worker process died, perhaps for lack of memory"
 
 
 def parallel_map(
@@ -36,17 +48,62 @@ def parallel_map(
     running: deque[Future[Answer]] = deque()
     try:
         for task in tasks:
-            with spawning():
-                running.append(pool.submit(_run, work, task))
+            with _spawning():
+                running.append(pool.submit(_work, work, task))
             if len(running) > 2 * workers:  # bounds the memory held by tasks and answers
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
     except BrokenProcessPool:
-        raise SessionError("a worker process died, perhaps for lack of memory") from None
+        raise SessionError(_DIED) from None
     finally:
         with _uninterrupted():  # a shutdown that is cut short hangs the interpreter's exit
             pool.shutdown(cancel_futures=True)
+
+
+@asynccontextmanager
+async def child(
+    main: Callable[..., Coroutine[Any, Any, Any]], *arguments: Any
+) -> AsyncIterator[Hear]:
+    """Runs `main(tell, *arguments)`, and yields a function that awaits its next message.
+
+    The messages are what it passes to `tell`, then what it returns. Its CordpError is raised here.
+    """
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_run, args=(theirs,))
+    with _spawning():
+        process.start()
+    theirs.close()
+
+    async def hear() -> Any:
+        while not ours.poll():
+            await asyncio.sleep(_POLL_SECONDS)
+        try:
+            message = ours.recv()
+        except (EOFError, OSError):
+            raise SessionError(_DIED) from None
+        if isinstance(message, CordpError):
+            raise message
+        return message
+
+    try:
+        await asyncio.to_thread(ours.send, (main, arguments))  # blocks until the child is up
+        yield hear
+    finally:
+        process.kill()
+        process.join()
+        ours.close()
+
+
+async def together(*coroutines: Coroutine[Any, Any, Any]) -> list[Any]:
+    """Like `asyncio.gather`, but the first CordpError cancels the rest."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(coroutine) for coroutine in coroutines]
+    except* CordpError as errors:
+        raise errors.exceptions[0] from None
+    return [task.result() for task in tasks]
 
 
 @contextmanager
@@ -71,7 +128,7 @@ def _uninterrupted() -> Iterator[None]:
 
 
 @contextmanager
-def spawning() -> Iterator[None]:
+def _spawning() -> Iterator[None]:
     """Workers started here never see Ctrl-C, and do not run the caller's script again."""
     _start_tracker()
     with _uninterrupted(), _blocking_ctrl_c():
@@ -108,7 +165,7 @@ def _start_tracker() -> None:
                 sys.warnoptions.pop()
 
 
-def follow_parent() -> None:
+def _follow_parent() -> None:
     """Leaves Ctrl-C to the parent, and ends this worker when the parent ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
@@ -123,8 +180,20 @@ def follow_parent() -> None:
 def _start(shared: object) -> None:
     global _shared
     _shared = shared
-    follow_parent()
+    _follow_parent()
 
 
-def _run(work: Callable[[Any, Task], Answer], task: Task) -> Answer:
+def _work(work: Callable[[Any, Task], Answer], task: Task) -> Answer:
     return work(_shared, task)
+
+
+def _run(pipe: Any) -> None:
+    _follow_parent()
+    allow_many_connections()
+    logging.getLogger("cordp").setLevel(logging.ERROR)  # or every child would warn again
+    with suppress(EOFError, ConnectionError):  # the parent has gone
+        main, arguments = pipe.recv()
+        try:
+            pipe.send(asyncio.run(main(pipe.send, *arguments)))
+        except CordpError as error:
+            pipe.send(error)

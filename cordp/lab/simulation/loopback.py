@@ -1,28 +1,34 @@
 """A whole session over loopback gRPC: a real server, and one real client for each vector."""
 
-from collections.abc import Callable, Sequence
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
+from enum import Enum, auto
+from itertools import repeat
 
 import numpy as np
 
 from cordp import kinds
 from cordp.kinds.rows import AllRows
-from cordp.lab.children import together
-from cordp.lab.simulation import datasets, holdings
-from cordp.lab.simulation.crowd import Leaves, Part, play_crowd
-from cordp.lab.simulation.dropouts import (
-    Mask,
+from cordp.lab.processes import Tell, child, together
+from cordp.lab.simulation import holdings
+from cordp.lab.simulation.holdings import Mask
+from cordp.lab.simulation.trials import (
+    Outcome,
     among_all,
     choose_responders,
     choose_seated,
     planned_dropouts,
     seated_plan,
 )
-from cordp.lab.simulation.outcome import Outcome
+from cordp_client.client import NetworkClient
 from cordp_client.endpoint import Endpoint
 from cordp_client.participant import Contribution
+from cordp_client.policy import Limits
 from cordp_common.arrays import Floats
+from cordp_common.masking.noise import usable_cores
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import Address
@@ -102,7 +108,7 @@ async def run_session(
 def made_up(plan: Plan) -> Callable[[], Contribution]:
     """Makes up one client's data, and returns what gives its contribution to each round."""
     count = min(-(-(plan.rows or 1) // plan.clients), 1 + _MOST_MADE_UP_VALUES // plan.dim)
-    rows = datasets.synthetic(count, plan.dim, plan.clip, np.random.default_rng())
+    rows = holdings.synthetic(count, plan.dim, plan.clip, np.random.default_rng())
     return kinds.choose(plan).offer(AllRows(rows) if plan.adjacency == "row" else rows[0]).draw
 
 
@@ -154,3 +160,49 @@ async def close_when_in(
                 runner.activity.notify()
         await runner.progress.wait(_POLL_SECONDS)
     progress("uploads", responders(session.closed), responders(session.closed))
+
+
+class Leaves(Enum):
+    """The moment at which a client disconnects without telling the server."""
+
+    BEFORE_ROLL_CALL = auto()
+    AFTER_ROLL_CALL = auto()
+
+
+Part = Contribution | list[Contribution] | Leaves
+"""What a client contributes in every round, or in each; or when it leaves."""
+Parts = Mapping[str, Part]
+
+_WORTH_PROCESSES = 30_000  # key agreements
+
+
+async def play_crowd(endpoint: Endpoint, plan: Plan, parts: Parts) -> None:
+    """Plays every client through all the plan's rounds."""
+    if plan.clients * plan.degree < _WORTH_PROCESSES:
+        await _play_all(endpoint, plan, parts)
+        return
+
+    async def play_share(share: Parts) -> None:
+        async with child(_in_child, endpoint, plan, share) as hear:
+            await hear()
+
+    count, items = min(usable_cores(), 16), list(parts.items())
+    await together(*(play_share(dict(items[first::count])) for first in range(count)))
+
+
+async def _in_child(_: Tell, endpoint: Endpoint, plan: Plan, parts: Parts) -> None:
+    # There is a process for each core, so more threads would only contend for the interpreter.
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
+    await _play_all(endpoint, plan, parts)
+
+
+async def _play_all(endpoint: Endpoint, plan: Plan, parts: Parts) -> None:
+    async def play(name: str, part: Part) -> None:
+        async with NetworkClient(endpoint, name, Limits.admitting(plan)) as client:
+            if part is Leaves.AFTER_ROLL_CALL:
+                await client.membership.seated()
+            elif part is not Leaves.BEFORE_ROLL_CALL:
+                for data in part if isinstance(part, list) else repeat(part, plan.rounds):
+                    await client.contribute(data)
+
+    await together(*(play(name, part) for name, part in parts.items()))
