@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from cordp.inputs.cells import Notation
+from cordp.inputs.flattening import as_array
 from cordp.inputs.names import listed, name_key, quoted
 from cordp.inputs.request import Block, Cells, Request, Source
-from cordp.inputs.structure import as_array
 from cordp_common.errors import InputError
 
 _FRAMES = {

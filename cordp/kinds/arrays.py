@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cordp.inputs import export
-from cordp.inputs.structure import buffer_warning, flatten
+from cordp.inputs.flattening import buffer_warning, flatten
 from cordp.kinds.alignment import names_of
 from cordp.kinds.interface import Offer, Report, Source
 from cordp_common.planning.plan import Plan

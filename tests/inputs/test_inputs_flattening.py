@@ -5,7 +5,7 @@ from collections import OrderedDict, namedtuple
 import numpy as np
 import pytest
 
-from cordp.inputs.structure import dimension, flatten
+from cordp.inputs.flattening import dimension, flatten
 from cordp_common.errors import InputError
 from cordp_common.transport.schema import ArraySpec
 
