@@ -13,8 +13,8 @@ from cordp.kinds.arrays import vector_report
 from cordp.kinds.interface import Offer, Report, Source
 from cordp_client.sampling import Batch
 from cordp_common.arrays import Ints
-from cordp_common.checks import whole
 from cordp_common.errors import InputError
+from cordp_common.limits import whole
 from cordp_common.masking.rows import RowTotal, sum_rows
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
