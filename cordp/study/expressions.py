@@ -1,0 +1,367 @@
+"""The language of a study's `where` and `from`: what may be written, and its canonical spelling.
+
+A peer's text is parsed too, so its size is limited and none of it is ever run. `evaluation` gives
+an expression's value in each row.
+"""
+
+import ast
+import datetime
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, NoReturn
+
+from cordp.inputs.columns import number_of
+from cordp.inputs.names import name_key, quoted
+from cordp.study.fields import suggestion
+from cordp_common.errors import ConfigError
+
+MAX_LENGTH, MAX_OPERATORS, MAX_DEPTH = 2000, 200, 64
+
+# Each function's fewest and most arguments, and a call of it.
+_FUNCTIONS = {
+    "log": (1, 1, "log(x)"),
+    "exp": (1, 1, "exp(x)"),
+    "sqrt": (1, 1, "sqrt(x)"),
+    "abs": (1, 1, "abs(x)"),
+    "min": (2, MAX_LENGTH, "min(x, y)"),
+    "max": (2, MAX_LENGTH, "max(x, y)"),
+    "missing": (1, 1, "missing(x)"),
+    "days": (2, 2, "days(start, end)"),
+    "site": (0, 0, "site()"),
+}
+_SIGNS: dict[type[ast.AST], str] = {
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//"},
+    **{ast.Mod: "%", ast.Pow: "**", ast.And: "and", ast.Or: "or"},
+    **{ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
+    **{ast.In: "in", ast.NotIn: "not in"},
+}
+# From the loosest to the tightest. Whatever is not here binds tighter still.
+_LEVELS = ("if", "or", "and", "not", "compare in", "+ -", "* / // %", "negative", "**")
+_BINDING = {kind: level for level, kinds in enumerate(_LEVELS) for kind in kinds.split()}
+_KEYWORDS = ("and", "or", "not", "in", "if", "else")
+_TOKEN = re.compile(
+    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
+    |(?P<name>\w+)|(?P<column>`[^`]*`)|(?P<text>"[^"]*"|'[^']*')
+    |(?P<sign>\*\*|//|[=!<>]=|[-+*/%](?!=)|<(?![<>])|>(?!>))|(?P<bracket>[][(),])|(?P<stray>\S)""",
+    re.VERBOSE,
+)
+_ADVICE = {
+    spelling: advice
+    for spellings, advice in [
+        (("=",), "write == to compare"),
+        (("&", "AND"), "write and"),
+        (("|", "OR"), "write or"),
+        (("!", "~", "NOT"), "write not, or != to compare"),
+        (("IN", "{"), "write x in [1, 2]"),
+        (("^",), "write ** for a power"),
+        (("<", ">", "≤", "≥", "≠"), "compare with ==, !=, <, <=, > or >="),
+        ((".",), "put a column's name in backticks if it has a dot, as in `sample.yr`"),
+        (("'", '"', "`"), "it is never closed"),
+        (("True", "False"), "write 1 for true and 0 for false"),
+        (("None", "is"), "write missing(x) to test for a missing value"),
+    ]
+    for spelling in spellings
+}
+ISO_DATE = re.compile(
+    r"\d{8}|\d{4}-\d\d-\d\d([T ]([01]\d|2[0-3]):\d\d(:\d\d([.,]\d+)?)?(Z|[-+]\d\d(:?\d\d)?)?)?",
+    re.ASCII,
+)
+_EPOCH = datetime.datetime(1970, 1, 1)
+
+
+@dataclass(frozen=True)
+class Node:
+    kind: str
+    """One of `_BINDING`, a function's name, "number", "text" or "column"."""
+    parts: tuple["Node", ...] = ()
+    value: Any = None
+    """A constant, a column's name, or the signs of a comparison."""
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked expression. Two are equal if they differ only in spacing, quotes or brackets."""
+
+    text: str
+    """The canonical spelling, which parses to the same expression."""
+    tree: Node = field(repr=False, compare=False)
+
+    @classmethod
+    def parse(cls, text: str) -> "Expression":
+        """Raises ConfigError with the place of the first mistake."""
+        tree = _Parser(text).tree()
+        canonical = _spelled(tree)
+        _check_length(canonical)
+        return cls(canonical, tree)
+
+    @classmethod
+    def column(cls, name: str) -> "Expression":
+        """The expression that is just this column, whatever characters its name has."""
+        tree = Node("column", value=name)
+        return cls(_spelled(tree), tree)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it reads, each under its first spelling."""
+        names: dict[str, str] = {}
+        for node in self.tree.walk():
+            if node.kind == "column":
+                names.setdefault(name_key(node.value), node.value)
+        return tuple(names.values())
+
+    @property
+    def only_column(self) -> str | None:
+        """The column's name, if the expression is nothing more."""
+        return self.tree.value if self.tree.kind == "column" else None
+
+    @property
+    def uses_site(self) -> bool:
+        return any(node.kind == "site" for node in self.tree.walk())
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def _check_length(text: str) -> None:
+    if len(text) > MAX_LENGTH:
+        raise ConfigError(f"an expression may have {MAX_LENGTH:,} characters, not {len(text):,}")
+
+
+class _Parser:
+    """Python's parser finds the structure, but sees `_` for each name, number and text. So no
+    literal can make it warn, and a column may be called `class` or `lambda`."""
+
+    def __init__(self, text: str) -> None:
+        _check_length(text)
+        if re.search("[\ud800-\udfff]", text):
+            raise ConfigError("an expression must be Unicode text")
+        self.text, self.source = text, ""
+        self.tokens: dict[int, re.Match[str]] = {}  # by their place in `source`
+        operators, opened = 0, []
+        for token in _TOKEN.finditer(text):
+            word, kind = token[0], token.lastgroup
+            if kind == "stray" or word in ("True", "False", "None", "is"):
+                self.refuse_token(token)
+            is_operator = kind == "sign" or word in _KEYWORDS
+            operators += is_operator or word in "(["
+            if word in "([":
+                opened.append(token)
+            elif word in ")]" and (not opened or opened.pop()[0] + word not in ("()", "[]")):
+                self.refuse_token(token)
+            if len(opened) > MAX_DEPTH:
+                self.refuse(token, f"an expression may be nested {MAX_DEPTH} deep")
+            if operators > MAX_OPERATORS:
+                self.refuse(token, f"an expression may have {MAX_OPERATORS} operators and brackets")
+            self.tokens[len(self.source)] = token
+            self.source += (word if is_operator or kind == "bracket" else "_") + " "
+        if opened:
+            self.refuse(opened[-1], f"this {opened[-1][0]} is never closed")
+        if not self.tokens:
+            raise ConfigError('an expression cannot be empty; write one such as "age >= 50"')
+
+    def tree(self) -> Node:
+        try:
+            body = ast.parse(self.source, mode="eval").body
+        except SyntaxError as error:
+            self.explain(error.offset or len(self.source))
+        except (RecursionError, MemoryError):
+            raise ConfigError(f"an expression may be nested {MAX_DEPTH} deep") from None
+        return self.node(body, 1)
+
+    def refuse(self, where: re.Match[str] | ast.expr, cause: str) -> NoReturn:
+        start = (self.tokens[where.col_offset] if isinstance(where, ast.expr) else where).start()
+        raise ConfigError(
+            f"at character {start + 1}, {quoted(self.text[start:])}: {cause}"
+        ) from None
+
+    def refuse_token(self, token: re.Match[str], advice: str = "") -> NoReturn:
+        advice = _ADVICE.get(token[0], advice)
+        self.refuse(token, f"{quoted(token[0])} cannot stand here" + f"; {advice}" * bool(advice))
+
+    def explain(self, offset: int) -> NoReturn:
+        """Refuses what Python could not parse, in words that are the same in every version."""
+        for (before, _), (place, token) in pairwise(self.tokens.items()):
+            if self.source[before] in "_)]" and self.source[place] == "_":
+                self.refuse_token(
+                    token, "put text in quotes, and a column's name in backticks if it has spaces"
+                )
+        words = [token[0] for token in self.tokens.values()]
+        if words.count("if") > words.count("else"):
+            self.refuse(list(self.tokens.values())[words.index("if")], "write x if c else y")
+        if words[-1] in _KEYWORDS or words[-1] in _SIGNS.values():
+            self.refuse(self.tokens[max(self.tokens)], "a value must follow")
+        self.refuse_token(self.tokens[max(at for at in self.tokens if at < max(offset, 1))])
+
+    def node(self, tree: ast.expr, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            self.refuse(tree, f"an expression may be nested {MAX_DEPTH} deep")
+
+        def each(*trees: ast.expr) -> tuple[Node, ...]:
+            return tuple(self.node(part, depth + 1) for part in trees)
+
+        def numeric(*trees: ast.expr) -> tuple[Node, ...]:
+            return self.checked(trees, each(*trees), _is_number, "a number or a test")
+
+        match tree:
+            case ast.Name():
+                return self.atom(self.tokens[tree.col_offset])
+            case ast.UnaryOp(op=ast.UAdd()):
+                return numeric(tree.operand)[0]
+            case ast.UnaryOp():
+                kind = "not" if isinstance(tree.op, ast.Not) else "negative"
+                return Node(kind, numeric(tree.operand))
+            case ast.BinOp():
+                return Node(_SIGNS[type(tree.op)], numeric(tree.left, tree.right))
+            case ast.BoolOp():
+                return Node(_SIGNS[type(tree.op)], numeric(*tree.values))
+            case ast.IfExp():
+                return Node("if", (*each(tree.body), *numeric(tree.test), *each(tree.orelse)))
+            case ast.Compare(
+                ops=[ast.In() | ast.NotIn() as sign],
+                comparators=[ast.List(elts=[_, *_] as items) | ast.Tuple(elts=[_, *_] as items)],
+            ):
+                constants = self.checked(items, each(*items), _is_present, _USE_MISSING)
+                for item, node in zip(items, constants, strict=True):
+                    if constant(node) is None:
+                        self.refuse(item, "a list holds only numbers, and text in quotes")
+                return Node("in", (*each(tree.left), *constants), _SIGNS[type(sign)])
+            case ast.Compare():
+                signs = tuple(_SIGNS[type(sign)] for sign in tree.ops)
+                if {"in", "not in"} & set(signs):
+                    self.refuse(tree, 'write x in [1, 2] or x in ["a", "b"]')
+                sides = (tree.left, *tree.comparators)
+                parts = self.checked(sides, each(*sides), _is_present, _USE_MISSING)
+                if set(signs) - {"==", "!="}:
+                    self.checked(sides, parts, _has_order, 'a number, or a date like "2020-12-31"')
+                return Node("compare", parts, signs)
+            case ast.Call(func=ast.Name(), keywords=[]):
+                name = self.function(self.tokens[tree.func.col_offset], len(tree.args))
+                if name == "days":
+                    parts = each(*tree.args)
+                    self.checked(tree.args, parts, is_date, 'a date like "2020-12-31"')
+                    return Node(name, parts)
+                return Node(name, each(*tree.args) if name == "missing" else numeric(*tree.args))
+            case ast.List() | ast.Tuple():
+                self.refuse(tree, "a list can only follow `in`, and a number has no comma")
+        self.refuse(tree, "this is not part of the language, which sees one cell of each column")
+
+    def atom(self, token: re.Match[str]) -> Node:
+        word, kind = token[0], token.lastgroup
+        if kind == "number":
+            if math.isinf(float(word)):
+                self.refuse(token, "the number is too large")
+            return Node("number", value=float(word))
+        if kind == "name" and word[0].isdigit():
+            self.refuse(token, "this is no number; if it is a column's name, put it in backticks")
+        if kind == "text":
+            return Node("text", value=word[1:-1].strip())
+        if not name_key(word.strip("`")):
+            self.refuse(token, "a column needs a name")
+        return Node("column", value=word.strip("`").strip())
+
+    def function(self, token: re.Match[str], arguments: int) -> str:
+        name = token[0]
+        if name not in _FUNCTIONS:
+            advice = suggestion(name, _FUNCTIONS, "functions")
+            if not advice.endswith("?"):
+                advice = f"the functions are {', '.join(_FUNCTIONS)}"
+            self.refuse(token, f"there is no function {quoted(name)}; {advice}")
+        fewest, most, example = _FUNCTIONS[name]
+        if not fewest <= arguments <= most:
+            self.refuse(token, f"write {example}; a function sees one row, never a whole column")
+        return name
+
+    def checked(
+        self,
+        trees: Sequence[ast.expr],
+        nodes: tuple[Node, ...],
+        accepts: Callable[[str], bool],
+        wanted: str,
+    ) -> tuple[Node, ...]:
+        """Refuses quoted text that would make the result missing in every row."""
+        for tree, node in zip(trees, nodes, strict=True):
+            if node.kind == "text" and not accepts(node.value):
+                self.refuse(tree, f"this must be {wanted}")
+        return nodes
+
+
+_USE_MISSING = "a value; write missing(x) to test for an empty cell"
+
+
+def _is_present(text: str) -> bool:
+    return bool(text)
+
+
+def _is_number(text: str) -> bool:
+    return math.isfinite(number_of(text, "."))
+
+
+def is_date(text: str) -> bool:
+    return math.isfinite(seconds_in(text, None))
+
+
+def _has_order(text: str) -> bool:
+    return _is_number(text) or is_date(text)
+
+
+def constant(node: Node) -> float | str | None:
+    if node.kind == "negative" and node.parts[0].kind == "number":
+        return -float(node.parts[0].value)
+    return node.value if node.kind in ("number", "text") else None
+
+
+def _spelled(node: Node, loosest: int = 0) -> str:
+    """Written out with the fewest brackets. Python's `unparse` differs between versions."""
+    kind, parts, value = node.kind, node.parts, node.value
+    level = _BINDING.get(kind, len(_LEVELS))
+    if kind == "number":
+        text = repr(value).removesuffix(".0")
+    elif kind == "text":
+        text = f"'{value}'" if '"' in value else f'"{value}"'
+    elif kind == "column":
+        is_bare = value.isascii() and value.isidentifier()
+        text = value if is_bare and value not in (*_KEYWORDS, *_ADVICE) else f"`{value}`"
+    elif kind in _FUNCTIONS:
+        text = f"{kind}({', '.join(map(_spelled, parts))})"
+    elif kind == "if":
+        text = f"{_spelled(parts[0], 1)} if {_spelled(parts[1], 1)} else {_spelled(parts[2])}"
+    elif kind in ("not", "negative"):
+        text = ("not " if kind == "not" else "-") + _spelled(parts[0], level)
+    elif kind == "in":
+        text = f"{_spelled(parts[0], level + 1)} {value} [{', '.join(map(_spelled, parts[1:]))}]"
+    elif kind == "compare":
+        first, *others = (_spelled(part, level + 1) for part in parts)
+        text = first + "".join(f" {s} {other}" for s, other in zip(value, others, strict=True))
+    elif kind in ("and", "or"):
+        text = f" {kind} ".join(_spelled(part, level + 1) for part in parts)
+    else:
+        left, right = (level + 1, level - 1) if kind == "**" else (level, level + 1)
+        text = f"{_spelled(parts[0], left)} {kind} {_spelled(parts[1], right)}"
+    return f"({text})" if level < loosest else text
+
+
+def seconds_in(text: str, date_format: str | None) -> float:
+    """The seconds from 1970 to the date that `text` spells, or NaN."""
+    moment = None
+    if date_format:
+        try:
+            moment = datetime.datetime.strptime(text, date_format)
+        except (ValueError, OverflowError, re.error):
+            moment = None
+    if moment is None:
+        if not ISO_DATE.fullmatch(text):
+            return math.nan
+        try:
+            moment = datetime.datetime.fromisoformat(text)
+        except ValueError:
+            return math.nan
+    epoch = _EPOCH if moment.tzinfo is None else _EPOCH.replace(tzinfo=datetime.UTC)
+    return (moment - epoch).total_seconds()
