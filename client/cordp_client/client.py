@@ -11,11 +11,9 @@ from typing import Self
 from cordp_client.connection import Connection
 from cordp_client.endpoint import Endpoint
 from cordp_client.membership import Membership
-from cordp_client.outbox import Outbox
 from cordp_client.participant import Contribution, Participant, check_contribution
 from cordp_client.policy import Limits
-from cordp_client.state import ClientState
-from cordp_common.checks import whole
+from cordp_client.state import ClientState, Outbox
 from cordp_common.errors import (
     ConfigError,
     EmptyRoundError,
@@ -25,7 +23,7 @@ from cordp_common.errors import (
     SessionError,
 )
 from cordp_common.files import PathLike
-from cordp_common.limits import id_fault
+from cordp_common.limits import id_fault, whole
 from cordp_common.masking import encoding
 from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KeyPair
@@ -128,17 +126,17 @@ class NetworkClient:
 
     async def declare(self, layout: Layout) -> Layout:
         """The session's layout, which becomes `layout` if it has none. It spends no budget."""
-        return await self.membership.structure.declare(layout)
+        return await self.membership.schema.declare(layout)
 
     async def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """The names of the session's columns, which become `names` if it has none."""
         try:
-            return await self.membership.structure.name_columns(names)
+            return await self.membership.schema.name_columns(names)
         except RefusedError as refusal:
             if refusal.reason is not Reason.WRONG_SESSION:
                 raise
         await self._rejoin()
-        return await self.membership.structure.name_columns(names)
+        return await self.membership.schema.name_columns(names)
 
     async def result(self, number: int) -> Result:
         """The result of any round that the server still keeps. It spends no budget."""
@@ -148,7 +146,7 @@ class NetworkClient:
         """Raises InputError for a structure of the wrong size, if the session's shows why."""
         try:
             with suppress(RefusedError):  # the session has no structure yet
-                await self.membership.structure.check(layout)
+                await self.membership.schema.check(layout)
         except InputError as error:
             sizes = f"{layout_size(layout)} values, but the plan's dim is {self.terms.plan.dim}"
             raise InputError(f"{error}; the input has {sizes}") from None

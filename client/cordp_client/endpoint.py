@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import random
 import time
 from contextlib import suppress
@@ -10,9 +11,7 @@ from typing import Any
 
 import grpc
 
-from cordp_client import faults
 from cordp_common import forking, limits
-from cordp_common.checks import seconds
 from cordp_common.errors import (
     ConfigError,
     CordpError,
@@ -22,9 +21,77 @@ from cordp_common.errors import (
     printable,
 )
 from cordp_common.files import PathLike
+from cordp_common.limits import seconds
 from cordp_common.transport import network, wire
+from cordp_common.transport.network import Address
 
 log = logging.getLogger("cordp.client")
+
+LOST = "the connection was lost"
+HUNG_UP = "it accepts connections, and closes them at once"
+SILENT = "it accepts connections, but does not answer"
+UNANSWERED = "the connection attempt timed out; is a firewall in the way?"
+OVERDUE = "it does not answer the call"
+
+_PROBE_SECONDS = 2.0
+_PROXY_VARIABLES = ("grpc_proxy", "https_proxy", "http_proxy")
+
+# gRPC describes a failed connection only in text. In each table the first matching phrase wins.
+_CERTIFICATE = {
+    "has expired": "its certificate, or an issuer's, has expired by this machine's clock",
+    "not yet valid": "its certificate, or an issuer's, is not yet valid by this machine's clock",
+    "certificate purpose": "its certificate is not for a server",
+    "KEY_USAGE_BIT_INCORRECT": "its certificate's key usage does not allow signing",
+    "invalid CA certificate": "its certificate's issuer is not a CA",
+    "unable to decode issuer": "its certificate's issuer has a type of key that gRPC lacks",
+    "UNSUPPORTED_ALGORITHM": "its certificate is signed in a way that gRPC cannot check",
+    "signature failure": "its certificate is not from {roots}, but from one of the same name",
+    "self signed": "its certificate is not from {roots}",
+    "self-signed": "its certificate is not from {roots}",
+    "unable to get": "its certificate is not from {roots}, or it omits an intermediate certificate",
+    "CERTIFICATE_VERIFY_FAILED": "its certificate fails verification against {roots}: {details}",
+}
+_HANDSHAKE = {
+    "is not in peer certificate": "its certificate is for another name than {name}; {rename}",
+    "Hostname Verification": "its certificate is for another name than {name}; {rename}",
+    "WRONG_VERSION_NUMBER": "it does not speak TLS",
+    "CERTIFICATE_REQUIRED": "it asks for a client certificate, which cordp does not send",
+    "ALERT_PROTOCOL_VERSION": "it has no version of TLS in common with gRPC",
+    "ALPN": "it speaks TLS, but does not offer HTTP/2",
+    "NO_APPLICATION_PROTOCOL": "it speaks TLS, but does not offer HTTP/2",
+    "create security handshaker": "gRPC cannot load {roots}",
+}
+_CONNECTING = {
+    "Connection refused": "connection refused",
+    "unreachable": "the network is unreachable",
+    "No route to host": "there is no route to the host",
+    "HTTP proxy": "the proxy in the environment failed: {details}",
+    "http1.x server": "it is a web server or a proxy, and does not speak gRPC",
+    "Failed parsing HTTP/2": "what listens there does not speak gRPC",
+    "before receiving SETTINGS": SILENT,
+    "Endpoint closing": SILENT,
+    "Handshake timed out": SILENT,
+    "timed out": UNANSWERED,
+    "Timeout occurred": UNANSWERED,
+    "Socket closed": HUNG_UP,
+    "reset by peer": HUNG_UP,
+    "Broken pipe": HUNG_UP,
+    "End of TCP stream": HUNG_UP,
+}
+_CONNECTED = {
+    "Could not contact DNS": "the name cannot be resolved: no DNS server answers",
+    "errors resolving": "the name cannot be resolved in DNS",
+    "DNS resolution failed": "the name cannot be resolved in DNS",
+    "ping timeout": f"{LOST}: it stopped answering pings",
+    "keepalive": f"{LOST}: it stopped answering pings",
+    "timed out": f"{LOST}: it stopped acknowledging data",
+    "Deadline Exceeded": OVERDUE,
+    "Socket closed": LOST,
+    "reset by peer": LOST,
+    "Broken pipe": LOST,
+    "End of TCP stream": LOST,
+    "Cancelling all calls": "it is shutting down",
+}
 
 _TRANSIENT = (
     grpc.StatusCode.UNAVAILABLE,
@@ -36,6 +103,48 @@ _TRANSIENT = (
 _LEAST_PATIENCE = 3.0
 _CONNECT_SECONDS = 20.0
 _ANSWER_SECONDS = 120.0
+
+
+def certificate_fault(details: str, roots: str) -> str | None:
+    """Why the server's certificate does not verify against `roots`, if that is what failed."""
+    if "handshake" not in details.lower():
+        return None
+    return _look_up(_CERTIFICATE, details, roots=roots)
+
+
+def handshake_fault(details: str, roots: str, name: str) -> str | None:
+    """Any other failure of TLS that waiting cannot cure."""
+    return _look_up(_HANDSHAKE, details, roots=roots, name=name, rename="see --server-name")
+
+
+def outage(details: str) -> str:
+    """Why the server is out of reach for now."""
+    is_connecting = "failed to connect" in details.lower()
+    return _look_up(_CONNECTING if is_connecting else _CONNECTED, details) or details
+
+
+async def speaks_tls(address: Address) -> bool:
+    """Tries a handshake and sends nothing else. A TLS server hangs up on plaintext silently."""
+    import ssl
+
+    if not address.is_loopback and any(map(os.environ.get, _PROXY_VARIABLES)):
+        return False  # this would go round the proxy
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # it trusts nobody
+    context.set_alpn_protocols(["h2"])
+    try:
+        async with asyncio.timeout(_PROBE_SECONDS):
+            _, writer = await asyncio.open_connection(address.host, address.port, ssl=context)
+        writer.close()
+    except (OSError, UnicodeError) as error:
+        return isinstance(error, ssl.SSLCertVerificationError)
+    return True
+
+
+def _look_up(table: dict[str, str], details: str, **words: str) -> str | None:
+    for phrase, meaning in table.items():
+        if phrase in details:
+            return meaning.format(details=details, **words)
+    return None
 
 
 class Interrupted(Exception):
@@ -98,7 +207,7 @@ class Endpoint:
         target = f"dns:///{self.address}"
         if not self.uses_tls:
             return grpc.aio.insecure_channel(target, options)
-        from cordp_common.transport.pem import read_certificates
+        from cordp_common.transport.tls import read_certificates
 
         roots = None if self.ca is None else read_certificates(self.ca, "CA file")
         if self.server_name is not None:
@@ -117,15 +226,15 @@ class Endpoint:
         if self.uses_tls and (fault := self._tls_fault(details)):
             return SessionError(f"cannot trust {self.address}: {fault}")
         if error.code() in _TRANSIENT:
-            return Interrupted(faults.outage(details))
+            return Interrupted(outage(details))
         if error.code() is grpc.StatusCode.UNIMPLEMENTED:
             details = f"it is not a cordp server, or lacks this call ({details})"
         return SessionError(f"{self.address} failed the call: {details}")
 
     async def check_plaintext(self, cause: Interrupted) -> None:
         """Raises if the server hung up because it expects TLS."""
-        is_suspect = not self.uses_tls and str(cause) == faults.HUNG_UP
-        if is_suspect and await faults.speaks_tls(self.address):
+        is_suspect = not self.uses_tls and str(cause) == HUNG_UP
+        if is_suspect and await speaks_tls(self.address):
             raise SessionError(
                 f"{self.address} uses TLS: pass --ca FILE, or --tls for a public certificate"
             )
@@ -133,12 +242,12 @@ class Endpoint:
     def _tls_fault(self, details: str) -> str | None:
         """gRPC reports these as UNAVAILABLE, but waiting cannot cure them."""
         roots = "the CAs that are public (see --ca)" if self.ca is None else f"the CA in {self.ca}"
-        if fault := faults.certificate_fault(details, roots):
+        if fault := certificate_fault(details, roots):
             return self._authority_fault() or fault
-        return faults.handshake_fault(details, roots, self.server_name or self.address.host)
+        return handshake_fault(details, roots, self.server_name or self.address.host)
 
     def _authority_fault(self) -> str | None:
-        from cordp_common.transport.pem import authority_fault, read_certificates
+        from cordp_common.transport.tls import authority_fault, read_certificates
 
         with suppress(ConfigError):  # the file has gone since
             if self.ca and (fault := authority_fault(read_certificates(self.ca, "CA file"))):
@@ -176,6 +285,6 @@ class Backoff:
         await asyncio.sleep(self._pause * random.SystemRandom().uniform(0.5, 1))
 
     def _silence_before(self, cause: str) -> float:
-        if cause in (faults.SILENT, faults.UNANSWERED):
+        if cause in (SILENT, UNANSWERED):
             return self._endpoint.connect_seconds
-        return self._endpoint.answer_seconds if cause == faults.OVERDUE else 0.0
+        return self._endpoint.answer_seconds if cause == OVERDUE else 0.0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from cordp_common.errors import PrivacyError
 from cordp_common.planning import accounting, calibration
 from cordp_common.planning.accounting import SampledRounds
-from cordp_common.planning.adjacency import UNITS, Adjacency
+from cordp_common.planning.budget import UNITS, Adjacency
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,23 @@
-"""A client's own limits, and its check of a plan against them."""
+"""A client's own limits, its check of a plan against them, and the guarantee that results."""
 
 import math
 from dataclasses import dataclass
 from typing import Literal
 
-from cordp_client.guarantee import Guarantee
 from cordp_client.ledger import Spending
 from cordp_common import limits
-from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError, PrivacyError
+from cordp_common.limits import number, whole
 from cordp_common.masking import encoding
 from cordp_common.planning import planner
-from cordp_common.planning.adjacency import UNITS, Adjacency
+from cordp_common.planning.budget import (
+    DELTA_RANGE,
+    EPSILON_RANGE,
+    MAX_PLANNED_CLIENTS,
+    UNITS,
+    Adjacency,
+)
 from cordp_common.planning.plan import Plan
-from cordp_common.planning.settings import DELTA_RANGE, EPSILON_RANGE, MAX_PLANNED_CLIENTS
-
-__all__ = ["Guarantee", "Limits", "OptIn"]
 
 OptIn = Literal["zero-out", "row"]
 
@@ -25,6 +27,50 @@ _AGREED = (
     *("adjacency", "rows", "max_rows", "sample_rate", "noise_multiplier", "max_participations"),
 )
 _STEP_TOLERANCE = 1 - 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Guarantee:
+    """What a client verified for itself, over all the rounds that it can upload in."""
+
+    epsilon: float
+    delta: float
+    colluders: int
+    clients: int
+    rounds: int
+    assumes_random_placement: bool
+    adjacency: Adjacency = "replace"
+    sample_rate: float = 1.0
+    pins_members: bool = False
+    """Whether a members file showed the other clients to be real."""
+    epsilon_alone: float = math.inf
+    """The ε of the client's own noise, which holds even if every other client is invented."""
+
+    def __str__(self) -> str:
+        rounds = "1 round" if self.rounds == 1 else f"{self.rounds} rounds"
+        text = f"epsilon {math.ceil(self.epsilon * 1e6) / 1e6:.7g} and delta {self.delta:g}"
+        if self.adjacency != "replace":
+            text += f" for {UNITS[self.adjacency]} ({self.adjacency} adjacency)"
+        text += f" over {rounds}"
+        if self.sample_rate < 1:
+            text += f" at sample rate {self.sample_rate:g}"
+        text += f", against the server and {self.colluders} colluders among {self.clients} clients"
+        if self.assumes_random_placement:
+            text += ", if they are placed at random"
+        if not self.pins_members and self.epsilon_alone > self.epsilon:
+            text += (
+                "; with no members file, this trusts the server not to invent clients or swap "
+                "keys: this client's own noise alone gives epsilon "
+                f"{_rounded_up(self.epsilon_alone)}"
+            )
+        return text
+
+
+def _rounded_up(value: float) -> str:
+    if not math.isfinite(value):
+        return "without bound"
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return f"{math.ceil(value / unit) * unit:,.10g}"
 
 
 @dataclass(frozen=True, kw_only=True)

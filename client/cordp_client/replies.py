@@ -1,16 +1,23 @@
-"""The client's checks of what a server says about progress, structure and results."""
+"""Fetches and checks what a server says about progress, the values' names and results."""
 
+import asyncio
 import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from cordp_client.connection import Connection
 from cordp_common.errors import EmptyRoundError, PrivacyError, SessionError
+from cordp_common.eventloop import offload
 from cordp_common.limits import MAX_AXES, MAX_CLIENTS
 from cordp_common.transport import wire
-from cordp_common.transport.messages import Result, Terms
+from cordp_common.transport.messages import MAX_WIDTH, Result, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import Layout, layout_size
-from cordp_common.transport.sums import MAX_WIDTH
+
+_QUIET_SECONDS = 1.0
 
 
 def check_status(status: pb.Status, earlier: pb.Status, rounds: int, spent: int) -> None:
@@ -71,3 +78,45 @@ def _check_header(header: pb.ResultHeader, most_clients: int) -> None:
 
 def _invalid(what: str, cause: str) -> SessionError:
     return SessionError(f"the server's {what} is not valid: {cause}")
+
+
+class Results:
+    """Gets results. The session's last is kept, because the server exits soon after it."""
+
+    def __init__(self, connection: Connection, credentials: pb.Credentials, terms: Terms) -> None:
+        self._connection, self._credentials, self._terms = connection, credentials, terms
+        self._last: Result | EmptyRoundError | None = None
+        self._turn = asyncio.Lock()
+        self._fetches = 0
+        self.offered: pb.ResultChunk | None = None
+        """A whole result that came with a status, and so needs no download."""
+
+    async def get(self, number: int) -> Result:
+        async with self._turn:
+            if number != self._terms.plan.rounds:
+                return await self._fetch(number)
+            try:
+                self._last = self._last or await self._fetch(number)
+            except EmptyRoundError as error:
+                self._last = error
+            if isinstance(self._last, EmptyRoundError):
+                raise self._last
+            return replace(self._last, estimate=self._last.estimate.copy())
+
+    async def finish(self) -> None:
+        """Gets the last result, then waits until the caller has stopped asking for earlier ones."""
+        with suppress(EmptyRoundError):
+            await self.get(self._terms.plan.rounds)
+        seen = -1
+        while seen != self._fetches or self._turn.locked():
+            seen = self._fetches
+            await asyncio.sleep(_QUIET_SECONDS)
+
+    async def _fetch(self, number: int) -> Result:
+        self._fetches += 1
+        if self.offered is not None and self.offered.header.round == number:
+            header, data = self.offered.header, bytearray(self.offered.data)
+        else:
+            most = 8 * self._terms.plan.dim
+            header, data = await self._connection.result(self._credentials, number, most)
+        return await offload(len(data), partial(checked_result, header, data, number, self._terms))

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cordp_common.arrays import Ints
-from cordp_common.checks import number, whole
 from cordp_common.errors import InputError, PrivacyError
+from cordp_common.limits import number, whole
 from cordp_common.masking.rows import RowTotal, sum_rows
 
 _MAX_COUNT = 2**30

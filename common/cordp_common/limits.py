@@ -1,4 +1,8 @@
-"""The protocol's limits, and the defaults of those that can be set."""
+"""The protocol's limits, the defaults of those that can be set, and range checks for settings."""
+
+from numbers import Integral, Real
+
+from cordp_common.errors import ConfigError
 
 MAX_CLIENTS = 1_000_000
 MAX_DIM = 100_000_000
@@ -36,3 +40,22 @@ def id_fault(client_id: object) -> str | None:
     if len(client_id.encode()) > MAX_ID_BYTES:
         return f"a client id has at most {MAX_ID_BYTES} bytes"
     return None
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    """`value` as an int in low..high."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise ConfigError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
+    return int(value)
+
+
+def number(name: str, value: object, low: float, high: float) -> float:
+    """`value` as a float in low..high. NaN is in no range."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
+        raise ConfigError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
+    return float(value)
+
+
+def seconds(name: str, value: object) -> float:
+    """`value` as a positive duration of at most a year."""
+    return number(f"{name} (seconds)", value, 0.001, 366 * 86400)

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from cordp.cli import output, running, signals
+from cordp.cli import output
+from cordp.cli import signals
 from cordp.cli.options import Json, ServerFlags, grouped
 from cordp_common import limits
-from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError, SessionError, printable
 from cordp_common.files import write_whole
+from cordp_common.limits import number, whole
 from cordp_common.transport.network import SERVICE_NAME
 
 if TYPE_CHECKING:
@@ -75,8 +76,7 @@ def budget(
 ) -> None:
     """Show the privacy that a client has spent, over all its sessions."""
     from cordp_client.state import ClientState
-    from cordp_common.planning.adjacency import UNITS
-    from cordp_common.planning.settings import DELTA_RANGE
+    from cordp_common.planning.budget import DELTA_RANGE, UNITS
 
     number("delta", delta, *DELTA_RANGE)
     ledger = ClientState(state, read_only=True)
@@ -118,7 +118,7 @@ def budget(
 @grouped
 def health(server: ServerFlags) -> None:
     """Ask a server's gRPC health service once. Exit 0 if it is serving."""
-    running.run(_check_health(server.endpoint()))
+    signals.run(_check_health(server.endpoint()))
     print("serving")
 
 

@@ -5,17 +5,23 @@ from typing import Annotated, Any
 import typer
 import typer.core
 
-from cordp.cli import admin, audit, bench, client, demo, plan, reproduce, serve, simulate
+from cordp.cli import admin
+from cordp.cli import audit
+from cordp.cli import bench
+from cordp.cli import client
+from cordp.cli import simulate
+from cordp.cli import plan
+from cordp.cli import serve
 
 COMMANDS: dict[str, Any] = {
     "plan": plan.plan,
     "serve": serve.serve,
     "client": client.client,
-    "demo": demo.demo,
-    "demo-client": demo.demo_client,
+    "demo": simulate.demo,
+    "demo-client": simulate.demo_client,
     "simulate": simulate.simulate,
     "bench": bench.bench,
-    "reproduce": reproduce.reproduce,
+    "reproduce": bench.reproduce,
     "audit": audit.audit,
     "keygen": admin.keygen,
     "certs": admin.certs,

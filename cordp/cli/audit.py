@@ -86,7 +86,7 @@ def _fault(plan: "Plan", found: "Verdict") -> str:
 
 
 def _print_verdict(plan: "Plan", found: "Verdict") -> None:
-    from cordp_common.planning.adjacency import UNITS
+    from cordp_common.planning.budget import UNITS
 
     graph = "complete" if plan.offsets is None else "sparse"
     output.print_line(

@@ -12,9 +12,9 @@ from typer import Option
 from cordp.cli import output, rounds
 from cordp.cli.data import split_names
 from cordp.cli.options import Json
-from cordp_common.checks import whole
 from cordp_common.errors import ConfigError
 from cordp_common.files import write_whole
+from cordp_common.limits import whole
 from cordp_common.transport.network import allow_many_connections
 
 Rows = list[dict[str, Any]]

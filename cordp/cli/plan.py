@@ -17,7 +17,7 @@ from cordp_common.transport.schema import Column
 
 if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
-    from cordp_server.decoder import Estimator
+    from cordp_server.tally import Estimator
 
 _WIDTH = 80
 _HEADINGS = {
@@ -58,7 +58,7 @@ def plan(
         others = {"bounds": bounds, "columns": columns, "target-mse": target_mse}
         _plan_study(flags, study, others | {"estimator": estimator}, plot, as_json)
         return
-    from cordp_server.decoder import choose_estimator
+    from cordp_server.tally import choose_estimator
 
     if columns is not None and bounds is None:
         raise ConfigError("--columns needs --bounds")
@@ -163,8 +163,8 @@ def _for_target(
 def _clients_for_target(flags: PlanFlags, target_mse: float, estimator: "Estimator") -> "Plan":
     """With --clients, t and c keep their shares of it. Without, a given c stays as it is."""
     from cordp.lab import sizing
-    from cordp_common.checks import whole
-    from cordp_common.planning.settings import MAX_PLANNED_CLIENTS
+    from cordp_common.limits import whole
+    from cordp_common.planning.budget import MAX_PLANNED_CLIENTS
 
     if flags.clients is not None:
         base = flags.plan()

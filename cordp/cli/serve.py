@@ -8,13 +8,15 @@ from typing import Annotated
 
 from typer import Option
 
-from cordp.cli import output, rounds, running
+from cordp.cli import output
+from cordp.cli import rounds
+from cordp.cli import signals
 from cordp.cli.data import Bounds, Columns, bounded_columns
-from cordp.cli.logs import LogFlags
+from cordp.cli.options import LogFlags
 from cordp.cli.options import Estimator, Json, Output, PlanFlags, State, StudyFile, grouped
 from cordp_common import limits
-from cordp_common.checks import whole
 from cordp_common.errors import ConfigError
+from cordp_common.limits import whole
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address, allow_many_connections
 
 
@@ -87,9 +89,8 @@ def serve(
     as_json: Json = False,
 ) -> None:
     """Run the server for one session, and exit after its last round."""
-    from cordp import kinds, sessions
-    from cordp_server.host import hosting
-    from cordp_server.listener import Listener
+    from cordp import kinds, server
+    from cordp_server.host import Listener, hosting
 
     logs.apply()
     if columns and not bounds:
@@ -98,7 +99,7 @@ def serve(
         most = whole("max_clients", session.max_clients, 1, limits.MAX_CLIENTS)
         whole("a server's clients", flags.clients, 1, most)
     table, study = bounded_columns(bounds, columns), kinds.as_study(study_file)
-    options, kind = sessions.set_up(
+    options, kind = server.set_up(
         flags.plan(dim=len(table) or None) if study is None else flags.study_plan(study),
         cohort=cohort,
         estimator=estimator,
@@ -126,4 +127,4 @@ def serve(
             async for result in runner.results():
                 await asyncio.to_thread(rounds.report_round, result, kind, directory, as_json)
 
-    running.run(main())
+    signals.run(main())

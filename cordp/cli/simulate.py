@@ -115,7 +115,7 @@ def simulate(
 
     from cordp.kinds import as_study
     from cordp.lab.simulation.trials import Runs, choose_seed, measure
-    from cordp_server.decoder import choose_estimator
+    from cordp_server.tally import choose_estimator
 
     runs = Runs(
         mechanism=mechanism,
@@ -161,7 +161,7 @@ def demo(
 
     from cordp.kinds import as_study
     from cordp.lab.simulation.loopback import choose_leavers, run_demo
-    from cordp_server.decoder import choose_estimator
+    from cordp_server.tally import choose_estimator
 
     logging.getLogger("cordp").setLevel(logging.ERROR)  # or every client would warn again
     if study := as_study(data.study):

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cordp_common.arrays import Floats
-from cordp_common.checks import number
 from cordp_common.errors import ConfigError
+from cordp_common.limits import number
 from cordp_common.masking import encoding
+from cordp_common.planning.budget import CLIP_RANGE
 from cordp_common.planning.plan import Plan
-from cordp_common.planning.settings import CLIP_RANGE
 
 _PART_RANGE = (1e-6, 0.9)
 # The most that the count takes unasked. It adds 5% to the update's noise.

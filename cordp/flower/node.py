@@ -10,8 +10,8 @@ from cordp_client.participant import Participant, RoundNoise
 from cordp_client.policy import Limits
 from cordp_client.state import SessionRecord
 from cordp_common.arrays import Floats
-from cordp_common.checks import whole
 from cordp_common.errors import InputError, PrivacyError
+from cordp_common.limits import whole
 from cordp_common.masking.keys import KeyPair
 from cordp_common.transport.messages import Assignment, Terms, Upload
 

@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError
-from cordp_common.limits import MAX_CLIENTS
+from cordp_common.limits import MAX_CLIENTS, number, whole
 from cordp_common.planning import planner
+from cordp_common.planning.budget import CLIP_RANGE, DELTA_RANGE, EPSILON_RANGE, MAX_ROUNDS
 from cordp_common.planning.plan import Degree, Plan
-from cordp_common.planning.settings import CLIP_RANGE, DELTA_RANGE, EPSILON_RANGE, MAX_ROUNDS
 
 
 @dataclass(frozen=True, kw_only=True)

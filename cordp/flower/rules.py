@@ -8,9 +8,9 @@ from typing import Any, Literal
 from flwr.app import Context, MetricRecord, RecordDict
 
 from cordp_client.policy import Limits
-from cordp_common.checks import seconds
 from cordp_common.errors import ConfigError
 from cordp_common.files import PathLike
+from cordp_common.limits import seconds
 
 _PREFIX = "cordp-"
 

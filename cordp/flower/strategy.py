@@ -16,10 +16,10 @@ from cordp.flower.recipe import Recipe
 from cordp.flower.rules import buffer_patterns
 from cordp.flower.session import Session
 from cordp.flower.weights import Weights, marked_buffers
-from cordp_common.checks import whole
 from cordp_common.errors import ConfigError
+from cordp_common.limits import whole
+from cordp_common.planning.budget import MAX_ROUNDS
 from cordp_common.planning.plan import Degree
-from cordp_common.planning.settings import MAX_ROUNDS
 
 _log = logging.getLogger("flwr.cordp")  # under Flower's logger, which `flwr log` shows
 

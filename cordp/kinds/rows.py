@@ -1,3 +1,113 @@
 from cordp.kinds.row_sums import AllRows, Rows  # FORWARD
 
+<<<<<<< HEAD
 __all__ = ["AllRows", "Rows"]
+=======
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cordp.inputs.structure import as_array
+from cordp.kinds.alignment import names_of
+from cordp.kinds.arrays import vector_report
+from cordp.kinds.interface import Offer, Report, Source
+from cordp_client.sampling import Batch
+from cordp_common.arrays import Ints
+from cordp_common.errors import InputError
+from cordp_common.limits import whole
+from cordp_common.masking.rows import RowTotal, sum_rows
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
+
+
+@dataclass(frozen=True)
+class AllRows:
+    """Marks what `contribute_rows` was given, so that a vector is never taken for one row."""
+
+    rows: Any
+    count: int | None = None
+
+
+@dataclass(frozen=True)
+class Rows:
+    plan: Plan
+    warning = None
+
+    def offer(self, data: Any) -> Offer:
+        if not isinstance(data, AllRows):
+            raise InputError(
+                "the session's guarantee is for rows, and one row can move a whole vector too far; "
+                "use contribute_rows"
+            )
+        if callable(data.rows) != (data.count is not None):
+            raise InputError("give all the rows as a matrix, or a function with count=")
+        if data.count is not None:
+            return self._sampling(data.rows, whole("count", data.count, 0, 2**30))
+        if not (names := names_of(data.rows)):
+            return self._of_matrix(self._matrix(data.rows))
+        from cordp.inputs.columns import read_columns
+
+        numbers = read_columns(data.rows, numbers=names, lenient=True).numbers
+        matrix = self._matrix(np.column_stack([numbers[name] for name in names]))
+        return replace(self._of_matrix(matrix), names=names)
+
+    def read(self, source: Source) -> Offer:
+        table = source.numbers(may_be_empty=True)  # or else joining would show that it has a row
+        with source.named():
+            offer = self._of_matrix(self._matrix(table.values))
+        warnings = list(table.warnings)
+        if not len(table.values):
+            warnings.append("there are no rows, so this client adds only its share of the noise")
+        if not np.isfinite(table.values).all():
+            warnings.append("a row with a missing value counts as a row of zeros")
+        return replace(offer, names=table.names or (), warnings=warnings)
+
+    def answer(self, result: Result) -> Result:
+        return result
+
+    def report(self, result: Result) -> Report:
+        return vector_report(result)
+
+    def _of_matrix(self, matrix: NDArray[Any]) -> Offer:
+        if self.plan.sample_rate < 1:
+            return self._sampling(matrix.__getitem__, len(matrix))
+        total = sum_rows([matrix], self.plan.dim, self.plan.clip)
+        return Offer(lambda: total)
+
+    def _sampling(self, vectors_of: Callable[[Ints], Any], count: int) -> Offer:
+        def blocks(indices: Ints) -> Iterator[NDArray[Any]]:
+            if indices.size:  # or a function that fails on an empty batch would reveal one
+                yield self._matrix(vectors_of(indices.copy()))
+
+        def draw() -> RowTotal:
+            batch = Batch(count, self.plan.sample_rate)
+            return batch.total(blocks(batch.indices), self.plan.dim, self.plan.clip)
+
+        return Offer(draw)
+
+    def _matrix(self, rows: Any) -> NDArray[Any]:
+        """Rows × dim. A missing value is NaN, and no row is refused for what it holds."""
+        dim = self.plan.dim
+        matrix = as_array(_with_nan(rows), "the rows")
+        if matrix.ndim == 1 and (dim == 1 or not matrix.size):
+            return matrix.reshape(-1, dim)
+        if matrix.ndim != 2:
+            raise InputError(f"the rows must be a matrix, with the plan's dim of {dim} columns")
+        if matrix.shape[1] != dim:
+            raise InputError(f"each row has {matrix.shape[1]} values, but the plan's dim is {dim}")
+        return matrix
+
+
+def _with_nan(rows: Any) -> Any:
+    if np.ma.isMaskedArray(rows):
+        return np.ma.filled(rows.astype(np.float64), np.nan)
+    if isinstance(rows, list | tuple) or getattr(rows, "dtype", None) == np.dtype(object):
+        try:
+            return np.array(rows, np.float64)  # turns None into NaN
+        except (TypeError, ValueError, OverflowError, RuntimeError):
+            return rows  # `as_array` names the cause
+    return rows
+>>>>>>> cae9be2 (Merge the fragments of the client, server and common packages)

@@ -5,11 +5,11 @@ from dataclasses import replace
 from cordp.lab import sizing
 from cordp.lab.simulation import baselines
 from cordp_common.errors import ConfigError
-from cordp_common.planning import adjacency, planner
+from cordp_common.planning import budget, planner
+from cordp_common.planning.budget import Settings
 from cordp_common.planning.plan import Plan
-from cordp_common.planning.settings import Settings
-from cordp_common.planning.sparse import AUTO_COMPLETE_UP_TO, AUTO_TOLERANCE
-from cordp_server.decoder import Estimator
+from cordp_common.planning.planner import AUTO_COMPLETE_UP_TO, AUTO_TOLERANCE
+from cordp_server.tally import Estimator
 
 _ROUNDING = 1.01  # the most that integer uploads add to the error
 _NOTABLE = AUTO_TOLERANCE * _ROUNDING
@@ -147,7 +147,7 @@ def _roll_call(plan: Plan) -> str | None:
 def _zero_out(plan: Plan) -> str | None:
     if plan.adjacency != "replace" or not _is_noisy(plan):
         return None
-    gain = (plan.sensitivity / adjacency.sensitivity("zero-out", plan.clip)) ** 2
+    gain = (plan.sensitivity / budget.sensitivity("zero-out", plan.clip)) ** 2
     return (
         f"--adjacency zero-out would be {times(gain)} times as accurate. Its guarantee is weaker, "
         "since it hides a vector from zero but not from any other, so each client must opt in."

@@ -8,12 +8,12 @@ from fractions import Fraction
 
 from scipy.optimize import brentq
 
-from cordp_common.checks import number
 from cordp_common.errors import ConfigError
-from cordp_common.planning import complete, planner
+from cordp_common.limits import number
+from cordp_common.planning import graph, planner
+from cordp_common.planning.budget import MAX_PLANNED_CLIENTS, MAX_ROWS, Settings
 from cordp_common.planning.plan import Plan
-from cordp_common.planning.settings import MAX_PLANNED_CLIENTS, MAX_ROWS, Settings
-from cordp_server.decoder import Estimator
+from cordp_server.tally import Estimator
 
 _LONGEST_TOOTH = 10_000  # how far a search follows the sawtooth, one n at a time
 
@@ -50,7 +50,7 @@ def complete_mse(settings: Settings, clients: float, responders: float, colluder
     absent = clients - responders
     if (rate := settings.expected_dropout_rate) is not None:
         absent, responders = (clients - 1) * rate, max(1.0, clients * (1 - rate))
-    own, pair = complete.optimal_variances(
+    own, pair = graph.complete_optimum(
         settings.gaussian_variance, clients, clients - absent, colluders
     )
     divisor = responders

@@ -22,7 +22,7 @@ from cordp.study.fields import Field, suggestion
 from cordp.study.matching import category_key
 from cordp_common.errors import ConfigError, printable
 from cordp_common.files import PathLike
-from cordp_common.planning.settings import DELTA_RANGE, EPSILON_RANGE
+from cordp_common.planning.budget import DELTA_RANGE, EPSILON_RANGE
 
 VERSION = 1
 DEFAULT_DELTA = 1e-6

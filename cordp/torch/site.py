@@ -20,8 +20,8 @@ from cordp.torch.loader import PrivateLoader
 from cordp.torch.losses import Reduction
 from cordp.torch.training import Training
 from cordp_client.policy import Guarantee
-from cordp_common.checks import whole
 from cordp_common.errors import ConfigError, InputError
+from cordp_common.limits import whole
 from cordp_common.planning.plan import Plan
 
 M = TypeVar("M", bound=nn.Module)

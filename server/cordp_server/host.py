@@ -1,20 +1,24 @@
-"""Starts and stops everything that a running server consists of."""
+"""Starts and stops a running server: its port, its session, its health check and its metrics."""
 
 import asyncio
+import errno
+import gc
 import logging
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+import socket
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
 
+import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from cordp_common.errors import SessionError
+from cordp_common import forking, limits
+from cordp_common.errors import ConfigError, SessionError
 from cordp_common.files import PathLike
 from cordp_common.store import Store
-from cordp_common.transport import hosted
+from cordp_common.transport import network
 from cordp_common.transport.network import SERVICE_NAME, Address
-from cordp_server import garbage
-from cordp_server.listener import Listener
-from cordp_server.metrics import serve_metrics
 from cordp_server.options import Options
 from cordp_server.runner import Runner, now
 from cordp_server.service import Service
@@ -24,7 +28,191 @@ from cordp_server.state import ServerState
 
 log = logging.getLogger("cordp.server")
 
+_OPTIONS = (
+    *network.KEEPALIVE_OPTIONS,
+    ("grpc.so_reuseport", 0),  # or two servers would silently share the clients
+    ("grpc.max_receive_message_length", limits.MAX_REQUEST_BYTES),
+    # By default gRPC cancels calls once about a thousand are waiting to be accepted.
+    ("grpc.server.max_pending_requests", 2 * limits.MAX_CLIENTS),
+    ("grpc.server.max_pending_requests_hard_limit", 2 * limits.MAX_CLIENTS),
+    ("grpc.server_max_unrequested_time_in_server", 600),
+    # A fixed window bounds what gRPC buffers for each upload; left alone, it grows.
+    ("grpc.http2.bdp_probe", 0),
+    ("grpc.http2.lookahead_bytes", 2 * 1024 * 1024),
+    # Each connection keeps a read buffer as large as its recent reads, even when it is idle.
+    ("grpc.experimental.tcp_max_read_chunk_size", 32 * 1024),
+    ("grpc.experimental.tcp_max_read_buffer_size", 32 * 1024),
+)
+
+_CROWD = 1000
+_YOUNG_SECONDS = 0.2
+_YOUNG_PER_FULL = 3000  # so about ten minutes, which bounds the garbage that can gather
+
 _STOP_SECONDS = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listener:
+    address: Address
+    tls_cert: PathLike | None = None
+    tls_key: PathLike | None = None
+    insecure: bool = False
+    shared: bool = False
+    """Whether the clients share a few connections, and so need no file descriptor each."""
+
+    def __post_init__(self) -> None:
+        if (self.tls_cert is None) != (self.tls_key is None):
+            raise ConfigError("TLS needs both --tls-cert and --tls-key")
+        if self.tls_cert is not None and self.insecure:
+            raise ConfigError("--insecure contradicts --tls-cert")
+        if self.tls_cert is None and not self.insecure and not self.address.is_loopback:
+            raise ConfigError(
+                f"{self.address} is not loopback: pass --tls-cert and --tls-key "
+                "(`cordp certs` makes them), or --insecure to allow plaintext"
+            )
+
+    def make_room(self, clients: int) -> None:
+        """Refuses to start a server that would run out of file descriptors."""
+        network.make_room_for(1 if self.shared else clients)
+
+    def bind(self) -> tuple[Any, Address]:
+        """A gRPC server that has not started, and the address it is bound to."""
+        forking.check_grpc_is_usable()
+        credentials = None
+        if self.tls_cert is not None and self.tls_key is not None:
+            from cordp_common.transport.tls import read_key_and_chain
+
+            pair = read_key_and_chain(self.tls_key, self.tls_cert)
+            credentials = grpc.ssl_server_credentials([pair])
+        self._check_port()
+        server = forking.keep_from_children(grpc.aio.server(options=_OPTIONS))
+        try:
+            if credentials is None:
+                port = server.add_insecure_port(str(self.address))
+            else:
+                port = server.add_secure_port(str(self.address), credentials)
+        except RuntimeError:
+            self._check_port()  # it may have been taken since
+            if credentials is not None:
+                raise self._unusable_certificate() from None
+            raise self._cannot("the address is in use, or is not this machine's") from None
+        return server, replace(self.address, port=port)
+
+    def _check_port(self) -> None:
+        """Names the cause, and catches a port taken on only one of a name's addresses."""
+        try:
+            host, port = self.address.host, self.address.port
+            places = socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM)
+            usable = [_probe(family, kind, place) for family, kind, _, _, place in places]
+        except OSError as error:
+            raise self._cannot(str(error.strerror).lower()) from None
+        except UnicodeError:
+            raise self._cannot("that is not a host name") from None
+        if not any(usable) and host != "::":  # for which gRPC falls back to IPv4
+            raise self._cannot("the address is not this machine's")
+
+    def _unusable_certificate(self) -> ConfigError:
+        from cordp_common.transport.tls import USABLE_KEYS
+
+        return ConfigError(
+            f"gRPC cannot load the TLS certificate {self.tls_cert} with its key; "
+            f"it needs {USABLE_KEYS}, and not RSA-PSS"
+        )
+
+    def _cannot(self, cause: str) -> SessionError:
+        return SessionError(f"cannot listen on {self.address}: {cause}")
+
+
+def _probe(family: int, kind: int, place: Any) -> bool:
+    try:
+        with socket.socket(family, kind) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind(place)
+    except OSError as error:
+        if error.errno in (errno.EADDRINUSE, errno.EACCES):
+            raise
+        return False
+    return True
+
+
+def serve_metrics(runner: Runner, address: Address) -> Callable[[], None]:
+    """Starts the HTTP endpoint in a thread, and returns the function that stops it.
+
+    The metrics are counts only: no id and no value of any vector.
+    """
+    try:
+        from prometheus_client import CollectorRegistry, start_http_server
+    except ImportError:
+        raise ConfigError(
+            "--metrics needs prometheus-client: install the extra 'metrics'"
+        ) from None
+    registry = CollectorRegistry()
+    registry.register(_Collector(runner))
+    try:
+        server, _ = start_http_server(address.port, address.host, registry)
+    except OSError as error:
+        raise SessionError(f"cannot serve metrics on {address}: {error.strerror}") from None
+
+    def stop() -> None:
+        server.shutdown()
+        server.server_close()
+
+    return stop
+
+
+class _Collector:
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+
+    def collect(self) -> Iterator[Any]:
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+        session = self._runner.session
+        current, last = session.round, session.results.get(session.closed)
+        for name, meaning, value in (
+            ("clients_joined", "Clients that have joined", len(session.registry.entries)),
+            ("clients_connected", "Clients connected now", session.roll_call.size),
+            ("clients_ready", "Answers to the roll call", len(session.roll_call.waiting)),
+            ("rounds_closed", "Rounds that have closed", session.closed),
+            ("uploads", "Uploads in the open round", len(current.receipts) if current else 0),
+            ("staged_bytes", "Bytes of uploads in transit", self._runner.staging.size),
+            ("responders", "Responders in the last result", len(last.receipts) if last else 0),
+            ("dropout_rate", "Share of seats that gave no upload", session.dropouts.rate),
+            ("predicted_mse", "Of the last result", last.result.predicted_mse if last else 0),
+        ):
+            yield GaugeMetricFamily(f"cordp_{name}", meaning, value)
+        refusals = CounterMetricFamily("cordp_refusals", "Calls refused", labels=["reason"])
+        for reason, count in self._runner.refusals.copy().items():
+            refusals.add_metric([reason], count)
+        yield refusals
+
+
+@contextmanager
+def collected_in_small_steps(clients: int) -> Iterator[None]:
+    """For a crowd, collects young objects often and old ones rarely while the block lasts.
+
+    A full collection visits the objects of every open stream, which takes most of a second at
+    10,000 clients, and one comes whenever the crowd has grown by a quarter. Young collections grow
+    long too: each stream frees as many objects as it makes, so they pile up uncollected.
+    """
+    if clients < _CROWD or not gc.isenabled():
+        yield
+        return
+    young, middle, old = usual = gc.get_threshold()
+    gc.set_threshold(young, middle, max(old, _YOUNG_PER_FULL))
+    ours, collector = gc.get_threshold(), asyncio.create_task(_collect_young())
+    try:
+        yield
+    finally:
+        collector.cancel()
+        if gc.get_threshold() == ours:  # or else somebody has chosen since
+            gc.set_threshold(*usual)
+
+
+async def _collect_young() -> None:
+    while True:
+        await asyncio.sleep(_YOUNG_SECONDS)
+        gc.collect(1)
 
 
 @asynccontextmanager
@@ -34,12 +222,12 @@ async def hosting(
     """Serves a session for as long as the block lasts, and yields its runner and address."""
     listener.make_room(options.plan.clients)
     async with AsyncExitStack() as stack:
-        stack.enter_context(garbage.collected_in_small_steps(options.plan.clients))
+        stack.enter_context(collected_in_small_steps(options.plan.clients))
         store = Store(directory, "server")
         stack.callback(store.close)
         server, address = listener.bind()
         try:
-            stack.enter_context(hosted.in_this_thread(address))
+            stack.enter_context(network.served_by_this_thread(address))
             state = ServerState(store, options)
             session = Session(options, state, now())
             runner = Runner(session, state, Staging(options.max_staged_bytes, store.directory))

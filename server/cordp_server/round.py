@@ -1,4 +1,4 @@
-"""One round while it is open, and what is kept of it afterwards."""
+"""One round while it is open, and what is kept of it: its result and its count of dropouts."""
 
 import math
 import threading
@@ -10,11 +10,13 @@ from pathlib import Path
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from cordp_common.errors import Reason, RefusedError
-from cordp_common.transport.messages import Result
-from cordp_common.transport.sums import Sum
-from cordp_server.decoder import Estimator
+from cordp_common.transport.messages import Result, Sum
 from cordp_server.roster import Roster
-from cordp_server.tally import Tally, check_size
+from cordp_server.tally import Estimator, Tally, check_size
+
+_SIGNIFICANCE = 0.01
+# The error is flat around the best tuning, so a rate within this factor is as good as right.
+_FAR = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,3 +127,48 @@ def fingerprint(key: bytes, chunks: Iterable[bytes]) -> bytes:
     for chunk in chunks:
         state.update(chunk)
     return state.finalize()
+
+
+@dataclass(frozen=True)
+class Dropouts:
+    """Seats in closed rounds, and how many of them gave no upload in time."""
+
+    seats: int = 0
+    missed: int = 0
+
+    @property
+    def rate(self) -> float:
+        return self.missed / self.seats if self.seats else 0.0
+
+    def after(self, seats: int, responders: int) -> "Dropouts":
+        """The totals with one more round."""
+        return Dropouts(self.seats + seats, self.missed + seats - responders)
+
+    def advice(self, expected_rate: float | None) -> str | None:
+        """What to plan for next time, if a two-sided binomial test rejects `expected_rate`."""
+        if expected_rate is None or not self.seats:
+            return None
+        if expected_rate / _FAR <= self.rate <= expected_rate * _FAR:
+            return None
+        if 2 * self._tail(expected_rate) >= _SIGNIFICANCE:
+            return None
+        better = max(self.missed, 0.5) / self.seats  # none seen does not mean that none can happen
+        return (
+            f"the plan expected a dropout rate of {expected_rate:g}, far "
+            f"{'below' if expected_rate < self.rate else 'above'} what was seen; "
+            f"--expected-dropout-rate {min(better, 0.5):.2g} would give a smaller error"
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"dropout rate within rounds: {self.rate:.3g} "
+            f"({self.missed:,} of {self.seats:,} seats gave no upload)"
+        )
+
+    def _tail(self, rate: float) -> float:
+        """The chance of a count at least this far to its side of the mean."""
+        from scipy.special import bdtr, bdtrc
+
+        if self.rate < rate:
+            return float(bdtr(self.missed, self.seats, rate))
+        return float(bdtrc(self.missed - 1, self.seats, rate))

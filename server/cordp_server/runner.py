@@ -2,23 +2,58 @@
 
 import asyncio
 import math
-from collections import Counter
-from collections.abc import AsyncGenerator
+from collections import Counter, deque
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from cordp_common.changes import Changes
 from cordp_common.errors import SessionError
-from cordp_common.offload import offload
+from cordp_common.eventloop import Changes, offload
 from cordp_common.transport.messages import Result
-from cordp_server.audience import Audience
 from cordp_server.round import Round
 from cordp_server.session import RECONNECT_GRACE, Session
 from cordp_server.staging import Staging
-from cordp_server.state import ServerState
-from cordp_server.writer import Writer
+from cordp_server.state import ServerState, Writer
+
+_AT_ONCE = 10
 
 LINGER_SECONDS = 30.0
 _QUIET_SECONDS = 3.0  # longer than a client waits for its caller to ask for another result
+
+
+class Broadcast:
+    """Wakes the open Attend streams a few at a time, so that a crowd never stalls the loop."""
+
+    def __init__(self) -> None:
+        self.is_dismissed = False
+        self._bells: set[asyncio.Event] = set()
+        self._due: deque[asyncio.Event] = deque()
+
+    @contextmanager
+    def listening(self, bell: asyncio.Event) -> Iterator[None]:
+        """Sets `bell` soon after each `notify`, for as long as the block lasts."""
+        self._bells.add(bell)
+        try:
+            yield
+        finally:
+            self._bells.remove(bell)
+
+    def notify(self) -> None:
+        is_ringing = bool(self._due)
+        self._due.extend(self._bells.difference(self._due))
+        if not is_ringing:
+            self._ring()
+
+    def dismiss(self) -> None:
+        """Ends every stream, now that the session is over."""
+        self.is_dismissed = True
+        self.notify()
+
+    def _ring(self) -> None:
+        for _ in range(min(_AT_ONCE, len(self._due))):
+            self._due.popleft().set()
+        if self._due:
+            asyncio.get_running_loop().call_soon(self._ring)
 
 
 def now() -> float:
@@ -48,7 +83,7 @@ class Runner:
         """Notified when a client does something that may make a round due."""
         self.progress = Changes()
         """Notified when there is news, or the session fails."""
-        self.audience = Audience()
+        self.broadcast = Broadcast()
         self.downloads = 0
         """How many results are being fetched."""
         self._has_last: set[str] = set()
@@ -73,7 +108,7 @@ class Runner:
             self.failure_for_clients = str(error) if is_final else ""
         self.progress.notify()
         self.activity.notify()
-        self.audience.notify()
+        self.broadcast.notify()
 
     async def results(self) -> AsyncGenerator[Result, None]:
         """Each result once. After a crash, the latest ones may come again."""
@@ -105,25 +140,25 @@ class Runner:
 
     async def linger(self) -> None:
         """Gives clients time to learn how the session ended, and to fetch its last results."""
-        gathering = self.session.gathering
+        roll_call = self.session.roll_call
         if self.failure_for_clients:
-            await self.activity.until(lambda: not gathering.size, RECONNECT_GRACE)
+            await self.activity.until(lambda: not roll_call.size, RECONNECT_GRACE)
         elif self.news.closed == self.session.terms.plan.rounds:
             await self._serve_last_results()
         else:
             return
-        self.audience.dismiss()
-        await self.activity.until(lambda: not gathering.size, RECONNECT_GRACE)
+        self.broadcast.dismiss()
+        await self.activity.until(lambda: not roll_call.size, RECONNECT_GRACE)
 
     async def _serve_last_results(self) -> None:
-        gathering, last = self.session.gathering, self.session.results.get(self.session.closed)
+        roll_call, last = self.session.roll_call, self.session.results.get(self.session.closed)
         responders = set(last.receipts if last else ())
         # Responders first, because one may be between two connections.
         await self.activity.until(lambda: responders <= self._has_last, RECONNECT_GRACE)
         leave_at = now() + LINGER_SECONDS
-        while gathering.size and now() < leave_at:
+        while roll_call.size and now() < leave_at:
             is_quiet = now() >= self._served_at + _QUIET_SECONDS and not self.downloads
-            if is_quiet and gathering.connected <= self._has_last:
+            if is_quiet and roll_call.connected <= self._has_last:
                 return
             await self.activity.wait(_QUIET_SECONDS / 4)
 
@@ -159,8 +194,8 @@ class Runner:
         async with self.admission:
             if not (clients := session.clients_to_seat(now())):
                 return False
-            roster = session.seating.kept(clients, session.roster)
-            session.open(roster or await asyncio.to_thread(session.seating.draw, clients), now())
+            roster = session.roll_call.kept(clients, session.roster)
+            session.open(roster or await asyncio.to_thread(session.roll_call.draw, clients), now())
         return True
 
     async def _announce(self) -> None:
@@ -168,4 +203,4 @@ class Runner:
         await self.writer.stored()
         self.news = News(session.opened, session.closed, session.round)
         self.progress.notify()
-        self.audience.notify()
+        self.broadcast.notify()

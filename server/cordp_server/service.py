@@ -3,30 +3,41 @@
 No reply goes out before the changes that it speaks of are stored.
 """
 
+import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import grpc
-from google.protobuf.message import Message
+from google.protobuf.message import DecodeError, Message
 
 from cordp_common.errors import EmptyRoundError, Reason, RefusedError, StateError
-from cordp_common.limits import MAX_LAYOUT_BYTES
-from cordp_common.offload import offload
+from cordp_common.eventloop import offload
+from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES, MAX_LAYOUT_BYTES
+from cordp_common.planning.plan import Plan
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.network import SERVICE_NAME
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_server import calls
-from cordp_server.attendant import Attendant
-from cordp_server.intake import Intake
-from cordp_server.pacing import Pacer
-from cordp_server.round import Published
-from cordp_server.runner import Runner, now
+from cordp_server.roster import Roster
+from cordp_server.round import Payload, Published, Round, UploadClaim
+from cordp_server.runner import News, Runner, now
+from cordp_server.session import Session
+from cordp_server.staging import STALL_SECONDS, Pacer, StagedUpload
 
 log = logging.getLogger("cordp.server")
+
+M = TypeVar("M", bound=Message)
+
+GONE = (grpc.aio.BaseError, asyncio.InvalidStateError)
+"""What a write raises when the client has gone."""
+
+_ADDED_AT_ONCE = 2  # uploads that are read back from disk and added up
+
+# Uploads on this stream are not paced, so a whole round of them has to fit in memory.
+_UNPACED_BYTES = 16 * 1024 * 1024
 
 Handler = Callable[[Any, Any], Awaitable[Message | None]]
 
@@ -42,6 +53,221 @@ _CODES = {
     Reason.NO_RESULT: grpc.StatusCode.NOT_FOUND,
     Reason.BUSY: grpc.StatusCode.RESOURCE_EXHAUSTED,
 }
+
+
+def parse(kind: type[M], data: bytes) -> M:
+    try:
+        return kind.FromString(data)
+    except DecodeError:
+        raise RefusedError(Reason.MALFORMED, f"the message is not a {kind.__name__}") from None
+
+
+async def read_message(kind: type[M], context: Any) -> M | None:
+    """The next message, or None after the last."""
+    data = await context.read()
+    return None if data is grpc.aio.EOF else parse(kind, data)
+
+
+async def read_soon(kind: type[M], context: Any) -> M | None:
+    try:
+        async with asyncio.timeout(STALL_SECONDS):
+            return await read_message(kind, context)
+    except TimeoutError:
+        raise RefusedError(Reason.BUSY, "the call stalled") from None
+
+
+async def read_first(kind: type[M], context: Any) -> M:
+    if (message := await read_soon(kind, context)) is None:
+        raise RefusedError(Reason.MALFORMED, "the call has no message")
+    return message
+
+
+def caller(session: Session, credentials: pb.Credentials) -> str:
+    """The id of the client that these credentials prove."""
+    session.authenticate(credentials.session_id, credentials.client_id, credentials.token)
+    return credentials.client_id
+
+
+def claim_of(client_id: str, header: pb.UploadHeader) -> UploadClaim:
+    return UploadClaim(
+        client_id=client_id,
+        round=header.round,
+        session_digest=header.session_digest,
+        layout_digest=header.layout_digest,
+        size=header.size,
+    )
+
+
+class Intake:
+    """The Upload call: takes an upload in, counts it, and acknowledges it once it is stored."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner, self._session = runner, runner.session
+        self._pacer, self._counting = Pacer(), asyncio.Semaphore(_ADDED_AT_ONCE)
+
+    async def upload(self, _: Any, context: Any) -> pb.UploadReply:
+        first = await read_first(pb.UploadChunk, context)
+        claim = claim_of(caller(self._session, first.header.credentials), first.header)
+        self._session.check_upload(claim, now())
+        try:
+            async with (
+                self._pacer.turn(claim.size),
+                self._runner.staging.receive(claim.client_id) as staged,
+            ):
+                if not first.data:
+                    await context.send_initial_metadata(())  # the client may be waiting for this
+                await _read_data(context, first, claim.size, staged)
+                await self._count(claim, staged)
+                await self._runner.writer.stored()
+        except TimeoutError:
+            self._session.check_upload(claim, now())  # says so if the round has closed
+            raise RefusedError(Reason.BUSY, "the upload stalled or was superseded") from None
+        return pb.UploadReply()
+
+    async def _count(self, claim: UploadClaim, staged: StagedUpload) -> None:
+        def load() -> Payload:
+            chunks = staged.chunks()
+            return Payload(chunks, self._session.fingerprint(chunks), staged.file)
+
+        async with self._counting:
+            payload = await offload(staged.size, load)
+            if current := self._session.count_upload(claim, payload, now()):
+                staged.is_kept = True
+                self._runner.writer.soon()  # even if this call is cancelled
+                self._runner.activity.notify()
+                await offload(staged.size, current.add_up)
+
+
+async def _read_data(context: Any, first: pb.UploadChunk, size: int, staged: StagedUpload) -> None:
+    chunk: pb.UploadChunk | None = first
+    while chunk is not None:
+        if data := chunk.data:
+            if staged.size + len(data) > size:
+                raise RefusedError(Reason.WRONG_SIZE, f"the upload runs past its {size} bytes")
+            await staged.append(data)
+        chunk = await read_message(pb.UploadChunk, context)
+    staged.complete()
+
+
+class AttendHandler:
+    """The server's end of one Attend stream: roll calls, statuses, small uploads and results."""
+
+    def __init__(self, runner: Runner, context: Any, first: pb.AttendRequest) -> None:
+        self._runner, self._session, self._context = runner, runner.session, context
+        self._first = first
+        self._id = caller(self._session, first.credentials)
+        self._entry = self._session.registry.entries[self._id]
+        self._bell = asyncio.Event()
+        self._told: tuple[News, str, int] | None = None
+        self._told_roster: Roster | None = None
+        self._carried = self._declined = 0  # rounds whose upload came on this stream
+
+    async def serve(self) -> None:
+        """Counts the client as connected until it ends the stream or the session is over."""
+        roll_call, runner = self._session.roll_call, self._runner
+        roll_call.connect(self._id)
+        listener = asyncio.create_task(self._listen())
+        listener.add_done_callback(self._on_silence)
+        try:
+            with runner.broadcast.listening(self._bell):
+                while not listener.done() and await self._report():
+                    await self._bell.wait()
+            if listener.done():
+                listener.result()
+        finally:
+            listener.cancel()
+            roll_call.disconnect(self._id, now())
+            runner.activity.notify()
+
+    def _on_silence(self, listener: asyncio.Task[None]) -> None:
+        if not listener.cancelled():
+            listener.exception()  # `serve` raises it, unless the client has gone
+        self._bell.set()
+
+    async def _listen(self) -> None:
+        request: pb.AttendRequest | None = self._first
+        while request is not None:
+            if self._session.registry.entries.get(self._id) is not self._entry:
+                raise RefusedError(Reason.UNAUTHENTICATED, "the client has left")
+            if request.HasField("upload"):
+                self._take(request.upload)
+            elif request.wanted_round > self._session.opened:
+                self._session.roll_call.wait(self._id, now())
+            else:
+                self._session.roll_call.withdraw(self._id)
+            self._runner.activity.notify()
+            request = await read_message(pb.AttendRequest, self._context)
+
+    def _take(self, upload: pb.UploadChunk) -> None:
+        """Nothing acknowledges this upload but the round's result, which is stored first."""
+        claim, current = claim_of(self._id, upload.header), self._session.round
+        try:
+            if current is None or not _may_ride(current.roster.plan):
+                raise RefusedError(Reason.BUSY)
+            self._session.accept_upload(claim, [upload.data], now())
+        except RefusedError:
+            self._declined = claim.round
+            self._bell.set()
+        else:
+            self._carried = claim.round
+            self._runner.writer.soon()
+
+    async def _report(self) -> bool:
+        """Sends the status if it has changed. Says whether the stream goes on."""
+        runner = self._runner
+        self._bell.clear()
+        is_last = runner.broadcast.is_dismissed
+        if (latest := (runner.news, runner.failure_for_clients, self._declined)) != self._told:
+            self._told = latest
+            status = self._status(*latest)
+            if status.counted:
+                await runner.writer.stored()
+            try:
+                await self._context.write(status)
+            except GONE:
+                return False
+            if status.HasField("result"):
+                runner.served(self._id, status.result.header.round)
+        return not is_last
+
+    def _status(self, news: News, failure: str, declined: int) -> pb.Status:
+        status = pb.Status(
+            opened=news.opened, closed=news.closed, failure=failure, declined=declined
+        )
+        if news.round is not None and news.round.seats(self._id):
+            self._add_seat(status, news.round)
+        if 0 < self._carried <= news.closed:
+            if published := self._session.results.get(self._carried):
+                counted = self._id in published.receipts
+                header, data = wire.result_to_wire(published.result, counted, published.sum)
+                status.result.header.CopyFrom(header)
+                status.result.data = bytes(data)
+            self._carried = 0
+        return status
+
+    def _add_seat(self, status: pb.Status, current: Round) -> None:
+        roster = current.roster
+        status.seated, status.counted = True, self._id in current.receipts
+        status.takes_upload = _may_ride(roster.plan)
+        if roster is not self._told_roster:
+            self._told_roster = roster
+            status.assignment.CopyFrom(self._assignment(roster))
+
+    def _assignment(self, roster: Roster) -> pb.Assignment:
+        """With the ids in the shortest form that this client can check."""
+        position, members = roster.positions[self._id], self._session.options.members
+        pinned = self._first.members_digest
+        if self._first.HasField("members_digest") and not pinned:
+            return wire.assignment_to_wire(roster.assignment(position, proofs=False))
+        bitmap = roster.bitmap(members) if members and pinned == members.digest else b""
+        message = wire.assignment_to_wire(roster.assignment(position, ids=not bitmap))
+        if bitmap:
+            message.placement_seed, message.seated_members = roster.seed, bitmap
+        return message
+
+
+def _may_ride(plan: Plan) -> bool:
+    return plan.upload_bytes <= max(INLINE_BYTES, min(CHUNK_BYTES, _UNPACED_BYTES // plan.clients))
 
 
 class Service:
@@ -89,11 +315,11 @@ class Service:
         return handle
 
     async def _describe(self, data: bytes, _: Any) -> pb.Terms:
-        calls.parse(pb.DescribeRequest, data)
+        parse(pb.DescribeRequest, data)
         return self._terms
 
     async def _join(self, data: bytes, _: Any) -> pb.JoinReply:
-        request = calls.parse(pb.JoinRequest, data)
+        request = parse(pb.JoinRequest, data)
         who = request.credentials
         enrolment = Enrolment(who.client_id, request.public_key, request.signature, request.pin)
         async with self._runner.admission:
@@ -103,53 +329,53 @@ class Service:
         return pb.JoinReply()
 
     async def _leave(self, data: bytes, _: Any) -> pb.LeaveReply:
-        request = calls.parse(pb.LeaveRequest, data)
+        request = parse(pb.LeaveRequest, data)
         async with self._runner.admission:
-            self._session.leave(calls.caller(self._session, request.credentials), now())
+            self._session.leave(caller(self._session, request.credentials), now())
         self._runner.activity.notify()
         await self._writer.stored()
         return pb.LeaveReply()
 
     async def _attend(self, _: Any, context: Any) -> None:
-        first = await calls.read_first(pb.AttendRequest, context)
-        await Attendant(self._runner, context, first).serve()
+        first = await read_first(pb.AttendRequest, context)
+        await AttendHandler(self._runner, context, first).serve()
 
     async def _declare(self, data: bytes, _: Any) -> pb.Layout:
-        request = calls.parse(pb.DeclareRequest, data)
-        calls.caller(self._session, request.credentials)
+        request = parse(pb.DeclareRequest, data)
+        caller(self._session, request.credentials)
         return await self._agree_layout(request.layout)
 
     async def _declare_in_parts(self, _: Any, context: Any) -> pb.Layout:
         await context.send_initial_metadata(((wire.READY_HEADER, "1"),))
-        first = await calls.read_first(pb.LayoutPart, context)
-        calls.caller(self._session, first.credentials)
+        first = await read_first(pb.LayoutPart, context)
+        caller(self._session, first.credentials)
         data = bytearray(first.data)
-        while part := await calls.read_soon(pb.LayoutPart, context):
+        while part := await read_soon(pb.LayoutPart, context):
             if self._layout is None:  # or else the proposal no longer matters
                 data += part.data
             if len(data) > MAX_LAYOUT_BYTES:
                 limit = f"a layout has at most {MAX_LAYOUT_BYTES:,} bytes"
                 raise RefusedError(Reason.MALFORMED, limit)
-        return await self._agree_layout(self._layout or calls.parse(pb.Layout, bytes(data)))
+        return await self._agree_layout(self._layout or parse(pb.Layout, bytes(data)))
 
     async def _agree_layout(self, proposal: pb.Layout) -> pb.Layout:
         if self._layout is None:
             layout = await offload(proposal.ByteSize(), partial(wire.layout_from_wire, proposal))
-            agreed = self._session.structure.declare(layout)
+            agreed = self._session.schema.declare(layout)
             self._layout = proposal if agreed is layout else wire.layout_to_wire(agreed)
         await self._writer.stored()
         return self._layout
 
     async def _name_columns(self, data: bytes, _: Any) -> pb.Names:
-        request = calls.parse(pb.NamesRequest, data)
-        calls.caller(self._session, request.credentials)
-        names = self._session.structure.name_columns(tuple(request.names.names))
+        request = parse(pb.NamesRequest, data)
+        caller(self._session, request.credentials)
+        names = self._session.schema.name_columns(tuple(request.names.names))
         await self._writer.stored()
         return pb.Names(names=names)
 
     async def _get_result(self, data: bytes, context: Any) -> None:
-        request = calls.parse(pb.ResultRequest, data)
-        client_id = calls.caller(self._session, request.credentials)
+        request = parse(pb.ResultRequest, data)
+        client_id = caller(self._session, request.credentials)
         try:
             published = self._session.published(request.round)
         except EmptyRoundError:
@@ -158,7 +384,7 @@ class Service:
             published = None
         if request.round > self._runner.news.closed:
             await self._writer.stored()
-        with suppress(*calls.GONE):
+        with suppress(*GONE):
             if published is None:
                 await context.write(pb.ResultChunk(header=pb.ResultHeader(round=request.round)))
             else:

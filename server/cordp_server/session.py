@@ -10,17 +10,16 @@ import math
 from collections.abc import Sequence
 
 from cordp_common.errors import EmptyRoundError, Reason, RefusedError, SessionError
+from cordp_common.limits import MAX_AXES
+from cordp_common.transport import messages
 from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.network import MAX_BACKOFF_SECONDS
-from cordp_server.dropouts import Dropouts
-from cordp_server.gathering import Gathering
+from cordp_common.transport.schema import Layout, layout_size
 from cordp_server.options import Options
-from cordp_server.registry import Registry
-from cordp_server.roster import Roster
-from cordp_server.round import Payload, Published, Round, UploadClaim, fingerprint, late
-from cordp_server.seating import Seating
+from cordp_server.roll_call import RollCall
+from cordp_server.roster import Registry, Roster
+from cordp_server.round import Dropouts, Payload, Published, Round, UploadClaim, fingerprint, late
 from cordp_server.state import ServerState
-from cordp_server.structure import Structure
 
 log = logging.getLogger("cordp.server")
 
@@ -28,20 +27,54 @@ log = logging.getLogger("cordp.server")
 RECONNECT_GRACE = 2 * MAX_BACKOFF_SECONDS
 
 
+class Schema:
+    """The arrays or columns that the values stand for, from the options or the first client."""
+
+    def __init__(self, options: Options, state: ServerState) -> None:
+        self._dim, self._state = options.plan.dim, state
+        self.names = state.names()
+        self.layout = () if options.columns else options.layout
+        if self.layout is None:
+            self.layout = state.layout()
+        self.digest = messages.layout_digest(self.layout or ())
+
+    def declare(self, layout: Layout) -> Layout:
+        """The session's layout, which is `layout` if it had none."""
+        if self.layout is None:
+            if any(len(spec.shape) > MAX_AXES for spec in layout):
+                raise RefusedError(Reason.MALFORMED, f"an array has at most {MAX_AXES} axes")
+            if layout and layout_size(layout) != self._dim:
+                raise RefusedError(
+                    Reason.WRONG_LAYOUT, "the arrays do not add up to the plan's dim"
+                )
+            self._state.save_layout(layout)
+            self.layout, self.digest = layout, messages.layout_digest(layout)
+        return self.layout
+
+    def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """The names of the session's columns, which are `names` if it had none."""
+        if not self.names:
+            if not names or self._dim % len(names):
+                raise RefusedError(Reason.WRONG_LAYOUT, "the names do not fit the plan's dim")
+            self._state.save_names(names)
+            self.names = names
+            log.info("columns named", extra={"order": ", ".join(names)[:400]})
+        return self.names
+
+
 class Session:
     def __init__(self, options: Options, state: ServerState, now: float) -> None:
         self.options, self.terms, self._state = options, state.terms, state
         not_before = now + (RECONNECT_GRACE if state.resumed else 0.0)
-        self.gathering = Gathering(options, now, not_before)
         self.registry = Registry(self.terms.session_id, options.members)
         for entry in state.entries("client"):
             self.registry.restore(entry)
-        self.seating = Seating(self.terms, self.registry, self.gathering)
+        self.roll_call = RollCall(options, self.terms, self.registry, now, not_before)
         self.opened, self.closed = state.counter("opened"), state.counter("closed")
         self.results = {published.result.round: published for published in state.results()}
         self.empty_rounds = state.empty_rounds()
         self.dropouts: Dropouts = state.dropouts()
-        self.structure = Structure(options, state)
+        self.schema = Schema(options, state)
         self.roster: Roster | None = None
         self.round: Round | None = None
         self._resume(not_before)
@@ -52,7 +85,7 @@ class Session:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.structure.names
+        return self.schema.names
 
     def join(self, session_id: bytes, enrolment: Enrolment, token: bytes) -> None:
         self._check_session(session_id)
@@ -80,7 +113,7 @@ class Session:
         # The first roll call waits until n have joined, but not for one of them to come back.
         has_come = live and not self.opened and len(self.registry.gone) < self.terms.plan.clients
         self._state.save_leaving(self.registry.remove(client_id), is_kept=is_seated or has_come)
-        self.gathering.withdraw(client_id)
+        self.roll_call.withdraw(client_id)
         if has_come:
             self.registry.gone.add(client_id)
         if current is not None and is_seated:
@@ -104,7 +137,7 @@ class Session:
         if current is None:
             raise late(claim.round)
         current.check(claim, now)
-        if claim.layout_digest != self.structure.digest:
+        if claim.layout_digest != self.schema.digest:
             raise RefusedError(Reason.WRONG_LAYOUT)
         return None
 
@@ -123,7 +156,7 @@ class Session:
         assert self.round is not None
         if any(len(chunk) % self.round.roster.plan.bytes_per_value for chunk in payload.chunks):
             raise RefusedError(Reason.MALFORMED, "a chunk ends in the middle of a value")
-        self.structure.declare(())
+        self.schema.declare(())
         self._state.save_upload(claim.client_id, payload)
         self.round.count(claim.client_id, payload)
         log.debug("upload counted", extra={"client": claim.client_id, "round": claim.round})
@@ -152,27 +185,29 @@ class Session:
         if current := self.round_to_close(now):
             self.close(current.publish(), now)
         elif clients := self.clients_to_seat(now):
-            self.open(self.seating.kept(clients, self.roster) or self.seating.draw(clients), now)
+            self.open(
+                self.roll_call.kept(clients, self.roster) or self.roll_call.draw(clients), now
+            )
         else:
             return False
         return True
 
     def next_timer(self, now: float) -> float:
         """When a round may become due even if no client does anything."""
-        return self._closing_time(self.round) if self.round else self.gathering.next_timer(now)
+        return self._closing_time(self.round) if self.round else self.roll_call.next_timer(now)
 
     def clients_to_seat(self, now: float) -> Sequence[Enrolment] | None:
         """The next round's clients, if it is due. Raises SessionError if too few joined."""
         if self.round is not None or self.is_finished:
             return None
-        return self.seating.due(self.opened + 1, self.roster, now)
+        return self.roll_call.due(self.opened + 1, self.roster, now)
 
     def open(self, roster: Roster, now: float) -> None:
         number, plan = self.opened + 1, roster.plan
         self._state.save_opening(number, None if roster is self.roster else roster)
         self.opened, self.roster = number, roster
         self.round = Round(number, roster, self.options.estimator, now + self.options.deadline)
-        self.gathering.round_opened(roster.ids, now)
+        self.roll_call.round_opened(roster.ids, now)
         log.info(
             "round opened", extra={"round": number, "clients": plan.clients, "degree": plan.degree}
         )
@@ -194,7 +229,7 @@ class Session:
         expired = [old for old in self.results if old <= number - self.options.keep_results]
         self._state.save_closing(number, published, expired, self.dropouts)
         self.closed, self.round = number, None
-        self.gathering.round_closed(now)
+        self.roll_call.round_closed(now)
         for old in expired:
             del self.results[old]
         if published is not None:
@@ -221,7 +256,7 @@ class Session:
             return -math.inf
         if (grace := self.options.grace_seconds) == math.inf:
             return current.closes_at
-        gone_since = max(self.gathering.gone_since(current.awaited), current.last_left_at)
+        gone_since = max(self.roll_call.gone_since(current.awaited), current.last_left_at)
         return min(current.closes_at, gone_since + grace)
 
     def _resume(self, now: float) -> None:

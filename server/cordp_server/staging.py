@@ -1,18 +1,108 @@
-"""Uploads in transit. None is counted until it is whole, so their bytes need a bounded home."""
+"""Uploads in transit: paced, and held in memory or in a file until they are whole.
+
+None is counted before that, so their bytes need a bounded home.
+"""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+import tempfile
+import threading
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 from cordp_common.errors import Reason, RefusedError
-from cordp_server.spill import Spill
+from cordp_common.limits import INLINE_BYTES
+from cordp_server import state
+
+_SLOTS = 8
+_LEASE_SECONDS, _LEASE_BYTES_PER_SECOND = 0.05, 20e6
+
+_READ_BYTES = 1024 * 1024
 
 STALL_SECONDS = 30.0
 _STALL_SECONDS_WHEN_FULL = 2.0
 _IN_MEMORY_BYTES = 24 * 1024 * 1024
 _CHUNK_OVERHEAD = 64
+
+
+class Pacer:
+    """Takes large transfers a few at a time, so that memory does not grow with the crowd.
+
+    A transfer that outlasts its lease goes on without its slot, so it holds up nobody.
+    """
+
+    def __init__(self) -> None:
+        self._slots = asyncio.Semaphore(_SLOTS)
+
+    @asynccontextmanager
+    async def turn(self, size: int) -> AsyncIterator[None]:
+        if size <= INLINE_BYTES:
+            yield
+            return
+        await self._slots.acquire()
+        is_held = True
+
+        def release() -> None:
+            nonlocal is_held
+            if is_held:
+                is_held = False
+                self._slots.release()
+
+        seconds = _LEASE_SECONDS + size / _LEASE_BYTES_PER_SECOND
+        lease = asyncio.get_running_loop().call_later(seconds, release)
+        try:
+            yield
+        finally:
+            lease.cancel()
+            release()
+
+
+class Spill:
+    """The file that holds an upload in transit once memory is full.
+
+    Each method waits for the disk, so it is for a thread. A `close` may overtake the others.
+    """
+
+    def __init__(self, directory: Path | None) -> None:
+        self.path: Path | None = None
+        """Set if the file is in the state directory, where it can stay as the stored upload."""
+        self._directory = directory
+        self._file: IO[bytes] | None = None
+        self._is_closed = False
+        self._in_use = threading.Lock()
+
+    def write(self, chunks: Sequence[bytes]) -> None:
+        with self._in_use:
+            if not self._is_closed:
+                self._file = self._file or self._create()
+                self._file.writelines(chunks)
+                self._file.flush()
+
+    def read(self) -> list[bytes]:
+        with self._in_use:
+            if self._file is None or self._is_closed:
+                return []
+            self._file.seek(0)
+            return list(iter(partial(self._file.read, _READ_BYTES), b""))
+
+    def close(self, *, keep: bool) -> None:
+        with self._in_use:
+            self._is_closed = True
+            with suppress(OSError):  # a full disk fails the last flush
+                if self._file is not None:
+                    self._file.close()
+            with suppress(OSError):  # the next start removes it
+                if self.path is not None and not keep:
+                    state.remove_upload_files([self.path])
+
+    def _create(self) -> IO[bytes]:
+        if self._directory is None:
+            return tempfile.TemporaryFile()
+        file = state.create_upload_file(self._directory)
+        self.path = Path(file.name)
+        return file
 
 
 class Staging:

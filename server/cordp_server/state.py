@@ -1,25 +1,135 @@
-"""The server's records in its state directory. docs/deploy.md lists them."""
+"""The server's state directory: its records, its files of uploads, and the thread that writes them.
 
+The session notes each change in a `ServerState`. The `Writer` stores all the notes that have
+gathered in one transaction. docs/deploy.md lists the formats.
+"""
+
+import asyncio
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import IO, Self
 
 from cordp_common.errors import StateError
+from cordp_common.files import sync_directory
 from cordp_common.limits import SESSION_ID_BYTES
 from cordp_common.store import Key, Store
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import Layout
-from cordp_server import upload_files
-from cordp_server.batch import Batch
-from cordp_server.dropouts import Dropouts
 from cordp_server.options import Options
-from cordp_server.registry import Entry
-from cordp_server.roster import Roster
-from cordp_server.round import Payload, Published, fingerprint
-from cordp_server.upload_files import Place
+from cordp_server.roster import Entry, Roster
+from cordp_server.round import Dropouts, Payload, Published, fingerprint
+
+_NAME = re.compile(r"upload-[0-9a-f]{32}\.bin")
+
+# A quick round closes within this time, and its uploads then need not be written at all.
+_LAZY_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where one upload is, and its fingerprint in hexadecimal."""
+
+    file: str
+    offset: int
+    size: int
+    receipt: str
+
+    def to_bytes(self) -> bytes:
+        return json.dumps(vars(self)).encode()
+
+    @classmethod
+    def from_bytes(cls, record: bytes) -> Self:
+        return cls(**json.loads(record))
+
+
+def create_upload_file(directory: Path) -> IO[bytes]:
+    """A new file for uploads, which only its owner can read."""
+    path = directory / f"upload-{os.urandom(16).hex()}.bin"
+    return open(path, "x+b", opener=lambda name, flags: os.open(name, flags, 0o600))
+
+
+def save_uploads(directory: Path, payloads: Mapping[str, Payload]) -> dict[str, Place]:
+    """Makes the uploads durable. Those that are not in a file yet share one, and so one wait."""
+    places = _write(directory, {name: it for name, it in payloads.items() if it.file is None})
+    for client_id, payload in payloads.items():
+        if payload.file is not None:
+            with open(payload.file, "r+b") as file:
+                os.fsync(file.fileno())
+                size = file.seek(0, os.SEEK_END)
+            places[client_id] = Place(payload.file.name, 0, size, payload.receipt.hex())
+    if places:
+        sync_directory(directory)
+    return places
+
+
+def read_upload(directory: Path, place: Place) -> bytes:
+    """The upload's bytes, or fewer if the file is cut short or missing."""
+    with suppress(FileNotFoundError), open(directory / place.file, "rb") as file:
+        file.seek(place.offset)
+        return file.read(place.size)
+    return b""
+
+
+def upload_file_names(directory: Path) -> set[str]:
+    return set(filter(_NAME.fullmatch, os.listdir(directory)))
+
+
+def remove_upload_files(paths: Iterable[Path]) -> None:
+    """Empties each file first, so that no other link to it keeps an upload."""
+    for path in paths:
+        with suppress(FileNotFoundError):
+            os.truncate(path, 0)
+            path.unlink()
+
+
+def _write(directory: Path, payloads: Mapping[str, Payload]) -> dict[str, Place]:
+    if not payloads:
+        return {}
+    places = {}
+    with create_upload_file(directory) as file:
+        name = Path(file.name).name
+        for client_id, payload in payloads.items():
+            places[client_id] = Place(name, file.tell(), payload.size, payload.receipt.hex())
+            file.writelines(payload.chunks)
+        file.flush()
+        os.fsync(file.fileno())
+    return places
+
+
+@dataclass
+class Batch:
+    """Changes that are stored together, the later ones overriding."""
+
+    put: dict[Key, bytes] = field(default_factory=dict, repr=False)
+    deleted: set[Key] = field(default_factory=set)
+    cleared: set[str] = field(default_factory=set)
+    uploads: dict[str, Payload] = field(default_factory=dict)
+    unwanted_files: list[Path] = field(default_factory=list)
+
+    def change(self, put: Mapping[Key, bytes], delete: Iterable[Key], clear: Iterable[str]) -> None:
+        """As `Store.write`, after the changes so far."""
+        for key in delete:
+            self.deleted.add(key)
+            self.put.pop(key, None)
+        for kind in clear:
+            self.cleared.add(kind)
+            self.put = {key: value for key, value in self.put.items() if key[0] != kind}
+        self.put.update(put)
+
+    def add_upload(self, client_id: str, payload: Payload) -> None:
+        self.uploads[client_id] = replace(payload, chunks=()) if payload.file else payload
+
+    def drop_uploads(self) -> None:
+        self.unwanted_files += [it.file for it in self.uploads.values() if it.file]
+        self.uploads.clear()
 
 
 class ServerState:
@@ -62,13 +172,13 @@ class ServerState:
         if (directory := self._store.directory) is None:
             return
         with self._store.reporting():
-            places = upload_files.save(directory, batch.uploads)
+            places = save_uploads(directory, batch.uploads)
             records = {("place", name): place.to_bytes() for name, place in places.items()}
             self._store.write(batch.put | records, delete=batch.deleted, clear=batch.cleared)
             if "place" in batch.cleared:
-                upload_files.remove(directory / name for name in self._files)
+                remove_upload_files(directory / name for name in self._files)
                 self._files.clear()
-            upload_files.remove(batch.unwanted_files)
+            remove_upload_files(batch.unwanted_files)
         self._files.update(place.file for place in places.values())
 
     def counter(self, name: str) -> int:
@@ -177,13 +287,13 @@ class ServerState:
         assert directory is not None
         self._files = {Place.from_bytes(record).file for _, record in self._store.items("place")}
         with self._store.reporting():
-            strays = upload_files.names(directory) - self._files
-            upload_files.remove(directory / name for name in strays)
+            strays = upload_file_names(directory) - self._files
+            remove_upload_files(directory / name for name in strays)
 
     def _upload_at(self, place: Place) -> Payload:
         assert self._store.directory is not None
         with self._store.reporting():
-            data = upload_files.read(self._store.directory, place)
+            data = read_upload(self._store.directory, place)
         if (receipt := fingerprint(self.fingerprint_key, [data])).hex() != place.receipt:
             raise self._store.damaged(f"an upload in {place.file} is missing or altered")
         return Payload([data], receipt)
@@ -220,3 +330,65 @@ class ServerState:
 def _packed(entry: Entry) -> bytes:
     enrolment = entry.enrolment
     return enrolment.public_key + entry.token_digest + enrolment.signature + enrolment.pin
+
+
+class Writer:
+    """Stores the changes from a thread. After one failure it stores nothing more."""
+
+    def __init__(self, state: ServerState, on_failure: Callable[[Exception], None]) -> None:
+        self._state, self._on_failure = state, on_failure
+        self._thread = ThreadPoolExecutor(1, "cordp-state")
+        self._stored = self._taken = state.changes
+        self._job: asyncio.Future[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._failure: Exception | None = None
+
+    async def stored(self) -> None:
+        """Returns once every change so far is on disk. Raises StateError if it never will be."""
+        wanted = self._state.changes
+        while self._stored < wanted:
+            if self._failure is not None:
+                raise StateError(str(self._failure))
+            await asyncio.wait([self._job or self._start()])
+
+    def soon(self) -> None:
+        """Stores the changes so far within a moment. For those that nobody waits to hear of."""
+        if self._timer is None and self._taken < self._state.changes and not self._failure:
+            self._timer = asyncio.get_running_loop().call_later(_LAZY_SECONDS, self._on_timer)
+
+    async def close(self) -> None:
+        try:
+            with suppress(StateError):  # already reported; nobody was told of what is lost
+                await self.stored()
+        finally:
+            self._failure = self._failure or StateError("the server has stopped")
+            self._stop_timer()
+            self._thread.shutdown()
+
+    def _start(self) -> asyncio.Future[None]:
+        self._stop_timer()
+        self._taken, state = self._state.changes, self._state
+        job = asyncio.get_running_loop().run_in_executor(self._thread, state.commit, state.take())
+        job.add_done_callback(self._finished)
+        self._job = job
+        return job
+
+    def _finished(self, job: asyncio.Future[None]) -> None:
+        self._job = None
+        if isinstance(error := job.exception(), Exception):
+            self._failure = error
+            self._on_failure(error)
+        else:
+            self._stored = self._taken
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        if self._job is not None:
+            self.soon()
+        elif self._failure is None:
+            self._start()
+
+    def _stop_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import cordp
-from cordp import background
+from cordp import blocking
 from support import eventually, runner_of, serving, small_plan
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends signals")
@@ -140,7 +140,7 @@ async def test_ctrl_c_lets_a_blocking_clients_work_unwind_first():
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            background.run(work())
+            blocking.run_in_background(work())
     finally:
         signal.signal(signal.SIGINT, handler)
     assert steps == ["left"]
@@ -167,7 +167,7 @@ async def test_after_ctrl_c_the_same_id_can_join_again(tmp_path, kind):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         with subprocess.Popen([sys.executable, *start, server.address], **pipes) as process:
             try:
-                await eventually(lambda: runner_of(server).session.gathering.size)
+                await eventually(lambda: runner_of(server).session.roll_call.size)
                 process.send_signal(signal.SIGINT)
                 said = (await asyncio.to_thread(process.communicate, timeout=60))[0]
             finally:

@@ -51,7 +51,7 @@ async def test_a_suspended_client_fetches_what_it_missed_or_warns(
     async with serving(small_plan(**EXACT, rounds=3), keep_results=keep_results) as server:
         session = runner_of(server).session
         sleeper = start(spawn, tmp_path, server, "a", "0.1,0.2\n")
-        await eventually(lambda: session.gathering.size)
+        await eventually(lambda: session.roll_call.size)
         sleeper.send_signal(signal.SIGSTOP)
         task = asyncio.create_task(other(server.address))
         await expire_after(server, uploads=1)

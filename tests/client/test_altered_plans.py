@@ -116,12 +116,11 @@ def test_an_altered_plan_is_refused_or_private(name, is_assigned):
 
 def with_graph(plan, clients, offsets):
     """A plan that is private against its c colluders, on a graph of the server's own choosing."""
-    from cordp_common.planning import sparse
     from cordp_common.planning.graph import PairGraph
 
     threshold = planner.cohort_threshold(plan, clients)
     made = replace(plan, clients=clients, min_responders=threshold, offsets=offsets)
-    own, pair = (1.001 * it for it in sparse.optimal_variances(made, PairGraph(clients, offsets)))
+    own, pair = (1.001 * it for it in planner.optimal_variances(made, PairGraph(clients, offsets)))
     width, step = planner.choose_encoding(made, own, own + made.degree * pair)
     return replace(made, own_variance=own, pair_variance=pair, bytes_per_value=width, step=step)
 

@@ -10,15 +10,15 @@ import signal
 import sys
 
 from cordp.cli import main
-from cordp_client import results
+from cordp_client import replies
 from cordp_client.connection import Connection
 from cordp_common.store import Store
-from cordp_server import upload_files
+from cordp_server import state
 
 journal = os.open(sys.argv[1], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
 chance = random.Random(sys.argv[2])
 name = next((flag[5:] for flag in sys.argv if flag.startswith("--id=")), "server")
-upload, checked_result = Connection.upload, results.checked_result
+upload, checked_result = Connection.upload, replies.checked_result
 
 
 def note(**fields):
@@ -61,6 +61,6 @@ def fragile(function):
     return call
 
 
-Connection.upload, results.checked_result = journalled_upload, journalled_result
-Store.write, upload_files.save = fragile(Store.write), fragile(upload_files.save)
+Connection.upload, replies.checked_result = journalled_upload, journalled_result
+Store.write, state.save_uploads = fragile(Store.write), fragile(state.save_uploads)
 main(sys.argv[3:])

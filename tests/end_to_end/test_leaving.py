@@ -49,7 +49,7 @@ async def test_an_exception_or_a_cancellation_frees_the_seat(cohort):
         with pytest.raises(cordp.InputError):
             await contribute(server.address, "a", np.zeros(5))
         waiting = asyncio.create_task(contribute(server.address, "a", ZERO))
-        await eventually(lambda: runner_of(server).session.structure.layout is not None)
+        await eventually(lambda: runner_of(server).session.schema.layout is not None)
         await cancel(waiting)
         await both_contribute(server)
 
@@ -124,9 +124,9 @@ async def test_a_live_seat_that_was_given_up_stays_empty_across_a_restart(tmp_pa
         async with cordp.Client(server.address, id="a") as client:
             await client._client.membership.seated()
         again = asyncio.create_task(contribute(server.address, "a", ZERO))
-        await eventually(lambda: "a" in session.gathering.waiting and session.round.receipts)
+        await eventually(lambda: "a" in session.roll_call.waiting and session.round.receipts)
     async with serving(plan, **options) as server:
-        await eventually(lambda: runner_of(server).session.gathering.size == 2)
+        await eventually(lambda: runner_of(server).session.roll_call.size == 2)
         await expire_after(server, 1)
         assert ((await again).round, len(await staying)) == (2, 2)
         results = await all_results(server)
@@ -143,9 +143,9 @@ async def test_the_first_roll_call_does_not_wait_for_one_who_came_and_went(tmp_p
     async with serving(plan, **options) as server:
         session = runner_of(server).session
         work = asyncio.create_task(both_contribute(server))
-        await eventually(lambda: len(session.gathering.waiting) == 2)
+        await eventually(lambda: len(session.roll_call.waiting) == 2)
         assert session.registry.arrivals == 3
-        session.gathering._closes_at = 0
+        session.roll_call._closes_at = 0
         runner_of(server).activity.notify()
         await work
 

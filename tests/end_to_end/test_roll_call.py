@@ -17,8 +17,7 @@ from cordp_client.policy import Limits
 from cordp_common.errors import EmptyRoundError
 from cordp_common.transport.network import Address
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_server.host import hosting
-from cordp_server.listener import Listener
+from cordp_server.host import Listener, hosting
 from cordp_server.options import Options
 from cordp_server.runner import now
 from support import assert_variance, eventually, small_plan
@@ -49,8 +48,8 @@ class Live:
         return asyncio.gather(*(self.clients[n].contribute(vector, **options) for n in names))
 
     async def pass_deadline(self, answers):
-        await eventually(lambda: len(self.session.gathering.waiting) == answers)
-        self.session.gathering.hurry(now())
+        await eventually(lambda: len(self.session.roll_call.waiting) == answers)
+        self.session.roll_call.hurry(now())
         self.runner.activity.notify()
 
     async def expire(self, number):
@@ -133,9 +132,9 @@ async def test_a_client_that_is_connected_without_data_is_not_seated(plan):
 async def test_a_cancelled_contribution_withdraws_its_answer():
     async with live(rated_plan()) as room:
         work = room.contribute("a")
-        await eventually(lambda: room.session.gathering.waiting)
+        await eventually(lambda: room.session.roll_call.waiting)
         work.cancel()
-        await eventually(lambda: not room.session.gathering.waiting)
+        await eventually(lambda: not room.session.roll_call.waiting)
 
 
 async def test_falling_short_of_the_quorum_spends_nothing_and_names_the_absent(caplog):

@@ -12,7 +12,7 @@ import cordp
 from cordp_client.participant import Participant
 from cordp_common.limits import CHUNK_BYTES
 from cordp_common.transport.network import KEEPALIVE_OPTIONS
-from cordp_server import listener
+from cordp_server import host
 from support import (
     all_results,
     assert_variance,
@@ -181,7 +181,7 @@ async def test_a_live_cohort_follows_who_is_connected_and_waits_when_too_small()
         session = runner_of(server).session
         stays = asyncio.gather(play("a", 3), play("b", 3))
         await asyncio.gather(play("c", 2), play("d", 2), play("e", 1), play("f", 1))
-        await eventually(lambda: session.gathering.size == 2)
+        await eventually(lambda: session.roll_call.size == 2)
         await asyncio.sleep(0.2)
         assert session.opened == 2
         (joined_late,) = await play("g", 1)
@@ -233,7 +233,7 @@ async def test_a_client_waits_for_a_server_that_starts_late_or_restarts_before_t
     early = asyncio.create_task(contribute(address, "early", np.zeros(6)))
     await asyncio.sleep(0.3)
     async with serving(plan, listen=address) as server:
-        await eventually(lambda: runner_of(server).session.gathering.size)
+        await eventually(lambda: runner_of(server).session.roll_call.size)
     async with serving(plan, listen=address):
         assert (await contribute(address, "second", np.zeros(6))).responders == 2
         assert (await early).counted
@@ -276,9 +276,7 @@ async def test_an_idle_client_is_not_cut_off(monkeypatch, caplog):
     scaled = [(name, v // 30 if name.endswith("_ms") else v) for name, v in KEEPALIVE_OPTIONS]
     scaled = tuple((dict(scaled) | {"grpc.keepalive_timeout_ms": 20_000}).items())
     monkeypatch.setattr("cordp_common.transport.network.KEEPALIVE_OPTIONS", scaled)
-    monkeypatch.setattr(
-        listener, "_OPTIONS", tuple((dict(listener._OPTIONS) | dict(scaled)).items())
-    )
+    monkeypatch.setattr(host, "_OPTIONS", tuple((dict(host._OPTIONS) | dict(scaled)).items()))
     caplog.set_level(logging.INFO, "cordp.client")
     plan = small_plan(clients=1, min_responders=1)
     async with serving(plan) as server, cordp.Client(server.address, id="a") as client:

@@ -16,7 +16,7 @@ from cordp.lab.simulation.cohort import Cohort
 from cordp_client import participant
 from cordp_client.policy import Limits
 from cordp_common.masking import encoding, noise
-from cordp_common.planning import planner, settings
+from cordp_common.planning import budget, planner
 
 pytestmark = pytest.mark.slow
 
@@ -83,7 +83,7 @@ def test_on_a_sparse_graph_the_attack_reaches_the_exact_inverse(random_placement
 
 @pytest.mark.usefixtures("uncached_plans")
 def test_calibration_at_half_the_sensitivity_is_caught(monkeypatch):
-    monkeypatch.setattr(settings, "sensitivity", lambda adjacency, clip: clip)
+    monkeypatch.setattr(budget, "sensitivity", lambda adjacency, clip: clip)
     made = plan()
     Limits.admitting(made).verify(made)  # the client shares the fault, so its own check is blind
     found = measure(made)
@@ -98,7 +98,7 @@ def test_a_zero_out_plan_passed_off_as_replacement_is_caught(capsys, monkeypatch
     relabelled = replace(plan(adjacency="zero-out"), adjacency="replace")
     with pytest.raises(cordp.PrivacyError, match="too little noise"):
         measure(relabelled, samples=1)
-    monkeypatch.setattr(settings, "sensitivity", lambda adjacency, clip: clip)  # blinds the client
+    monkeypatch.setattr(budget, "sensitivity", lambda adjacency, clip: clip)  # blinds the client
     found = measure(relabelled, samples=1)
     assert found.violation
     assert found.measured_epsilon == pytest.approx(4.39, rel=0.04)

@@ -9,7 +9,7 @@ import pytest
 import cordp
 from cordp.lab.reproduction import experiments
 from cordp.lab.simulation import baselines
-from cordp_common.planning import calibration, complete
+from cordp_common.planning import calibration, graph
 
 SIZES = (10, 100, 1000, 10**4, 10**5, 10**6)
 
@@ -37,8 +37,8 @@ def test_the_example_table_is_reproduced_at_its_own_variance():
 @pytest.mark.parametrize("colluders", [0, 2])
 def test_the_tables_unbounded_variances_grow_as_the_optimum_nears(monkeypatch, colluders):
     for slack in (1e-3, 1e-6, 1e-9):
-        monkeypatch.setattr(complete, "NO_DROPOUT_SLACK", slack)
-        own, pair = complete.optimal_variances(3.975, 10, 10, colluders)
+        monkeypatch.setattr(graph, "NO_DROPOUT_SLACK", slack)
+        own, pair = graph.complete_optimum(3.975, 10, 10, colluders)
         assert own == pytest.approx(3.975 / (10 - colluders), rel=2 * slack)
         assert pair > 0.1 / slack
 
@@ -122,9 +122,9 @@ def test_theorem_3_averaging_over_permutations_costs_neither_privacy_nor_accurac
         for responders in range(1, clients + 1):
             mse = worst_mse(averaged, responders)
             assert mse <= worst_mse(covariance, responders) * (1 + 1e-9)
-            own, pair = complete.optimal_variances(1, clients, responders, 0)
+            own, pair = graph.complete_optimum(1, clients, responders, 0)
             planned = (own + (clients - responders) * pair) / responders
-            assert planned <= mse * (1 + complete.NO_DROPOUT_SLACK + 1e-9)
+            assert planned <= mse * (1 + graph.NO_DROPOUT_SLACK + 1e-9)
 
 
 def test_privunit_wins_the_panels_with_dropouts_and_loses_the_others():

@@ -7,7 +7,7 @@ from scipy import stats
 import cordp
 from cordp_common.transport import wire
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_server.decoder import result_of
+from cordp_server.tally import result_of
 from support import SIGNIFICANCE
 
 TRIALS = 600

@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import cordp
-from cordp_common.planning import certificate, complete, planner
+from cordp_common.planning import graph as certificate
+from cordp_common.planning import graph as complete
+from cordp_common.planning import planner
 from cordp_common.planning.graph import PairGraph
 from support import exact_effective_variance
 
@@ -48,7 +50,7 @@ def test_no_private_noise_has_less_error(cohort):
 
     def error(log_ratio):
         ratio = math.exp(log_ratio)
-        own = made.gaussian_variance / complete.effective_variance(1, ratio, n - c)
+        own = made.gaussian_variance / complete.complete_effective_variance(1, ratio, n - c)
         return own * (1 + (n - t) * ratio)
 
     best = optimize.minimize_scalar(error, bounds=(-30, 10), method="bounded").fun
@@ -65,7 +67,7 @@ def test_no_private_noise_has_less_error(cohort):
     ],
 )
 def test_the_papers_table(t, c, sigma2, rho, optimal, unbiased):
-    own, pair = complete.optimal_variances(3.975, 10, t, c)
+    own, pair = complete.complete_optimum(3.975, 10, t, c)
     mse = 5 * (own + (10 - t) * pair) / t
     assert own + 9 * pair == pytest.approx(sigma2, abs=1e-3) if sigma2 else own + 9 * pair > 1e3
     assert (-pair / (own + 9 * pair), mse / (1 + mse), mse) == pytest.approx(

@@ -6,21 +6,21 @@ from contextlib import ExitStack
 
 import pytest
 
-from cordp_server.audience import Audience
+from cordp_server.runner import Broadcast
 from support import serving, small_plan
 
 
 async def test_a_crowd_is_woken_a_few_at_a_time_and_nobody_is_missed():
-    audience, bells = Audience(), [asyncio.Event() for _ in range(1000)]
+    broadcast, bells = Broadcast(), [asyncio.Event() for _ in range(1000)]
     with ExitStack() as stack:
         for bell in bells:
-            stack.enter_context(audience.listening(bell))
-        audience.notify()
+            stack.enter_context(broadcast.listening(bell))
+        broadcast.notify()
         early = [bell for bell in bells if bell.is_set()]
         assert 0 < len(early) <= 10
         for bell in early:
             bell.clear()
-        audience.notify()
+        broadcast.notify()
         async with asyncio.timeout(60):
             await asyncio.gather(*(bell.wait() for bell in bells))
 

@@ -14,8 +14,8 @@ from cordp_common.errors import Reason, RefusedError, SessionError
 from cordp_common.masking.keys import KeyPair
 from cordp_common.store import Store
 from cordp_common.transport.messages import Enrolment
-from cordp_server.gathering import Gathering
 from cordp_server.options import Options
+from cordp_server.roll_call import RollCall
 from cordp_server.round import UploadClaim
 from cordp_server.session import RECONNECT_GRACE, Session
 from cordp_server.state import ServerState
@@ -47,7 +47,7 @@ class SessionMachine(RuleBasedStateMachine):
         self.state = ServerState(self.store, self.options)
         self.session = Session(self.options, self.state, self.now)
         for name in NAMES:
-            self.session.gathering.connect(name)
+            self.session.roll_call.connect(name)
 
     def teardown(self):
         if hasattr(self, "store"):
@@ -70,7 +70,7 @@ class SessionMachine(RuleBasedStateMachine):
         self.now += seconds
         if self.opened == self.closed:
             for name in NAMES:
-                self.session.gathering.wait(name, self.now)
+                self.session.roll_call.wait(name, self.now)
             if self.session.advance(self.now):
                 self.opened, self.closes_at = self.opened + 1, self.now + DEADLINE
                 self.counted[self.opened] = {}
@@ -143,13 +143,13 @@ class SessionMachine(RuleBasedStateMachine):
 
 
 def test_a_waiting_newcomer_does_not_rush_the_next_live_round():
-    gathering = Gathering(Options(plan=PLAN, deadline=DEADLINE, live=True), now=0, not_before=0)
+    roll_call = RollCall(Options(plan=PLAN, deadline=DEADLINE, live=True), None, None, 0, 0)
     for name in NAMES:
-        gathering.connect(name)
-    gathering.wait("a", now=0)
-    gathering.round_closed(now=DEADLINE)
-    assert not gathering.roll_call_is_over(3, DEADLINE + 1, first=False)
-    assert gathering.roll_call_is_over(3, 2 * DEADLINE, first=False)
+        roll_call.connect(name)
+    roll_call.wait("a", now=0)
+    roll_call.round_closed(now=DEADLINE)
+    assert not roll_call.roll_call_is_over(3, DEADLINE + 1, first=False)
+    assert roll_call.roll_call_is_over(3, 2 * DEADLINE, first=False)
 
 
 TestSession = pytest.mark.slow(SessionMachine.TestCase)

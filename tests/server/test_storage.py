@@ -14,7 +14,7 @@ import cordp
 from cordp_client.state import ClientState
 from cordp_common.errors import EmptyRoundError
 from cordp_common.store import Store
-from cordp_server import upload_files
+from cordp_server import state as upload_files
 from cordp_server.state import ServerState
 from support import (
     ROOT,
@@ -108,10 +108,10 @@ async def test_an_upload_on_the_stream_is_stored_though_nobody_waits_for_it(tmp_
         async with raw_clients(server.address, 1, seated=False) as (absent,):
             await absent.join()
         work = asyncio.create_task(contribute(server.address, "a", ZERO))
-        await eventually(lambda: upload_files.names(tmp_path))
+        await eventually(lambda: upload_files.upload_file_names(tmp_path))
         await expire_after(server, 1)
         await work
-    assert not upload_files.names(tmp_path)
+    assert not upload_files.upload_file_names(tmp_path)
 
 
 @pytest.mark.parametrize("room", [10**6, 0], ids=["from memory", "spilled"])
@@ -119,22 +119,24 @@ async def test_an_upload_is_written_once_and_outlives_its_round_in_no_link(
     tmp_path, monkeypatch, room
 ):
     monkeypatch.setattr("cordp_server.staging._IN_MEMORY_BYTES", room)
-    made, create = [], upload_files.create
-    monkeypatch.setattr(upload_files, "create", lambda path: made.append(1) or create(path))
+    made, create = [], upload_files.create_upload_file
+    monkeypatch.setattr(
+        upload_files, "create_upload_file", lambda path: made.append(1) or create(path)
+    )
     plan = small_plan(clients=2, min_responders=2, dim=5000)
     options = {"listen": free_address(), "state": tmp_path, "estimator": "unbiased"}
     first_run = await serving(plan, **options).__aenter__()
     async with raw_clients(first_run.address, 2) as clients:
         payloads = [client.seal(np.zeros(5000)) for client in clients]
         await clients[0].upload(payloads[0])
-        (name,) = upload_files.names(tmp_path)
+        (name,) = upload_files.upload_file_names(tmp_path)
         assert (len(made), (tmp_path / name).read_bytes()) == (1, payloads[0])
         await clients[0].upload(payloads[0])
         await first_run.__aexit__(None, None, None)
         os.link(tmp_path / name, tmp_path / "link")
         (tmp_path / f"upload-{'0' * 32}.bin").write_bytes(payloads[1])  # as after a crash
         async with serving(plan, **options) as server:
-            assert upload_files.names(tmp_path) == {name}
+            assert upload_files.upload_file_names(tmp_path) == {name}
             await clients[1].upload(payloads[1])
             (result,) = await all_results(server)
     np.testing.assert_allclose(result.estimate, mean_of(plan, payloads), atol=1e-9)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cordp
-from cordp import background
+from cordp import blocking
 from support import serving
 
 pytest.importorskip("opacus")
@@ -35,11 +35,11 @@ def row_plan(**changes):
 @contextmanager
 def running(plan, **options):
     server = serving(plan, **{"cohort": "live"} | options)
-    background.run(server.__aenter__())
+    blocking.run_in_background(server.__aenter__())
     try:
         yield server
     finally:  # as after an error, so that it waits for nobody
-        background.run(server.__aexit__(RuntimeError, RuntimeError(), None))
+        blocking.run_in_background(server.__aexit__(RuntimeError, RuntimeError(), None))
 
 
 def site_of(server, name="a", **options):

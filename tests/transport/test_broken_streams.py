@@ -11,15 +11,13 @@ import pytest
 import cordp
 from cordp_client.connection import Connection
 from cordp_client.endpoint import Endpoint
-from cordp_client.progress import Progress
+from cordp_client.membership import Progress
 from cordp_common.masking.identity import Identity
-from cordp_common.transport import placement
-from cordp_common.transport.messages import Upload
+from cordp_common.transport import messages
+from cordp_common.transport.messages import Sum, Upload
 from cordp_common.transport.network import Address
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_common.transport.sums import Sum
-from cordp_server.intake import Intake
-from cordp_server.service import Service
+from cordp_server.service import Intake, Service
 from support import (
     all_results,
     contribute,
@@ -160,13 +158,13 @@ async def test_a_client_gets_the_shortest_roster_that_it_can_check(
 
 
 def test_a_seed_places_uniformly_and_a_bitmap_must_fit():
-    orders = [tuple(placement.shuffled(bytes([n % 256, n // 256]), "abc")) for n in range(6000)]
+    orders = [tuple(messages.placed_ids(bytes([n % 256, n // 256]), "abc")) for n in range(6000)]
     counts = np.array([orders.count(order) for order in set(orders)])
     assert len(counts) == 6
     assert ((counts - 1000) ** 2 / 1000).sum() < 20.5  # chi-squared, 5 degrees, at 0.001
     for seed, bits in ((bytes(31), b"\1"), (bytes(32), b""), (bytes(32), b"\1\0")):
         with pytest.raises(cordp.PrivacyError, match="does not fit"):
-            placement.expand(seed, bits, "abc")
+            messages.seated_ids(seed, bits, "abc")
 
 
 def layers(**sizes):
@@ -206,7 +204,7 @@ async def test_a_model_of_18_000_arrays():
     ):
         model = {name: np.array(value) for name, value in model.items()}
         first = asyncio.create_task(contribute(server.address, "a", model))
-        await eventually(lambda: runner_of(server).session.structure.layout)
+        await eventually(lambda: runner_of(server).session.schema.layout)
         with pytest.raises(cordp.InputError, match=f"{odd}' has shape"):
             await second.contribute(model | {odd: np.zeros((1, 1))})
         assert (await second.contribute(model)).estimate.keys() == (await first).estimate.keys()

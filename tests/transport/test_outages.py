@@ -121,13 +121,13 @@ async def test_both_sides_notice_a_dead_link_within_the_default_deadline():
         link(server.address) as (address, is_dead),
         cordp.Client(address, id="a", retry_for=0.1) as client,
     ):
-        gathering = runner_of(server).session.gathering
-        await eventually(lambda: gathering.size)
+        roll_call = runner_of(server).session.roll_call
+        await eventually(lambda: roll_call.size)
         is_dead.set()
         async with asyncio.timeout(55):
             with pytest.raises(cordp.SessionError, match="connection was lost") as caught:
                 await client.contribute(ZERO)
-            await eventually(lambda: not gathering.size)
+            await eventually(lambda: not roll_call.size)
     assert "TLS" not in str(caught.value)
 
 

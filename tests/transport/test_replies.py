@@ -10,7 +10,7 @@ from cordp_client import replies
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_server.attendant import Attendant
+from cordp_server.service import AttendHandler
 from support import contribute, serving, small_plan
 
 TERMS = Terms(session_id=bytes(16), plan=small_plan(dim=2))
@@ -96,7 +96,7 @@ async def test_a_client_checks_a_result_however_it_comes(dim, monkeypatch):
 
 async def test_a_seat_needs_an_assignment(monkeypatch):
     monkeypatch.setattr(
-        Attendant, "_add_seat", lambda _, status, __: setattr(status, "seated", True)
+        AttendHandler, "_add_seat", lambda _, status, __: setattr(status, "seated", True)
     )
     async with serving(small_plan(clients=1, min_responders=1)) as server:
         with pytest.raises(cordp.SessionError, match="has not said where"):

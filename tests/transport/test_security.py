@@ -121,7 +121,7 @@ async def test_a_member_removed_across_a_restart_is_shut_out(members, tmp_path):
     options = {"members": path, "state": tmp_path / "state", "listen": free_address()}
     async with serving(plan, **options) as server:
         removed = asyncio.create_task(contribute(server.address, "c", ZERO, **members["c"]))
-        await eventually(lambda: runner_of(server).session.gathering.size)
+        await eventually(lambda: runner_of(server).session.roll_call.size)
     path.write_bytes(b"\n".join(path.read_bytes().splitlines()[:-1]))
     async with serving(plan, **options):
         with pytest.raises(cordp.RefusedError, match="members file"):

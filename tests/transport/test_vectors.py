@@ -11,21 +11,20 @@ import reference_plans
 
 import cordp
 from cordp_client import replies
+from cordp_client.membership import Progress
 from cordp_client.participant import Participant
 from cordp_client.policy import Limits
-from cordp_client.progress import Progress
 from cordp_common.masking import encoding, noise
 from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KeyPair, public_key_fault
 from cordp_common.masking.rows import sum_rows
-from cordp_common.planning.certificate import certify
-from cordp_common.transport import messages, placement, wire
-from cordp_common.transport.messages import Enrolment, Terms
+from cordp_common.planning.graph import certify
+from cordp_common.transport import messages, wire
+from cordp_common.transport.messages import Enrolment, Sum, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import ArraySpec
-from cordp_common.transport.sums import Sum
-from cordp_server.decoder import decode
 from cordp_server.roster import Roster
+from cordp_server.tally import decode
 from support import ROOT
 
 TEXT = (ROOT / "docs/test-vectors.json").read_text()
@@ -221,8 +220,8 @@ def test_members_pins_and_the_compact_roster():
     for name, keys, pin in zip(IDS, KEYS, case["pins"], strict=True):
         identity = Identity(bytes.fromhex(case["identity_seeds"][name]))
         assert identity.enrol(SESSION_ID, name, keys.public_key, MEMBERS).pin.hex() == pin
-    assert placement.bitmap(MEMBERS.ids, IDS).hex() == case["seated_members"]
-    assert placement.shuffled(bytes.fromhex(case["placement_seed"]), IDS[::-1]) == IDS
+    assert messages.seated_bitmap(MEMBERS.ids, IDS).hex() == case["seated_members"]
+    assert messages.placed_ids(bytes.fromhex(case["placement_seed"]), IDS[::-1]) == IDS
 
 
 @each("results")

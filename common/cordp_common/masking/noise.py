@@ -4,6 +4,7 @@ NumPy's own samplers may change between versions, and a pair that disagreed woul
 cancel. This stream is specified in docs/protocol.md, and implementations differ only by rounding.
 """
 
+import math
 import os
 import threading
 from collections.abc import Sequence
@@ -12,16 +13,20 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from cryptography.hazmat.primitives.ciphers import CipherContext
 
 from cordp_common.arrays import Floats
-from cordp_common.masking import boxmuller, fast, keystream, tail
+from cordp_common.masking import boxmuller, fast, keystream
 from cordp_common.masking.fast import Transform
-from cordp_common.masking.keystream import BLOCK, Ciphers, scratch, shaped
+from cordp_common.masking.keystream import BLOCK, Ciphers, Keystream, scratch, shaped, words
 
 # Streams added in float32 before the sum goes to float64, which is slower.
 _RUN = 16
 # Values drawn at a time from short streams: enough to spread the cost of a call, yet in cache.
 _BATCH = 16384
+
+_SMALL = 1 << 47  # −2⁴⁷ ≤ w < 2⁴⁷ has probability 2⁻¹⁶ exactly
+_STEP = 32 * math.log(2)
 
 
 @dataclass(frozen=True)
@@ -97,7 +102,7 @@ def _add_own(std: float, ciphers: Ciphers, block: int, out: Floats, transform: T
     for (cipher,) in ciphers.groups(block, 1):
         drawn = keystream.read([cipher], out.shape[1])[0]
         transform.set_double(drawn, values)
-        tail.lengthen(values, drawn, cipher)
+        _lengthen_tail(values, drawn, cipher)
         values *= std
         out += values
 
@@ -110,3 +115,26 @@ def _add_pairs(std: float, ciphers: Ciphers, block: int, out: Floats, transform:
         for first in range(0, len(group), rows):
             transform.add_single(keystream.read(group[first : first + rows], pairs), run)
         transform.drain(run, std, out)
+
+
+def _lengthen_tail(values: Floats, keystream: Keystream, further: CipherContext) -> None:
+    """Redraws, in order, the radius of each pair in `values` whose word in `keystream` is small.
+
+    This gives the own stream an unbounded tail. One word gives a radius of at most 9.3, in ever
+    wider steps. But r² = −2 ln u is exponential, and so memoryless: given u < 2⁻¹⁶, it is 32 ln 2
+    plus a fresh draw of itself. Redrawing such radii from the keystream that follows the block is
+    therefore exact, and every u that is used has 47 bits or more.
+    """
+    for_radius, for_angle = words(keystream)
+    shifted = np.add(for_radius, _SMALL, out=shaped(scratch.index, np.int64, for_radius.size))
+    for pair in (shifted.view(np.uint64) < 2 * _SMALL).nonzero()[0]:
+        radius, angle = _far_radius(further), math.pi * 2.0**-31 * int(for_angle[pair])
+        values[:, pair] = radius * math.cos(angle), radius * math.sin(angle)
+
+
+def _far_radius(further: CipherContext) -> float:
+    steps, word = 0, 0
+    while -_SMALL <= word < _SMALL:
+        steps += 1
+        word = int.from_bytes(further.update(bytes(8)), "little", signed=True)
+    return math.sqrt(steps * _STEP + math.log(2**126 / (word * word + 1)))

@@ -9,13 +9,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError
+from cordp_common.limits import number, whole
 from cordp_common.masking.encoding import WIDTHS
-from cordp_common.planning import certificate
+from cordp_common.planning import graph
+from cordp_common.planning.budget import MAX_PAIR_RATIO, Settings
 from cordp_common.planning.graph import PairGraph
-from cordp_common.planning.settings import Settings
-from cordp_common.planning.sparse import MAX_PAIR_RATIO
 
 Degree = int | Literal["auto", "full"]
 
@@ -78,7 +77,7 @@ class Plan(Settings):
             colluders = self.max_colluders
         whole("colluders", colluders, 0, self.clients - 1)
         failure = self.placement_delta / self.rounds if placed else 0.0
-        return certificate.effective_variance(
+        return graph.effective_variance(
             self.graph, self.own_variance, self.pair_variance, colluders, failure
         )
 

@@ -1,24 +1,33 @@
 """Makes plans: chooses the pair graph, the noise and the encoding for given settings."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
-from cordp_common.checks import whole
+import numpy as np
+
 from cordp_common.errors import ConfigError
+from cordp_common.limits import whole
 from cordp_common.masking import encoding
-from cordp_common.planning import accounting, sparse
-from cordp_common.planning.adjacency import Adjacency
-from cordp_common.planning.graph import PairGraph, expander
+from cordp_common.planning import accounting
+from cordp_common.planning import graph as complete
+from cordp_common.planning.budget import MAX_PAIR_RATIO, MAX_PLANNED_CLIENTS, Adjacency, Settings
+from cordp_common.planning.graph import Certificate, PairGraph, TypicalGraph, certify, expander
 from cordp_common.planning.plan import Degree, Plan
-from cordp_common.planning.settings import MAX_PLANNED_CLIENTS, Settings
 
 ROW_DROPOUT_RATE = 0.002
 UNKNOWN_ROWS_CAP = 10**8
 
 # Keeps the effective variance at or above s² after rounding.
 _ROUND_UP = 1 + 1e-13
+
+AUTO_COMPLETE_UP_TO = 128
+AUTO_TOLERANCE = 1.10
+_EXACT_SEARCH_UP_TO = 2**14
+
+_Graph = PairGraph | TypicalGraph
 
 
 def plan(
@@ -167,15 +176,15 @@ def _graph_and_variances(
     settings: Settings, choice: Degree
 ) -> tuple[PairGraph, tuple[float, float]]:
     clients = settings.clients
-    degree = sparse.automatic_degree(settings) if choice == "auto" else choice
+    degree = automatic_degree(settings) if choice == "auto" else choice
     if not isinstance(degree, int) or degree >= clients - 1:
-        return PairGraph(clients), sparse.complete_variances(settings)
+        return PairGraph(clients), complete_variances(settings)
     if degree % 2 or not degree:
         raise ConfigError(
             f"a sparse degree is even and positive, not {degree}; {_advice(settings)}"
         )
     graph = expander(clients, degree)
-    if (variances := sparse.optimal_variances(settings, graph)) is None:
+    if (variances := optimal_variances(settings, graph)) is None:
         raise ConfigError(
             f"degree {degree} cannot be certified against {settings.max_colluders} colluders "
             f"among {clients} clients; {_advice(settings)}"
@@ -184,5 +193,93 @@ def _graph_and_variances(
 
 
 def _advice(settings: Settings) -> str:
-    least = sparse.certifiable_degree(settings)
+    least = certifiable_degree(settings)
     return f"degree {settings.clients - 1 if least is None else least} can be used, or 'auto'"
+
+
+def optimal_variances(settings: Settings, graph: _Graph) -> tuple[float, float] | None:
+    """The certified own and pair variance with the least error, or None without a certificate."""
+    failure = settings.placement_delta / settings.rounds  # a live cohort is placed every round
+    certificate = certify(graph, settings.max_colluders, failure)
+    if certificate is None:
+        return None
+    ratio = _best_ratio(certificate, _pairs_cut_per_responder(settings, graph))
+    own_variance = settings.gaussian_variance * certificate.worst_inverse(ratio)
+    return own_variance, own_variance * ratio
+
+
+def complete_variances(settings: Settings) -> tuple[float, float]:
+    """The best own and pair variance on the complete graph, which a sparse one is held against."""
+    responders = settings.clients - settings.absent_neighbours
+    return complete.complete_optimum(
+        settings.gaussian_variance, settings.clients, responders, settings.max_colluders
+    )
+
+
+def automatic_degree(settings: Settings) -> int | None:
+    """About the least degree within 10% of the complete graph's error, or None to use that."""
+    if settings.clients <= AUTO_COMPLETE_UP_TO:
+        return None
+    variances = complete_variances(settings)
+    limit = AUTO_TOLERANCE * _error(settings, PairGraph(settings.clients), *variances)
+    return _least_degree(settings, lambda error: error <= limit)
+
+
+def certifiable_degree(settings: Settings) -> int | None:
+    """About the least degree that has a certificate at all."""
+    return _least_degree(settings, lambda _: True)
+
+
+def _least_degree(settings: Settings, is_good: Callable[[float], bool]) -> int | None:
+    clients = settings.clients
+
+    def qualifies(graph: _Graph) -> bool:
+        variances = optimal_variances(settings, graph)
+        return variances is not None and is_good(_error(settings, graph, *variances))
+
+    trial = expander if clients <= _EXACT_SEARCH_UP_TO else TypicalGraph
+    most = (clients - 2) // 2
+    too_few = 0 if settings.random_placement else settings.max_colluders // 2
+    offsets = _least(lambda count: qualifies(trial(clients, 2 * count)), too_few, most)
+    while offsets <= most:  # the real graph has the last word
+        if qualifies(expander(clients, 2 * offsets)):
+            return 2 * offsets
+        offsets += 1 + offsets // 50
+    return None
+
+
+def _least(is_enough: Callable[[int], bool], low: int, most: int) -> int:
+    """Doubles, then bisects to 2%, in low + 1..most. Returns more than `most` if none is enough."""
+    high = min(most, max(16, 4 * low))
+    while high <= low or not is_enough(high):
+        if high == most:
+            return most + 1
+        low, high = high, min(most, 2 * high)
+    while high - low > max(1, high // 50):
+        middle = (low + high) // 2
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return high
+
+
+def _pairs_cut_per_responder(settings: Settings, graph: _Graph) -> float:
+    return graph.degree * settings.absent_neighbours / (settings.clients - 1)
+
+
+def _error(settings: Settings, graph: _Graph, own: float, pair: float) -> float:
+    return own + pair * _pairs_cut_per_responder(settings, graph)
+
+
+def _best_ratio(certificate: Certificate, cut: float) -> float:
+    """The b/a that minimises a + b·cut, by a grid that narrows three times."""
+    counts = np.linspace(certificate.fewest_neighbours, certificate.most_neighbours, 5).round()
+    low, high = 1e-12, MAX_PAIR_RATIO / 2
+    for _ in range(3):
+        ratios = np.geomspace(low, high, 101)
+        own = certificate.inverse_bound(ratios[:, None], counts).max(axis=1)
+        if cut:
+            best = int(np.argmin(own * (1 + ratios * cut)))
+        else:  # more pair noise always helps, so stop where the complete graph does
+            enough = (1 + complete.NO_DROPOUT_SLACK) / certificate.honest
+            best = min(int(np.count_nonzero(own > enough)), 100)
+        low, high = ratios[max(best - 1, 0)], ratios[min(best + 1, 100)]
+    return float(ratios[best])

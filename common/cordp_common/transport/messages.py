@@ -1,14 +1,25 @@
 """What client and server tell each other, whichever transport carries it."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import compress
+from typing import Any, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
+from cordp_common.arrays import Floats
+from cordp_common.errors import PrivacyError
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.schema import Column, Layout
 
 _SESSION_LABEL = b"cordp/v1/session"
+
+MAX_WIDTH = 8
+
+SEED_BYTES = 32
+_PLACEMENT_LABEL = b"cordp/v2/place"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,3 +119,60 @@ def layout_digest(layout: Layout) -> bytes:
         sizes = (len(name), len(spec.shape), *spec.shape)
         digest.update(b"".join(size.to_bytes(8, "little") for size in sizes) + name)
     return digest.digest()
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Little-endian signed integers of `width` bytes each. The estimate is `scale` times them."""
+
+    data: bytes | bytearray = field(repr=False)
+    width: int
+    scale: float
+
+    @classmethod
+    def of(cls, total: NDArray[np.signedinteger[Any]], scale: float) -> Self:
+        """`total` in the fewest bytes that hold every value."""
+        bits = max(int(total.max()), ~int(total.min())).bit_length() + 1
+        width = -(-bits // 8)
+        native = _native(width)
+        rows = total.astype(f"<i{native}", copy=False).view(np.uint8).reshape(-1, native)
+        return cls(rows[:, :width].tobytes(), width, scale)
+
+    def estimate(self) -> Floats:
+        with np.errstate(all="ignore"):  # whoever did not choose `scale` checks the outcome
+            estimate: Floats = np.multiply(self._integers(), self.scale, dtype=np.float64)
+        return estimate
+
+    def _integers(self) -> NDArray[np.signedinteger[Any]]:
+        native = _native(self.width)
+        if not (spare := native - self.width):
+            return np.frombuffer(self.data, f"<i{native}")
+        # Each value goes in the high bytes, so that shifting it down extends its sign.
+        rows = np.zeros((len(self.data) // self.width, native), np.uint8)
+        rows[:, spare:] = np.frombuffer(self.data, np.uint8).reshape(-1, self.width)
+        return np.asarray(rows.view(f"<i{native}").ravel() >> (8 * spare))
+
+
+def _native(width: int) -> int:
+    """The narrowest of NumPy's integers that is at least this wide."""
+    return 1 << (width - 1).bit_length()
+
+
+def placed_ids(seed: bytes, ids: Iterable[str]) -> list[str]:
+    """The ids by position. For a seed drawn once they are fixed, every order is as likely."""
+    return sorted(
+        ids, key=lambda name: hashlib.sha256(_PLACEMENT_LABEL + seed + name.encode()).digest()
+    )
+
+
+def seated_bitmap(member_ids: Sequence[str], seated: Container[str]) -> bytes:
+    """A bit for each member, the lowest of a byte first, that is set if the member is seated."""
+    return np.packbits([name in seated for name in member_ids], bitorder="little").tobytes()
+
+
+def seated_ids(seed: bytes, bits: bytes, member_ids: Sequence[str]) -> tuple[str, ...]:
+    """The ids by position. They have still to be checked against the roster's digest."""
+    if len(seed) != SEED_BYTES or len(bits) != -(-len(member_ids) // 8):
+        raise PrivacyError("the roster's seed or seated_bitmap does not fit the members file")
+    flags = np.unpackbits(np.frombuffer(bits, np.uint8), bitorder="little").tolist()
+    return tuple(placed_ids(seed, compress(member_ids, flags)))

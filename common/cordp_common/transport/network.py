@@ -1,10 +1,13 @@
-"""Addresses, and the gRPC settings that client and server have to agree on."""
+"""Addresses, the gRPC settings that both sides agree on, and the servers that this process runs."""
 
 import ipaddress
 import os
 import re
+import socket
 import sys
-from contextlib import suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Self
 
@@ -28,6 +31,8 @@ KEEPALIVE_OPTIONS = (
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<name>[\w.-]+)):(?P<port>\d{1,5})", re.A)
 _SPARE_FILES = 16  # for gRPC itself, the state, the results and late imports
 _MOST_FILES = 2**21
+
+_servers: list[tuple[threading.Thread, "Address"]] = []
 
 
 def allow_many_connections() -> int | None:
@@ -88,3 +93,47 @@ class Address:
             return ipaddress.ip_address(self.host).is_loopback
         except ValueError:
             return self.host.lower() == "localhost"
+
+
+@contextmanager
+def served_by_this_thread(address: Address) -> Iterator[None]:
+    """Records that this thread's event loop serves `address`, for as long as the block lasts."""
+    server = threading.current_thread(), address
+    _servers.append(server)
+    try:
+        yield
+    finally:
+        _servers.remove(server)
+
+
+def is_served_by_this_thread(dialled: Address) -> bool:
+    """Whether `dialled` leads to a server that cannot answer while this thread waits."""
+    return any(
+        thread is threading.current_thread()
+        and bound.port == dialled.port
+        and _reaches(dialled.host, bound.host)
+        for thread, bound in list(_servers)
+    )
+
+
+def _reaches(dialled: str, bound: str) -> bool:
+    targets, places = _resolve(dialled), _resolve(bound)
+    if any(ipaddress.ip_address(place).is_unspecified for place in places):
+        return any(map(_is_local, targets))
+    return bool(targets & places)
+
+
+def _resolve(host: str) -> set[str]:
+    try:
+        return {str(place[0]) for *_, place in socket.getaddrinfo(host, None)}
+    except (OSError, UnicodeError):
+        return set()
+
+
+def _is_local(ip: str) -> bool:
+    try:
+        with socket.socket(socket.AF_INET6 if ":" in ip else socket.AF_INET) as probe:
+            probe.bind((ip, 0))
+    except OSError:
+        return False
+    return True

@@ -13,10 +13,10 @@ from cordp.lab.audit.attack import Attack, best_signs, effective_variance, separ
 from cordp.lab.processes import parallel_map
 from cordp.lab.simulation.cohort import Cohort
 from cordp_common.arrays import Floats
-from cordp_common.checks import whole
 from cordp_common.errors import ConfigError
+from cordp_common.limits import whole
 from cordp_common.planning import accounting, calibration
-from cordp_common.planning.adjacency import Adjacency
+from cordp_common.planning.budget import Adjacency
 from cordp_common.planning.plan import Plan
 
 if TYPE_CHECKING:

@@ -20,9 +20,8 @@ from cordp.lab.simulation.loopback import (
     play_crowd,
     run_demo,
 )
-from cordp_client.attendance import Attendance
 from cordp_client.client import NetworkClient
-from cordp_client.connection import Connection
+from cordp_client.connection import AttendStream, Connection
 from cordp_client.endpoint import Endpoint
 from cordp_client.policy import Limits
 from cordp_common.limits import TOKEN_BYTES
@@ -233,7 +232,7 @@ async def _enrol(group: list[Connection]) -> tuple[list[pb.Credentials], bytes]:
             )
         return not status.seated
 
-    await Attendance(group[0], everyone[0]).follow(until_seated)
+    await AttendStream(group[0], everyone[0]).follow(until_seated)
     return everyone, digests[0]
 
 

@@ -17,7 +17,7 @@ from cordp.lab.simulation.trials import choose_responders, simulate
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
 from cordp_common.planning import planner
-from cordp_common.planning.adjacency import Adjacency
+from cordp_common.planning.budget import Adjacency
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_server.tally import Tally

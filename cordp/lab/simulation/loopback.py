@@ -32,11 +32,10 @@ from cordp_common.masking.noise import usable_cores
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import Address
-from cordp_server.decoder import Estimator
-from cordp_server.host import hosting
-from cordp_server.listener import Listener
+from cordp_server.host import Listener, hosting
 from cordp_server.options import Options
 from cordp_server.runner import Runner, now
+from cordp_server.tally import Estimator
 
 Progress = Callable[[str, int, int], None]
 
@@ -126,8 +125,8 @@ async def _end_roll_call(runner: Runner, present: int) -> None:
     session = runner.session
     while not session.opened:
         has_everyone_joined = session.registry.arrivals >= session.terms.plan.clients
-        if has_everyone_joined and len(session.gathering.waiting) == present:
-            session.gathering.hurry(now())
+        if has_everyone_joined and len(session.roll_call.waiting) == present:
+            session.roll_call.hurry(now())
             runner.activity.notify()
         await runner.progress.wait(_POLL_SECONDS)
 

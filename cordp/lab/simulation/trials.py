@@ -13,13 +13,13 @@ from cordp.lab.simulation.baselines import Mechanism
 from cordp.lab.simulation.cohort import Cohort
 from cordp.lab.simulation.holdings import Holdings, Mask, holdings_of
 from cordp_common.arrays import Floats
-from cordp_common.checks import number, seconds, whole
 from cordp_common.errors import ConfigError, SessionError
+from cordp_common.limits import number, seconds, whole
 from cordp_common.masking import encoding
 from cordp_common.planning import planner
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
-from cordp_server.decoder import Estimator, choose_estimator
+from cordp_server.tally import Estimator, choose_estimator
 
 Progress = Callable[[int, int], None]
 

@@ -1,12 +1,19 @@
-"""What a user asks for: the cohort, the privacy budget and the data's size."""
+"""The privacy budget: what a guarantee hides, and the variance that each round needs for it."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal
 
-from cordp_common.checks import number, whole
 from cordp_common.errors import ConfigError
+from cordp_common.limits import number, whole
 from cordp_common.planning import accounting, calibration
-from cordp_common.planning.adjacency import UNITS, Adjacency, parse_adjacency, sensitivity
+
+Adjacency = Literal["replace", "zero-out", "row"]
+
+UNITS: dict[Adjacency, str] = {
+    "replace": "replacing one client's data",
+    "zero-out": "zeroing one client's vector",
+    "row": "adding or removing one row or person",
+}
 
 MAX_PLANNED_CLIENTS = 10**7
 MAX_ROUNDS = 10**6
@@ -15,10 +22,25 @@ EPSILON_RANGE = (1e-6, 1e6)
 # The pair streams' tail ends at 9.3σ, which cannot back a smaller δ.
 DELTA_RANGE = (1e-18, 0.999999)
 CLIP_RANGE = (1e-100, 1e100)
+# Pair terms are float32. Up to this b/a their rounding stays far below the own noise, which
+# therefore hides it.
+MAX_PAIR_RATIO = 1e8
 
 # Noise is planned a little above what clients require, and that is a little above the exact
 # calibration. So no check needs a tolerance, on a machine that rounds differently or in a ledger.
 _MARGIN = 1 + 4e-10
+
+
+def parse_adjacency(name: object) -> Adjacency:
+    for known in UNITS:
+        if name == known:
+            return known
+    raise ConfigError(f"adjacency must be 'replace', 'zero-out' or 'row', not {str(name)[:40]!r}")
+
+
+def sensitivity(adjacency: Adjacency, clip: float) -> float:
+    """The furthest that the change can move one client's vector."""
+    return 2 * clip if adjacency == "replace" else clip
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,9 +7,8 @@ import pytest
 from cordp_common.masking.keys import KeyPair
 from cordp_common.store import Store
 from cordp_common.transport.messages import Enrolment
-from cordp_server.dropouts import Dropouts
 from cordp_server.options import Options
-from cordp_server.round import UploadClaim
+from cordp_server.round import Dropouts, UploadClaim
 from cordp_server.session import Session
 from cordp_server.state import ServerState
 from support import small_plan
@@ -29,12 +28,12 @@ def live_session(joined="abcd", grace=None, **changes):
 def join(session, name):
     token = name.encode() * 32
     session.join(session.terms.session_id, Enrolment(name, KeyPair(token).public_key), token)
-    session.gathering.connect(name)
+    session.roll_call.connect(name)
 
 
 def answer(session, names, now):
     for name in names:
-        session.gathering.wait(name, now)
+        session.roll_call.wait(name, now)
     return session.advance(now)
 
 
@@ -57,7 +56,7 @@ def test_the_first_round_opens_as_soon_as_all_have_data():
 def test_the_first_round_opens_one_deadline_after_the_first_answer():
     session = live_session()
     answer(session, "a", 5)
-    session.gathering.disconnect("d", 6)
+    session.roll_call.disconnect("d", 6)
     assert not answer(session, "bc", 30)
     assert session.next_timer(30) == 5 + DEADLINE
     assert session.advance(5 + DEADLINE)
@@ -92,9 +91,9 @@ def test_the_grace_runs_from_the_last_disconnection(rate, grace, closes_at):
     session = live_session(grace=grace, expected_dropout_rate=rate)
     answer(session, "abcd", 0)
     upload(session, "ab", 1)
-    session.gathering.disconnect("c", 2)
+    session.roll_call.disconnect("c", 2)
     assert session.next_timer(9) == DEADLINE
-    session.gathering.disconnect("d", 10)
+    session.roll_call.disconnect("d", 10)
     assert session.next_timer(10) == closes_at
     assert not session.advance(closes_at - 0.01)
     assert session.advance(closes_at)
@@ -104,10 +103,10 @@ def test_reconnecting_resets_the_grace():
     session = live_session()
     answer(session, "abcd", 0)
     upload(session, "abc", 1)
-    session.gathering.disconnect("d", 2)
-    session.gathering.connect("d")
+    session.roll_call.disconnect("d", 2)
+    session.roll_call.connect("d")
     assert not session.advance(20)
-    session.gathering.disconnect("d", 20)
+    session.roll_call.disconnect("d", 20)
     assert session.next_timer(20) == 25
 
 
@@ -116,7 +115,7 @@ def test_only_an_unchanged_cohort_keeps_its_roster():
     for names in ("abcd", "dcba", "abce"):
         if "e" in names:
             join(session, "e")
-            session.gathering.disconnect("d", 0)
+            session.roll_call.disconnect("d", 0)
         assert answer(session, names, 0)
         rosters.append(session.roster)
         assert upload(session, names, 0)

@@ -1,23 +1,33 @@
-"""Who is there: the roll call before a live round, and who has gone during one."""
+"""The roll call: who is connected and has data, and so when the next round opens and with whom."""
 
+import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, KeysView
+from collections.abc import Iterable, KeysView, Sequence
 
 from cordp_common.errors import SessionError
+from cordp_common.planning import planner
+from cordp_common.transport.messages import Enrolment, Terms
 from cordp_server.options import Options
+from cordp_server.roster import Registry, Roster
+
+log = logging.getLogger("cordp.server")
 
 _LEAST_REMINDER_SECONDS = 10.0
 
+_NAMES_SHOWN = 20
 
-class Gathering:
+
+class RollCall:
     """Who is connected, since when the others are not, and who has data for the next round.
 
     No live round opens, and nobody counts as gone, before `not_before`.
     """
 
-    def __init__(self, options: Options, now: float, not_before: float) -> None:
-        self._options = options
+    def __init__(
+        self, options: Options, terms: Terms, registry: Registry, now: float, not_before: float
+    ) -> None:
+        self._options, self._terms, self._registry = options, terms, registry
         self._streams: Counter[str] = Counter()
         self._left_at: dict[str, float] = {}
         self._join_by = now + options.join_deadline
@@ -123,3 +133,59 @@ class Gathering:
     @property
     def _reminder_seconds(self) -> float:
         return max(self._options.deadline, _LEAST_REMINDER_SECONDS)
+
+    def due(self, number: int, last: Roster | None, now: float) -> Sequence[Enrolment] | None:
+        """The clients with which round `number` opens, if it is time.
+
+        Raises SessionError if too few clients joined for a fixed roster.
+        """
+        registry = self._registry
+        if self._options.live:
+            return self._answered(number, now)
+        if last is not None:
+            return last.seats
+        if self.fixed_roster_is_due(registry.admitted, now):
+            return [registry.entries[name].enrolment for name in registry.ids]
+        return None
+
+    def kept(self, clients: Sequence[Enrolment], last: Roster | None) -> Roster | None:
+        """The `last` roster if it has just these clients, whose noise for it is then ready.
+
+        Keeping it is sound under random placement too. A session still has at most T draws, and
+        δ covers the chance that any one of T is unlucky, however long each is used.
+        """
+        is_same = last is not None and (clients is last.seats or set(clients) == set(last.seats))
+        return last if is_same else None
+
+    def draw(self, clients: Sequence[Enrolment]) -> Roster:
+        """Plans for these clients and places them. It is slow, and may run in a thread."""
+        base, count = self._terms.plan, len(clients)
+        live = self._options.live
+        threshold = planner.cohort_threshold(base, count) if live else base.min_responders
+        plan = planner.replan(base, count, threshold)
+        if plan.dropout_warning and not base.dropout_warning:
+            log.warning(plan.dropout_warning)
+        return Roster.draw(self._terms.session_id, plan, clients)
+
+    def _answered(self, number: int, now: float) -> list[Enrolment] | None:
+        registry = self._registry
+        if not self.roll_call_is_over(registry.arrivals, now, first=number == 1):
+            return None
+        if len(self.waiting) >= self.quorum:
+            return [registry.entries[name].enrolment for name in self.waiting]
+        if self.remind(now):
+            self._log_shortfall(number)
+        return None
+
+    def _log_shortfall(self, number: int) -> None:
+        registry = self._registry
+        absent = sorted(name for name in registry.ids if name not in self.waiting)
+        whom = [repr(name) for name in absent[:_NAMES_SHOWN]]
+        if len(absent) > _NAMES_SHOWN:
+            whom.append(f"{len(absent) - _NAMES_SHOWN:,} others")
+        if (unjoined := self._options.plan.clients - registry.admitted) > 0:
+            whom.append(f"{unjoined:,} more to join")
+        log.warning(
+            "round %d needs a quorum of %d clients with data, and has %d; waiting for %s",
+            *(number, self.quorum, len(self.waiting), ", ".join(whom)),
+        )

@@ -1,7 +1,12 @@
-"""Lets tasks on one event loop wait for a condition on shared state."""
+"""Waiting for a condition on an event loop, and keeping long work off that loop."""
 
 import asyncio
 from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_LONG_BYTES = 512 * 1024  # about a millisecond's work
 
 
 class Changes:
@@ -38,3 +43,13 @@ class Changes:
 def _wake(waiter: asyncio.Future[None]) -> None:
     if not waiter.done():
         waiter.set_result(None)
+
+
+def is_long(size: int) -> bool:
+    """Whether going through this many bytes is worth a thread."""
+    return size >= _LONG_BYTES
+
+
+async def offload(size: int, work: Callable[[], T]) -> T:
+    """Calls `work`, which goes through `size` bytes: in a thread if they are many."""
+    return await asyncio.to_thread(work) if is_long(size) else work()

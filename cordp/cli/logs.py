@@ -1,1 +1,0 @@
-from cordp.cli.options import LogFlags as LogFlags  # FORWARD  # noqa

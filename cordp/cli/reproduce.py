@@ -1,1 +1,0 @@
-from cordp.cli.bench import reproduce as reproduce  # FORWARD  # noqa

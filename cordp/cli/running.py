@@ -1,1 +1,0 @@
-from cordp.cli.signals import run as run  # FORWARD  # noqa
