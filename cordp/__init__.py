@@ -21,7 +21,7 @@ _HOMES = {
     "Result": "cordp_common.transport.messages",
     "Server": "cordp.server",
     "Study": "cordp.study",
-    "dimension": "cordp.inputs.structure",
+    "dimension": "cordp.inputs.flattening",
     "plan": "cordp_common.planning.planner",
     "simulate": "cordp.lab.simulation.trials",
 }
@@ -29,7 +29,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from cordp.blocking import BlockingClient
     from cordp.client import Client
-    from cordp.inputs.structure import dimension
+    from cordp.inputs.flattening import dimension
     from cordp.lab.simulation.trials import simulate
     from cordp.server import Server
     from cordp.study import Study

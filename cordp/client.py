@@ -141,7 +141,7 @@ class Client:
         self._warn([self._chosen.warning])
 
     def _offer_rows(self, rows: Any, count: int | None) -> kinds.Offer:
-        from cordp.kinds.rows import AllRows, Rows
+        from cordp.kinds.row_sums import AllRows, Rows
 
         if not isinstance(self._kind, Rows):
             raise InputError("this session does not sum plain rows; use contribute")

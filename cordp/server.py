@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from cordp import kinds
-from cordp.inputs.structure import flatten
+from cordp.inputs.flattening import flatten
 from cordp_common import forking, limits
 from cordp_common.errors import ConfigError, PrivacyError
 from cordp_common.eventloop import is_long

@@ -61,7 +61,7 @@ def spawn():
 @pytest.fixture
 def cli(capsys, monkeypatch):
     """Runs a command in this process, and returns its exit status, output and errors."""
-    monkeypatch.setattr("cordp.cli.logs.LogFlags.apply", lambda _: None)
+    monkeypatch.setattr("cordp.cli.options.LogFlags.apply", lambda _: None)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as caught:

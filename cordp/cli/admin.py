@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from cordp.cli import output
-from cordp.cli import signals
+from cordp.cli import output, signals
 from cordp.cli.options import Json, ServerFlags, grouped
 from cordp_common import limits
 from cordp_common.errors import ConfigError, SessionError, printable

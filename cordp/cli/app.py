@@ -5,13 +5,7 @@ from typing import Annotated, Any
 import typer
 import typer.core
 
-from cordp.cli import admin
-from cordp.cli import audit
-from cordp.cli import bench
-from cordp.cli import client
-from cordp.cli import simulate
-from cordp.cli import plan
-from cordp.cli import serve
+from cordp.cli import admin, audit, bench, client, plan, serve, simulate
 
 COMMANDS: dict[str, Any] = {
     "plan": plan.plan,

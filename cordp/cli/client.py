@@ -9,12 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from cordp.cli import output
-from cordp.cli import rounds
-from cordp.cli import signals
+from cordp.cli import output, rounds, signals
 from cordp.cli.data import FileFlags, split_names
-from cordp.cli.options import LogFlags
-from cordp.cli.options import Json, Output, ServerFlags, State, StudyFile, grouped
+from cordp.cli.options import Json, LogFlags, Output, ServerFlags, State, StudyFile, grouped
 from cordp.client import agreed
 from cordp.kinds import Offer
 from cordp_client.client import NetworkClient

@@ -8,12 +8,18 @@ from typing import Annotated
 
 from typer import Option
 
-from cordp.cli import output
-from cordp.cli import rounds
-from cordp.cli import signals
+from cordp.cli import output, rounds, signals
 from cordp.cli.data import Bounds, Columns, bounded_columns
-from cordp.cli.options import LogFlags
-from cordp.cli.options import Estimator, Json, Output, PlanFlags, State, StudyFile, grouped
+from cordp.cli.options import (
+    Estimator,
+    Json,
+    LogFlags,
+    Output,
+    PlanFlags,
+    State,
+    StudyFile,
+    grouped,
+)
 from cordp_common import limits
 from cordp_common.errors import ConfigError
 from cordp_common.limits import whole

@@ -9,7 +9,7 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, RecordDict
 from numpy.typing import NDArray
 
-from cordp.inputs.structure import buffer_warning, flatten
+from cordp.inputs.flattening import buffer_warning, flatten
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, InputError
 from cordp_common.transport.schema import layout_difference

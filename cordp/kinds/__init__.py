@@ -35,7 +35,7 @@ def choose(
             raise ConfigError("a study has its own ranges, so it takes no bounds")
         return Studies(plan, study)
     if plan.adjacency == "row":
-        from cordp.kinds.rows import Rows
+        from cordp.kinds.row_sums import Rows
 
         if columns:
             raise ConfigError("bounds average whole clients; for each row's privacy, use a study")

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from cordp.kinds import Kind
-from cordp.kinds.rows import AllRows
+from cordp.kinds.row_sums import AllRows
 from cordp.lab.simulation.cohort import Cohort
 from cordp_common.arrays import Floats, Ints
 from cordp_common.masking import encoding

@@ -10,7 +10,7 @@ from itertools import chain, islice, repeat
 from typing import Any
 
 from cordp.lab.bench.measure import Row
-from cordp.lab.children import Tell, child
+from cordp.lab.processes import Tell, child
 from cordp.server import Server
 from cordp_common.planning import planner
 from cordp_common.planning.plan import Plan

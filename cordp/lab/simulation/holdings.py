@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cordp.inputs.structure import as_array, flatten
+from cordp.inputs.flattening import as_array, flatten
 from cordp_client.participant import Contribution, check_contribution
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, InputError

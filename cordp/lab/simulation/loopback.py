@@ -11,7 +11,7 @@ from itertools import repeat
 import numpy as np
 
 from cordp import kinds
-from cordp.kinds.rows import AllRows
+from cordp.kinds.row_sums import AllRows
 from cordp.lab.processes import Tell, child, together
 from cordp.lab.simulation import holdings
 from cordp.lab.simulation.holdings import Mask

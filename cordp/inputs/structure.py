@@ -1,3 +1,0 @@
-from cordp.inputs.flattening import as_array, buffer_warning, dimension, flatten  # FORWARD
-
-__all__ = ["as_array", "buffer_warning", "dimension", "flatten"]
