@@ -5,10 +5,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from operator import itemgetter
 
-from cordp.study import plots, wording
+from cordp.study import markup, wording
 from cordp.study.design import INTERCEPT, Design, Factor, Measure
-from cordp.study.markup import folded, group_name, note, table, text, ticks
-from cordp.study.plots import Axis
+from cordp.study.markup import Axis, folded, group_name, note, table, text, ticks
 from cordp.study.wording import Record
 
 _OPEN_ROWS = 25  # a longer table has its rest folded away
@@ -70,7 +69,7 @@ def _measure(design: Design, measure: Measure, records: Records) -> str:
 
 
 def _within_range(record: Record, axis: Axis) -> str:
-    return plots.point(record, axis) if record["statistic"] in ("mean", "quantile") else ""
+    return markup.point(record, axis) if record["statistic"] in ("mean", "quantile") else ""
 
 
 def _name(design: Design, record: Record) -> str:
@@ -82,7 +81,7 @@ def _compared(records: Records) -> str:
     """One statistic in each group, on one axis."""
     is_count = records[0]["statistic"] in wording.COUNTS
     axis = Axis.around(records, 0.0) if is_count else Axis.around(records)
-    draw = plots.bar if is_count else plots.point
+    draw = markup.bar if is_count else markup.point
     rows = [(group_name(record["group"]), record, draw(record, axis)) for record in records]
     return _table("Group", "Value", rows, axis)
 
@@ -94,7 +93,7 @@ def _histograms(design: Design, measure: Measure, records: Records) -> str:
         return (
             f"<figure><figcaption>{group_name(bins[0]['group'])}</figcaption>"
             f'<div class="ticks">{axis.high:,.12g} {design.units} in a bin</div>'
-            f"{plots.histogram(bins, axis)}{ticks(measure.low, measure.middle, measure.high)}"
+            f"{markup.histogram(bins, axis)}{ticks(measure.low, measure.middle, measure.high)}"
             f"{folded('Numbers', numbers)}</figure>\n"
         )
 
@@ -107,7 +106,7 @@ def _histograms(design: Design, measure: Measure, records: Records) -> str:
 def _factor(design: Design, factor: Factor, records: Records) -> str:
     def counts(levels: Records) -> str:
         axis = Axis.around(levels, 0.0)
-        rows = [(text(wording.shown(r["level"])), r, plots.bar(r, axis)) for r in levels]
+        rows = [(text(wording.shown(r["level"])), r, markup.bar(r, axis)) for r in levels]
         return _table("Category", design.units.capitalize(), rows, axis)
 
     if factor not in design.group_by:
@@ -122,7 +121,7 @@ def _correlations(records: Records) -> str:
     def pairs(group: Records) -> str:
         axis = Axis(-1.0, 1.0)
         rows = [
-            (f"{text(r['column'])} and {text(r['level'])}", r, plots.point(r, axis)) for r in group
+            (f"{text(r['column'])} and {text(r['level'])}", r, markup.point(r, axis)) for r in group
         ]
         return _table("Columns", "Value", rows, axis)
 
@@ -137,7 +136,7 @@ def _regression(records: Records) -> str:
     def sign(record: Record) -> str:
         """Coefficients have different units, so each has its own axis around zero."""
         reach = max(abs(record["low"] or 0), abs(record["high"] or 0))
-        return plots.point(record, Axis(-reach, reach))
+        return markup.point(record, Axis(-reach, reach))
 
     return _overall_and_groups(records, fit) + note("Each plot has its own scale, around zero.")
 
