@@ -34,21 +34,25 @@ def statistic_name(record: Record) -> str:
 
 
 def rounded(record: Record, key: str = "value") -> str:
-    """One of a record's numbers, to the digits that its error leaves meaningful."""
-    value, error = record[key], record["standard_error"]
-    if value is None:
+    """One of a record's numbers, to the digits that the error of its value leaves meaningful.
+
+    The ends of a quantile's interval are edges of bins, and are rounded outward to hold them.
+    """
+    number, value, error = record[key], record["value"], record["standard_error"]
+    if number is None:
         return TOO_FEW
     if record["statistic"] in COUNTS and error >= 1:
-        return f"{value:,.0f}"
+        return f"{number:,.0f}"
     if record["statistic"] == "quantile":
-        if key in ("low", "high"):  # the edge of a bin
-            return f"{value:z,.10g}"
         error = max(error, (record["high"] - record["low"]) / 4)
     size = max(abs(value), error)
     if not 1e-6 < size < 1e15:
-        return f"{value:.4g}"
+        return f"{number:.4g}"
     decimals = 1 - math.floor(math.log10(max(error, 1e-6 * size)))
-    return f"{round(value, decimals):z,.{max(decimals, 0)}f}"
+    if record["statistic"] == "quantile" and key in ("low", "high"):
+        outward = math.floor if key == "low" else math.ceil
+        number = outward(round(number * 10.0**decimals, 6)) / 10.0**decimals
+    return f"{round(number, decimals):z,.{max(decimals, 0)}f}"
 
 
 def interval(record: Record) -> str:

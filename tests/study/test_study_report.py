@@ -111,6 +111,15 @@ def test_a_figure_has_the_digits_that_its_error_leaves(value, error, shown):
     assert wording.rounded({"statistic": "mean", "value": value, "standard_error": error}) == shown
 
 
+def test_a_quantiles_interval_is_rounded_as_its_value_is(capsys):
+    study = study_of("columns.age = { range = [17, 90], bins = 15, quantiles = [0.5] }", 50)
+    plan, statistics, files = made(study, {"age": 20 + np.arange(3900) % 39})
+    show(terminal.shown(study, plan, statistics))
+    for text in (capsys.readouterr().out, Page(files["report.html"]).text):
+        assert "36.4 to 41.4" in text  # the bin from 36.4667 to 41.3333
+        assert "36.46" not in text
+
+
 def sample_files():
     """The sample study's files, for sums that need no randomness."""
     study, ids = Study.load(FORMATS / "study-1.toml"), np.arange(3000)
