@@ -6,8 +6,7 @@ from cordp.lab import sizing
 from cordp.lab.simulation import baselines
 from cordp_common.errors import ConfigError
 from cordp_common.planning import budget, planner
-from cordp_common.planning.budget import Settings
-from cordp_common.planning.plan import Plan
+from cordp_common.planning.plan import Plan, Settings
 from cordp_common.planning.planner import AUTO_COMPLETE_UP_TO, AUTO_TOLERANCE
 from cordp_server.tally import Estimator
 

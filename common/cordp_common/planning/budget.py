@@ -1,7 +1,7 @@
 """The privacy budget: what a guarantee hides, and the variance that each round needs for it."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Literal
 
 from cordp_common.errors import ConfigError
 from cordp_common.limits import number, whole
@@ -44,20 +44,18 @@ def sensitivity(adjacency: Adjacency, clip: float) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    """n, t, c, d, the total budget (ε, δ), the clip radius C and the number of rounds T."""
+class Budget:
+    """d, the total budget (ε, δ), the clip radius C and the number of rounds T.
 
-    clients: int
-    min_responders: int
-    max_colluders: int
+    It says what each round must hide, and nothing about who takes part or shares noise.
+    """
+
     dim: int
     epsilon: float
     delta: float
     clip: float
     rounds: int
     random_placement: bool
-    expected_dropout_rate: float | None = None
-    """p, a seated client's chance of not uploading. With it, t is only the quorum."""
     adjacency: Adjacency = "replace"
     rows: int | None = None
     """A public estimate of all clients' rows together."""
@@ -72,31 +70,7 @@ class Settings:
     def __post_init__(self) -> None:
         for name, value in self._checked().items():  # NumPy scalars become plain numbers
             object.__setattr__(self, name, value)
-        if self.max_colluders >= self.min_responders:
-            raise ConfigError(
-                f"max_colluders ({self.max_colluders}) must be below min_responders "
-                f"({self.min_responders}): at least one responder has to be honest"
-            )
         self._check_combination()
-
-    @property
-    def honest(self) -> int:
-        """m, the number of clients that do not collude."""
-        return self.clients - self.max_colluders
-
-    @property
-    def absent_neighbours(self) -> float:
-        """D, the dropouts that the noise is tuned for, among the others than one responder."""
-        if self.expected_dropout_rate is None:
-            return self.clients - self.min_responders
-        return (self.clients - 1) * self.expected_dropout_rate
-
-    @property
-    def planned_responders(self) -> int:
-        """t; or with an expected rate, the likeliest number of responders."""
-        if self.expected_dropout_rate is None:
-            return self.min_responders
-        return max(1, min(self.clients, int((self.clients + 1) * (1 - self.expected_dropout_rate))))
 
     @property
     def charged_rounds(self) -> int:
@@ -149,17 +123,26 @@ class Settings:
         rounds = accounting.SampledRounds(self.sample_rate, multiplier, self.charged_rounds)
         return accounting.total_epsilon(0.0, (rounds,), delta)
 
-    def settings(self) -> dict[str, Any]:
-        """The settings by name, as `cordp.plan` takes them."""
-        names = (field.name for field in fields(Settings) if field.name != "noise_multiplier")
-        return {name: getattr(self, name) for name in names}
+    def divisor(self, responders: int) -> float:
+        """What the sum is divided by. For rows that is public, never their true number."""
+        if self.adjacency != "row":
+            return responders
+        return self.sample_rate * self.rows if self.rows else 1
+
+    def shrinkage(self, unbiased_mse: float) -> float:
+        """α, the optimal decoder's factor for a mean of that MSE. Its worst-case MSE is α·v."""
+        return self.clip**2 / (self.clip**2 + unbiased_mse)
+
+    def local_mse(self, responders: int) -> float:
+        """The MSE of the plain mean under Gaussian local DP at the same budget."""
+        return self.central_mse(responders) * responders
+
+    def central_mse(self, responders: int) -> float:
+        """The MSE of the plain mean when a trusted server adds the noise."""
+        return self.dim * self.gaussian_variance / self.divisor(responders) ** 2
 
     def _checked(self) -> dict[str, object]:
-        clients = whole("clients", self.clients, 1, MAX_PLANNED_CLIENTS)
         checked: dict[str, object] = {
-            "clients": clients,
-            "min_responders": whole("min_responders", self.min_responders, 1, clients),
-            "max_colluders": whole("max_colluders", self.max_colluders, 0, MAX_PLANNED_CLIENTS),
             "dim": whole("dim", self.dim, 1, 10**12),
             "epsilon": number("epsilon", self.epsilon, *EPSILON_RANGE),
             "delta": number("delta", self.delta, *DELTA_RANGE),
@@ -172,10 +155,8 @@ class Settings:
         for name, most in counts.items():
             if (value := getattr(self, name)) is not None:
                 checked[name] = whole(name, value, 1, most)
-        ranges = {"expected_dropout_rate": (0, 0.99), "noise_multiplier": (1e-6, 1e15)}
-        for name, (low, high) in ranges.items():
-            if (value := getattr(self, name)) is not None:
-                checked[name] = number(name, value, low, high)
+        if (multiplier := self.noise_multiplier) is not None:
+            checked["noise_multiplier"] = number("noise_multiplier", multiplier, 1e-6, 1e15)
         return checked
 
     def _check_combination(self) -> None:

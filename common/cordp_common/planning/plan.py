@@ -1,9 +1,9 @@
-"""A plan: the settings, with the pair graph, noise and encoding chosen for them."""
+"""A plan: a budget and a cohort, with the noise and the encoding that were chosen for them."""
 
 import hashlib
 import math
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Literal
 
@@ -13,12 +13,66 @@ from cordp_common.errors import ConfigError
 from cordp_common.limits import number, whole
 from cordp_common.masking.encoding import WIDTHS
 from cordp_common.planning import graph
-from cordp_common.planning.budget import MAX_PAIR_RATIO, Settings
+from cordp_common.planning.budget import MAX_PAIR_RATIO, MAX_PLANNED_CLIENTS, Budget
 from cordp_common.planning.graph import PairGraph
 
 Degree = int | Literal["auto", "full"]
 
 _EXTENSION_LABEL = b"cordp/v2/plan"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Budget):
+    """What a user asks for: a budget, for n clients with t responders and c colluders."""
+
+    clients: int
+    min_responders: int
+    max_colluders: int
+    expected_dropout_rate: float | None = None
+    """p, a seated client's chance of not uploading. With it, t is only the quorum."""
+
+    @property
+    def honest(self) -> int:
+        """m, the number of clients that do not collude."""
+        return self.clients - self.max_colluders
+
+    @property
+    def absent_neighbours(self) -> float:
+        """D, the dropouts that the noise is tuned for, among the others than one responder."""
+        if self.expected_dropout_rate is None:
+            return self.clients - self.min_responders
+        return (self.clients - 1) * self.expected_dropout_rate
+
+    @property
+    def planned_responders(self) -> int:
+        """t; or with an expected rate, the likeliest number of responders."""
+        if self.expected_dropout_rate is None:
+            return self.min_responders
+        return max(1, min(self.clients, int((self.clients + 1) * (1 - self.expected_dropout_rate))))
+
+    def settings(self) -> dict[str, Any]:
+        """The settings by name, as `cordp.plan` takes them."""
+        names = (field.name for field in fields(Settings) if field.name != "noise_multiplier")
+        return {name: getattr(self, name) for name in names}
+
+    def _checked(self) -> dict[str, object]:
+        clients = whole("clients", self.clients, 1, MAX_PLANNED_CLIENTS)
+        checked: dict[str, object] = {
+            "clients": clients,
+            "min_responders": whole("min_responders", self.min_responders, 1, clients),
+            "max_colluders": whole("max_colluders", self.max_colluders, 0, MAX_PLANNED_CLIENTS),
+        }
+        if (rate := self.expected_dropout_rate) is not None:
+            checked["expected_dropout_rate"] = number("expected_dropout_rate", rate, 0, 0.99)
+        return checked | super()._checked()
+
+    def _check_combination(self) -> None:
+        if self.max_colluders >= self.min_responders:
+            raise ConfigError(
+                f"max_colluders ({self.max_colluders}) must be below min_responders "
+                f"({self.min_responders}): at least one responder has to be honest"
+            )
+        super()._check_combination()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,12 +139,6 @@ class Plan(Settings):
         """The total ε, at the plan's δ, if this many clients collude with the server."""
         return self.epsilon_at(self.effective_variance(colluders))
 
-    def divisor(self, responders: int) -> float:
-        """What the sum is divided by. For rows that is public, never their true number."""
-        if self.adjacency != "row":
-            return responders
-        return self.sample_rate * self.rows if self.rows else 1
-
     def scale(self, responders: int, alpha: float = 1.0) -> float:
         """What turns the sum of the uploads' integers into the estimate."""
         return alpha * self.step / self.divisor(responders)
@@ -103,22 +151,10 @@ class Plan(Settings):
         uncancelled = responders * (self.own_variance + self.step**2 / 12)
         return self.dim * (uncancelled + cut * self.pair_variance) / self.divisor(responders) ** 2
 
-    def shrinkage(self, unbiased_mse: float) -> float:
-        """α, the optimal decoder's factor for a mean of that MSE. Its worst-case MSE is α·v."""
-        return self.clip**2 / (self.clip**2 + unbiased_mse)
-
     def optimal_mse(self, responders: int) -> float:
         """The worst-case MSE of the optimal decoder (Proposition 1)."""
         unbiased = self.unbiased_mse(responders)
         return self.shrinkage(unbiased) * unbiased
-
-    def local_mse(self, responders: int) -> float:
-        """The MSE of the plain mean under Gaussian local DP at the same budget."""
-        return self.central_mse(responders) * responders
-
-    def central_mse(self, responders: int) -> float:
-        """The MSE of the plain mean when a trusted server adds the noise."""
-        return self.dim * self.gaussian_variance / self.divisor(responders) ** 2
 
     @cached_property
     def mse_expected(self) -> float | None:

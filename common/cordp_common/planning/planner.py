@@ -13,9 +13,9 @@ from cordp_common.limits import whole
 from cordp_common.masking import encoding
 from cordp_common.planning import accounting
 from cordp_common.planning import graph as complete
-from cordp_common.planning.budget import MAX_PAIR_RATIO, MAX_PLANNED_CLIENTS, Adjacency, Settings
+from cordp_common.planning.budget import MAX_PAIR_RATIO, MAX_PLANNED_CLIENTS, Adjacency
 from cordp_common.planning.graph import Certificate, PairGraph, TypicalGraph, certify, expander
-from cordp_common.planning.plan import Degree, Plan
+from cordp_common.planning.plan import Degree, Plan, Settings
 
 ROW_DROPOUT_RATE = 0.002
 UNKNOWN_ROWS_CAP = 10**8

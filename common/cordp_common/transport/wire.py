@@ -10,8 +10,7 @@ from cordp_common.errors import ConfigError, SessionError
 from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES, SESSION_ID_BYTES
 from cordp_common.masking.keys import KEY_BYTES
 from cordp_common.planning import estimators
-from cordp_common.planning.budget import Settings
-from cordp_common.planning.plan import Plan
+from cordp_common.planning.plan import Plan, Settings
 from cordp_common.transport.messages import Assignment, Result, Sum, Terms, Upload
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import ArraySpec, Column, Layout
