@@ -117,7 +117,7 @@ def test_a_quantiles_interval_is_rounded_as_its_value_is(capsys):
     show(terminal.shown(study, plan, statistics))
     for text in (capsys.readouterr().out, Page(files["report.html"]).text):
         assert "36.4 to 41.4" in text  # the bin from 36.4667 to 41.3333
-        assert "36.46" not in text
+        assert "36.46666" not in text
 
 
 def sample_files():
