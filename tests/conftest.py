@@ -1,3 +1,4 @@
+import functools
 import logging
 import os
 import signal
@@ -35,11 +36,30 @@ def no_linger(monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """Options for `spawn`, `run_cli` or `subprocess` that make a process run the last release."""
-    directory = tmp_path_factory.mktemp("release")
-    release.unpack(directory)
-    return release.process_options(directory)
+def releases(tmp_path_factory):
+    """From a version, the options for `spawn`, `run_cli` or `subprocess` that run that release."""
+
+    @functools.cache
+    def options(version):
+        if version is None:  # today's
+            return {}
+        directory = tmp_path_factory.mktemp("release")
+        release.unpack(directory, release.COMMITS[version])
+        return release.process_options(directory)
+
+    return options
+
+
+@pytest.fixture
+def released(releases):
+    """The options for the last release."""
+    return releases(list(release.COMMITS)[-1])
+
+
+@pytest.fixture(params=release.COMMITS)
+def each_release(releases, request):
+    """The options for every release in turn."""
+    return releases(request.param)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The last release, built from this repository's own history."""
+"""The releases, built from this repository's own history."""
 
 import io
 import os
@@ -9,17 +9,18 @@ import pytest
 
 from support import ROOT
 
-COMMIT = "b7b2504"
+COMMITS = {"0.1": "b7b2504", "0.2": "9a97809"}
+FIRST, COMMIT = COMMITS["0.1"], COMMITS["0.2"]
 
 
-def unpack(directory):
+def unpack(directory, commit=COMMIT):
     """Puts the release's source in `directory`, or skips the test if the history lacks it."""
-    command = ["git", "-C", ROOT, "archive", COMMIT, "cordp", "common", "client", "server"]
+    command = ["git", "-C", ROOT, "archive", commit, "cordp", "common", "client", "server"]
     try:
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         pytest.skip(
-            f"the release, {COMMIT}, is not in this copy's history, so nothing was tested against "
+            f"the release, {commit}, is not in this copy's history, so nothing was tested against "
             "it; in a shallow clone, run `git fetch --unshallow`"
         )
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:

@@ -1,4 +1,4 @@
-"""The public surface of the last release, which may only grow."""
+"""The public surface of each release, which may only grow."""
 
 import json
 
@@ -7,9 +7,12 @@ import pytest
 import surface
 from support import ROOT
 
-RELEASED = json.loads((ROOT / "tests/formats/surface.json").read_text())
-# These defaults now follow flags that the release lacks. Without those flags they are as they
-# were, which `test_release.py` checks.
+RELEASES = {
+    version: json.loads((ROOT / "tests/formats" / name).read_text())
+    for version, name in {"0.1": "surface-0.1.json", "0.2": "surface.json"}.items()
+}
+# These defaults now follow flags that 0.1 lacks. Without those flags they are as they were, which
+# `test_release.py` checks.
 DERIVED = {
     "cordp plan --estimator",
     "cordp serve --cohort",
@@ -21,19 +24,22 @@ DERIVED = {
 
 
 def assert_kept(part, today):
-    assert not [name for name in RELEASED[part] if name not in today]
-    changed = {
-        name: (was, today[name])
-        for name, was in RELEASED[part].items()
-        if today[name] != was
-        and was != "required"
-        and not (name in DERIVED and today[name] == "None")
-    }
-    assert not changed
-    for name in today.keys() - RELEASED[part].keys():
-        owner = name.partition("(")[0] if "(" in name else name.rpartition(" ")[0]
-        was_there = any(old.startswith((f"{owner}(", f"{owner} ")) for old in RELEASED[part])
-        assert not (was_there and today[name] == "required"), f"{name} is new, and required"
+    listed = [surfaces[part] for surfaces in RELEASES.values() if part in surfaces]
+    assert listed
+    for released in listed:
+        assert not [name for name in released if name not in today]
+        changed = {
+            name: (was, today[name])
+            for name, was in released.items()
+            if today[name] != was
+            and was != "required"
+            and not (name in DERIVED and today[name] == "None")
+        }
+        assert not changed
+        for name in today.keys() - released.keys():
+            owner = name.partition("(")[0] if "(" in name else name.rpartition(" ")[0]
+            was_there = any(old.startswith((f"{owner}(", f"{owner} ")) for old in released)
+            assert not (was_there and today[name] == "required"), f"{name} is new, and required"
 
 
 def test_python_names_and_defaults():
@@ -43,6 +49,12 @@ def test_python_names_and_defaults():
 def test_flower_names_and_defaults():
     pytest.importorskip("flower_support")
     assert_kept("cordp.flower", surface.python_names("cordp.flower"))
+
+
+@pytest.mark.slow
+def test_torch_names_and_defaults():
+    pytest.importorskip("opacus")
+    assert_kept("cordp.torch", surface.python_names("cordp.torch"))
 
 
 def test_flags_and_defaults():
@@ -56,3 +68,13 @@ def test_rpcs_and_fields():
 @pytest.mark.slow
 def test_json_keys():
     assert_kept("json", surface.json_keys())
+
+
+@pytest.mark.slow
+def test_json_keys_of_rows():
+    assert_kept("json of rows", surface.json_keys_of_rows())
+
+
+@pytest.mark.slow
+def test_json_keys_of_studies():
+    assert_kept("json of studies", surface.json_keys_of_studies())

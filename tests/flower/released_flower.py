@@ -1,7 +1,7 @@
-"""One side of a Flower run under the last release. Messages go through files and a pipe.
+"""One side of a Flower run under a release. Messages go through files and a pipe.
 
-`nodes` answers the message in each file named on its input. `server` runs a strategy, and asks
-for answers in the same way.
+`nodes [ADJACENCY]` answers the message in each file named on its input. `server` runs a strategy,
+and asks for answers in the same way.
 """
 
 import sys
@@ -44,6 +44,8 @@ if __name__ == "__main__":
     TaskIdentity.task_id = TaskIdentity.run_id = TaskIdentity.node_id = 1
     grid = LocalGrid(app_with(step), 4)
     if sys.argv[1] == "nodes":
+        for config in grid.configs.values() if sys.argv[2:] else ():
+            config["cordp-allow-adjacency"] = sys.argv[2]
         answer(grid, sys.stdin, sys.stdout)
     else:
         grid.deliver = lambda message: ask(message, sys.argv[2] + ".message", sys.stdout, sys.stdin)

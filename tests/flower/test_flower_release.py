@@ -1,4 +1,4 @@
-"""The released mod with today's strategy, the reverse, and the ledgers that the release wrote."""
+"""Released mods with today's strategy, the reverse, and the ledgers that a release wrote."""
 
 import os
 import subprocess
@@ -57,8 +57,8 @@ def mixed_grid(process, tmp_path, released_nodes):
     return grid
 
 
-def test_released_nodes_run_the_plans_they_know_and_refuse_the_rest(released, tmp_path):
-    with release(released, "nodes") as process:
+def test_released_nodes_run_the_plans_they_know_and_refuse_the_rest(releases, tmp_path):
+    with release(releases("0.1"), "nodes") as process:
         for settings in ({}, {"expected_dropout_rate": 0.01}, {"max_participations": 2}):
             grid = mixed_grid(process, tmp_path, 2)
             for index, config in grid.configs.items():
@@ -81,14 +81,30 @@ def test_released_nodes_run_the_plans_they_know_and_refuse_the_rest(released, tm
                 run(grid, 2, record(w=[0.0], b=[1.0]), epsilon=1, **settings)
 
 
-def test_a_released_strategy_runs_on_new_nodes(released, tmp_path):
-    with release(released, "server", tmp_path / "w") as process:
+def test_nodes_of_the_last_release_run_the_options_that_it_added(released, tmp_path):
+    with release(released, "nodes", "zero-out") as process:
+        for settings in (
+            {"expected_dropout_rate": 0.01},
+            {"adjacency": "zero-out"},
+            {"adaptive_clipping": True},
+            {"buffers": ["b"]},
+        ):
+            grid = mixed_grid(process, tmp_path, 2)
+            for config in grid.configs.values():
+                config["cordp-allow-adjacency"] = "zero-out"
+            result = run(grid, 2, record(w=np.zeros(4), b=[1]), clip=0.1, epsilon=1e5, **settings)
+            assert figure(result, "responders") == [4, 4]
+            assert values(result.arrays)["w"] == pytest.approx(0.03, abs=0.005)
+
+
+def test_a_released_strategy_runs_on_new_nodes(each_release, tmp_path):
+    with release(each_release, "server", tmp_path / "w") as process:
         released_flower.answer(LocalGrid(app_with(step), 4), process.stdout, process.stdin)
     assert np.load(tmp_path / "w.npy") == pytest.approx(0.03, abs=0.01)
 
 
-def test_what_the_release_spent_under_an_id_still_counts(released, tmp_path):
-    with release(released, "nodes") as process:
+def test_what_the_release_spent_under_an_id_still_counts(each_release, tmp_path):
+    with release(each_release, "nodes") as process:
         session = Session(mixed_grid(process, tmp_path, 1), epsilon=1e6, rounds=2)
         assert session.train(1).has_content()
     session.grid = grid = LocalGrid(app_with(step), 1)
