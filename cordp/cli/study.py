@@ -10,7 +10,7 @@ from cordp.cli import output
 from cordp.cli.study_simulation import run_simulation
 from cordp.inputs.names import quoted
 from cordp.study import Site, Study, wording
-from cordp.study.checks import ColumnCheck
+from cordp.study.site import ColumnCheck
 from cordp.study.terminal import forecast_table
 from cordp_common.errors import printable
 

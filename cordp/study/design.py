@@ -1,19 +1,28 @@
-"""What a study asks for. All of it is public, and every party holds the same."""
+"""What a study asks for, which is public and the same for every party, and rows in its terms."""
 
 import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cordp_common.arrays import Floats
+
+if TYPE_CHECKING:
+    from cordp.study.analysis import Analysis
 
 OTHER, MISSING, INTERCEPT = "(other)", "(missing)", "(intercept)"
 QUANTILE_BINS = 40  # for quantiles that are asked for without a histogram
 
 Group = dict[str, str]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+Codes = NDArray[np.int32]
+_Kind = TypeVar("_Kind", bound="Analysis")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,23 +93,8 @@ class Factor:
 
 
 Variable = Measure | Factor
-
-
-@dataclass(frozen=True, kw_only=True)
-class Correlation:
-    """Pearson's correlation of each pair of columns, on the rows that have them all."""
-
-    columns: tuple[Measure, ...]
-    weight: float = 1.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Regression:
-    """Least squares with an intercept, on the rows that have every column."""
-
-    outcome: Measure
-    predictors: tuple[Variable, ...]
-    weight: float = 1.0
+Variables = Mapping[str, Variable]
+"""A study's columns, by the `name_key` of each name."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,8 +106,24 @@ class Design:
     person: str | None
     group_by: tuple[Factor, ...]
     columns: Mapping[str, Variable]
-    correlation: Correlation | None
-    regressions: tuple[Regression, ...]
+    analyses: tuple["Analysis", ...]
+    """In the order of the vector and of the records."""
+
+    def asked(self, kind: type[_Kind]) -> list[_Kind]:
+        """The analyses of one class."""
+        return [analysis for analysis in self.analyses if isinstance(analysis, kind)]
+
+    def tables(self, name: str) -> list[Any]:
+        """The analyses that the file's tables of this name ask for, in its order."""
+        return [analysis for analysis in self.analyses if analysis.table == name]
+
+    @property
+    def correlation(self) -> Any:
+        return next(iter(self.tables("correlation")), None)
+
+    @property
+    def regressions(self) -> list[Any]:
+        return self.tables("regression")
 
     @property
     def unit(self) -> str:
@@ -143,3 +153,52 @@ class Design:
         names = [factor.name for factor in self.group_by]
         combinations = itertools.product(*(factor.categories for factor in self.group_by))
         return [dict(zip(names, values, strict=True)) for values in combinations if values]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Rows:
+    """A table in a study's terms: numbers, category levels and people."""
+
+    count: int = field(repr=False)
+    numbers: Mapping[str, Floats] = field(repr=False)
+    """NaN where missing."""
+    levels: Mapping[str, Codes] = field(repr=False)
+    """Places in each factor's `levels`."""
+    person: Codes | None = field(default=None, repr=False)
+    """Each row's person, or NOBODY. Without it, each row is a person."""
+
+    def take(self, chosen: Indices, names: Iterable[str] | None = None) -> "Rows":
+        """The chosen rows, of the named columns or of all."""
+        kept = {*self.numbers, *self.levels} if names is None else set(names)
+        return Rows(
+            count=len(chosen),
+            numbers={name: values[chosen] for name, values in self.numbers.items() if name in kept},
+            levels={name: values[chosen] for name, values in self.levels.items() if name in kept},
+            person=None if self.person is None else self.person[chosen],
+        )
+
+    def has(self, column: Variable) -> Mask:
+        """Which rows have a number, or a listed category, in this column."""
+        if isinstance(column, Measure):
+            return ~np.isnan(self.numbers[column.name])
+        return self.levels[column.name] < len(column.categories)
+
+    def identified(self) -> Mask:
+        """Which rows belong to somebody."""
+        return np.ones(self.count, np.bool_) if self.person is None else self.person >= 0
+
+    def complete(self, columns: Iterable[Variable]) -> Mask:
+        """Which rows belong to somebody and have all of these columns."""
+        is_complete = self.identified()
+        for column in columns:
+            is_complete &= self.has(column)
+        return is_complete
+
+    def groups(self, design: Design) -> Codes:
+        """Each row's place in `design.groups`. A row in none of them gets the next number."""
+        group, is_listed = np.zeros(self.count, np.int32), np.ones(self.count, np.bool_)
+        for factor in design.group_by:
+            group = group * len(factor.categories) + self.levels[factor.name]
+            is_listed &= self.has(factor)
+        group[~is_listed] = design.group_count
+        return group

@@ -1,78 +1,76 @@
-"""From the noisy sum of all sites' vectors to a study's statistics."""
+"""From the noisy sums of all sites' vectors, in every stage, to a study's records."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from cordp.study import models, summaries
-from cordp.study.blocks import Products
-from cordp.study.design import Design, Factor, Group
+from cordp.study.analysis import Block, Sums
+from cordp.study.design import Design, Group
 from cordp.study.intervals import Figure, Noisy
-from cordp.study.layout import Layout, bins_key, column_key, regression_key
+from cordp.study.layout import Layout
 from cordp_common.arrays import Floats
-from cordp_common.masking.rows import ROW_UNITS
 
 Record = dict[str, Any]
 
 
 def records(design: Design, layout: Layout, sums: Floats, noise_std: float) -> list[Record]:
-    """Every statistic, overall and then by group. Both arguments are in units of the clip."""
-    reader = _Reader(design, layout, sums, noise_std)
+    """Every statistic of a study of one round. Both arguments are in units of the clip."""
+    return staged_records(design, layout, [Noisy(sums, noise_std)])
+
+
+def staged_records(design: Design, layout: Layout, stages: Sequence[Noisy]) -> list[Record]:
+    """Every statistic, overall and then by group."""
+    return [
+        {"group": dict(group), **figure._asdict()}
+        for group, _, figure in figures(design, layout, stages)
+    ]
+
+
+def figures(
+    design: Design, layout: Layout, stages: Sequence[Noisy]
+) -> list[tuple[Group, int | None, Figure]]:
+    """Each figure, with its group and the number of its table among those of that name."""
+    numbers = [
+        None if each.table is None else design.tables(each.table).index(each)
+        for each in design.analyses
+    ]
     with np.errstate(all="ignore"):  # a figure that is not finite gets no value
         return [
-            {"group": dict(group), **figure._asdict()}
-            for copy, group in [(None, {}), *enumerate(design.groups)]
-            for figure in reader.figures(copy, group)
+            (sums.group, number, figure)
+            for sums in _by_group(design, layout, stages)
+            for number, analysis in zip(numbers, design.analyses, strict=True)
+            for figure in analysis.figures(sums)
         ]
 
 
-class _Reader:
-    """Reads one copy of the blocks, or with `copy` None the sum of them all."""
+def _by_group(design: Design, layout: Layout, stages: Sequence[Noisy]) -> Iterator[Sums]:
+    average, groups = _averaged(stages), design.group_count
+    blocks, overall, staged = {}, {}, {}
+    for key, slot in layout.slots.items():
+        if not isinstance(slot.block, Block):
+            staged[key] = slot
+            continue
+        sums, std = blocks[key] = slot.read(average)
+        if sums.size == (groups + 1) * slot.block.width:
+            copies = sums.reshape(groups + 1, -1)
+            overall[key] = Noisy(copies.sum(axis=0), std * math.sqrt(len(copies)))
+    of_all = {
+        key: [layout.overall.get(key, slot).read(stage) for stage in stages]
+        for key, slot in staged.items()
+    }
+    yield Sums(design, None, blocks, overall, of_all)
+    for copy in range(groups):
+        own = {key: [slot.read(stage, copy) for stage in stages] for key, slot in staged.items()}
+        yield Sums(design, copy, blocks, overall, own)
 
-    def __init__(self, design: Design, layout: Layout, sums: Floats, noise_std: float) -> None:
-        self._design, self._slots = design, layout.slots
-        self._blocks = {
-            key: Noisy(
-                sums[slot.cells] * ROW_UNITS / slot.scale, noise_std * ROW_UNITS / slot.scale
-            )
-            for key, slot in layout.slots.items()
-        }
 
-    def figures(self, copy: int | None, group: Group) -> Iterator[Figure]:
-        for name, column in self._design.columns.items():
-            if isinstance(column, Factor):
-                yield from self._frequencies(column, copy, group)
-            else:
-                bins = self._copy(bins_key(name), copy) if column.bin_count else None
-                yield from summaries.describe(column, self._copy(column_key(name), copy), bins)
-        if self._design.correlation:
-            yield from models.correlations(*self._products("correlation", copy))
-        for index, model in enumerate(self._design.regressions):
-            block, products = self._products(regression_key(index), copy)
-            yield from models.coefficients(model, block, products, constant=group)
-
-    def _copy(self, key: str, copy: int | None) -> Noisy:
-        sums, std = self._blocks[key]
-        copies = sums.reshape(self._design.group_count + 1, -1)
-        if copy is None:
-            return Noisy(copies.sum(axis=0), std * math.sqrt(len(copies)))
-        return Noisy(copies[copy], std)
-
-    def _products(self, key: str, copy: int | None) -> tuple[Products, Noisy]:
-        block = self._slots[key].block
-        assert isinstance(block, Products)
-        return block, self._copy(key, copy)
-
-    def _frequencies(self, factor: Factor, copy: int | None, group: Group) -> list[Figure]:
-        name, levels = factor.name, factor.levels
-        if factor not in self._design.group_by:
-            return summaries.frequencies(name, levels, *self._copy(column_key(name), copy))
-        sums, std = self._blocks[column_key(name)]
-        if copy is not None:
-            return summaries.frequencies(name, [group[name]], sums[copy : copy + 1], std)
-        place = {level: index for index, level in enumerate(levels)}
-        level_of = [*(place[each[name]] for each in self._design.groups), *place.values()]
-        counts, cells = np.bincount(level_of, sums), np.bincount(level_of)
-        return summaries.frequencies(name, levels, counts.astype(float), std * np.sqrt(cells))
+def _averaged(stages: Sequence[Noisy]) -> Noisy:
+    """A plain block is the same in every stage, so their mean by precision is as good as one
+    round with the whole budget."""
+    if len(stages) == 1:
+        return stages[0]
+    precisions = np.array([stage.std for stage in stages]) ** -2.0
+    mean = np.average([stage.sums for stage in stages], axis=0, weights=precisions)
+    return Noisy(mean, float(precisions.sum() ** -0.5))

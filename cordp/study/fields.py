@@ -1,15 +1,21 @@
-"""Typed access to one table of a study file. An error gives the key and the cause."""
+"""A study file's TOML, and typed access to its values. An error gives the key and the cause."""
 
+import codecs
 import difflib
 import math
 import re
-from collections.abc import Collection
+import tomllib
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, NoReturn
 
 from cordp.inputs.names import listed, name_key, quoted
-from cordp_common.errors import ConfigError
+from cordp.study.design import Factor, Measure, Variable, Variables
+from cordp_common.errors import ConfigError, printable
+from cordp_common.files import PathLike
 
+MAX_BYTES = 1024 * 1024
 MAX_TEXT = 500
+MAX_LISTED = 100  # quantiles, codes for missing, tables of one name, or the columns of one of them
 _BARE_KEY = re.compile(r"[\w-]{1,60}")
 
 
@@ -89,6 +95,53 @@ class Field:
             self.expect(f"Unicode text of at most {MAX_TEXT} characters")
         return value.strip()
 
+    def weight(self) -> float:
+        """This table's share of the budget, beside the others'."""
+        return self["weight"].number(1e-3, 1e3, default=1.0)
+
+    def column(self, columns: Variables) -> Variable:
+        """The column that this value names."""
+        name = self.name()
+        if name_key(name) not in columns:
+            advice = suggestion(name, [column.name for column in columns.values()], "columns")
+            self.refuse(f"{quoted(name)} is not under [columns]; {advice}")
+        return columns[name_key(name)]
+
+    def columns(self, columns: Variables, fewest: int) -> tuple[Variable, ...]:
+        """The different columns that this list names."""
+        entries = self.items('["age", "sex"]', fewest, MAX_LISTED)
+        chosen = tuple(entry.column(columns) for entry in entries)
+        self.refuse_repeats([column.name for column in chosen], name_key)
+        return chosen
+
+    def measure(self, columns: Variables) -> Measure:
+        """The column with a range that this value names."""
+        return self.as_measure(self.column(columns))
+
+    def as_measure(self, column: Variable) -> Measure:
+        if not isinstance(column, Measure):
+            self.refuse(
+                f"{quoted(column.name)} has categories, and this needs a column with a range"
+            )
+        return column
+
+    def predictors(self, columns: Variables, outcome: Variable) -> tuple[Variable, ...]:
+        """The columns that this list names to explain `outcome`."""
+        chosen = self.columns(columns, fewest=1)
+        for column in chosen:
+            if column is outcome:
+                self.refuse(f"{quoted(column.name)} is the outcome")
+            if isinstance(column, Factor) and len(column.categories) < 2:
+                self.refuse(f"{quoted(column.name)} needs two categories or more")
+        return chosen
+
+    def refuse_repeats(self, texts: Sequence[str], key: Callable[[str], Hashable]) -> None:
+        seen: dict[Hashable, str] = {}
+        for text in texts:
+            if key(text) in seen:
+                self.refuse(f"{quoted(seen[key(text)])} and {quoted(text)} are the same; keep one")
+            seen[key(text)] = text
+
 
 def child_key(parent: str, name: str) -> str:
     part = name if _BARE_KEY.fullmatch(name) else quoted(name)
@@ -112,3 +165,39 @@ def shown(value: Any) -> str:
     if isinstance(value, int) and abs(value) > 1e30:
         return "a number so large"
     return str(value).lower()
+
+
+def read_document(path: PathLike) -> dict[str, Any]:
+    """The file's TOML, in any encoding that an editor saves by default."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(f"cannot read the study file: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise ConfigError(f"a study file has at most {MAX_BYTES:,} bytes; is this the data?")
+    text = re.sub("\r\n?", "\n", _decoded(data)).lstrip("\ufeff")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ConfigError(f"not valid TOML: {error}{_offending_line(text, error)}") from None
+
+
+def _decoded(data: bytes) -> str:
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    for encoding in ("utf-16",) if is_wide else ("utf-8", "cp1252"):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text
+    raise ConfigError("not a text file; save the study as TOML in UTF-8")
+
+
+def _offending_line(text: str, error: Exception) -> str:
+    if not (place := re.search(r"at line (\d+)", str(error))):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1].strip()
+    hint = "; use straight quotes" if re.search("[“”„‘’]", line) else ""
+    return f": {printable(line[:100])}{hint}"

@@ -1,80 +1,48 @@
-"""Reads a study file into a Design, or says which key is wrong and why."""
+"""A study as it is written: the file that people edit, and the canonical text that is sent.
 
-import codecs
-import re
-import tomllib
-from collections.abc import Callable, Hashable, Mapping, Sequence
+A mistake in either is refused with its key and its cause.
+"""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from cordp.inputs.names import name_key, quoted
+from cordp.study import products
+from cordp.study.analysis import Analysis
 from cordp.study.design import (
     INTERCEPT,
     MISSING,
     OTHER,
-    Correlation,
     Design,
     Factor,
     Measure,
-    Regression,
     Variable,
+    Variables,
 )
-from cordp.study.fields import Field, suggestion
+from cordp.study.fields import MAX_BYTES, MAX_LISTED, Field, child_key
 from cordp.study.matching import category_key
-from cordp_common.errors import ConfigError, printable
-from cordp_common.files import PathLike
+from cordp.study.summaries import Summaries
+from cordp_common.errors import ConfigError
 from cordp_common.planning.budget import DELTA_RANGE, EPSILON_RANGE
 
 VERSION = 1
 DEFAULT_DELTA = 1e-6
-MAX_BYTES = 1024 * 1024
+MAX_CHARACTERS = 4 * MAX_BYTES
 MAX_COLUMNS = 1000
 MAX_BINS = 1000
 MAX_CATEGORIES = 10_000
-MAX_LISTED = 100  # quantiles, codes for missing, regressions, or the columns of one of them
 
-_KEYS = ("epsilon", "delta", "person", "group_by", "columns", "correlation", "regression")
+_TABLES: Mapping[str, Callable[[Field, Variables], Analysis]] = {
+    "regression": products.read_regression,
+}
+"""What reads each table that a file may repeat, in the vector's order."""
+
+_KEYS = ("epsilon", "delta", "person", "group_by", "columns", "correlation", *_TABLES)
 _MEASURE_KEYS = ("range", "std", "bins", "quantiles", "missing", "weight")
 _FACTOR_KEYS = ("categories", "missing", "weight")
 _COLUMN = '{ range = [0, 120] } or { categories = ["F", "M"] }'
-_NAMES = '["age", "sex"]'
-
-Columns = Mapping[str, Variable]
-
-
-def read_document(path: PathLike) -> dict[str, Any]:
-    """The file's TOML, in any encoding that an editor saves by default."""
-    try:
-        with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise ConfigError(f"cannot read the study file: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise ConfigError(f"a study file has at most {MAX_BYTES:,} bytes; is this the data?")
-    text = re.sub("\r\n?", "\n", _decoded(data)).lstrip("\ufeff")
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise ConfigError(f"not valid TOML: {error}{_offending_line(text, error)}") from None
-
-
-def _decoded(data: bytes) -> str:
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    for encoding in ("utf-16",) if is_wide else ("utf-8", "cp1252"):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise ConfigError("not a text file; save the study as TOML in UTF-8")
-
-
-def _offending_line(text: str, error: Exception) -> str:
-    if not (place := re.search(r"at line (\d+)", str(error))):
-        return ""
-    line = text.split("\n")[int(place[1]) - 1].strip()
-    hint = "; use straight quotes" if re.search("[“”„‘’]", line) else ""
-    return f": {printable(line[:100])}{hint}"
+_SHOWN = 80
 
 
 def parse(document: Any) -> Design:
@@ -90,17 +58,27 @@ def parse(document: Any) -> Design:
         person=_person(root["person"], columns),
         group_by=_group_by(root["group_by"], columns),
         columns={column.name: column for column in columns.values()},
-        correlation=_correlation(root["correlation"], columns),
-        regressions=_regressions(root["regression"], columns),
+        analyses=tuple(_analyses(root, columns)),
     )
 
 
-def _columns(field: Field) -> Columns:
+def _analyses(root: Field, columns: Variables) -> Iterator[Analysis]:
+    yield Summaries(key="columns")
+    if root["correlation"]:
+        yield products.read_correlation(root["correlation"], columns)
+    for name, read in _TABLES.items():
+        if isinstance(root[name].value, dict):
+            root[name].refuse(f"write [[{name}]], in double brackets")
+        for number, entry in enumerate(root[name].items(f"[[{name}]]", 0, MAX_LISTED), 1):
+            yield read(Field(entry.value, f"{name}[{number}]").table(f"[[{name}]]"), columns)
+
+
+def _columns(field: Field) -> Variables:
     """By the key of each name."""
     names = list(field.table("[columns], with age = { range = [0, 120] }").value)
     if not 1 <= len(names) <= MAX_COLUMNS:
         field.refuse(f"must have from 1 to {MAX_COLUMNS:,} columns, not {len(names):,}")
-    _refuse_repeats(field, names, name_key)
+    field.refuse_repeats(names, name_key)
     return {name_key(name): _column(name, field[name]) for name in names}
 
 
@@ -130,7 +108,7 @@ def _measure(name: str, field: Field) -> Measure:
         bins=field["bins"].whole(1, MAX_BINS) if field["bins"] else None,
         quantiles=_quantiles(field["quantiles"]),
         missing=_missing(field["missing"]),
-        weight=_weight(field),
+        weight=field.weight(),
     )
 
 
@@ -146,17 +124,13 @@ def _missing(field: Field) -> tuple[str, ...]:
     return tuple(sorted({code.label() for code in field.items('[-99, "unknown"]', 0, MAX_LISTED)}))
 
 
-def _weight(table: Field) -> float:
-    return table["weight"].number(1e-3, 1e3, default=1.0)
-
-
 def _factor(name: str, field: Field) -> Factor:
     for key in field.value:
         if key not in _FACTOR_KEYS:
             field[key].refuse("is for a column with a range, and this one has categories")
     listed = field["categories"]
     categories = tuple(entry.label() for entry in listed.items('["F", "M"]', 1, MAX_CATEGORIES))
-    _refuse_repeats(listed, categories, category_key)
+    listed.refuse_repeats(categories, category_key)
     keys, missing = set(map(category_key, categories)), _missing(field["missing"])
     for reserved in (OTHER, MISSING):
         if reserved in keys:
@@ -164,74 +138,89 @@ def _factor(name: str, field: Field) -> Factor:
     for code in missing:
         if category_key(code) in keys:
             field["missing"].refuse(f"{quoted(code)} is also one of the categories")
-    return Factor(name=name, categories=categories, missing=missing, weight=_weight(field))
+    return Factor(name=name, categories=categories, missing=missing, weight=field.weight())
 
 
-def _person(field: Field, columns: Columns) -> str | None:
+def _person(field: Field, columns: Variables) -> str | None:
     if field and name_key(field.name()) in columns:
         field.refuse(f"{quoted(field.name())} identifies people, so it cannot be under [columns]")
     return field.name() if field else None
 
 
-def _group_by(field: Field, columns: Columns) -> tuple[Factor, ...]:
-    chosen = _references(field, columns, fewest=0)
+def _group_by(field: Field, columns: Variables) -> tuple[Factor, ...]:
+    chosen = field.columns(columns, fewest=0)
     for column in chosen:
         if not isinstance(column, Factor):
             field.refuse(f"{quoted(column.name)} has a range, and groups need categories")
     return tuple(column for column in chosen if isinstance(column, Factor))
 
 
-def _correlation(field: Field, columns: Columns) -> Correlation | None:
-    if not field:
+def to_text(design: Design) -> str:
+    """The study file's keys, sorted and with every default written out, in ASCII."""
+    return json.dumps(_document(design), sort_keys=True, separators=(",", ":"))
+
+
+def from_text(text: str) -> Design:
+    """The design in a canonical text, which is checked as a study file is."""
+    if len(text) > MAX_CHARACTERS:
+        raise ConfigError(f"a study has at most {MAX_CHARACTERS:,} characters")
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError):
+        raise ConfigError("the study's text is not valid JSON") from None
+    if not isinstance(document, dict) or "version" not in document:
+        raise ConfigError("the study's text has no version")
+    return parse(document)
+
+
+def difference(ours: Design, theirs: Design) -> str | None:
+    """The first key at which two designs differ, with both values."""
+    return _difference("", _document(ours), _document(theirs))
+
+
+def _difference(key: str, ours: Any, theirs: Any) -> str | None:
+    if ours == theirs:
         return None
-    field.table("one [correlation], in single brackets", ("columns", "weight"))
-    chosen = _references(field["columns"], columns, fewest=2)
-    measures = tuple(_as_measure(field["columns"], column) for column in chosen)
-    return Correlation(columns=measures, weight=_weight(field))
+    if isinstance(ours, dict) and isinstance(theirs, dict):
+        name = next(name for name in ours | theirs if ours.get(name) != theirs.get(name))
+        return _difference(child_key(key, name), ours.get(name), theirs.get(name))
+    if isinstance(ours, list) and isinstance(theirs, list) and _is_long(ours, theirs):
+        pairs = enumerate(zip([*ours, None], [*theirs, None], strict=False), 1)
+        number, pair = next((number, pair) for number, pair in pairs if pair[0] != pair[1])
+        return _difference(f"{key}[{number}]", *pair)
+    return f"{key} is {_shown(ours)} here, but {_shown(theirs)} there"
 
 
-def _regressions(field: Field, columns: Columns) -> tuple[Regression, ...]:
-    if isinstance(field.value, dict):
-        field.refuse("write [[regression]], in double brackets")
-    entries = enumerate(field.items("[[regression]]", 0, MAX_LISTED), 1)
-    return tuple(_regression(Field(e.value, f"regression[{n}]"), columns) for n, e in entries)
+def _is_long(*lists: list[Any]) -> bool:
+    return any(len(str(each)) > _SHOWN or dict in map(type, each) for each in lists)
 
 
-def _regression(field: Field, columns: Columns) -> Regression:
-    field.table("[[regression]]", ("outcome", "predictors", "weight"))
-    outcome = _as_measure(field["outcome"], _reference(field["outcome"], columns))
-    predictors = _references(field["predictors"], columns, fewest=1)
-    for column in predictors:
-        if column is outcome:
-            field["predictors"].refuse(f"{quoted(column.name)} is the outcome")
-        if isinstance(column, Factor) and len(column.categories) < 2:
-            field["predictors"].refuse(f"{quoted(column.name)} needs two categories or more")
-    return Regression(outcome=outcome, predictors=predictors, weight=_weight(field))
+def _shown(value: Any) -> str:
+    if value is None or isinstance(value, dict):
+        return "absent" if value is None else "present"
+    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    return text if len(text) <= _SHOWN else text[:_SHOWN] + "..."
 
 
-def _references(field: Field, columns: Columns, fewest: int) -> tuple[Variable, ...]:
-    chosen = tuple(_reference(entry, columns) for entry in field.items(_NAMES, fewest, MAX_LISTED))
-    _refuse_repeats(field, [column.name for column in chosen], name_key)
-    return chosen
+def _document(design: Design) -> dict[str, Any]:
+    return {
+        "version": VERSION,
+        "epsilon": design.epsilon,
+        "delta": design.delta,
+        "person": design.person,
+        "group_by": [factor.name for factor in design.group_by],
+        "columns": {name: _column_document(column) for name, column in design.columns.items()},
+        "correlation": design.correlation and design.correlation.document(),
+    } | {name: [each.document() for each in design.tables(name)] for name in _TABLES}
 
 
-def _reference(field: Field, columns: Columns) -> Variable:
-    name = field.name()
-    if name_key(name) not in columns:
-        advice = suggestion(name, [column.name for column in columns.values()], "columns")
-        field.refuse(f"{quoted(name)} is not under [columns]; {advice}")
-    return columns[name_key(name)]
-
-
-def _as_measure(field: Field, column: Variable) -> Measure:
-    if not isinstance(column, Measure):
-        field.refuse(f"{quoted(column.name)} has categories, and this needs a column with a range")
-    return column
-
-
-def _refuse_repeats(field: Field, texts: Sequence[str], key: Callable[[str], Hashable]) -> None:
-    seen: dict[Hashable, str] = {}
-    for text in texts:
-        if key(text) in seen:
-            field.refuse(f"{quoted(seen[key(text)])} and {quoted(text)} are the same; keep one")
-        seen[key(text)] = text
+def _column_document(column: Variable) -> dict[str, Any]:
+    shared = {"missing": list(column.missing), "weight": column.weight}
+    if isinstance(column, Factor):
+        return {"categories": list(column.categories)} | shared
+    return {
+        "range": [column.low, column.high],
+        "std": column.std,
+        "bins": column.bins,
+        "quantiles": list(column.quantiles),
+    } | shared

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from cordp.study.blocks import Bins, Block, Categories, Moments, Products
-from cordp.study.design import Design, Measure
+from cordp.study.analysis import Block, Guess
+from cordp.study.design import Design
 from cordp.study.estimates import Record, records
 from cordp.study.study import Study
-from cordp_common.arrays import Floats
 from cordp_common.masking.rows import ROW_UNITS
 from cordp_common.planning.plan import Plan
 
 ASSUMED_ROWS = 10_000
-_VARIANCE = 1 / 9  # of z, for a standard deviation of a sixth of the range
+_WIDE = Guess(0.0, 1 / 3)
 _KEYS = ("group", "column", "statistic", "level", "standard_error")
 
 
@@ -40,10 +39,11 @@ def forecast(study: Study, plan: Plan) -> Forecast:
     design, rows = study.design, plan.rows or ASSUMED_ROWS
     responders = plan.planned_responders
     noise = noise_std(plan, responders)
-    slots = study.layout.slots.values()
-    sums = np.concatenate(
-        [_expected(s.block, design) * (rows * s.scale / ROW_UNITS) for s in slots]
-    )
+    sums = np.zeros(study.dim)
+    for slot in study.layout.slots.values():
+        if isinstance(slot.block, Block):
+            expected = slot.block.assumed(_WIDE, design.group_count)
+            sums[slot.cells] = expected * (rows * slot.scale / ROW_UNITS)
     made = records(design, study.layout, sums, noise)
     return Forecast(
         rows=rows,
@@ -78,40 +78,3 @@ def _assumptions(design: Design, plan: Plan, rows: int, responders: int) -> list
     if plan.rounds > 1:
         lines.append(f"The errors are those of each of the {plan.rounds:,} rounds on its own.")
     return lines
-
-
-def _expected(block: Block, design: Design) -> Floats:
-    """What one row of the assumed table adds to the block, on average."""
-    groups = design.group_count
-    shares = np.append(np.full(groups, 1 / groups), 0.0) if groups else np.ones(1)
-    if isinstance(block, Categories) and block.defines_groups:
-        return np.append(shares[:-1], np.zeros(len(block.factor.levels)))
-    return np.outer(shares, _expected_copy(block)).ravel()
-
-
-def _expected_copy(block: Block) -> Floats:
-    if isinstance(block, Moments):
-        return np.array([1.0, 0.0, 2 * _VARIANCE - 1][: block.width])
-    if isinstance(block, Bins):
-        edges = block.measure.unit_scaled(block.measure.edges)
-        heights = np.diff([math.erf(edge / math.sqrt(2 * _VARIANCE)) for edge in edges])
-        return np.asarray(heights / heights.sum(), np.float64)
-    if isinstance(block, Categories):
-        listed = len(block.factor.categories)
-        return np.append(np.full(listed, 1 / listed), [0.0, 0.0])
-    assert isinstance(block, Products)
-    return _expected_products(block)[np.triu_indices(block.order)]
-
-
-def _expected_products(block: Products) -> Floats:
-    means, squares = np.zeros(block.order), np.ones(block.order)
-    means[0] = 1.0
-    for column, span in zip(block.columns, block.spans, strict=True):
-        if isinstance(column, Measure):
-            squares[span] = _VARIANCE
-        elif len(span) > 1:
-            means[span] = squares[span] = 1 / len(column.categories)
-    products = np.outer(means, means)
-    for span in block.spans:
-        products[span.start : span.stop, span.start : span.stop] = np.diag(squares[span])
-    return products

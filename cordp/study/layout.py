@@ -1,99 +1,121 @@
-"""Where each block lies in a study's vector, and its share of the budget."""
+"""Where each block lies in a study's vector, its share of the budget, and how to read it back.
+
+Every stage has the same layout, and so gives each block the same share.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from cordp.study.blocks import Bins, Block, Categories, Moments, Products
-from cordp.study.design import Design, Measure
+import numpy as np
+
+from cordp.study.analysis import Block, StagedBlock
+from cordp.study.design import Design
 from cordp.study.fields import child_key
-from cordp_common.errors import ConfigError
-from cordp_common.masking.rows import ROW_RADIUS
+from cordp.study.intervals import Noisy
+from cordp_common.errors import ConfigError, SessionError
+from cordp_common.masking.rows import ROW_RADIUS, ROW_UNITS
+
+if TYPE_CHECKING:
+    from cordp_common.planning.plan import Plan
+    from cordp_common.transport.messages import Result
 
 MAX_DIM = 100_000
 MAX_GROUPS = 5000
-MAX_TERMS = 64
 
+_STAGED_OVERALL_SHARE = 1 / 3
 # Far above the rounding of the few float operations between a cell and its integer.
 _ROUND_DOWN = 1 - 2.0**-40
 
 
 @dataclass(frozen=True)
 class Slot:
-    """A block's place in the vector."""
+    """The place of a block's copies in the vector."""
 
-    block: Block
+    block: Block | StagedBlock
     cells: slice
     scale: float
     """The integer units that a value of 1 becomes. Weights add up to 1, so that a person who
     fills every block to its largest norm reaches ROW_RADIUS and no more."""
+    groups: int
+    """The groups that have a copy here. With none, there is one copy for all rows."""
+
+    def read(self, vector: Noisy, copy: int | None = None) -> Noisy:
+        """All the copies, or one, in the units of the block's values."""
+        sums = vector.sums[self.cells]
+        if copy is not None:
+            sums = sums[copy * self.block.width : (copy + 1) * self.block.width]
+        return Noisy(sums * ROW_UNITS / self.scale, vector.std * ROW_UNITS / self.scale)
 
 
 class Layout:
-    """The slots of a design, by the key in the study file that asks for each.
+    """The slots of a design, by the key of each block.
 
     Raises ConfigError for a study that is too large, before anything of its size is built.
     """
 
     def __init__(self, design: Design) -> None:
-        asked = list(_blocks(design))
-        _check_size(design, {key: block for key, block, _ in asked})
-        total_weight = math.fsum(weight for _, _, weight in asked)
+        parts = [part for analysis in design.analyses for part in analysis.parts(design)]
+        total_weight = math.fsum(part.weight for part in parts)
         self.slots: dict[str, Slot] = {}
+        self.overall: dict[str, Slot] = {}
+        """For the blocks that have a copy for all rows beside those of the groups."""
+        self.stages = max(p.block.stages if isinstance(p.block, StagedBlock) else 1 for p in parts)
         self.dim = 0
-        for key, block, weight in asked:
-            start, self.dim = self.dim, self.dim + block.size(design.group_count)
-            radius = ROW_RADIUS * _ROUND_DOWN * math.sqrt(weight / total_weight)
-            self.slots[key] = Slot(block, slice(start, self.dim), radius / block.largest_norm)
+        for key, block, weight in parts:
+            own = _overall_share(design, block)
+            share = weight / total_weight
+            self.slots[key] = self._place(block, share * (1 - own), design.group_count)
+            if own:
+                self.overall[key] = self._place(block, share * own, groups=0)
+        self._check_size(design)
 
+    def __iter__(self) -> Iterator[Slot]:
+        yield from self.slots.values()
+        yield from self.overall.values()
 
-def column_key(name: str) -> str:
-    return f"columns/{name}"
-
-
-def bins_key(name: str) -> str:
-    return f"bins/{name}"
-
-
-def regression_key(index: int) -> str:
-    return f"regression[{index + 1}]"
-
-
-def _blocks(design: Design) -> Iterator[tuple[str, Block, float]]:
-    """In the vector's order, which is part of the format. The file's order of columns is not."""
-    columns = sorted(design.columns.items())
-    for name, column in columns:
-        if isinstance(column, Measure) and column.bin_count:
-            yield bins_key(name), Bins(column), column.weight
-    for name, column in columns:
-        if isinstance(column, Measure):
-            yield column_key(name), Moments(column), column.weight
+    def _place(self, block: Block | StagedBlock, share: float, groups: int) -> Slot:
+        scale = ROW_RADIUS * _ROUND_DOWN * math.sqrt(share)
+        if isinstance(block, Block):
+            size, scale = block.size(groups), scale / block.largest_norm
         else:
-            yield column_key(name), Categories(column, column in design.group_by), column.weight
-    if design.correlation:
-        yield "correlation", Products(design.correlation.columns), design.correlation.weight
-    for index, model in enumerate(design.regressions):
-        yield regression_key(index), Products((*model.predictors, model.outcome)), model.weight
+            size = max(groups, 1) * block.width
+        start, self.dim = self.dim, self.dim + size
+        return Slot(block, slice(start, self.dim), scale, groups)
 
-
-def _check_size(design: Design, blocks: dict[str, Block]) -> None:
-    groups = design.group_count
-    if groups > MAX_GROUPS:
-        raise ConfigError(
-            f"group_by: makes {groups:,} groups, and the limit is {MAX_GROUPS:,}; "
-            "group by fewer columns or categories"
-        )
-    for key, block in blocks.items():
-        if isinstance(block, Products) and block.order - 1 > MAX_TERMS:
+    def _check_size(self, design: Design) -> None:
+        if (groups := design.group_count) > MAX_GROUPS:
             raise ConfigError(
-                f"{key}: has {block.order - 1:,} terms, counting each category but a column's "
-                f"first, and the limit is {MAX_TERMS}"
+                f"group_by: makes {groups:,} groups, and the limit is {MAX_GROUPS:,}; "
+                "group by fewer columns or categories"
             )
-    sizes = {key: block.size(groups) for key, block in blocks.items()}
-    if (dim := sum(sizes.values())) > MAX_DIM:
-        largest = max(sizes, key=sizes.__getitem__)
-        name = child_key("columns", largest.partition("/")[2]) if "/" in largest else largest
-        raise ConfigError(
-            f"the study needs {dim:,} values, and the limit is {MAX_DIM:,}; {name} takes "
-            f"{sizes[largest]:,}; use fewer groups, bins, categories or predictors"
-        )
+        if self.dim > MAX_DIM:
+            sizes = {key: slot.cells.stop - slot.cells.start for key, slot in self.slots.items()}
+            largest = max(sizes, key=sizes.__getitem__)
+            kind, _, column = largest.partition("/")
+            name = child_key("columns", column) if kind in ("bins", "columns") else kind
+            raise ConfigError(
+                f"the study needs {self.dim:,} values, and the limit is {MAX_DIM:,}; {name} takes "
+                f"{sizes[largest]:,}; use fewer groups, bins, categories or predictors"
+            )
+
+    def checked(self, result: "Result", plan: "Plan | None") -> Noisy:
+        """A round's sum and its noise, in units of the clip. Nothing reads a result but this."""
+        if result.alpha != 1:
+            raise ConfigError("a study needs the unbiased estimator, but the result was shrunk")
+        divisor = 1 if plan is None else plan.divisor(result.responders)
+        with np.errstate(all="ignore"):
+            sums = np.asarray(result.estimate, np.float64) * divisor
+            std = float(result.standard_error) * divisor
+        if sums.shape != (self.dim,) or not (abs(sums).max() < 1e50 and 1e-50 < std < 1e50):
+            raise SessionError("the result is not a noisy sum of this study's vectors")
+        return Noisy(sums, std)
+
+
+def _overall_share(design: Design, block: Block | StagedBlock) -> float:
+    """The part of a block's weight that goes to a copy for all rows.
+
+    Each group fits its own model, so a staged block's copies cannot be added up.
+    """
+    return _STAGED_OVERALL_SHARE if design.group_by and isinstance(block, StagedBlock) else 0.0

@@ -9,9 +9,9 @@ import numpy as np
 
 from cordp.inputs.columns import Labels
 from cordp.study import totals
+from cordp.study.design import Codes, Mask, Rows
 from cordp.study.estimates import Record, records
-from cordp.study.matching import NOBODY, Codes, category_key
-from cordp.study.rows import Mask, Rows
+from cordp.study.matching import NOBODY, category_key
 from cordp.study.study import Study
 from cordp.study.wording import COUNTS
 from cordp_common.arrays import Floats

@@ -1,14 +1,14 @@
 """`cordp.Study`: what every party holds, and the way from a table to its statistics."""
 
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from cordp.inputs.columns import ReadOptions
-from cordp.study import canonical, file
+from cordp.study import file
 from cordp.study.design import Design
+from cordp.study.fields import read_document
 from cordp.study.layout import Layout
 from cordp.study.site import Site, read_site
 from cordp_common.errors import ConfigError, PrivacyError, SessionError, printable
@@ -32,23 +32,23 @@ class Study:
     def load(cls, path: PathLike) -> "Study":
         """Reads a study file. A ConfigError gives the key that is wrong, and why."""
         try:
-            return cls(file.parse(file.read_document(path)))
+            return cls(file.parse(read_document(path)))
         except ConfigError as error:
             raise ConfigError(f"{printable(os.fspath(path))}: {error}") from None
 
     @classmethod
     def from_canonical(cls, text: str) -> "Study":
         """The study that a peer sent. Raises ConfigError for any text that is not a valid one."""
-        return cls(canonical.from_text(text))
+        return cls(file.from_text(text))
 
     @cached_property
     def canonical(self) -> str:
         """The same text for any two files that ask for the same study."""
-        return canonical.to_text(self.design)
+        return file.to_text(self.design)
 
     def difference(self, other: "Study") -> str | None:
         """The first key that differs, with its value here and `there` in `other`; or None."""
-        return canonical.difference(self.design, other.design)
+        return file.difference(self.design, other.design)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Study) and self.canonical == other.canonical
@@ -65,6 +65,11 @@ class Study:
         return self.layout.dim
 
     @property
+    def stages(self) -> int:
+        """The rounds that one set of results takes: 1, unless a model is fitted in stages."""
+        return self.layout.stages
+
+    @property
     def epsilon(self) -> float:
         return self.design.epsilon
 
@@ -76,6 +81,7 @@ class Study:
     def _fixed(self) -> dict[str, Any]:
         """The plan's settings that follow from the study."""
         shape = {"adjacency": "row", "dim": self.dim, "clip": 1.0, "sample_rate": 1.0}
+        shape |= {"rounds": self.stages} if self.stages > 1 else {}
         return shape | {"epsilon": self.epsilon, "delta": self.delta, "max_rows": MAX_ROWS}
 
     def plan(self, *, clients: int, **settings: Any) -> "Plan":
@@ -99,21 +105,34 @@ class Study:
                     f"study needs {value}; make the plan with study.plan()"
                 )
 
-    def read(self, source: Any, options: ReadOptions = _AS_SAVED, lenient: bool = False) -> Site:
+    def read(
+        self,
+        source: Any,
+        options: ReadOptions = _AS_SAVED,
+        lenient: bool = False,
+        site: str | None = None,
+    ) -> Site:
         """One site's file, data frame or mapping of columns, read and checked whole.
 
         With `lenient`, no cell can cause a refusal: one that is unreadable counts as missing.
+        `site` is the client's id, which the study's expressions know as `site()`.
         """
         return read_site(self.design, self.layout, source, options, lenient)
 
-    def statistics(self, result: "Result", plan: "Plan") -> list[dict[str, Any]]:
-        """One record for each statistic of one round, overall and then by group."""
-        from cordp.study.estimates import records
+    def statistics(
+        self, result: "Result", plan: "Plan", earlier: Sequence["Result"] = ()
+    ) -> list[dict[str, Any]]:
+        """One record for each statistic, overall and then by group.
 
-        if result.alpha != 1:
-            raise ConfigError("a study needs the unbiased estimator, but the result was shrunk")
-        divisor = plan.divisor(result.responders)
-        sums, noise_std = np.asarray(result.estimate) * divisor, result.standard_error * divisor
-        if sums.shape != (self.dim,) or not (abs(sums).max() < 1e50 and 1e-50 < noise_std < 1e50):
-            raise SessionError("the result is not a noisy sum of this study's vectors")
-        return records(self.design, self.layout, sums, noise_std)
+        In a study of several stages, `result` is the last one's, and `earlier` has all the others.
+        """
+        from cordp.study.estimates import staged_records
+
+        results = [*earlier, result] if self.stages > 1 else [result]
+        if len(results) != self.stages:
+            raise SessionError(
+                f"the study's statistics need the results of all its {self.stages} stages, "
+                f"not of {len(results)}"
+            )
+        stages = [self.layout.checked(each, plan) for each in results]
+        return staged_records(self.design, self.layout, stages)

@@ -1,21 +1,158 @@
-"""One column's statistics from its noisy sums."""
+"""Each column's own statistics: counts, means, deviations, histograms, quantiles, frequencies."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from cordp.study.design import Measure
+from cordp.study.analysis import Analysis, Block, Entries, Guess, Part, Sums
+from cordp.study.design import Codes, Design, Factor, Mask, Measure, Rows, Variable
 from cordp.study.intervals import Figure, Noisy, Spread, is_clear_of_zero
 from cordp_common.arrays import Floats
 
 
-def frequencies(
+@dataclass(frozen=True, kw_only=True)
+class Summaries(Analysis):
+    """What [columns] asks for."""
+
+    def parts(self, design: Design) -> Iterator[Part]:
+        """In the order of the columns' names, so that the file's own order does not matter."""
+        columns = sorted(design.columns.items())
+        for name, column in columns:
+            if isinstance(column, Measure) and column.bin_count:
+                yield Part(f"bins/{name}", Bins(column), column.weight)
+        for name, column in columns:
+            if isinstance(column, Measure):
+                yield Part(f"columns/{name}", Moments(column), column.weight)
+            else:
+                block = Categories(column, column in design.group_by)
+                yield Part(f"columns/{name}", block, column.weight)
+
+    def figures(self, sums: Sums) -> Iterator[Figure]:
+        for name, column in sums.design.columns.items():
+            if isinstance(column, Measure):
+                bins = sums.of(f"bins/{name}") if column.bin_count else None
+                yield from _describe(column, sums.of(f"columns/{name}"), bins)
+            elif column in sums.design.group_by:
+                yield from _group_sizes(column, sums)
+            else:
+                yield from _frequencies(name, column.levels, *sums.of(f"columns/{name}"))
+
+
+@dataclass(frozen=True)
+class Moments(Block):
+    """(1, z), or (1, z, 2z² − 1) for a standard deviation."""
+
+    measure: Measure
+
+    @property
+    def columns(self) -> tuple[Variable, ...]:
+        return (self.measure,)
+
+    @property
+    def width(self) -> int:
+        return 3 if self.measure.std else 2
+
+    @property
+    def largest_norm(self) -> float:
+        return math.sqrt(self.width)
+
+    def entries(self, rows: Rows, group: Codes, groups: int) -> Entries:
+        z, first = self.measure.unit_scaled(rows.numbers[self.measure.name]), group * self.width
+        yield first, 1.0
+        yield first + 1, z
+        if self.measure.std:
+            yield first + 2, 2 * z * z - 1
+
+    def expected(self, guess: Guess) -> Floats:
+        return np.array([1.0, guess.mean, 2 * guess.square - 1][: self.width])
+
+
+@dataclass(frozen=True)
+class Bins(Block):
+    """A one in the value's bin. Values outside the range fall in the outer bins."""
+
+    measure: Measure
+
+    @property
+    def columns(self) -> tuple[Variable, ...]:
+        return (self.measure,)
+
+    @property
+    def width(self) -> int:
+        return self.measure.bin_count
+
+    def entries(self, rows: Rows, group: Codes, groups: int) -> Entries:
+        # A value that is an edge as written, such as 0.3, may be a rounding error below it.
+        inner = self.measure.edges[1:-1] - 1e-12 * self.measure.half_width
+        bins = np.searchsorted(inner, rows.numbers[self.measure.name], side="right")
+        yield group * self.measure.bin_count + bins, 1.0
+
+    def expected(self, guess: Guess) -> Floats:
+        edges = (self.measure.unit_scaled(self.measure.edges) - guess.mean) / guess.std
+        heights = np.diff([math.erf(edge / math.sqrt(2)) for edge in edges])
+        return np.asarray(heights / heights.sum(), np.float64)
+
+
+@dataclass(frozen=True)
+class Categories(Block):
+    """A one at the cell's level. Of a column that defines the groups, a listed group can have
+    only one level, so its copy is one cell."""
+
+    factor: Factor
+    defines_groups: bool
+
+    @property
+    def columns(self) -> tuple[Variable, ...]:
+        return (self.factor,)
+
+    @property
+    def width(self) -> int:
+        return len(self.factor.levels)
+
+    def size(self, groups: int) -> int:
+        return groups + self.width if self.defines_groups else super().size(groups)
+
+    def used(self, rows: Rows) -> Mask:
+        return rows.identified()
+
+    def entries(self, rows: Rows, group: Codes, groups: int) -> Entries:
+        level = rows.levels[self.factor.name]
+        if self.defines_groups:
+            yield np.where(group < groups, group, groups + level), 1.0
+        else:
+            yield group * len(self.factor.levels) + level, 1.0
+
+    def expected(self, guess: Guess) -> Floats:
+        listed = len(self.factor.categories)
+        return np.append(np.full(listed, 1 / listed), [0.0, 0.0])
+
+    def assumed(self, guess: Guess, groups: int) -> Floats:
+        if self.defines_groups:
+            return np.append(np.full(groups, 1 / groups), np.zeros(self.width))
+        return super().assumed(guess, groups)
+
+
+def _group_sizes(factor: Factor, sums: Sums) -> list[Figure]:
+    """The frequencies of a column that defines the groups."""
+    name, levels = factor.name, factor.levels
+    sizes, std = sums.blocks[f"columns/{name}"]
+    if sums.copy is not None:
+        return _frequencies(name, [sums.group[name]], sizes[sums.copy : sums.copy + 1], std)
+    place = {level: index for index, level in enumerate(levels)}
+    level_of = [*(place[each[name]] for each in sums.design.groups), *place.values()]
+    counts, cells = np.bincount(level_of, sizes), np.bincount(level_of)
+    return _frequencies(name, levels, counts.astype(float), std * np.sqrt(cells))
+
+
+def _frequencies(
     name: str, levels: Sequence[str], counts: Floats, std: Floats | float
 ) -> list[Figure]:
     return Spread.normal(counts, std).within(0).figures(name, "frequency", levels)
 
 
-def describe(measure: Measure, moments: Noisy, bins: Noisy | None) -> list[Figure]:
+def _describe(measure: Measure, moments: Noisy, bins: Noisy | None) -> list[Figure]:
     """The count, the mean and whatever else the study asks of this column."""
     sums = moments.redrawn()
     count = sums[:, :1]

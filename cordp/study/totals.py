@@ -1,43 +1,126 @@
 """Adds a site's rows into one vector of integers, to which no person adds more than ROW_RADIUS.
 
-In each block, a person's m rows that have its inputs add 1/m of their values each, truncated
-toward zero. By the triangle inequality the person stays within the block's share, in whichever
-groups those rows lie. Nothing depends on another person's rows, and the sums are exact.
+In a plain block, a person's m used rows add 1/m of their values each, truncated toward zero. In a
+staged block, a person adds one vector, clipped to norm 1, and in each group the share of it that
+their rows there have. By the triangle inequality the person stays within the block's share, in
+whichever groups those rows lie. Nothing depends on another person's rows, and the sums are exact.
 """
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cordp.study.design import Design
+from cordp.study.analysis import Block, StagedBlock
+from cordp.study.design import Codes, Design, Group, Indices, Rows
+from cordp.study.intervals import Noisy
 from cordp.study.layout import Layout, Slot
-from cordp.study.matching import NOBODY, Codes
-from cordp.study.rows import Rows
-from cordp_common.arrays import Ints
+from cordp_common.arrays import Floats, Ints
 from cordp_common.masking.rows import RowTotal
+
+if TYPE_CHECKING:
+    from cordp_common.planning.plan import Plan
+    from cordp_common.transport.messages import Result
 
 # `bincount` adds floats. They are whole and below 2³², so up to 2²¹ of them add exactly.
 _CHUNK_ROWS = 1 << 16
+_CHUNK_VALUES = 1 << 20
+
+
+def stage_total(
+    design: Design, layout: Layout, rows: Rows, earlier: Sequence["Result"], plan: "Plan | None"
+) -> RowTotal:
+    """The vector of the stage after `earlier`. Unless all of those results pass the check, and
+    there is such a stage, the staged blocks stay zero."""
+    plain = total(design, layout, rows)
+    if layout.stages == 1:
+        return plain
+    try:
+        vectors = [layout.checked(result, plan) for result in earlier]
+    except Exception:  # a server's word, which no row has touched
+        return plain
+    return RowTotal(plain.levels + staged_levels(design, layout, rows, vectors))
 
 
 def total(design: Design, layout: Layout, rows: Rows) -> RowTotal:
-    """The sum of every person's vector. Rows that belong to nobody are left out."""
+    """The sum of every person's plain blocks. Rows that belong to nobody are left out."""
     levels, group = np.zeros(layout.dim, np.int64), rows.groups(design)
-    for slot in layout.slots.values():
-        levels[slot.cells] = _block_total(slot, rows, group, design.group_count)
+    for slot in layout:
+        if isinstance(slot.block, Block):
+            copies = group if slot.groups else np.zeros_like(group)
+            levels[slot.cells] = _block_total(slot.block, slot, rows, copies)
     return RowTotal(levels)
 
 
-def _block_total(slot: Slot, rows: Rows, group: Codes, groups: int) -> Ints:
-    block = slot.block
-    is_used = np.ones(rows.count, np.bool_) if rows.person is None else rows.person != NOBODY
-    for column in block.needs:
-        is_used &= rows.has(column)
+def _block_total(block: Block, slot: Slot, rows: Rows, group: Codes) -> Ints:
+    is_used = block.used(rows)
     rows_of = np.bincount([] if rows.person is None else rows.person[is_used])
-    sums = np.zeros(block.size(groups), np.int64)
+    sums = np.zeros(block.size(slot.groups), np.int64)
     for start in range(0, rows.count, _CHUNK_ROWS):
         chosen = start + np.flatnonzero(is_used[start : start + _CHUNK_ROWS])
         part = rows.take(chosen, (column.name for column in block.columns))
         sharing = np.ones(part.count) if part.person is None else rows_of[part.person]
         scale = slot.scale / sharing
-        for cells, values in block.entries(part, group[chosen], groups):
+        for cells, values in block.entries(part, group[chosen], slot.groups):
             sums += np.bincount(cells, np.trunc(values * scale), sums.size).astype(np.int64)
+    return sums
+
+
+def staged_levels(design: Design, layout: Layout, rows: Rows, earlier: Sequence[Noisy]) -> Ints:
+    """The sum of every person's staged blocks, after these checked sums."""
+    levels, group = np.zeros(layout.dim, np.int64), rows.groups(design)
+    for slot in layout:
+        if not isinstance(block := slot.block, StagedBlock):
+            continue
+        used = np.flatnonzero(block.used(rows) & rows.identified())
+        rows_of = np.bincount([] if rows.person is None else rows.person[used])
+        copies = levels[slot.cells].reshape(-1, block.width)
+        for copy, named in enumerate(design.groups if slot.groups else [{}]):
+            sums = [slot.read(vector, copy) for vector in earlier]
+            if vectors_of := _stage(block, sums, layout.stages, named):
+                chosen = used[group[used] == copy] if slot.groups else used
+                for part, shares in _people(block, rows, chosen, rows_of):
+                    with np.errstate(all="ignore"):
+                        copies[copy] += clipped_sum(vectors_of(part), slot.scale * shares)
+    return levels
+
+
+def _stage(
+    block: StagedBlock, earlier: Sequence[Noisy], stages: int, group: Group
+) -> Callable[[Rows], Floats] | None:
+    try:
+        with np.errstate(all="ignore"):
+            return block.stage(earlier, stages, group) if len(earlier) < stages else None
+    except Exception:  # it saw no row, so failing shows nothing of one
+        return None
+
+
+def _people(
+    block: StagedBlock, rows: Rows, chosen: Indices, rows_of: Indices
+) -> Iterator[tuple[Rows, Floats]]:
+    """The chosen rows in chunks of whole people, and the share of each person's rows they are."""
+    names, step = [column.name for column in block.columns], max(1, _CHUNK_VALUES // block.width)
+    if rows.person is None:
+        for start in range(0, len(chosen), step):
+            part = rows.take(chosen[start : start + step], names)
+            yield part, np.ones(part.count)
+        return
+    chosen = chosen[np.argsort(rows.person[chosen], kind="stable")]
+    people, firsts, counts = np.unique(rows.person[chosen], return_index=True, return_counts=True)
+    for start in range(0, len(people), step):
+        sizes = counts[start : start + step]
+        part = rows.take(chosen[firsts[start] : firsts[start] + sizes.sum()], names)
+        person = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        yield replace(part, person=person), sizes / rows_of[people[start : start + step]]
+
+
+def clipped_sum(vectors: Floats, scales: Floats) -> Ints:
+    """Clips each line to norm 1, scales it and truncates it. One that is not finite is zero."""
+    lines = np.array(vectors, np.float64, order="C")  # so that each line's norm is summed alone
+    norms = np.sqrt((lines * lines).sum(axis=1))
+    is_finite = np.isfinite(norms)
+    lines[~is_finite] = 0.0
+    lines *= (scales / np.where(is_finite, np.maximum(norms, 1.0), 1.0))[:, None]
+    sums: Ints = lines.astype(np.int64).sum(axis=0)
     return sums

@@ -1,0 +1,269 @@
+"""Correlations and the one-round regression, from one noisy matrix of sums of products."""
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cordp.study.analysis import Analysis, Block, Cells, Entries, Guess, Part, Sums
+from cordp.study.design import (
+    INTERCEPT,
+    Codes,
+    Design,
+    Indices,
+    Mask,
+    Measure,
+    Rows,
+    Variable,
+    Variables,
+)
+from cordp.study.fields import Field
+from cordp.study.intervals import Figure, Noisy, Spread, is_clear_of_zero
+from cordp_common.arrays import Floats
+
+MAX_TERMS = 64
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correlation(Analysis):
+    """Pearson's correlation of each pair of columns, on the rows that have them all."""
+
+    table = "correlation"
+    columns: tuple[Measure, ...]
+
+    @cached_property
+    def block(self) -> "Products":
+        return Products(self.columns)
+
+    def document(self) -> dict[str, Any]:
+        return {"columns": [column.name for column in self.columns], "weight": self.weight}
+
+    def parts(self, design: Design) -> Iterator[Part]:
+        yield Part(self.key, self.block, self.weight)
+
+    def figures(self, sums: Sums) -> list[Figure]:
+        return _correlations(self.block, sums.of(self.key))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression(Analysis):
+    """Least squares with an intercept, in one round, on the rows that have every column."""
+
+    table = "regression"
+    family = None
+    outcome: Measure
+    predictors: tuple[Variable, ...]
+
+    @cached_property
+    def block(self) -> "Products":
+        return Products((*self.predictors, self.outcome))
+
+    def document(self) -> dict[str, Any]:
+        predictors = [column.name for column in self.predictors]
+        return {"outcome": self.outcome.name, "predictors": predictors, "weight": self.weight}
+
+    def parts(self, design: Design) -> Iterator[Part]:
+        yield Part(self.key, self.block, self.weight)
+
+    def figures(self, sums: Sums) -> list[Figure]:
+        return _coefficients(self, self.block, sums.of(self.key), constant=sums.group)
+
+
+def read_correlation(field: Field, columns: Variables) -> Correlation:
+    field.table("one [correlation], in single brackets", ("columns", "weight"))
+    chosen = tuple(map(field["columns"].as_measure, field["columns"].columns(columns, fewest=2)))
+    correlation = Correlation(key=field.key, weight=field.weight(), columns=chosen)
+    _check_terms(field, correlation.block)
+    return correlation
+
+
+def read_regression(field: Field, columns: Variables) -> Regression:
+    field.table("[[regression]]", ("outcome", "predictors", "weight"))
+    outcome = field["outcome"].measure(columns)
+    predictors = field["predictors"].predictors(columns, outcome)
+    model = Regression(key=field.key, weight=field.weight(), outcome=outcome, predictors=predictors)
+    _check_terms(field, model.block)
+    return model
+
+
+def _check_terms(field: Field, block: "Products") -> None:
+    if block.order - 1 > MAX_TERMS:
+        field.refuse(
+            f"has {block.order - 1:,} terms, counting each category but a column's first, and "
+            f"the limit is {MAX_TERMS}"
+        )
+
+
+@dataclass(frozen=True)
+class Products(Block):
+    """The upper triangle of uuᵀ, where u is 1 and then each column's terms.
+
+    A number's term is z, and that of two categories is ∓1. More categories have a term of 0 or 1
+    for each but the first. So each column has at most one term that is not zero.
+    """
+
+    variables: tuple[Variable, ...]
+
+    @property
+    def columns(self) -> tuple[Variable, ...]:
+        return self.variables
+
+    @cached_property
+    def spans(self) -> list[range]:
+        """Where each column's terms are in u."""
+        spans, start = [], 1
+        for column in self.columns:
+            terms = 1 if isinstance(column, Measure) else len(column.categories) - 1
+            spans.append(range(start, start + terms))
+            start += terms
+        return spans
+
+    @property
+    def order(self) -> int:
+        """The length of u."""
+        return self.spans[-1].stop
+
+    @cached_property
+    def cell_of(self) -> Indices:
+        """The symmetric matrix of each product's cell."""
+        cells = np.zeros((self.order, self.order), np.intp)
+        upper = np.triu_indices(self.order)
+        cells[upper] = cells.T[upper] = np.arange(_triangle(self.order))
+        return cells
+
+    @property
+    def largest_norm(self) -> float:
+        return math.sqrt(_triangle(len(self.columns) + 1))
+
+    @property
+    def width(self) -> int:
+        return _triangle(self.order)
+
+    def entries(self, rows: Rows, group: Codes, groups: int) -> Entries:
+        first = group * self.width
+        terms = [(0, 1.0), *map(_term, [rows] * len(self.columns), self.columns, self.spans)]
+        for number, (place, value) in enumerate(terms):
+            for other_place, other_value in terms[number:]:
+                yield first + self.cell_of[place, other_place], value * other_value
+
+    def expected(self, guess: Guess) -> Floats:
+        means, squares = np.zeros(self.order), np.ones(self.order)
+        means[0] = 1.0
+        for column, span in zip(self.columns, self.spans, strict=True):
+            if isinstance(column, Measure):
+                means[span], squares[span] = guess.mean, guess.square
+            elif len(span) > 1:
+                means[span] = squares[span] = 1 / len(column.categories)
+        products = np.outer(means, means)
+        for span in self.spans:
+            products[span.start : span.stop, span.start : span.stop] = np.diag(squares[span])
+        return products[np.triu_indices(self.order)]
+
+
+def _term(rows: Rows, column: Variable, span: range) -> tuple[Cells | int, Floats | float]:
+    """The place in u, and the value, of the one term that each row can have for this column."""
+    if isinstance(column, Measure):
+        return span.start, column.unit_scaled(rows.numbers[column.name])
+    level = rows.levels[column.name]
+    if len(span) == 1:
+        return span.start, np.where(level > 0, 1.0, -1.0)
+    return span.start + np.maximum(level - 1, 0), np.where(level > 0, 1.0, 0.0)
+
+
+def _triangle(order: int) -> int:
+    return order * (order + 1) // 2
+
+
+class _Term(NamedTuple):
+    """A predictor x that the vector holds as (x − middle) / half_width."""
+
+    name: str
+    middle: float
+    half_width: float
+
+
+def _correlations(block: Products, products: Noisy) -> list[Figure]:
+    """Pearson's correlation of each column with each later one."""
+    moments = _matrices(block, products)
+    count, sums = moments[:, :1, :1], moments[:, :1, 1:]
+    scatter = moments[:, 1:, 1:] - sums.transpose(0, 2, 1) * sums / count
+    squares = np.diagonal(scatter, axis1=1, axis2=2)
+    varies = is_clear_of_zero(squares) & is_clear_of_zero(count[:, 0])
+    names, lengths = [column.name for column in block.columns], np.sqrt(abs(squares))
+    figures = []
+    for first, name in enumerate(names[:-1]):
+        later = slice(first + 1, None)
+        draws = scatter[:, first, later] / (lengths[:, first, None] * lengths[:, later])
+        known = varies[first] & varies[later]
+        figures += Spread.of(draws).within(-1, 1).figures(name, "correlation", names[later], known)
+    return figures
+
+
+def _coefficients(
+    model: Regression, block: Products, products: Noisy, constant: Collection[str]
+) -> list[Figure]:
+    """The least-squares fit, without the predictors that are `constant` within the group."""
+    spans = zip(model.predictors, block.spans, strict=False)
+    varying = [(column, span) for column, span in spans if column.name not in constant]
+    terms = [term for column, _ in varying for term in _terms(column)]
+    kept = [0, *(place for _, span in varying for place in span)]
+    moments = _matrices(block, products)[:, kept]
+    gram, targets = moments[:, :, kept], moments[:, :, -1:]
+    names = [INTERCEPT, *(term.name for term in terms)]
+    if not is_clear_of_zero(gram[:, 0, :1]):
+        return [Figure(model.outcome.name, "coefficient", name) for name in names]
+    inverse = _positive_inverse(gram, products.std)
+    to_units = _to_units(terms)
+    draws = model.outcome.half_width * (inverse @ targets)[:, :, 0] @ to_units.T
+    draws[:, 0] += model.outcome.middle
+    known = _is_determined(gram, inverse[0], to_units)
+    return Spread.of(draws).figures(model.outcome.name, "coefficient", names, known)
+
+
+def _matrices(block: Products, products: Noisy) -> Floats:
+    """The moment matrix of each draw, less the noise that its known structure shows up."""
+    moments = products.redrawn()[:, block.cell_of]
+    for span in block.spans:
+        if len(span) > 1:  # terms of 0 or 1 that exclude each other
+            counts = (moments[:, 0, span] + moments[:, span, span]) / 2
+            moments[:, span.start : span.stop, span.start : span.stop] = 0
+            moments[:, 0, span] = moments[:, span, 0] = moments[:, span, span] = counts
+    return moments
+
+
+def _terms(column: Variable) -> Iterator[_Term]:
+    if isinstance(column, Measure):
+        yield _Term(column.name, column.middle, column.half_width)
+        return
+    coding = (0.5, 0.5) if len(column.categories) == 2 else (0.0, 1.0)
+    for category in column.categories[1:]:
+        yield _Term(f"{column.name}={category}", *coding)
+
+
+def _to_units(terms: list[_Term]) -> Floats:
+    """The matrix from a fit on the vector's terms to one on the predictors themselves."""
+    matrix = np.diag([1.0, *(1 / term.half_width for term in terms)])
+    matrix[0, 1:] = [-term.middle / term.half_width for term in terms]
+    return matrix
+
+
+def _positive_inverse(matrices: Floats, floor: float) -> Floats:
+    """Inverts each matrix once its eigenvalues are raised to the noise's own size."""
+    try:  # a much quicker way to learn that none needs raising
+        np.linalg.cholesky(matrices - floor * np.eye(matrices.shape[1]))
+        return np.asarray(np.linalg.inv(matrices), np.float64)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+    inverse: Floats = vectors / np.maximum(values, floor)[:, None] @ vectors.transpose(0, 2, 1)
+    return inverse
+
+
+def _is_determined(gram: Floats, inverse: Floats, to_units: Floats) -> Mask:
+    """A coefficient is a ratio, whose divisor is the sum of squares of what the other predictors
+    leave unexplained of its own. It is near zero for a rare category or a collinear column."""
+    directions = inverse @ to_units.T
+    directions /= abs(directions).max(axis=0)
+    return is_clear_of_zero((gram @ directions * directions).sum(axis=1))
