@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
     from cordp.cli.study_simulation import Run
     from cordp.kinds import Kind
-    from cordp.lab.simulation.holdings import Mask
+    from cordp.lab.simulation.holdings import Later, Mask
     from cordp.lab.simulation.trials import Outcome, Runs
     from cordp.study import Study
     from cordp_client.client import NetworkClient
@@ -305,14 +305,17 @@ def _plan_to_deal(flags: PlanFlags, rows: int, dim: int, epsilon: float | None) 
 
 
 def _study_over_grpc(study: str, absent: int, dropouts: int | None) -> "Run":
-    from cordp.lab.simulation.loopback import choose_leavers, run_session
+    from cordp.lab.simulation.loopback import choose_leavers, in_stages, run_session
     from cordp_server.options import Options
 
-    def run(plan: "Plan", totals: list["RowTotal"]) -> list[tuple["Result", "Mask"]]:
+    def run(
+        plan: "Plan", totals: list["RowTotal"], later: "Later | None" = None
+    ) -> list[tuple["Result", "Mask"]]:
         seated, responds = choose_leavers(plan, absent, dropouts)
         options = Options(plan=plan, estimator="unbiased", study=study)
+        parts = totals if later is None else in_stages(totals, later)
         with output.progress() as show:
-            results = signals.run(run_session(options, totals, responds, show, seated))
+            results = signals.run(run_session(options, parts, responds, show, seated))
         return [(result, responds) for result in results]
 
     return run
@@ -348,11 +351,13 @@ async def _play_part(client: "NetworkClient") -> str | None:
 def _study_in_memory(runs: "Runs") -> "Run":
     from cordp.lab.simulation.holdings import fixed
 
-    def run(plan: "Plan", totals: list["RowTotal"]) -> Iterator[tuple["Result", "Mask"]]:
+    def run(
+        plan: "Plan", totals: list["RowTotal"], later: "Later | None" = None
+    ) -> Iterator[tuple["Result", "Mask"]]:
         with _shown(runs, plan) as shown:
-            results, masks = shown.play(plan, fixed(totals), "unbiased")
+            results, masks = shown.play(plan, fixed(totals), "unbiased", later)
             yield from zip(results, masks, strict=True)
-        _warn_of_failures(runs.trials - len(masks), runs.trials)
+        _warn_of_failures(runs.trials - len(masks) // (plan.rounds if later else 1), runs.trials)
 
     return run
 

@@ -86,9 +86,9 @@ def test_results_are_kept_after_each_suite_and_tables_are_printed(cli, monkeypat
 @pytest.mark.slow
 @pytest.mark.usefixtures("released")  # skips where the history lacks it
 def test_the_release_runs_beside_this_version_and_bytes_are_counted_on_the_wire():
-    done = run_cli("bench", "--json", "--only=traffic", "--against", release.COMMIT)
+    done = run_cli("bench", "--json", "--only=traffic", "--against", release.FIRST)
     ours, theirs = json.loads(done.stdout)["traffic"]
-    assert (ours["version"], theirs["version"]) == ("this", release.COMMIT)
+    assert (ours["version"], theirs["version"]) == ("this", release.FIRST)
     for row in (ours, theirs):
         assert row["bytes_per_value"] == 2 < row["upload_per_value"] < 2.1
     assert 8 < theirs["download_per_value"] < 8.1

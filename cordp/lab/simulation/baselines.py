@@ -75,13 +75,18 @@ def compare(plan: Plan, responders: int) -> dict[str, float | None]:
 
 
 def run(
-    mechanism: Mechanism, plan: Plan, rows: Floats, estimator: Estimator, rng: np.random.Generator
+    mechanism: Mechanism,
+    plan: Plan,
+    rows: Floats,
+    estimator: Estimator,
+    rng: np.random.Generator,
+    number: int = 1,
 ) -> Result:
     """One round of a baseline on its responders' exact `rows`, decoded as cordp would be."""
     responders = len(rows)
     mean = _noisy_sum(mechanism, plan, rows, rng) / plan.divisor(responders)
     mse = unbiased_mse(mechanism, plan, responders)
-    return result_of(plan, 1, mean, mse, responders, estimator)
+    return result_of(plan, number, mean, mse, responders, estimator)
 
 
 def privunit_epsilon(plan: Plan) -> float:

@@ -28,7 +28,8 @@ _PER_PAIR, _PER_VALUE, _BATCH, _WORTH_WORKERS = 4e-5, 3e-9, 0.5, 4.0
 Inputs = Floats | Sequence[Contribution] | Holdings
 """Each client's vector, or under row adjacency its total; or those as they vary by trial."""
 
-_Batch = tuple[int, dict[int, Contribution]]
+_Batch = tuple[int, int, dict[int, Contribution]]
+"""A trial, a round, and some clients' contributions to it."""
 
 
 class SeededEntropy:
@@ -78,7 +79,7 @@ class Cohort:
         keys = self._keys.get(client) or self._new_keys(client)
         if self.plan.clients * self.plan.degree <= _KEPT_SECRETS:
             self._keys[client] = keys
-        entropy = entropy or SeededEntropy(self._seed, "own", trial, client)
+        entropy = entropy or self._own(trial, client, 1)
         participant = Participant(terms, str(client), keys, self._limits, entropy=entropy)
         return participant, participant.accept(roster.assignment(roster.positions[str(client)]))
 
@@ -114,6 +115,13 @@ class Cohort:
                     progress(done, total)
             yield tally
 
+    def tally(self, trial: int, number: int, contributions: dict[int, Contribution]) -> Tally:
+        """The sum of any one round of a trial, to which these clients respond."""
+        tally = Tally(self.plan)
+        for position, payload in self._upload((trial, number, contributions)):
+            tally.add(position, payload)
+        return tally
+
     def workers_for(self, uploads: int) -> int:
         """The number of processes worth starting to make this many uploads."""
         return usable_cores() if uploads * self._upload_seconds > _WORTH_WORKERS else 1
@@ -125,16 +133,20 @@ class Cohort:
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_keys": {}, "_latest": None}  # key objects cannot be pickled
 
+    def _own(self, trial: int, party: int | str, number: int) -> SeededEntropy:
+        """The source of a party's own noise, from round `number` on."""
+        return SeededEntropy(self._seed, "own", trial, party, *[number] * (number > 1))
+
     def _new_keys(self, client: int) -> KeyPair:
         return KeyPair(SeededEntropy(self._seed, "key", client)(KEY_BYTES))
 
     def _upload(self, batch: _Batch) -> list[tuple[int, bytes]]:
-        trial, contributions = batch
+        trial, number, contributions = batch
         uploads = []
         for client, data in contributions.items():
-            participant, seat = self.seat(client, trial)
+            participant, seat = self.seat(client, trial, self._own(trial, client, number))
             upload = participant.seal(
-                participant.prepare(seat, 1, threads=1, fused=self._fused), data
+                participant.prepare(seat, number, threads=1, fused=self._fused), data
             )
             uploads.append((seat.position, upload.payload))
         return uploads
@@ -145,4 +157,4 @@ def _batches(holdings: Holdings, responded: Sequence[Mask], size: int) -> Iterat
         clients = np.flatnonzero(mask)
         for start in range(0, clients.size, size):
             chosen = clients[start : start + size].tolist()
-            yield trial, {client: holdings(trial, client) for client in chosen}
+            yield trial, 1, {client: holdings(trial, client) for client in chosen}

@@ -14,11 +14,14 @@ from cordp_common.errors import ConfigError, InputError
 from cordp_common.masking import encoding
 from cordp_common.masking.rows import RowTotal, sum_rows
 from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Result
 from cordp_common.transport.schema import layout_difference
 
 Mask = NDArray[np.bool_]
 Holdings = Callable[[int, int], Contribution]
 """Gives a client's contribution to a trial, from (trial, client). It repeats if asked again."""
+Later = Callable[[Sequence[Result]], Sequence[Contribution]]
+"""For a session in stages: gives every client's next contribution, from the results so far."""
 Restore = Callable[[Floats], Any]
 _DARKEST_PIXEL = 16
 

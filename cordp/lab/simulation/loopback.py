@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 from enum import Enum, auto
-from itertools import repeat
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from cordp import kinds
 from cordp.kinds.row_sums import AllRows
 from cordp.lab.processes import Tell, child, together
 from cordp.lab.simulation import holdings
-from cordp.lab.simulation.holdings import Mask
+from cordp.lab.simulation.holdings import Later, Mask
 from cordp.lab.simulation.trials import (
     Outcome,
     among_all,
@@ -42,6 +42,21 @@ Progress = Callable[[str, int, int], None]
 _PATIENCE_SECONDS = 24 * 3600
 _POLL_SECONDS = 0.05
 _MOST_MADE_UP_VALUES = 10**7
+
+
+class Leaves(Enum):
+    """The moment at which a client disconnects without telling the server."""
+
+    BEFORE_ROLL_CALL = auto()
+    AFTER_ROLL_CALL = auto()
+
+
+Data = Contribution | list[Contribution] | Callable[[Sequence[Result]], Contribution]
+"""A client's contribution to every round, or to each, or as a function of the earlier results."""
+Part = Data | Leaves
+Parts = Mapping[str, Part]
+
+_WORTH_PROCESSES = 30_000  # key agreements
 
 
 def choose_leavers(plan: Plan, absent: int, dropouts: int | None) -> tuple[Mask, Mask]:
@@ -75,7 +90,7 @@ async def run_demo(
 
 async def run_session(
     options: Options,
-    parts: Sequence[Contribution | list[Contribution]],
+    parts: Sequence[Data],
     responds: Mask,
     progress: Progress,
     seated: Mask | None = None,
@@ -109,6 +124,24 @@ def made_up(plan: Plan) -> Callable[[], Contribution]:
     count = min(-(-(plan.rows or 1) // plan.clients), 1 + _MOST_MADE_UP_VALUES // plan.dim)
     rows = holdings.synthetic(count, plan.dim, plan.clip, np.random.default_rng())
     return kinds.choose(plan).offer(AllRows(rows) if plan.adjacency == "row" else rows[0]).draw
+
+
+def in_stages(first: Sequence[Contribution], later: Later) -> list[Data]:
+    """Each client's data in a session whose rounds depend on the results before them."""
+    stages = {0: first}
+
+    def data(client: int, results: Sequence[Result]) -> Contribution:
+        if len(results) not in stages:  # all the clients see the same results
+            stages[len(results)] = later(results)
+        return stages[len(results)][client]
+
+    return [partial(data, client) for client in range(len(first))]
+
+
+def _next_of(data: Data, results: Sequence[Result]) -> Contribution:
+    if callable(data):
+        return data(results)
+    return data[len(results)] if isinstance(data, list) else data
 
 
 def _parts(vectors: Floats, plan: Plan) -> Sequence[Contribution | list[Contribution]]:
@@ -161,23 +194,9 @@ async def close_when_in(
     progress("uploads", responders(session.closed), responders(session.closed))
 
 
-class Leaves(Enum):
-    """The moment at which a client disconnects without telling the server."""
-
-    BEFORE_ROLL_CALL = auto()
-    AFTER_ROLL_CALL = auto()
-
-
-Part = Contribution | list[Contribution] | Leaves
-"""What a client contributes in every round, or in each; or when it leaves."""
-Parts = Mapping[str, Part]
-
-_WORTH_PROCESSES = 30_000  # key agreements
-
-
 async def play_crowd(endpoint: Endpoint, plan: Plan, parts: Parts) -> None:
     """Plays every client through all the plan's rounds."""
-    if plan.clients * plan.degree < _WORTH_PROCESSES:
+    if plan.clients * plan.degree < _WORTH_PROCESSES or any(map(callable, parts.values())):
         await _play_all(endpoint, plan, parts)
         return
 
@@ -201,7 +220,8 @@ async def _play_all(endpoint: Endpoint, plan: Plan, parts: Parts) -> None:
             if part is Leaves.AFTER_ROLL_CALL:
                 await client.membership.seated()
             elif part is not Leaves.BEFORE_ROLL_CALL:
-                for data in part if isinstance(part, list) else repeat(part, plan.rounds):
-                    await client.contribute(data)
+                results: list[Result] = []
+                for _ in range(plan.rounds):
+                    results.append(await client.contribute(_next_of(part, results)))
 
     await together(*(play(name, part) for name, part in parts.items()))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cordp.lab.simulation import baselines, holdings
 from cordp.lab.simulation.baselines import Mechanism
 from cordp.lab.simulation.cohort import Cohort
-from cordp.lab.simulation.holdings import Holdings, Mask, holdings_of
+from cordp.lab.simulation.holdings import Holdings, Later, Mask, holdings_of
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, SessionError
 from cordp_common.limits import number, seconds, whole
@@ -175,9 +175,13 @@ class Runs:
         return replace(self, dropouts=planned_dropouts(seated_plan(plan, self.absent)))
 
     def play(
-        self, plan: Plan, held: Holdings, estimator: Estimator
+        self, plan: Plan, held: Holdings, estimator: Estimator, later: Later | None = None
     ) -> tuple[Iterator[Result], list[Mask]]:
-        """The result of each trial that has one, and which of all the clients it counts."""
+        """The result of each trial that has one, and which of all the clients it counts.
+
+        With `later`, a trial plays all the plan's rounds with the same clients, and gives a result
+        and a mask for each round.
+        """
         if not baselines.applies(self.mechanism, plan):
             raise ConfigError(
                 f"{baselines.TITLES[self.mechanism]} hides one vector, so it has no form for rows; "
@@ -187,6 +191,10 @@ class Runs:
         seated = choose_seated(plan.clients, self.absent, rng)
         by_seat = _with_results(self._draw(seated, rng), self.mechanism, played)
         masks = [among_all(mask, seated) for mask in by_seat]
+        if later is not None:
+            results = self._stages(played, seated, masks, held, later, rng)
+            masks = [mask for mask in masks for _ in range(plan.rounds)]
+            return _reported(results, masks, self.progress), masks
         if self.mechanism == "cordp":
             cohort, held = Cohort(played, self.seed), holdings.among(held, seated)
             workers, progress = self.workers, self.progress
@@ -194,6 +202,30 @@ class Runs:
         inputs = holdings.exact_rounds(held, masks, plan)
         results = (baselines.run(self.mechanism, played, rows, estimator, rng) for rows in inputs)
         return _reported(results, masks, self.progress), masks
+
+    def _stages(
+        self,
+        plan: Plan,
+        seated: Mask,
+        masks: list[Mask],
+        first: Holdings,
+        later: Later,
+        rng: np.random.Generator,
+    ) -> Iterator[Result]:
+        """Every round's unbiased result, trial after trial. `plan` is for the seated clients."""
+        cohort, seats = Cohort(plan, self.seed), np.cumsum(seated) - 1
+        for trial, mask in enumerate(masks):
+            results: list[Result] = []
+            for stage in range(1, plan.rounds + 1):
+                held = holdings.fixed(later(results)) if results else first
+                sent = {int(seats[k]): held(trial, k) for k in np.flatnonzero(mask).tolist()}
+                if self.mechanism == "cordp":
+                    result = cohort.tally(trial, stage, sent).decode(stage, "unbiased")
+                else:
+                    rows = np.array([holdings.exact(data, plan.clip) for data in sent.values()])
+                    result = baselines.run(self.mechanism, plan, rows, "unbiased", rng, stage)
+                results.append(result)
+                yield result
 
     def _draw(self, seated: Mask, rng: np.random.Generator) -> list[Mask]:
         """For each trial, which of the seated clients respond. By default they all do."""
