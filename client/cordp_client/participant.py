@@ -1,22 +1,24 @@
-"""The client's protocol logic: check a roster, expand a round's noise, and spend it once.
+"""The client's protocol logic: check a roster or the trustees, expand the noise, and spend it once.
 
-There is no I/O here. A driver must store `Participant.spent` before an upload leaves.
+There is no I/O here. A driver must store `Uploader.spent` before an upload leaves.
 """
 
 import math
 import os
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from threading import Event
 
 import numpy as np
 
-from cordp_client.policy import Guarantee, Limits
+from cordp_client.policy import Guarantee, Limits, check_trustees
 from cordp_common.arrays import Floats, Ints
 from cordp_common.errors import InputError, PrivacyError
 from cordp_common.masking import encoding, noise
-from cordp_common.masking.identity import Members
-from cordp_common.masking.keys import KEY_BYTES, KeyPair, pair_key
+from cordp_common.masking.binding import Binding, stream_key, upload_claim
+from cordp_common.masking.identity import Identity, Members
+from cordp_common.masking.keys import KEY_BYTES, KeyPair, pair_key, public_key_fault
 from cordp_common.masking.rows import RowTotal
 from cordp_common.planning.plan import Plan
 from cordp_common.transport import messages
@@ -28,7 +30,7 @@ Contribution = Floats | RowTotal
 
 @dataclass(frozen=True, kw_only=True)
 class Seat:
-    """A verified place on a roster."""
+    """A verified place on a roster. With trustees, they are the neighbours, by their places."""
 
     plan: Plan
     position: int
@@ -45,13 +47,90 @@ class RoundNoise:
     seat: Seat
     round: int
     values: Floats = field(repr=False)
+    public_key: bytes = b""
 
 
-class Participant:
-    """One client in one session. Raises PrivacyError at once if the terms break its limits.
+class Uploader(ABC):
+    """What a client does however it masks: check the terms, and make one upload a round at most.
 
-    `spent` and `roster` restore the attributes of those names after a restart. Only a simulation
-    may replace `entropy`.
+    Raises PrivacyError at once if the terms break its limits. `spent` restores that attribute
+    after a restart. Only a simulation may replace `entropy`.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        client_id: str,
+        limits: Limits,
+        trustees: Members | None,
+        spent: int,
+        entropy: Callable[[int], bytes],
+    ) -> None:
+        check_trustees(terms.plan, trustees)
+        self._guarantee = limits.verify(terms.plan)
+        self.terms = terms
+        self.client_id = client_id
+        self.spent = spent
+        """The latest round that an upload was made for. No earlier one can be used."""
+        self._limits = limits
+        self._entropy = entropy
+
+    def prepare(
+        self,
+        seat: Seat,
+        number: int,
+        *,
+        threads: int | None = None,
+        stop: Event | None = None,
+        fused: bool | None = None,
+    ) -> RoundNoise:
+        """Expands a round's noise: fresh own noise, and the streams that this client shares."""
+        self._check_round(number)
+        plan = seat.plan
+        own = noise.Streams([self._entropy(KEY_BYTES)], math.sqrt(plan.own_variance), np.float64)
+        shared, public_key = self._shared_streams(seat, number)
+        if fused is None and self._entropy is not os.urandom:
+            fused = False  # a simulation repeats exactly, so it cannot change over in mid-run
+        left = max(0, plan.charged_rounds - number)
+        values = noise.expand(
+            (own, *shared), plan.dim, threads=threads, stop=stop, fused=fused, rounds_left=left
+        )
+        return RoundNoise(seat=seat, round=number, values=values, public_key=public_key)
+
+    def seal(self, prepared: RoundNoise, data: Contribution) -> Upload:
+        """Clips, noises and rounds `data`, and spends the round. A retry resends this upload."""
+        plan = prepared.seat.plan
+        self._check_round(prepared.round)
+        check_contribution(data, plan)
+        if isinstance(data, RowTotal):
+            inside, data.is_spent = data.vector(plan.clip), True
+        else:
+            inside = encoding.clipped(data, plan.clip)
+        self.spent = prepared.round
+        payload = encoding.encode(inside, prepared.values, plan.step, plan.bytes_per_value)
+        return Upload(
+            round=prepared.round,
+            session_digest=prepared.seat.session_digest,
+            payload=payload,
+            public_key=prepared.public_key,
+        )
+
+    def _check_round(self, number: int) -> None:
+        rounds = self.terms.plan.rounds
+        if not 1 <= number <= rounds:
+            raise PrivacyError(f"round {number} is beyond the {rounds} that the budget covers")
+        if number <= self.spent:
+            raise PrivacyError(f"round {number} is spent; a second upload would leak the data")
+
+    @abstractmethod
+    def _shared_streams(self, seat: Seat, number: int) -> tuple[list[noise.Streams], bytes]:
+        """A round's shared streams, and the public key that goes with the upload, if one does."""
+
+
+class Participant(Uploader):
+    """A client that shares noise with its neighbours on a roster.
+
+    `roster` restores that attribute after a restart.
     """
 
     def __init__(
@@ -66,17 +145,11 @@ class Participant:
         roster: bytes = b"",
         entropy: Callable[[int], bytes] = os.urandom,
     ) -> None:
-        limits.verify(terms.plan)
-        self.terms = terms
-        self.client_id = client_id
-        self.spent = spent
-        """The latest round that an upload was made for. No earlier one can be used."""
+        super().__init__(terms, client_id, limits, None, spent, entropy)
         self.roster = roster
         """The session digest of the latest roster accepted."""
         self._keys = keys
-        self._limits = limits
         self._members = members
-        self._entropy = entropy
         self._vouched: set[Enrolment] = set()
 
     def accept(self, assignment: Assignment) -> Seat:
@@ -103,58 +176,16 @@ class Participant:
             secrets=secrets,
         )
 
-    def prepare(
-        self,
-        seat: Seat,
-        number: int,
-        *,
-        threads: int | None = None,
-        stop: Event | None = None,
-        fused: bool | None = None,
-    ) -> RoundNoise:
-        """Expands Z = N + Σ lower neighbours' streams − Σ higher neighbours' streams."""
-        self._check_round(number)
-        plan, us = seat.plan, (seat.position, self._keys.public_key)
+    def _shared_streams(self, seat: Seat, number: int) -> tuple[list[noise.Streams], bytes]:
+        """The lower neighbours' streams are added, and the higher ones' subtracted."""
+        us = (seat.position, self._keys.public_key)
         keys = [
             pair_key(secret, seat.session_digest, number, us, neighbour)
             for neighbour, secret in zip(seat.neighbours, seat.secrets, strict=True)
         ]
         lower = sum(position < seat.position for position, _ in seat.neighbours)
-        pair_std = math.sqrt(plan.pair_variance)
-        terms = (
-            noise.Streams([self._entropy(KEY_BYTES)], math.sqrt(plan.own_variance), np.float64),
-            noise.Streams(keys[:lower], pair_std),
-            noise.Streams(keys[lower:], -pair_std),
-        )
-        if fused is None and self._entropy is not os.urandom:
-            fused = False  # a simulation repeats exactly, so it cannot change over in mid-run
-        left = max(0, plan.charged_rounds - number)
-        values = noise.expand(
-            terms, plan.dim, threads=threads, stop=stop, fused=fused, rounds_left=left
-        )
-        return RoundNoise(seat=seat, round=number, values=values)
-
-    def seal(self, prepared: RoundNoise, data: Contribution) -> Upload:
-        """Clips, noises and rounds `data`, and spends the round. A retry resends this upload."""
-        plan = prepared.seat.plan
-        self._check_round(prepared.round)
-        check_contribution(data, plan)
-        if isinstance(data, RowTotal):
-            inside, data.is_spent = data.vector(plan.clip), True
-        else:
-            inside = encoding.clipped(data, plan.clip)
-        self.spent = prepared.round
-        payload = encoding.encode(inside, prepared.values, plan.step, plan.bytes_per_value)
-        return Upload(
-            round=prepared.round, session_digest=prepared.seat.session_digest, payload=payload
-        )
-
-    def _check_round(self, number: int) -> None:
-        rounds = self.terms.plan.rounds
-        if not 1 <= number <= rounds:
-            raise PrivacyError(f"round {number} is beyond the {rounds} that the budget covers")
-        if number <= self.spent:
-            raise PrivacyError(f"round {number} is spent; a second upload would leak the data")
+        pair_std = math.sqrt(seat.plan.pair_variance)
+        return [noise.Streams(keys[:lower], pair_std), noise.Streams(keys[lower:], -pair_std)], b""
 
     def _neighbours(self, assignment: Assignment) -> tuple[tuple[int, bytes], ...]:
         plan, keys = assignment.plan, assignment.neighbour_keys
@@ -218,6 +249,70 @@ class Participant:
                 "needs: every client must pass the same --members file, with this version of cordp "
                 "on it and on the server; or else serve with --degree full"
             )
+
+
+class TrusteeParticipant(Uploader):
+    """A client that shares noise with the trustees of its own file, and with no other client.
+
+    Each upload has a fresh key, whose private half is never stored.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        client_id: str,
+        trustees: Members,
+        limits: Limits,
+        *,
+        identity: Identity | None = None,
+        spent: int = 0,
+        entropy: Callable[[int], bytes] = os.urandom,
+    ) -> None:
+        super().__init__(terms, client_id, limits, trustees, spent, entropy)
+        self._binding, self._identity = Binding(terms, trustees), identity
+
+    def accept(self, offered: Sequence[Enrolment]) -> Seat:
+        """Verifies that each trustee of the file, once, signed its key for this very plan."""
+        binding, keys = self._binding, [trustee.public_key for trustee in offered]
+        if tuple(trustee.client_id for trustee in offered) != binding.ids:
+            raise PrivacyError(
+                "the server's trustees are not those of the trustees file, each once and in "
+                f"order: {', '.join(map(repr, binding.ids))}"
+            )
+        for trustee in offered:
+            if not binding.vouches_for(trustee):
+                raise PrivacyError(
+                    f"trustee {trustee.client_id!r} has not signed the key given for it, for this "
+                    "session, plan and trustees file; do all parties hold the same file?"
+                )
+            if fault := public_key_fault(trustee.public_key):
+                raise PrivacyError(f"trustee {trustee.client_id!r} is unusable: {fault}")
+        if len(set(keys)) < len(keys):
+            raise PrivacyError("two trustees have the same key")
+        return Seat(
+            plan=self.terms.plan,
+            position=0,
+            session_digest=binding.keys_digest(keys),
+            guarantee=self._guarantee,
+            neighbours=tuple(enumerate(keys)),
+            secrets=(),
+        )
+
+    def signed(self, upload: Upload, layout_digest: bytes = b"") -> Upload:
+        """`upload` with this client's signature, if it has an identity."""
+        if self._identity is None:
+            return upload
+        claim = upload_claim(self.client_id, upload, layout_digest)
+        return replace(upload, signature=self._identity.sign(claim))
+
+    def _shared_streams(self, seat: Seat, number: int) -> tuple[list[noise.Streams], bytes]:
+        ours, digest = KeyPair(self._entropy(KEY_BYTES)), self._binding.digest
+        secrets = ours.agree([key for _, key in seat.neighbours])
+        keys = [
+            stream_key(secret, digest, number, place, ours.public_key, key)
+            for (place, key), secret in zip(seat.neighbours, secrets, strict=True)
+        ]
+        return [noise.Streams(keys, math.sqrt(seat.plan.pair_variance))], ours.public_key
 
 
 def check_contribution(data: Contribution, plan: Plan) -> None:

@@ -9,6 +9,7 @@ from cordp_common import limits
 from cordp_common.errors import ConfigError, PrivacyError
 from cordp_common.limits import number, whole
 from cordp_common.masking import encoding
+from cordp_common.masking.identity import Members
 from cordp_common.planning import planner
 from cordp_common.planning.budget import (
     DELTA_RANGE,
@@ -18,6 +19,7 @@ from cordp_common.planning.budget import (
     Adjacency,
 )
 from cordp_common.planning.plan import Plan
+from cordp_common.planning.trustees import TrusteeNoise, default_colluders
 
 OptIn = Literal["zero-out", "row"]
 
@@ -25,6 +27,7 @@ OptIn = Literal["zero-out", "row"]
 _AGREED = (
     *("max_colluders", "dim", "epsilon", "delta", "clip", "rounds", "random_placement"),
     *("adjacency", "rows", "max_rows", "sample_rate", "noise_multiplier", "max_participations"),
+    "trustees",
 )
 _STEP_TOLERANCE = 1 - 1e-9
 
@@ -45,6 +48,8 @@ class Guarantee:
     """Whether a members file showed the other clients to be real."""
     epsilon_alone: float = math.inf
     """The ε of the client's own noise, which holds even if every other client is invented."""
+    trustees: int | None = None
+    """Their number, if the session has any. Then `colluders` counts trustees."""
 
     def __str__(self) -> str:
         rounds = "1 round" if self.rounds == 1 else f"{self.rounds} rounds"
@@ -54,6 +59,11 @@ class Guarantee:
         text += f" over {rounds}"
         if self.sample_rate < 1:
             text += f" at sample rate {self.sample_rate:g}"
+        if self.trustees is not None:
+            return (
+                f"{text}, against the server, any other clients and {self.colluders} of the "
+                f"{self.trustees} trustees"
+            )
         text += f", against the server and {self.colluders} colluders among {self.clients} clients"
         if self.assumes_random_placement:
             text += ", if they are placed at random"
@@ -80,6 +90,7 @@ class Limits:
     max_epsilon: float = limits.MAX_EPSILON
     max_delta: float = limits.MAX_DELTA
     min_colluders: int = 0
+    """With trustees, 0 stands for the most of them that are fewer than half, and at least 1."""
     random_placement: bool = False
     max_dim: int = limits.MAX_DIM
     max_degree: int = limits.MAX_DEGREE
@@ -102,6 +113,7 @@ class Limits:
         return cls(
             max_epsilon=plan.epsilon,
             max_delta=plan.delta,
+            min_colluders=plan.max_colluders,
             random_placement=plan.random_placement,
             max_degree=MAX_PLANNED_CLIENTS,
             allow_adjacency=None if plan.adjacency == "replace" else plan.adjacency,
@@ -124,8 +136,9 @@ class Limits:
             variance = plan.effective_variance()
         epsilon = _certified_epsilon(plan, variance)
         _check_encoding(plan)
-        if agreed is not None:
+        if agreed is not None and plan.trustees is None:
             _check_graph(plan, agreed)
+        is_alone = plan.trustees is None and plan.honest == 1
         return Guarantee(
             epsilon=epsilon,
             delta=plan.delta,
@@ -135,7 +148,8 @@ class Limits:
             assumes_random_placement=assumes_placement,
             adjacency=plan.adjacency,
             sample_rate=plan.sample_rate,
-            epsilon_alone=epsilon if plan.honest == 1 else plan.epsilon_at(plan.own_variance),
+            epsilon_alone=epsilon if is_alone else plan.epsilon_at(plan.own_variance),
+            trustees=plan.trustees,
         )
 
     def check_budget(self, spent: Spending, total: Spending, unit: Adjacency) -> None:
@@ -165,7 +179,14 @@ class Limits:
             raise PrivacyError(
                 f"the plan has {plan.clients:,} clients, over {limits.MAX_CLIENTS:,}"
             )
-        if plan.max_colluders < self.min_colluders:
+        if plan.trustees is not None:
+            least = self.min_colluders or default_colluders(plan.trustees)
+            if plan.max_colluders < least:
+                raise PrivacyError(
+                    f"the plan withstands {plan.max_colluders} colluding trustee(s) of "
+                    f"{plan.trustees}, below --min-colluders {least}"
+                )
+        elif plan.max_colluders < self.min_colluders:
             raise PrivacyError(
                 f"the plan withstands {plan.max_colluders} colluders, "
                 f"below --min-colluders {self.min_colluders}"
@@ -189,16 +210,36 @@ def _certified_epsilon(plan: Plan, variance: float) -> float:
 
 def _check_encoding(plan: Plan) -> None:
     """Rounding has to hide the low bits of a float, which the noise does not."""
-    try:
-        _, step = planner.choose_encoding(plan, plan.own_variance, plan.sigma2)
-    except ConfigError:
-        step = math.inf
-    if plan.bytes_per_value == encoding.WIDEST and plan.adjacency != "row":
-        raise PrivacyError("the plan has 8 bytes a value, which only a plan for rows may have")
+    step = _finest_step(plan)
     if not plan.step >= step * _STEP_TOLERANCE:
         raise PrivacyError(
             f"the plan's step is {plan.step:.6g}, finer than the {step:.6g} that its noise allows, "
             "which would show the input's low bits; the server must use the step from `cordp plan`"
+        )
+
+
+def _finest_step(plan: Plan) -> float:
+    if isinstance(plan.noise, TrusteeNoise):
+        return plan.noise.finest_step(plan.reach)
+    if plan.bytes_per_value == encoding.WIDEST and plan.adjacency != "row":
+        raise PrivacyError("the plan has 8 bytes a value, which only a plan for rows may have")
+    try:
+        return planner.choose_encoding(plan, plan.own_variance, plan.sigma2)[1]
+    except ConfigError:
+        return math.inf
+
+
+def check_trustees(plan: Plan, trustees: Members | None) -> None:
+    """Refuses a plan whose trustees are not as many as those of the caller's own file, if any."""
+    if trustees is None and plan.trustees is not None:
+        raise PrivacyError(
+            f"the session has {plan.trustees} trustees; to rely on them, get their lines from "
+            "them, not from the server, and pass that file with --trustees"
+        )
+    if trustees is not None and plan.trustees != len(trustees):
+        raise PrivacyError(
+            f"--trustees lists {len(trustees)} trustees, but the session has "
+            f"{plan.trustees or 'none'}"
         )
 
 

@@ -40,6 +40,7 @@ class Reason(Enum):
     NOT_SEATED = "the client is not on this round's roster"
     WRONG_LAYOUT = "the client's arrays differ from the session's"
     WRONG_SIZE = "the upload has the wrong length"
+    TOO_LONG = "the upload's norm is beyond what a clipped and noised vector can have"
     NOT_OPEN = "the round has not opened"
     LATE = "the round has closed"
     CONFLICT = "the client already uploaded other bytes for this round"

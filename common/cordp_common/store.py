@@ -11,8 +11,8 @@ from pathlib import Path
 from cordp_common.errors import StateError
 from cordp_common.files import PathLike, sync_directory
 
-# Format 2 adds fields and kinds of record, so format 1 becomes it by relabelling.
-FORMAT_VERSION = 2
+# Each format only adds fields and kinds of record, so an older one is upgraded by relabelling.
+FORMAT_VERSION = 3
 
 Key = tuple[str, str]
 """A record's kind, and its name within the kind."""

@@ -8,9 +8,10 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from cordp_common.arrays import Floats
+from cordp_common.arrays import Floats, Ints
 from cordp_common.errors import ConfigError, Reason, RefusedError
 from cordp_common.masking import encoding
+from cordp_common.masking.keys import KEY_BYTES, public_key_fault
 from cordp_common.planning import estimators
 from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
@@ -41,6 +42,17 @@ def decode(
     """The result for whoever responded, however few (Proposition 1, with the true cut)."""
     responders = int(np.count_nonzero(responded))
     unbiased_mse = plan.unbiased_mse(responders, plan.graph.cut(responded))
+    return _decoded(plan, number, total, responders, unbiased_mse, estimator)
+
+
+def _decoded(
+    plan: Plan,
+    number: int,
+    total: NDArray[np.signedinteger[Any]],
+    responders: int,
+    unbiased_mse: float,
+    estimator: Estimator,
+) -> Result:
     mean = total * plan.scale(responders)
     result = result_of(plan, number, mean, unbiased_mse, responders, estimator)
     if result.alpha == 1:
@@ -89,9 +101,7 @@ class Tally:
             raise RefusedError(Reason.CONFLICT)
         start, width = 0, self._plan.bytes_per_value
         for chunk in chunks:
-            levels = encoding.levels_of(chunk, width)
-            if width == encoding.WIDEST:  # no honest value is changed, and no sum can overflow
-                levels = levels.clip(-encoding.largest_level(width), encoding.largest_level(width))
+            levels = _levels(chunk, width)
             self._total[start : start + levels.size] += levels
             start += levels.size
         self._responded[position] = True
@@ -105,6 +115,65 @@ class Tally:
     def decode(self, number: int, estimator: Estimator) -> Result:
         """The result of round `number`. There must be at least one responder."""
         return decode(self._plan, number, self._total, self._responded, estimator)
+
+
+class TrusteeTally:
+    """The sum of a round with trustees: first the uploads, and then each trustee's answer.
+
+    Of an upload it keeps only the key. `total` and `keys` restore a round after a restart.
+    """
+
+    def __init__(self, plan: Plan, total: Ints | None = None, keys: Iterable[bytes] = ()) -> None:
+        self._plan = plan
+        self.total = np.zeros(plan.dim, np.int64) if total is None else total
+        self._keys = set(keys)
+        self._longest = math.inf
+        if plan.adjacency != "row":  # an honest upload is longer with probability under 1e-13
+            noise = (math.sqrt(plan.sigma2) + plan.step) * (math.sqrt(plan.dim) + 8)
+            self._longest = (plan.clip + noise) / plan.step
+
+    @property
+    def responders(self) -> int:
+        return len(self._keys)
+
+    def add(self, public_key: bytes, payload: bytes) -> None:
+        """Counts one client's whole upload. A refusal changes nothing."""
+        check_size(self._plan, len(payload))
+        if fault := public_key_fault(public_key):
+            raise RefusedError(Reason.BAD_KEY, fault)
+        if public_key in self._keys:
+            raise RefusedError(Reason.BAD_KEY, "another upload has this public key")
+        levels = _levels(payload, self._plan.bytes_per_value)
+        if self._longest < math.inf and encoding.norm(levels.astype(np.float64)) > self._longest:
+            raise RefusedError(Reason.TOO_LONG)
+        self.total += levels
+        self._keys.add(public_key)
+
+    def key_list(self) -> bytes:
+        """What every trustee is sent: the uploads' keys end to end, in increasing order."""
+        return np.sort(np.fromiter(self._keys, f"S{KEY_BYTES}", len(self._keys))).tobytes()
+
+    def add_answer(self, payload: bytes) -> None:
+        """Counts a trustee's answer to `key_list`. The caller sees to it that each comes once."""
+        check_answer_size(self._plan, len(payload))
+        self.total += _levels(payload, encoding.WIDEST)
+
+    def decode(self, number: int, estimator: Estimator) -> Result:
+        """The result of round `number`, once every trustee has answered."""
+        mse = self._plan.unbiased_mse(self.responders)
+        return _decoded(self._plan, number, self.total, self.responders, mse, estimator)
+
+
+def _levels(payload: bytes, width: int) -> NDArray[np.signedinteger[Any]]:
+    levels = encoding.levels_of(payload, width)
+    if width == encoding.WIDEST:  # no honest value is changed, and no sum can overflow
+        return levels.clip(-encoding.largest_level(width), encoding.largest_level(width))
+    return levels
+
+
+def check_answer_size(plan: Plan, size: int) -> None:
+    if size != (needed := encoding.WIDEST * plan.dim):
+        raise RefusedError(Reason.WRONG_SIZE, f"the answer has {size} bytes, not {needed}")
 
 
 def check_size(plan: Plan, size: int) -> None:

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from cordp_common.errors import ConfigError
-from cordp_common.files import read_setting
+from cordp_common.files import PathLike, read_setting
 from cordp_common.limits import id_fault
 from cordp_common.transport.messages import Enrolment
 
@@ -49,6 +49,10 @@ class Identity:
             serialization.NoEncryption(),
         )
 
+    def sign(self, claim: bytes) -> bytes:
+        """Signs a claim, which must start with a label of its own."""
+        return self._key.sign(claim)
+
     def member_line(self, client_id: str) -> str:
         """This identity's line in a members file."""
         return f"{_LINE_FORMAT} {base64.b64encode(self.public_key).decode()} {client_id}"
@@ -63,20 +67,20 @@ class Identity:
 
 
 class Members:
-    """The clients allowed in a session: each id with its identity's public key."""
+    """The clients allowed in a session, or its trustees: each id with its identity's public key."""
 
-    def __init__(self, keys: Mapping[str, bytes]) -> None:
+    def __init__(self, keys: Mapping[str, bytes], what: str = "members file") -> None:
         if len(set(keys.values())) < len(keys):
-            raise ConfigError("the members file lists one key under two ids")
+            raise ConfigError(f"the {what} lists one key under two ids")
         self._keys = dict(keys)
 
     @classmethod
-    def load(cls, path: Path) -> Self:
-        data = read_setting(path, "members file")
+    def load(cls, path: PathLike, what: str = "members file") -> Self:
+        data = read_setting(path, what)
         try:
             text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
         except UnicodeError:
-            raise ConfigError(f"the members file {path} is not UTF-8 text") from None
+            raise ConfigError(f"the {what} {path} is not UTF-8 text") from None
         keys: dict[str, bytes] = {}
         # Files joined with `cat` may have a byte-order mark on any line.
         for number, line in enumerate(text.replace("\ufeff", "").splitlines(), 1):
@@ -85,8 +89,8 @@ class Members:
                 if keys.setdefault(client_id, key) != key:
                     raise ConfigError(f"{path}, line {number}: {client_id!r} has a second key")
         if not keys:
-            raise ConfigError(f"the members file {path} lists nobody")
-        return cls(keys)
+            raise ConfigError(f"the {what} {path} lists nobody")
+        return cls(keys, what)
 
     def __len__(self) -> int:
         return len(self._keys)
@@ -116,18 +120,21 @@ class Members:
         """Whether the member with this id signed that this key is for these members only."""
         return self._is_signed(_PIN_LABEL + self.digest, session_id, enrolment, enrolment.pin)
 
-    def _is_signed(
-        self, claim: bytes, session_id: bytes, enrolment: Enrolment, signature: bytes
-    ) -> bool:
-        if enrolment.client_id not in self._keys:
+    def has_signed(self, name: str, claim: bytes, signature: bytes) -> bool:
+        """Whether the one with this id is listed, and signed `claim`."""
+        if name not in self._keys:
             return False
-        signer = Ed25519PublicKey.from_public_bytes(self._keys[enrolment.client_id])
-        subject = _subject(session_id, enrolment.client_id, enrolment.public_key)
         try:
-            signer.verify(signature, claim + subject)
+            Ed25519PublicKey.from_public_bytes(self._keys[name]).verify(signature, claim)
         except InvalidSignature:
             return False
         return True
+
+    def _is_signed(
+        self, claim: bytes, session_id: bytes, enrolment: Enrolment, signature: bytes
+    ) -> bool:
+        subject = _subject(session_id, enrolment.client_id, enrolment.public_key)
+        return self.has_signed(enrolment.client_id, claim + subject, signature)
 
 
 def _subject(session_id: bytes, client_id: str, public_key: bytes) -> bytes:

@@ -17,7 +17,7 @@ _PROBE = X25519PrivateKey.from_private_bytes(bytes(KEY_BYTES))
 
 
 class KeyPair:
-    """A client's X25519 key for one session. It remembers its latest neighbours' secrets."""
+    """An X25519 key for one session or upload. It remembers its latest neighbours' secrets."""
 
     def __init__(self, private_key: bytes) -> None:
         self._private = X25519PrivateKey.from_private_bytes(private_key)
@@ -57,7 +57,12 @@ def pair_key(
     """The ChaCha20 key of one pair in one round. Each end is a position and its public key."""
     low, high = (one, other) if one < other else (other, one)
     info = _PAIR_LABEL + struct.pack("<3Q", round_number, low[0], high[0]) + low[1] + high[1]
-    return HKDF(SHA256(), KEY_BYTES, session_digest, info).derive(secret)
+    return derive(secret, session_digest, info)
+
+
+def derive(secret: bytes, salt: bytes, info: bytes) -> bytes:
+    """A stream's key, by HKDF-SHA256."""
+    return HKDF(SHA256(), KEY_BYTES, salt, info).derive(secret)
 
 
 def _exchange(private: X25519PrivateKey, public_key: bytes) -> bytes:

@@ -217,3 +217,38 @@ def _log_choose(total: int, chosen: ArrayLike) -> Floats:
 
     chosen = np.asarray(chosen)
     return np.asarray(gammaln(total + 1) - gammaln(chosen + 1) - gammaln(total - chosen + 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairNoise:
+    """Own variance a, and a stream of variance b for each pair of the graph."""
+
+    graph: PairGraph
+    own_variance: float
+    pair_variance: float
+
+    @property
+    def degree(self) -> int:
+        """The number of streams that a client shares."""
+        return self.graph.degree
+
+    @property
+    def covariance(self) -> float:
+        """Between two neighbours' noise."""
+        return -self.pair_variance
+
+    @property
+    def most_colluders(self) -> int:
+        return self.graph.clients - 1
+
+    def effective_variance(self, colluders: int, failure: float = 0.0) -> float:
+        """The variance that hides each honest client, except with probability `failure`."""
+        return effective_variance(
+            self.graph, self.own_variance, self.pair_variance, colluders, failure
+        )
+
+    def sum_variance(self, responders: int, step: float, cut: float | None = None) -> float:
+        """Of each value of the sum, when `cut` pairs have one responder; by default their mean."""
+        if cut is None:
+            cut = self.graph.expected_cut(responders)
+        return responders * (self.own_variance + step**2 / 12) + cut * self.pair_variance

@@ -12,13 +12,14 @@ import numpy as np
 from cordp_common.errors import ConfigError
 from cordp_common.limits import number, whole
 from cordp_common.masking.encoding import WIDTHS
-from cordp_common.planning import graph
 from cordp_common.planning.budget import MAX_PAIR_RATIO, MAX_PLANNED_CLIENTS, Budget
-from cordp_common.planning.graph import PairGraph
+from cordp_common.planning.graph import PairGraph, PairNoise
+from cordp_common.planning.trustees import TRUSTEES_RANGE, TrusteeNoise
 
 Degree = int | Literal["auto", "full"]
 
 _EXTENSION_LABEL = b"cordp/v2/plan"
+_TRUSTEES_LABEL = b"cordp/v3/plan"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,11 +31,13 @@ class Settings(Budget):
     max_colluders: int
     expected_dropout_rate: float | None = None
     """p, a seated client's chance of not uploading. With it, t is only the quorum."""
+    trustees: int | None = None
+    """h, if clients share their noise with trustees. Then c counts trustees, not clients."""
 
     @property
     def honest(self) -> int:
-        """m, the number of clients that do not collude."""
-        return self.clients - self.max_colluders
+        """m, the number of clients that do not collude; or g, that of the trustees."""
+        return (self.trustees or self.clients) - self.max_colluders
 
     @property
     def absent_neighbours(self) -> float:
@@ -64,10 +67,20 @@ class Settings(Budget):
         }
         if (rate := self.expected_dropout_rate) is not None:
             checked["expected_dropout_rate"] = number("expected_dropout_rate", rate, 0, 0.99)
+        if self.trustees is not None:
+            checked["trustees"] = whole("trustees", self.trustees, *TRUSTEES_RANGE)
         return checked | super()._checked()
 
     def _check_combination(self) -> None:
-        if self.max_colluders >= self.min_responders:
+        if self.trustees is not None:
+            if not 1 <= self.max_colluders < self.trustees:
+                raise ConfigError(
+                    f"with {self.trustees} trustees, max_colluders counts trustees and must be "
+                    f"from 1 to {self.trustees - 1}, not {self.max_colluders}"
+                )
+            if self.random_placement:
+                raise ConfigError("with trustees there is no roster, so no random_placement")
+        elif self.max_colluders >= self.min_responders:
             raise ConfigError(
                 f"max_colluders ({self.max_colluders}) must be below min_responders "
                 f"({self.min_responders}): at least one responder has to be honest"
@@ -84,6 +97,8 @@ class Plan(Settings):
     offsets: tuple[int, ...] | None = field(repr=False)
     bytes_per_value: int
     step: float
+    trustee_variance: float | None = None
+    """w, of the noise that each trustee adds."""
     # How the degree was asked for, kept for planning another cohort. Clients are not told.
     degree_choice: Degree = field(default="auto", repr=False, compare=False)
 
@@ -96,16 +111,40 @@ class Plan(Settings):
             raise ConfigError(f"bytes_per_value must be 1, 2, 4 or 8, not {self.bytes_per_value}")
         if self.sample_rate < 1 and self.noise_multiplier is None:
             raise ConfigError("a plan that samples rows needs a noise_multiplier")
-        _ = self.graph  # checks the offsets
+        if (self.trustees is None) != (self.trustee_variance is None):
+            raise ConfigError("a plan has both trustees and a trustee_variance, or neither")
+        if self.trustee_variance is not None:
+            least = max(self.pair_variance / MAX_PAIR_RATIO, 1e-250)
+            number("trustee_variance", self.trustee_variance, least, 1e250)
+            if self.offsets is not None:
+                raise ConfigError("a plan with trustees has no pair graph, so no offsets")
+        _ = self.noise  # checks the offsets
+
+    @cached_property
+    def noise(self) -> PairNoise | TrusteeNoise:
+        """The way to mask: with neighbours on a pair graph, or with trustees."""
+        own, pair = self.own_variance, self.pair_variance
+        if self.trustees is None or self.trustee_variance is None:
+            return PairNoise(graph=self.graph, own_variance=own, pair_variance=pair)
+        return TrusteeNoise(
+            clients=self.clients,
+            trustees=self.trustees,
+            own_variance=own,
+            pair_variance=pair,
+            trustee_variance=self.trustee_variance,
+        )
 
     @cached_property
     def graph(self) -> PairGraph:
+        """Which clients share noise. Raises ConfigError for a plan with trustees."""
+        if self.trustees is not None:
+            raise ConfigError("a plan with trustees has no pair graph")
         return PairGraph(self.clients, self.offsets)
 
     @property
     def degree(self) -> int:
-        """The number of neighbours of each client."""
-        return self.graph.degree
+        """The number of neighbours of each client, or of trustees."""
+        return self.noise.degree
 
     @property
     def sigma2(self) -> float:
@@ -115,7 +154,7 @@ class Plan(Settings):
     @property
     def rho(self) -> float:
         """The paper's ρ: the correlation between two neighbours' noise."""
-        return -self.pair_variance / self.sigma2 or 0.0
+        return self.noise.covariance / self.sigma2 or 0.0
 
     @property
     def upload_bytes(self) -> int:
@@ -129,14 +168,12 @@ class Plan(Settings):
         """
         if colluders is None:
             colluders = self.max_colluders
-        whole("colluders", colluders, 0, self.clients - 1)
+        whole("colluders", colluders, 0, self.noise.most_colluders)
         failure = self.placement_delta / self.rounds if placed else 0.0
-        return graph.effective_variance(
-            self.graph, self.own_variance, self.pair_variance, colluders, failure
-        )
+        return self.noise.effective_variance(colluders, failure)
 
     def epsilon_against(self, colluders: int) -> float:
-        """The total ε, at the plan's δ, if this many clients collude with the server."""
+        """The total ε, at the plan's δ, if so many clients, or trustees, side with the server."""
         return self.epsilon_at(self.effective_variance(colluders))
 
     def scale(self, responders: int, alpha: float = 1.0) -> float:
@@ -146,10 +183,8 @@ class Plan(Settings):
     def unbiased_mse(self, responders: int, cut: float | None = None) -> float:
         """v, the MSE of the plain mean. `cut` defaults to its mean for this many responders."""
         whole("responders", responders, 1, self.clients)
-        if cut is None:
-            cut = self.graph.expected_cut(responders)
-        uncancelled = responders * (self.own_variance + self.step**2 / 12)
-        return self.dim * (uncancelled + cut * self.pair_variance) / self.divisor(responders) ** 2
+        variance = self.noise.sum_variance(responders, self.step, cut)
+        return self.dim * variance / self.divisor(responders) ** 2
 
     def optimal_mse(self, responders: int) -> float:
         """The worst-case MSE of the optimal decoder (Proposition 1)."""
@@ -191,7 +226,7 @@ class Plan(Settings):
     @property
     def dropout_warning(self) -> str | None:
         """What to tell the user about a plan that allows for no dropout."""
-        if self.absent_neighbours or not self.pair_variance:
+        if self.trustees or self.absent_neighbours or not self.pair_variance:
             return None
         cure = "lower min_responders"
         if self.expected_dropout_rate is not None:
@@ -211,7 +246,10 @@ class Plan(Settings):
         budget = (self.epsilon, self.delta, self.clip)
         noise = (self.own_variance, self.pair_variance, self.step)
         packed = struct.pack(f"<8Q6d{len(offsets)}Q", *counts, *choices, *budget, *noise, *offsets)
-        return hashlib.sha256(packed + self._extension()).digest()
+        packed += self._extension()
+        if self.trustees is not None:
+            packed += _TRUSTEES_LABEL + struct.pack("<Qd", self.trustees, self.trustee_variance)
+        return hashlib.sha256(packed).digest()
 
     def _extension(self) -> bytes:
         """The fields that change what a guarantee or an upload means, if any is in use."""
@@ -226,6 +264,6 @@ class Plan(Settings):
         names = (
             "gaussian_variance own_variance pair_variance sigma2 rho degree offsets "
             "bytes_per_value step upload_bytes mse_optimal mse_unbiased mse_ldp mse_cdp "
-            "mse_expected sensitivity noise_multiplier"
+            "mse_expected sensitivity noise_multiplier trustee_variance"
         )
         return self.settings() | {name: getattr(self, name) for name in names.split()}

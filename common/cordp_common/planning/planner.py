@@ -16,6 +16,7 @@ from cordp_common.planning import graph as complete
 from cordp_common.planning.budget import MAX_PAIR_RATIO, MAX_PLANNED_CLIENTS, Adjacency
 from cordp_common.planning.graph import Certificate, PairGraph, TypicalGraph, certify, expander
 from cordp_common.planning.plan import Degree, Plan, Settings
+from cordp_common.planning.trustees import TRUSTEES_RANGE, TrusteeNoise, default_colluders
 
 ROW_DROPOUT_RATE = 0.002
 UNKNOWN_ROWS_CAP = 10**8
@@ -48,21 +49,32 @@ def plan(
     sample_rate: float = 1.0,
     max_rows: int | None = None,
     max_participations: int | None = None,
+    trustees: int | None = None,
 ) -> Plan:
     """The plan that is (ε, δ)-private over all rounds with the least error.
 
     That is the error at `min_responders`; or with `expected_dropout_rate`, the mean error at that
     rate. `min_responders` defaults to 90% of `clients`, rounded up, and `max_colluders` to 5%,
     rounded down. For rows, the rate defaults to 0.002, and there is at least one colluder from
-    three clients up. Raises ConfigError for impossible settings.
+    three clients up.
+
+    With `trustees`, clients share their noise with that many trustees instead of each other.
+    Dropouts then cost nothing, and `max_colluders` counts trustees: by default the most that are
+    fewer than half, and at least one. Raises ConfigError for impossible settings.
     """
     clients = whole("clients", clients, 1, MAX_PLANNED_CLIENTS)
     if degree not in ("auto", "full"):
         degree = whole("degree, if not 'auto' or 'full',", degree, 0, MAX_PLANNED_CLIENTS)
     is_rows = adjacency == "row"
-    if max_colluders is None:
+    if trustees is not None:
+        trustees = whole("trustees", trustees, *TRUSTEES_RANGE)
+        if degree != "auto":
+            raise ConfigError("with trustees there is no pair graph, so leave degree out")
+    if max_colluders is None and trustees:
+        max_colluders = default_colluders(trustees)
+    elif max_colluders is None:
         max_colluders = max(clients // 20, int(is_rows and clients >= 3))
-    if expected_dropout_rate is None and is_rows:
+    if expected_dropout_rate is None and is_rows and not trustees:
         expected_dropout_rate = ROW_DROPOUT_RATE
     settings = Settings(
         clients=clients,
@@ -80,6 +92,7 @@ def plan(
         sample_rate=sample_rate,
         max_rows=max_rows,
         max_participations=max_participations,
+        trustees=trustees,
     )
     return _plan(_for_rows(settings) if is_rows else settings, degree)
 
@@ -158,6 +171,8 @@ def _resized(base: Plan, clients: int, min_responders: int) -> Settings:
 
 @lru_cache(maxsize=32)
 def _plan(settings: Settings, choice: Degree) -> Plan:
+    if settings.trustees is not None:
+        return _with_trustees(settings, settings.trustees)
     graph, (own, pair) = _graph_and_variances(settings, choice)
     own, pair = own * _ROUND_UP, pair * _ROUND_UP
     width, step = choose_encoding(settings, own, own + graph.degree * pair)
@@ -170,6 +185,13 @@ def _plan(settings: Settings, choice: Degree) -> Plan:
         step=step,
         degree_choice=choice,
     )
+
+
+def _with_trustees(settings: Settings, trustees: int) -> Plan:
+    needed = settings.gaussian_variance * _ROUND_UP
+    noise = TrusteeNoise.for_variance(needed, settings.clients, trustees, settings.max_colluders)
+    width, step = noise.encoding(settings.reach)
+    return Plan(**vars(settings) | vars(noise), offsets=None, bytes_per_value=width, step=step)
 
 
 def _graph_and_variances(

@@ -36,7 +36,7 @@ class Terms:
 
 @dataclass(frozen=True)
 class Enrolment:
-    """A client's key for the session, signed if the client has an identity."""
+    """A client's or a trustee's key for the session, signed if it has an identity."""
 
     client_id: str
     public_key: bytes
@@ -64,11 +64,14 @@ class Assignment:
 
 @dataclass(frozen=True, kw_only=True)
 class Upload:
-    """One client's noised and rounded vector for one round."""
+    """One client's noised and rounded vector for one round, or one trustee's answer."""
 
     round: int
     session_digest: bytes
     payload: bytes = field(repr=False)
+    # Only with trustees: the key that was made for this upload, and a member's signature.
+    public_key: bytes = b""
+    signature: bytes = b""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

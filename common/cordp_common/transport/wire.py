@@ -11,7 +11,7 @@ from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES, SESSION_ID_BYTES
 from cordp_common.masking.keys import KEY_BYTES
 from cordp_common.planning import estimators
 from cordp_common.planning.plan import Plan, Settings
-from cordp_common.transport.messages import Assignment, Result, Sum, Terms, Upload
+from cordp_common.transport.messages import Assignment, Enrolment, Result, Sum, Terms, Upload
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import ArraySpec, Column, Layout
 
@@ -20,6 +20,7 @@ READY_HEADER = "cordp-ready"
 
 # A plan's fields that have a default are left off the wire while they hold it.
 _PLAN_DEFAULTS = {f.name: f.default for f in fields(Settings) if f.default is not MISSING}
+_PLAN_DEFAULTS["trustee_variance"] = None
 _PLAN_SCALARS = [
     f.name for f in fields(Plan) if f.name not in ("offsets", "degree_choice", *_PLAN_DEFAULTS)
 ]
@@ -101,6 +102,14 @@ def assignment_from_wire(message: pb.Assignment) -> Assignment:
     )
 
 
+def trustee_to_wire(key: Enrolment) -> pb.TrusteeKey:
+    return pb.TrusteeKey(id=key.client_id, public_key=key.public_key, signature=key.signature)
+
+
+def trustee_from_wire(message: pb.TrusteeKey) -> Enrolment:
+    return Enrolment(message.id, message.public_key, message.signature)
+
+
 def layout_to_wire(layout: Layout) -> pb.Layout:
     return pb.Layout(arrays=[pb.Array(name=spec.name, shape=spec.shape) for spec in layout])
 
@@ -126,6 +135,8 @@ def upload_header(
         session_digest=upload.session_digest,
         layout_digest=layout_digest,
         size=len(upload.payload),
+        public_key=upload.public_key,
+        signature=upload.signature,
     )
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Plan(_message.Message):
-    __slots__ = ("clients", "min_responders", "max_colluders", "dim", "rounds", "epsilon", "delta", "clip", "random_placement", "own_variance", "pair_variance", "offsets", "bytes_per_value", "step", "expected_dropout_rate", "adjacency", "rows", "sample_rate", "noise_multiplier", "max_rows", "max_participations")
+    __slots__ = ("clients", "min_responders", "max_colluders", "dim", "rounds", "epsilon", "delta", "clip", "random_placement", "own_variance", "pair_variance", "offsets", "bytes_per_value", "step", "expected_dropout_rate", "adjacency", "rows", "sample_rate", "noise_multiplier", "max_rows", "max_participations", "trustees", "trustee_variance")
     CLIENTS_FIELD_NUMBER: _ClassVar[int]
     MIN_RESPONDERS_FIELD_NUMBER: _ClassVar[int]
     MAX_COLLUDERS_FIELD_NUMBER: _ClassVar[int]
@@ -28,6 +28,8 @@ class Plan(_message.Message):
     NOISE_MULTIPLIER_FIELD_NUMBER: _ClassVar[int]
     MAX_ROWS_FIELD_NUMBER: _ClassVar[int]
     MAX_PARTICIPATIONS_FIELD_NUMBER: _ClassVar[int]
+    TRUSTEES_FIELD_NUMBER: _ClassVar[int]
+    TRUSTEE_VARIANCE_FIELD_NUMBER: _ClassVar[int]
     clients: int
     min_responders: int
     max_colluders: int
@@ -49,7 +51,9 @@ class Plan(_message.Message):
     noise_multiplier: float
     max_rows: int
     max_participations: int
-    def __init__(self, clients: _Optional[int] = ..., min_responders: _Optional[int] = ..., max_colluders: _Optional[int] = ..., dim: _Optional[int] = ..., rounds: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., clip: _Optional[float] = ..., random_placement: bool = ..., own_variance: _Optional[float] = ..., pair_variance: _Optional[float] = ..., offsets: _Optional[_Iterable[int]] = ..., bytes_per_value: _Optional[int] = ..., step: _Optional[float] = ..., expected_dropout_rate: _Optional[float] = ..., adjacency: _Optional[str] = ..., rows: _Optional[int] = ..., sample_rate: _Optional[float] = ..., noise_multiplier: _Optional[float] = ..., max_rows: _Optional[int] = ..., max_participations: _Optional[int] = ...) -> None: ...
+    trustees: int
+    trustee_variance: float
+    def __init__(self, clients: _Optional[int] = ..., min_responders: _Optional[int] = ..., max_colluders: _Optional[int] = ..., dim: _Optional[int] = ..., rounds: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., clip: _Optional[float] = ..., random_placement: bool = ..., own_variance: _Optional[float] = ..., pair_variance: _Optional[float] = ..., offsets: _Optional[_Iterable[int]] = ..., bytes_per_value: _Optional[int] = ..., step: _Optional[float] = ..., expected_dropout_rate: _Optional[float] = ..., adjacency: _Optional[str] = ..., rows: _Optional[int] = ..., sample_rate: _Optional[float] = ..., noise_multiplier: _Optional[float] = ..., max_rows: _Optional[int] = ..., max_participations: _Optional[int] = ..., trustees: _Optional[int] = ..., trustee_variance: _Optional[float] = ...) -> None: ...
 
 class Column(_message.Message):
     __slots__ = ("name", "low", "high")
@@ -62,8 +66,10 @@ class Column(_message.Message):
     def __init__(self, name: _Optional[str] = ..., low: _Optional[float] = ..., high: _Optional[float] = ...) -> None: ...
 
 class DescribeRequest(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("knows_trustees",)
+    KNOWS_TRUSTEES_FIELD_NUMBER: _ClassVar[int]
+    knows_trustees: bool
+    def __init__(self, knows_trustees: bool = ...) -> None: ...
 
 class Terms(_message.Message):
     __slots__ = ("session_id", "plan", "live", "columns", "study")
@@ -80,14 +86,16 @@ class Terms(_message.Message):
     def __init__(self, session_id: _Optional[bytes] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., live: bool = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., study: _Optional[str] = ...) -> None: ...
 
 class Credentials(_message.Message):
-    __slots__ = ("session_id", "client_id", "token")
+    __slots__ = ("session_id", "client_id", "token", "is_trustee")
     SESSION_ID_FIELD_NUMBER: _ClassVar[int]
     CLIENT_ID_FIELD_NUMBER: _ClassVar[int]
     TOKEN_FIELD_NUMBER: _ClassVar[int]
+    IS_TRUSTEE_FIELD_NUMBER: _ClassVar[int]
     session_id: bytes
     client_id: str
     token: bytes
-    def __init__(self, session_id: _Optional[bytes] = ..., client_id: _Optional[str] = ..., token: _Optional[bytes] = ...) -> None: ...
+    is_trustee: bool
+    def __init__(self, session_id: _Optional[bytes] = ..., client_id: _Optional[str] = ..., token: _Optional[bytes] = ..., is_trustee: bool = ...) -> None: ...
 
 class JoinRequest(_message.Message):
     __slots__ = ("credentials", "public_key", "signature", "pin")
@@ -154,7 +162,7 @@ class Assignment(_message.Message):
     def __init__(self, plan: _Optional[_Union[Plan, _Mapping]] = ..., position: _Optional[int] = ..., public_key: _Optional[bytes] = ..., neighbour_keys: _Optional[bytes] = ..., ids_digest: _Optional[bytes] = ..., keys_digest: _Optional[bytes] = ..., ids: _Optional[_Iterable[str]] = ..., signatures: _Optional[_Iterable[bytes]] = ..., pins: _Optional[_Iterable[bytes]] = ..., placement_seed: _Optional[bytes] = ..., seated_members: _Optional[bytes] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("opened", "closed", "seated", "assignment", "counted", "failure", "takes_upload", "declined", "result")
+    __slots__ = ("opened", "closed", "seated", "assignment", "counted", "failure", "takes_upload", "declined", "result", "listed", "trustees")
     OPENED_FIELD_NUMBER: _ClassVar[int]
     CLOSED_FIELD_NUMBER: _ClassVar[int]
     SEATED_FIELD_NUMBER: _ClassVar[int]
@@ -164,6 +172,8 @@ class Status(_message.Message):
     TAKES_UPLOAD_FIELD_NUMBER: _ClassVar[int]
     DECLINED_FIELD_NUMBER: _ClassVar[int]
     RESULT_FIELD_NUMBER: _ClassVar[int]
+    LISTED_FIELD_NUMBER: _ClassVar[int]
+    TRUSTEES_FIELD_NUMBER: _ClassVar[int]
     opened: int
     closed: int
     seated: bool
@@ -173,7 +183,41 @@ class Status(_message.Message):
     takes_upload: bool
     declined: int
     result: ResultChunk
-    def __init__(self, opened: _Optional[int] = ..., closed: _Optional[int] = ..., seated: bool = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., counted: bool = ..., failure: _Optional[str] = ..., takes_upload: bool = ..., declined: _Optional[int] = ..., result: _Optional[_Union[ResultChunk, _Mapping]] = ...) -> None: ...
+    listed: int
+    trustees: _containers.RepeatedCompositeFieldContainer[TrusteeKey]
+    def __init__(self, opened: _Optional[int] = ..., closed: _Optional[int] = ..., seated: bool = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., counted: bool = ..., failure: _Optional[str] = ..., takes_upload: bool = ..., declined: _Optional[int] = ..., result: _Optional[_Union[ResultChunk, _Mapping]] = ..., listed: _Optional[int] = ..., trustees: _Optional[_Iterable[_Union[TrusteeKey, _Mapping]]] = ...) -> None: ...
+
+class TrusteeKey(_message.Message):
+    __slots__ = ("id", "public_key", "signature")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    public_key: bytes
+    signature: bytes
+    def __init__(self, id: _Optional[str] = ..., public_key: _Optional[bytes] = ..., signature: _Optional[bytes] = ...) -> None: ...
+
+class StatusRequest(_message.Message):
+    __slots__ = ("credentials", "seen")
+    CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
+    SEEN_FIELD_NUMBER: _ClassVar[int]
+    credentials: Credentials
+    seen: int
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., seen: _Optional[int] = ...) -> None: ...
+
+class ListRequest(_message.Message):
+    __slots__ = ("credentials", "round")
+    CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    credentials: Credentials
+    round: int
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., round: _Optional[int] = ...) -> None: ...
+
+class ListChunk(_message.Message):
+    __slots__ = ("keys",)
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    keys: bytes
+    def __init__(self, keys: _Optional[bytes] = ...) -> None: ...
 
 class Array(_message.Message):
     __slots__ = ("name", "shape")
@@ -220,18 +264,22 @@ class NamesRequest(_message.Message):
     def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., names: _Optional[_Union[Names, _Mapping]] = ...) -> None: ...
 
 class UploadHeader(_message.Message):
-    __slots__ = ("credentials", "round", "session_digest", "layout_digest", "size")
+    __slots__ = ("credentials", "round", "session_digest", "layout_digest", "size", "public_key", "signature")
     CREDENTIALS_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     SESSION_DIGEST_FIELD_NUMBER: _ClassVar[int]
     LAYOUT_DIGEST_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
+    PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURE_FIELD_NUMBER: _ClassVar[int]
     credentials: Credentials
     round: int
     session_digest: bytes
     layout_digest: bytes
     size: int
-    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., round: _Optional[int] = ..., session_digest: _Optional[bytes] = ..., layout_digest: _Optional[bytes] = ..., size: _Optional[int] = ...) -> None: ...
+    public_key: bytes
+    signature: bytes
+    def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., round: _Optional[int] = ..., session_digest: _Optional[bytes] = ..., layout_digest: _Optional[bytes] = ..., size: _Optional[int] = ..., public_key: _Optional[bytes] = ..., signature: _Optional[bytes] = ...) -> None: ...
 
 class UploadChunk(_message.Message):
     __slots__ = ("header", "data")

@@ -79,6 +79,21 @@ class AggregatorStub(object):
                 request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultRequest.SerializeToString,
                 response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultChunk.FromString,
                 _registered_method=True)
+        self.GetStatus = channel.unary_unary(
+                '/cordp.v1.Aggregator/GetStatus',
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.StatusRequest.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Status.FromString,
+                _registered_method=True)
+        self.Submit = channel.unary_unary(
+                '/cordp.v1.Aggregator/Submit',
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadChunk.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadReply.FromString,
+                _registered_method=True)
+        self.GetList = channel.unary_stream(
+                '/cordp.v1.Aggregator/GetList',
+                request_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ListRequest.SerializeToString,
+                response_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ListChunk.FromString,
+                _registered_method=True)
 
 
 class AggregatorServicer(object):
@@ -92,7 +107,7 @@ class AggregatorServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def Join(self, request, context):
-        """Registers a client's key. Repeating the same request is harmless.
+        """Registers a client's key; or with trustees, a trustee's. Repeating a request is harmless.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -154,6 +169,30 @@ class AggregatorServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetStatus(self, request, context):
+        """A session with trustees has the calls below, and neither Leave nor Attend. Its clients do not
+        Join.
+
+        The session's progress. The server may hold the call for up to 20 s, until there is news.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Submit(self, request, context):
+        """Upload, for one whose header and data fit one message.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetList(self, request, context):
+        """For a trustee: the keys of the uploads in a round that takes no more. It answers by Upload.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AggregatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -201,6 +240,21 @@ def add_AggregatorServicer_to_server(servicer, server):
                     servicer.GetResult,
                     request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultRequest.FromString,
                     response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultChunk.SerializeToString,
+            ),
+            'GetStatus': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetStatus,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.StatusRequest.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Status.SerializeToString,
+            ),
+            'Submit': grpc.unary_unary_rpc_method_handler(
+                    servicer.Submit,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadChunk.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadReply.SerializeToString,
+            ),
+            'GetList': grpc.unary_stream_rpc_method_handler(
+                    servicer.GetList,
+                    request_deserializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ListRequest.FromString,
+                    response_serializer=cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ListChunk.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -446,6 +500,87 @@ class Aggregator(object):
             '/cordp.v1.Aggregator/GetResult',
             cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultRequest.SerializeToString,
             cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ResultChunk.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetStatus(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/cordp.v1.Aggregator/GetStatus',
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.StatusRequest.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.Status.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Submit(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/cordp.v1.Aggregator/Submit',
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadChunk.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.UploadReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetList(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/cordp.v1.Aggregator/GetList',
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ListRequest.SerializeToString,
+            cordp__common_dot_transport_dot_rpc_dot_cordp__pb2.ListChunk.FromString,
             options,
             channel_credentials,
             insecure,
