@@ -16,6 +16,7 @@ from cordp_common.errors import ConfigError, PrivacyError
 from cordp_common.eventloop import is_long
 from cordp_common.files import PathLike
 from cordp_common.masking.identity import Members
+from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address
@@ -23,7 +24,7 @@ from cordp_common.transport.schema import Column, Layout
 from cordp_server.host import Listener, hosting
 from cordp_server.options import Options
 from cordp_server.runner import Runner
-from cordp_server.tally import Estimator, choose_estimator
+from cordp_server.tally import choose_estimator
 
 if TYPE_CHECKING:
     from cordp.study import Study

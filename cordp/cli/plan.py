@@ -16,8 +16,8 @@ from cordp_common.errors import ConfigError
 from cordp_common.transport.schema import Column
 
 if TYPE_CHECKING:
+    from cordp_common.planning.estimators import Estimator
     from cordp_common.planning.plan import Plan
-    from cordp_server.tally import Estimator
 
 _WIDTH = 80
 _HEADINGS = {

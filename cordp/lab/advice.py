@@ -6,9 +6,9 @@ from cordp.lab import sizing
 from cordp.lab.simulation import baselines
 from cordp_common.errors import ConfigError
 from cordp_common.planning import budget, planner
+from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan, Settings
 from cordp_common.planning.planner import AUTO_COMPLETE_UP_TO, AUTO_TOLERANCE
-from cordp_server.tally import Estimator
 
 _ROUNDING = 1.01  # the most that integer uploads add to the error
 _NOTABLE = AUTO_TOLERANCE * _ROUNDING

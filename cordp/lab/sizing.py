@@ -12,8 +12,8 @@ from cordp_common.errors import ConfigError
 from cordp_common.limits import number
 from cordp_common.planning import graph, planner
 from cordp_common.planning.budget import MAX_PLANNED_CLIENTS, MAX_ROWS
+from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan, Settings
-from cordp_server.tally import Estimator
 
 _LONGEST_TOOTH = 10_000  # how far a search follows the sawtooth, one n at a time
 

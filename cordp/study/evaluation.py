@@ -77,7 +77,8 @@ class _Texts:
 
     @cached_property
     def present(self) -> Mask:
-        return np.append(~self.labels.missing(), False) | ~np.isnan(self.numbers)
+        present: Mask = np.append(~self.labels.missing(), False) | ~np.isnan(self.numbers)
+        return present
 
     @cached_property
     def keys(self) -> Codes:
@@ -170,7 +171,9 @@ class Cells:
         """Its value in each row as text, to be matched with categories."""
         with np.errstate(all="ignore"):
             value = self._value(expression.tree)
-        is_cell = reduce(np.logical_or, (codes >= 0 for _, codes in value.cells), np.False_)
+        is_cell = np.zeros(self._rows, np.bool_)
+        for _, of_column in value.cells:
+            is_cell |= of_column >= 0
         computed = np.broadcast_to(np.where(is_cell, np.nan, value.numbers), self._rows)
         distinct, codes = np.unique(computed, return_inverse=True)
         values = [label_text(number) or "" for number in distinct.tolist()]

@@ -7,9 +7,9 @@ from cordp_common import limits
 from cordp_common.errors import ConfigError
 from cordp_common.limits import number, seconds, whole
 from cordp_common.masking.identity import Members
+from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.schema import Column, Layout, layout_size
-from cordp_server.tally import Estimator
 
 _DEFAULT_GRACE = 5.0
 

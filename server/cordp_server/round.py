@@ -10,9 +10,10 @@ from pathlib import Path
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from cordp_common.errors import Reason, RefusedError
+from cordp_common.planning.estimators import Estimator
 from cordp_common.transport.messages import Result, Sum
 from cordp_server.roster import Roster
-from cordp_server.tally import Estimator, Tally, check_size
+from cordp_server.tally import Tally, check_size
 
 _SIGNIFICANCE = 0.01
 # The error is flat around the best tuning, so a rate within this factor is as good as right.

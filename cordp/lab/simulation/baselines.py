@@ -12,9 +12,10 @@ from scipy.special import bdtrc, expit, gammaln, log_expit, log_ndtr, ndtri_exp
 
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
+from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
-from cordp_server.tally import Estimator, result_of
+from cordp_server.tally import result_of
 
 Mechanism = Literal["cordp", "ldp", "cdp", "privunitg", "secagg"]
 MECHANISMS: tuple[Mechanism, ...] = get_args(Mechanism)

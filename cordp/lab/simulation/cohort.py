@@ -16,10 +16,11 @@ from cordp_common.limits import SESSION_ID_BYTES
 from cordp_common.masking import fast
 from cordp_common.masking.keys import KEY_BYTES, KeyPair
 from cordp_common.masking.noise import usable_cores
+from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Enrolment, Result, Terms
 from cordp_server.roster import Roster
-from cordp_server.tally import Estimator, Tally
+from cordp_server.tally import Tally
 
 _KEPT_SECRETS = 2_000_000
 # Rough costs in seconds. They only size the batches and decide whether workers are worth starting.

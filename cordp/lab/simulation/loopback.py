@@ -29,13 +29,13 @@ from cordp_client.participant import Contribution
 from cordp_client.policy import Limits
 from cordp_common.arrays import Floats
 from cordp_common.masking.noise import usable_cores
+from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import Address
 from cordp_server.host import Listener, hosting
 from cordp_server.options import Options
 from cordp_server.runner import Runner, now
-from cordp_server.tally import Estimator
 
 Progress = Callable[[str, int, int], None]
 

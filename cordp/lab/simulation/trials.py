@@ -17,9 +17,10 @@ from cordp_common.errors import ConfigError, SessionError
 from cordp_common.limits import number, seconds, whole
 from cordp_common.masking import encoding
 from cordp_common.planning import planner
+from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
-from cordp_server.tally import Estimator, choose_estimator
+from cordp_server.tally import choose_estimator
 
 Progress = Callable[[int, int], None]
 
