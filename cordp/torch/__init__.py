@@ -14,7 +14,7 @@ except ModuleNotFoundError as error:
 # Opacus calls logging.basicConfig on import, after which the program's own call would do nothing.
 logging.root.handlers[:] = _handlers
 
-from cordp.torch.results import load_result  # noqa: E402
+from cordp.torch.learner import load_result  # noqa: E402
 from cordp.torch.site import Site  # noqa: E402
 
 __all__ = ["Site", "load_result"]

@@ -14,7 +14,7 @@ from torch.utils.data import (
     TensorDataset,
 )
 
-from cordp.torch.gradients import without_rows
+from cordp.torch.hooks import without_rows
 from cordp_client.sampling import Batch
 from cordp_common.errors import ConfigError
 

@@ -2,7 +2,7 @@
 
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
 from types import MethodType
 from typing import Any
@@ -13,7 +13,8 @@ from torch.optim import LBFGS, Optimizer, SparseAdam
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from cordp_common.arrays import Floats
-from cordp_common.errors import ConfigError
+from cordp_common.errors import ConfigError, InputError
+from cordp_common.transport.messages import Result
 
 log = logging.getLogger("cordp.torch")
 
@@ -124,3 +125,21 @@ def _check_scheduler(scheduler: LRScheduler | None, optimizer: Optimizer) -> Non
         )
     if scheduler is not None and getattr(scheduler, "optimizer", None) is not optimizer:
         raise ConfigError("the scheduler is not this optimizer's")
+
+
+def load_result(module: nn.Module, result: Result) -> None:
+    """Loads the result of `contribute(module.state_dict())`, keeping each type and device."""
+    if not isinstance(result.estimate, Mapping):
+        raise InputError(
+            "the result is not a state_dict: contribute one, or give one to the server as `like`"
+        )
+    tensors = {name: torch.tensor(array) for name, array in result.estimate.items()}
+    ours = {name: tuple(tensor.shape) for name, tensor in module.state_dict().items()}
+    theirs = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+    for name in ours | theirs:  # load_state_dict would load the rest before it refused
+        if ours.get(name) != theirs.get(name):
+            raise InputError(
+                f"array {name!r} is {ours.get(name, 'missing')} in the module, "
+                f"but {theirs.get(name, 'missing')} in the result"
+            )
+    module.load_state_dict(tensors)

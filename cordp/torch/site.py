@@ -13,12 +13,10 @@ from torch.utils.data import DataLoader
 
 from cordp.torch.batches import Batches
 from cordp.torch.checkpoint import Checkpoints
-from cordp.torch.layers import check_layers
 from cordp.torch.learner import Learner
-from cordp.torch.link import Link
-from cordp.torch.loader import PrivateLoader
-from cordp.torch.losses import Reduction
-from cordp.torch.training import Training
+from cordp.torch.private_loop import PrivateLoader, Training
+from cordp.torch.refusals import Reduction, check_layers
+from cordp.torch.steps import Link
 from cordp_client.policy import Guarantee
 from cordp_common.errors import ConfigError, InputError
 from cordp_common.limits import whole

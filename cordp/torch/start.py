@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from cordp.torch.learner import Learner
-from cordp.torch.losses import Reduction
 from cordp.torch.nested import tensors_in
+from cordp.torch.refusals import Reduction
 from cordp_common.errors import InputError, printable
 from cordp_common.transport.schema import ArraySpec, Layout, layout_difference
 

@@ -1,5 +1,6 @@
-"""Each row's gradient for one drawn batch, from Opacus' hooks, and no other gradient at all."""
+"""`make_private`'s gradients: one for each row of a drawn batch, from Opacus' hooks."""
 
+import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,12 +10,11 @@ from numpy.typing import NDArray
 from opacus.grad_sample import GradSampleHooks
 from torch import Tensor, nn
 
-from cordp.torch.coverage import warn_of_missed
-from cordp.torch.drawn import Mark, marks_in, unmarked
-from cordp.torch.layers import describe
-from cordp.torch.losses import Reduction
 from cordp.torch.nested import map_tensors
+from cordp.torch.refusals import Mark, Reduction, describe, marks_in, unmarked
 from cordp_common.errors import ConfigError, PrivacyError
+
+log = logging.getLogger("cordp.torch")
 
 _BLOCK_VALUES = 2**20
 _NOT_DRAWN = (
@@ -152,3 +152,22 @@ def _in_blocks(parts: list[Tensor], rows: int) -> Iterator[NDArray[Any]]:
         pieces = [part[start : start + height] for part in parts]
         block = torch.cat([piece.reshape(len(piece), -1).cpu() for piece in pieces], dim=1)
         yield block.to(torch.promote_types(block.dtype, torch.float32)).numpy()
+
+
+_TOLERANCE = 0.02  # of the whole gradient's norm; half precision stays within it
+
+
+def warn_of_missed(ordinary: Mapping[str, Tensor], from_rows: Mapping[str, Tensor]) -> None:
+    """Compares one batch's two gradients. It only warns, because the outcome depends on rows."""
+    whole = torch.stack([part.float().norm().cpu() for part in ordinary.values()]).norm()
+    for name, expected in ordinary.items():
+        # Opacus also gives a gradient to an embedding's padding row, which is harmless.
+        missed = (expected - from_rows[name]).float().masked_fill(expected == 0, 0)
+        if missed.norm().cpu() > _TOLERANCE * whole:
+            log.warning(
+                "part of the gradient of %r comes from outside its layer, and is left out: put a "
+                "penalty in the optimizer's weight_decay, and tie weights by sharing a Parameter "
+                "between layers",
+                name,
+            )
+            return

@@ -1,4 +1,4 @@
-"""A site's connection to its session, by round number."""
+"""A site's steps through its session, by round number."""
 
 import logging
 from collections.abc import Coroutine
@@ -13,6 +13,7 @@ from cordp_common.transport.messages import Result
 from cordp_common.transport.schema import Layout
 
 log = logging.getLogger("cordp.torch")
+
 
 _MAX_HELD_VALUES = 2**25
 

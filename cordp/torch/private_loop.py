@@ -1,23 +1,26 @@
-"""The loop's turns: each round has one drawn batch and one step, at every site.
+"""The loop under `make_private`: each round has one drawn batch and one step, at every site.
 
 A site goes through the rounds that it missed too, stepping on their kept results. So whatever else
 its loop does once a step, such as a scheduler's step, happens equally often everywhere.
 """
 
 import logging
+import sys
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from cordp.torch import start
 from cordp.torch.batches import Batches
 from cordp.torch.checkpoint import Checkpoints
-from cordp.torch.drawn import Mark, marked
-from cordp.torch.gradients import RowGradients
-from cordp.torch.layers import Watch
+from cordp.torch.hooks import RowGradients
 from cordp.torch.learner import Learner
-from cordp.torch.link import Link
-from cordp.torch.losses import Reduction
+from cordp.torch.refusals import Mark, Reduction, Watch, marked
+from cordp.torch.steps import Link
 from cordp_client.sampling import Batch
 from cordp_common.errors import ConfigError, PrivacyError, SessionError, StateError
 from cordp_common.masking.rows import RowTotal
@@ -160,3 +163,46 @@ class Training:
                 "the site is closed: train inside its `with` block. To go on without privacy, "
                 "make a new optimizer and use your own loader"
             )
+
+
+class PrivateLoader:
+    """Yields one batch for each round that is left. Its length is the session's rounds."""
+
+    def __init__(self, training: Training, dataset: Any, *, progress: bool) -> None:
+        self.dataset = dataset
+        self._training, self._progress = training, progress
+        self._drawing = ExitStack()
+
+    def __len__(self) -> int:
+        return self._training.plan.rounds
+
+    def __iter__(self) -> Iterator[Any]:
+        training, bar = self._training, _bar(self._progress)
+        task = bar.add_task("", total=len(self), completed=training.round)
+        self.close()
+        with ExitStack() as self._drawing:
+            if not bar.disable:
+                self._drawing.enter_context(bar)
+            for batch in training.batches():
+                label = "catching up" if training.is_behind else "training"
+                bar.update(task, description=label, completed=training.round, refresh=True)
+                yield batch
+            bar.update(task, description="trained", completed=training.round)
+
+    def close(self) -> None:
+        """Gives the terminal back, even if the loop still holds its iterator."""
+        self._drawing.close()
+
+
+def _bar(wanted: bool) -> Progress:
+    console = Console(stderr=True)
+    return Progress(
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+        console=console,
+        disable=not (wanted and (console.is_terminal or console.is_jupyter)),
+        auto_refresh=False,  # its thread could hold a lock as the loader forks
+        redirect_stdout=sys.stdout is not None and sys.stdout.isatty(),
+    )
