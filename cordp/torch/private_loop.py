@@ -5,27 +5,40 @@ its loop does once a step, such as a scheduler's step, happens equally often eve
 """
 
 import logging
-import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from torch.utils.data import (
+    DataLoader,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+)
 
-from cordp.torch import start
 from cordp.torch.batches import Batches
-from cordp.torch.checkpoint import Checkpoints
-from cordp.torch.hooks import RowGradients
-from cordp.torch.learner import Learner
+from cordp.torch.hooks import RowGradients, without_rows
 from cordp.torch.refusals import Mark, Reduction, Watch, marked
-from cordp.torch.steps import Link
+from cordp.torch.steps import Steps
 from cordp_client.sampling import Batch
-from cordp_common.errors import ConfigError, PrivacyError, SessionError, StateError
+from cordp_common.errors import ConfigError, PrivacyError
 from cordp_common.masking.rows import RowTotal
 
 log = logging.getLogger("cordp.torch")
+
+
+_KEPT_SETTINGS = (
+    "collate_fn",
+    "num_workers",
+    "prefetch_factor",
+    "pin_memory",
+    "timeout",
+    "worker_init_fn",
+    "multiprocessing_context",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,40 +49,30 @@ class _Turn:
     is_missed: bool
 
 
-class Training:
-    """Making one compares this site's start with the session's, and resumes from a checkpoint."""
+class PrivateLoop:
+    """Making one hooks into the module, and turns the optimizer's step into a round."""
 
     def __init__(
-        self,
-        link: Link,
-        learner: Learner,
-        batches: Batches,
-        checkpoints: Checkpoints,
-        *,
-        loss_reduction: Reduction,
-        batch_first: bool,
+        self, steps: Steps, loader: DataLoader[Any], *, loss_reduction: Reduction, batch_first: bool
     ) -> None:
-        self._link, self._learner, self._batches = link, learner, batches
-        self._checkpoints, self._reduction = checkpoints, loss_reduction
-        self.plan, self.round = link.plan, 0
+        if loss_reduction not in ("mean", "sum"):
+            raise ConfigError(f"loss_reduction must be 'mean' or 'sum', not {loss_reduction!r}")
+        self.steps, self._learner = steps, steps.learner
+        self._batches = _batches(loader, steps.plan.sample_rate)
+        self._reduction, self._batch_axis = loss_reduction, 0 if batch_first else 1
         self._turn: _Turn | None = None
-        self._is_closed = False
-        self._begin()
-        self._watch = Watch(learner.module)
-        self._gradients = RowGradients(learner.module, loss_reduction, batch_first)
-        learner.replace_step(self._step)
-
-    @property
-    def is_behind(self) -> bool:
-        return self._link.closed > self.round
+        steps.begin(loss_reduction)
+        self._watch = Watch(self._learner.module)
+        self._gradients = RowGradients(self._learner.module, loss_reduction, batch_first)
+        self._learner.replace_step(self._step)
 
     def batches(self) -> Iterator[Any]:
         """The remaining rounds' batches. One that got no step comes again, never another."""
         while True:
-            self._check_open()
+            self.steps.check_open()
             self._watch.check_buffers()  # an evaluation must leave nothing in the checkpoint
-            self._keep()
-            if self.round == self.plan.rounds:
+            self.steps.keep()
+            if self.steps.is_finished:
                 self._batches.close()
                 return
             turn = self._turn = self._turn or self._draw()
@@ -80,35 +83,17 @@ class Training:
                 self._pass_over(turn)
 
     def close(self) -> None:
-        self._is_closed, self._turn = True, None
+        self._turn = None
         self._batches.close()
         self._gradients.close()
 
-    def _begin(self) -> None:
-        self._start = start.start_of(self._learner, self._reduction)
-        if saved := self._checkpoints.find(self._link.session):
-            self._start = start.resumed(self._start, saved.start)
-        self._layout = start.layout_of(self._learner, self._start)
-        start.check_same(self._layout, self._link.declare(self._layout))
-        if saved:
-            if not 0 <= saved.round <= self._link.closed:
-                raise StateError(f"the checkpoint is of round {saved.round}, which has not closed")
-            self._checkpoints.restore(saved)
-            self.round = saved.round
-            log.info("resumed from a checkpoint", extra={"round": saved.round})
-        elif self._link.closed == self.plan.rounds:
-            raise SessionError("the session ended before this site could compare its weights")
-        self._keep()
-
-    def _keep(self) -> None:
-        is_last = self.round == self.plan.rounds
-        self._checkpoints.keep(self._link.session, self.round, self._start, is_last=is_last)
-
     def _draw(self) -> _Turn:
-        self._link.fetch_missed(self.round + 1)
+        is_missed = self.steps.open_round()
         batch, rows = self._batches.draw()
-        mark = Mark(round=self.round + 1, rows=len(batch.indices), loss_reduction=self._reduction)
-        return _Turn(batch=batch, rows=rows, mark=mark, is_missed=self.is_behind)
+        count = len(batch.indices)
+        rows = rows if count else without_rows(rows, self._batch_axis)
+        mark = Mark(round=self.steps.round + 1, rows=count, loss_reduction=self._reduction)
+        return _Turn(batch=batch, rows=rows, mark=mark, is_missed=is_missed)
 
     def _expect(self, turn: _Turn) -> None:
         self._gradients.expect(turn.mark, is_needed=bool(turn.mark.rows) and not turn.is_missed)
@@ -127,7 +112,7 @@ class Training:
             self._learner.scheduler.step()
 
     def _step(self) -> None:
-        self._check_open()
+        self.steps.check_open()
         if (turn := self._turn) is None:
             raise PrivacyError(
                 "step() needs a new batch from the loader that make_private returned: "
@@ -140,69 +125,67 @@ class Training:
             raise
         self._turn = None
         self._gradients.expect(None)
-        result = self._link.take_round(turn.mark.round, total, self._layout)
-        if result is None:
-            log.warning("round %d has no result, so every site skips it", turn.mark.round)
-            self._learner.apply(None)
-        else:
-            scale = self.plan.divisor(result.responders) if self._reduction == "sum" else 1.0
-            self._learner.apply(result.estimate * scale)
-        self.round += 1
+        self.steps.take(total)
 
-    def _total(self, turn: _Turn) -> RowTotal:
+    def _total(self, turn: _Turn) -> RowTotal | None:
         self._watch.check()
         self._learner.check_unchanged()
         if turn.is_missed:
-            return Batch(0, self.plan.sample_rate).total((), self.plan.dim, self.plan.clip)
+            return None
         blocks = self._gradients.blocks(self._learner.parameters)
-        return turn.batch.total(blocks, self.plan.dim, self.plan.clip)
-
-    def _check_open(self) -> None:
-        if self._is_closed:
-            raise SessionError(
-                "the site is closed: train inside its `with` block. To go on without privacy, "
-                "make a new optimizer and use your own loader"
-            )
+        return turn.batch.total(blocks, self.steps.plan.dim, self.steps.plan.clip)
 
 
 class PrivateLoader:
     """Yields one batch for each round that is left. Its length is the session's rounds."""
 
-    def __init__(self, training: Training, dataset: Any, *, progress: bool) -> None:
+    def __init__(self, loop: PrivateLoop, dataset: Any, *, progress: bool) -> None:
         self.dataset = dataset
-        self._training, self._progress = training, progress
-        self._drawing = ExitStack()
+        self._loop, self._progress = loop, progress
 
     def __len__(self) -> int:
-        return self._training.plan.rounds
+        return self._loop.steps.plan.rounds
 
     def __iter__(self) -> Iterator[Any]:
-        training, bar = self._training, _bar(self._progress)
-        task = bar.add_task("", total=len(self), completed=training.round)
-        self.close()
-        with ExitStack() as self._drawing:
-            if not bar.disable:
-                self._drawing.enter_context(bar)
-            for batch in training.batches():
-                label = "catching up" if training.is_behind else "training"
-                bar.update(task, description=label, completed=training.round, refresh=True)
-                yield batch
-            bar.update(task, description="trained", completed=training.round)
-
-    def close(self) -> None:
-        """Gives the terminal back, even if the loop still holds its iterator."""
-        self._drawing.close()
+        return self._loop.steps.shown(self._loop.batches(), progress=self._progress)
 
 
-def _bar(wanted: bool) -> Progress:
-    console = Console(stderr=True)
-    return Progress(
-        TextColumn("{task.description}"),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeRemainingColumn(),
-        console=console,
-        disable=not (wanted and (console.is_terminal or console.is_jupyter)),
-        auto_refresh=False,  # its thread could hold a lock as the loader forks
-        redirect_stdout=sys.stdout is not None and sys.stdout.isatty(),
-    )
+def _batches(loader: DataLoader[Any], sample_rate: float) -> Batches:
+    """Secret samples, loaded with the settings of the site's own loader."""
+    _check(loader)
+    settings = {name: getattr(loader, name) for name in _KEPT_SETTINGS}
+    return Batches(*_own_rows(loader), sample_rate, **settings)
+
+
+def _check(loader: DataLoader[Any]) -> None:
+    if not isinstance(loader, DataLoader):
+        raise ConfigError(f"data_loader must be a PyTorch DataLoader, not {type(loader).__name__}")
+    if isinstance(loader.dataset, IterableDataset) or not hasattr(loader.dataset, "__len__"):
+        raise ConfigError("cordp samples rows by index, so the dataset needs a length and indices")
+    if loader.batch_sampler is None:
+        raise ConfigError("the loader has batch_size=None, but its dataset must give single rows")
+
+
+def _own_rows(loader: DataLoader[Any]) -> tuple[Any, int]:
+    """A dataset to load from, and how many of its first rows may be sampled."""
+    dataset: Any = loader.dataset
+    sampler = getattr(loader.batch_sampler, "sampler", None)
+    if isinstance(sampler, SubsetRandomSampler):  # the other rows may be held out
+        dataset = Subset(dataset, sorted({int(index) for index in sampler.indices}))
+    elif type(sampler) not in (SequentialSampler, RandomSampler):
+        raise ConfigError(
+            "cordp samples every row alike, so it cannot follow the loader's own sampler: "
+            "remove it, and choose rows with torch.utils.data.Subset"
+        )
+    return _with_a_row(dataset), len(dataset)
+
+
+def _with_a_row(dataset: Any) -> Any:
+    """`dataset`, or if it is empty, one whose first row has the same shape, or None."""
+    if len(dataset):
+        return dataset
+    if isinstance(dataset, Subset):
+        return _with_a_row(dataset.dataset)
+    if type(dataset) is TensorDataset:
+        return TensorDataset(*(part.new_ones(1, *part.shape[1:]) for part in dataset.tensors))
+    return None

@@ -11,15 +11,12 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader
 
-from cordp.torch.batches import Batches
-from cordp.torch.checkpoint import Checkpoints
 from cordp.torch.learner import Learner
-from cordp.torch.private_loop import PrivateLoader, Training
+from cordp.torch.private_loop import PrivateLoader, PrivateLoop
 from cordp.torch.refusals import Reduction, check_layers
-from cordp.torch.steps import Link
+from cordp.torch.steps import Link, Steps
 from cordp_client.policy import Guarantee
-from cordp_common.errors import ConfigError, InputError
-from cordp_common.limits import whole
+from cordp_common.errors import ConfigError
 from cordp_common.planning.plan import Plan
 
 M = TypeVar("M", bound=nn.Module)
@@ -37,7 +34,7 @@ class Site:
             raise ConfigError("cordp.torch protects rows, so allow_adjacency can only be 'row'")
         self._link = Link(address, id=id, **options)
         self._directory = None if options.get("state") is None else Path(options["state"])
-        self._training: Training | None = None
+        self._steps: Steps | None = None
         self._exit = ExitStack()
 
     def __enter__(self) -> Self:
@@ -64,7 +61,7 @@ class Site:
     @property
     def round(self) -> int:
         """The last round whose step the weights have taken. On resuming, it starts above 0."""
-        return 0 if self._training is None else self._training.round
+        return 0 if self._steps is None else self._steps.round
 
     def make_private(
         self,
@@ -83,33 +80,18 @@ class Site:
         It spends no budget. With `state`, it resumes from this session's checkpoint if there is
         one. docs/training.md describes the arguments.
         """
-        if self._training is not None:
+        if self._steps is not None:
             raise ConfigError("a site trains one model: make_private was called already")
-        whole("checkpoint_every", checkpoint_every, 1, 10**9)
         check_layers(module)
         learner = Learner(module, optimizer, scheduler)
-        _check_fit(self.plan, learner, loss_reduction)
-        self._training = Training(
-            self._link,
-            learner,
-            Batches(data_loader, self.plan.sample_rate, batch_first),
-            Checkpoints(self._directory, checkpoint_every, learner),
-            loss_reduction=loss_reduction,
-            batch_first=batch_first,
+        steps = Steps(self._link, learner, self._directory, checkpoint_every)
+        loop = PrivateLoop(
+            steps, data_loader, loss_reduction=loss_reduction, batch_first=batch_first
         )
+        self._steps = steps
         # Sites share their seed. Under a known one, a row would shift the later rows' dropout.
         torch.manual_seed(secrets.randbits(63))
-        loader = PrivateLoader(self._training, data_loader.dataset, progress=progress)
-        self._exit.callback(self._training.close)
-        self._exit.callback(loader.close)
+        loader = PrivateLoader(loop, data_loader.dataset, progress=progress)
+        self._exit.callback(loop.close)
+        self._exit.callback(steps.close)
         return module, optimizer, loader
-
-
-def _check_fit(plan: Plan, learner: Learner, loss_reduction: str) -> None:
-    if loss_reduction not in ("mean", "sum"):
-        raise ConfigError(f"loss_reduction must be 'mean' or 'sum', not {loss_reduction!r}")
-    if learner.dim != plan.dim:
-        raise InputError(
-            f"the module trains {learner.dim} values, but the plan's dim is {plan.dim}: "
-            f"start the server with --dim {learner.dim}, or use the other sites' module"
-        )

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from cordp.torch.learner import Learner
 from cordp.torch.nested import tensors_in
-from cordp.torch.refusals import Reduction
 from cordp_common.errors import InputError, printable
 from cordp_common.transport.schema import ArraySpec, Layout, layout_difference
 
@@ -31,7 +30,7 @@ _SEEDS = (
 Start = dict[str, str]
 
 
-def start_of(learner: Learner, loss_reduction: Reduction) -> Start:
+def start_of(learner: Learner, loss_reduction: str) -> Start:
     """Everything that decides where the session's results take the weights."""
     optimizer, scheduler = learner.optimizer, learner.scheduler
     place = {parameter: index for index, parameter in enumerate(learner.parameters.values())}

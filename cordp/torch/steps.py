@@ -1,19 +1,38 @@
 """A site's steps through its session, by round number."""
 
 import logging
-from collections.abc import Coroutine
-from typing import Any
+import sys
+from collections.abc import Coroutine, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, TypeVar
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from cordp.blocking import BlockingClient
-from cordp.torch.checkpoint import checkpoint_name
+from cordp.torch import start
+from cordp.torch.checkpoint import Checkpoints, checkpoint_name
+from cordp.torch.learner import Learner
 from cordp_client.client import NetworkClient
-from cordp_common.errors import EmptyRoundError, Reason, RefusedError, SessionError
+from cordp_client.sampling import Batch
+from cordp_common.errors import (
+    EmptyRoundError,
+    InputError,
+    Reason,
+    RefusedError,
+    SessionError,
+    StateError,
+)
+from cordp_common.limits import whole
 from cordp_common.masking.rows import RowTotal
 from cordp_common.transport.messages import Result
 from cordp_common.transport.schema import Layout
 
 log = logging.getLogger("cordp.torch")
 
+
+T = TypeVar("T")
 
 _MAX_HELD_VALUES = 2**25
 
@@ -72,3 +91,111 @@ class Link(BlockingClient):
     @property
     def _network(self) -> NetworkClient:
         return self._client._client
+
+
+class Steps:
+    """What `train` and `make_private` share: the start, checkpoints, catching up and each step."""
+
+    def __init__(
+        self, link: Link, learner: Learner, directory: Path | None, checkpoint_every: int
+    ) -> None:
+        every = whole("checkpoint_every", checkpoint_every, 1, 10**9)
+        if learner.dim != link.plan.dim:
+            raise InputError(
+                f"the module trains {learner.dim} values, but the plan's dim is {link.plan.dim}: "
+                f"start the server with --dim {learner.dim}, or use the other sites' module"
+            )
+        self._link, self.learner, self.plan = link, learner, link.plan
+        self._checkpoints = Checkpoints(directory, every, learner)
+        self.round = 0
+        self._is_closed = False
+        self._drawing = ExitStack()
+
+    @property
+    def is_behind(self) -> bool:
+        return self._link.closed > self.round
+
+    @property
+    def is_finished(self) -> bool:
+        return self.round == self.plan.rounds
+
+    def begin(self, loss_reduction: str) -> None:
+        """Compares this site's start with the session's, and resumes from a checkpoint."""
+        self._reduction = loss_reduction
+        self._start = start.start_of(self.learner, loss_reduction)
+        if saved := self._checkpoints.find(self._link.session):
+            self._start = start.resumed(self._start, saved.start)
+        self._layout = start.layout_of(self.learner, self._start)
+        start.check_same(self._layout, self._link.declare(self._layout))
+        if saved:
+            if not 0 <= saved.round <= self._link.closed:
+                raise StateError(f"the checkpoint is of round {saved.round}, which has not closed")
+            self._checkpoints.restore(saved)
+            self.round = saved.round
+            log.info("resumed from a checkpoint", extra={"round": saved.round})
+        elif self._link.closed == self.plan.rounds:
+            raise SessionError("the session ended before this site could compare its weights")
+        self.keep()
+
+    def keep(self) -> None:
+        """Saves a checkpoint if one is due."""
+        session = self._link.session
+        self._checkpoints.keep(session, self.round, self._start, is_last=self.is_finished)
+
+    def open_round(self) -> bool:
+        """Whether the next round has closed already, so that it needs no gradients."""
+        self._link.fetch_missed(self.round + 1)
+        return self.is_behind
+
+    def take(self, total: RowTotal | None) -> None:
+        """Uploads `total`, which is None for a missed round, and steps on the round's result."""
+        plan, number = self.plan, self.round + 1
+        total = total or Batch(0, plan.sample_rate).total((), plan.dim, plan.clip)
+        result = self._link.take_round(number, total, self._layout)
+        if result is None:
+            log.warning("round %d has no result, so every site skips it", number)
+            self.learner.apply(None)
+        else:
+            scale = plan.divisor(result.responders) if self._reduction == "sum" else 1.0
+            self.learner.apply(result.estimate * scale)
+        self.round = number
+
+    def shown(self, turns: Iterator[T], *, progress: bool) -> Iterator[T]:
+        """`turns`, with a progress bar on a terminal."""
+        bar = _bar(progress)
+        task = bar.add_task("", total=self.plan.rounds, completed=self.round)
+        self._drawing.close()
+        with ExitStack() as self._drawing:
+            if not bar.disable:
+                self._drawing.enter_context(bar)
+            for turn in turns:
+                label = "catching up" if self.is_behind else "training"
+                bar.update(task, description=label, completed=self.round, refresh=True)
+                yield turn
+            bar.update(task, description="trained", completed=self.round)
+
+    def check_open(self) -> None:
+        if self._is_closed:
+            raise SessionError(
+                "the site is closed: train inside its `with` block. To go on without privacy, "
+                "make a new optimizer and use your own loader"
+            )
+
+    def close(self) -> None:
+        """Gives the terminal back, even if the loop still holds its iterator."""
+        self._is_closed = True
+        self._drawing.close()
+
+
+def _bar(wanted: bool) -> Progress:
+    console = Console(stderr=True)
+    return Progress(
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+        console=console,
+        disable=not (wanted and (console.is_terminal or console.is_jupyter)),
+        auto_refresh=False,  # its thread could hold a lock as the loader forks
+        redirect_stdout=sys.stdout is not None and sys.stdout.isatty(),
+    )
