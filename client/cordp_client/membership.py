@@ -170,7 +170,7 @@ class Schema:
             )
             reply = await progress.before_close(self._connection.declare(request), progress.rounds)
             if reply is not None:
-                self._layout = replies.checked_layout(reply, self._dim)
+                self._layout = wire.checked_layout(reply, self._dim)
                 self.digest = messages.layout_digest(self._layout)
         return layout if self._layout is None else self._layout
 

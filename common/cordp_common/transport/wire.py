@@ -1,19 +1,28 @@
 """Conversions to and from protobuf. What comes off the wire is validated on the way in."""
 
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import MISSING, fields
 
 import numpy as np
 
-from cordp_common.errors import ConfigError, SessionError
-from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES, SESSION_ID_BYTES
+from cordp_common.errors import ConfigError, EmptyRoundError, SessionError
+from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES, MAX_AXES, MAX_CLIENTS, SESSION_ID_BYTES
 from cordp_common.masking.keys import KEY_BYTES
 from cordp_common.planning import estimators
 from cordp_common.planning.plan import Plan, Settings
-from cordp_common.transport.messages import Assignment, Enrolment, Result, Sum, Terms, Upload
+from cordp_common.transport.messages import (
+    MAX_WIDTH,
+    Assignment,
+    Enrolment,
+    Result,
+    Sum,
+    Terms,
+    Upload,
+)
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_common.transport.schema import ArraySpec, Column, Layout
+from cordp_common.transport.schema import ArraySpec, Column, Layout, layout_size
 
 REASON_TRAILER = "cordp-reason"
 READY_HEADER = "cordp-ready"
@@ -182,3 +191,50 @@ def result_from_wire(header: pb.ResultHeader, data: bytes | bytearray) -> Result
         noise_std = header.standard_error / alpha
         values["standard_error"] = estimators.standard_error(alpha, estimate / alpha, noise_std)
     return Result(estimate=estimate, counted=header.counted, **values)
+
+
+def checked_layout(message: pb.Layout, dim: int) -> Layout:
+    """The layout that a server says its session has."""
+    if any(len(array.shape) > MAX_AXES for array in message.arrays):
+        raise invalid("structure", f"an array has more than {MAX_AXES} axes")
+    layout = layout_from_wire(message)
+    if layout and layout_size(layout) != dim:
+        raise invalid("structure", f"its arrays do not add up to the plan's dim, {dim}")
+    return layout
+
+
+def checked_result(
+    header: pb.ResultHeader, data: bytes | bytearray, number: int, terms: Terms
+) -> Result:
+    """The result of round `number`. Raises EmptyRoundError if the server says that it has none."""
+    dim = terms.plan.dim
+    if header.round == number and not header.responders and not data:
+        raise EmptyRoundError(number)
+    if header.round != number or len(data) != (header.sum_bytes or 8) * dim:
+        raise SessionError(f"the server's result is not {dim} values for round {number}")
+    _check_header(header, MAX_CLIENTS if terms.live else terms.plan.clients)
+    with np.errstate(all="ignore"):
+        result = result_from_wire(header, data)
+    if not (np.isfinite(result.estimate).all() and math.isfinite(result.standard_error)):
+        raise invalid("result", "it has a value that is not finite")
+    return result
+
+
+def _check_header(header: pb.ResultHeader, most_clients: int) -> None:
+    for name, low, high in (
+        ("clients", 1, most_clients),
+        ("responders", 1, header.clients),
+        ("alpha", 0, 1),
+        ("predicted_mse", 0, math.inf),
+        ("standard_error", 0, math.inf),
+        ("sum_bytes", 0, MAX_WIDTH),
+        ("scale", 0, math.inf),
+    ):
+        value = getattr(header, name)
+        if not (math.isfinite(value) and low <= value <= high):
+            raise invalid("result", f"{name} is {value}")
+
+
+def invalid(what: str, cause: str) -> SessionError:
+    """The error for a reply that no honest server gives."""
+    return SessionError(f"the server's {what} is not valid: {cause}")
