@@ -67,7 +67,11 @@ class PlanFlags:
         ),
     ] = None
     max_colluders: Annotated[
-        int | None, Option(help="c, the clients that may side with the server. Default: 5% of n.")
+        int | None,
+        Option(
+            help="c, the clients that may side with the server. Default: 5% of n. With --trustees "
+            "it counts trustees, by default the most that are fewer than half, and at least 1."
+        ),
     ] = None
     dim: Annotated[int | None, Option(help="d, the number of values in a vector.")] = None
     epsilon: Annotated[float | None, Option(help="Total epsilon over all rounds.")] = None
@@ -127,6 +131,16 @@ class PlanFlags:
         if self.degree.isdecimal():
             values["degree"] = int(self.degree)
         return values
+
+
+@dataclass(frozen=True)
+class TrusteePlanFlags(PlanFlags):
+    """The plan flags of the commands that need only the number of trustees, and not their file."""
+
+    trustees: Annotated[
+        int | None,
+        Option(metavar="H", help="Share noise with H trustees, 2 to 64, not among the clients."),
+    ] = None
 
 
 @dataclass(frozen=True)
