@@ -1,10 +1,13 @@
 """The node's side: a mod that lets only a clipped and noised update leave the ClientApp."""
 
 import logging
+import os
 import re
+import time
 import traceback
-from collections.abc import Collection
-from typing import Literal
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal
 
 import numpy as np
 from flwr.app import Context, Error, Message, MessageType, MetricRecord, RecordDict
@@ -12,23 +15,26 @@ from flwr.clientapp.typing import ClientAppCallable
 from flwr.common.constant import ErrorCode
 
 from cordp.flower import records
-from cordp.flower.home import home_of
-from cordp.flower.ledger import ledger_for
-from cordp.flower.metrics import Figures, as_floats
-from cordp.flower.node import Node
-from cordp.flower.rules import Rules, buffer_patterns, metric_names
-from cordp.flower.weights import Weights, matching, model_in
+from cordp.flower.node_state import Ledger, Note, home_of, ledger_for
+from cordp.flower.weights import Weights, buffer_patterns, matching, model_in, parse_names
+from cordp_client.participant import Participant, RoundNoise
+from cordp_client.policy import Limits
+from cordp_client.state import SessionRecord
 from cordp_common.arrays import Floats
-from cordp_common.errors import CordpError, InputError, PrivacyError
+from cordp_common.errors import ConfigError, CordpError, InputError, PrivacyError
 from cordp_common.files import PathLike
-from cordp_common.limits import MAX_DELTA, MAX_EPSILON
-from cordp_common.transport.messages import Assignment
+from cordp_common.limits import MAX_DELTA, MAX_EPSILON, seconds, whole
+from cordp_common.masking.keys import KeyPair
+from cordp_common.transport.messages import Assignment, Terms, Upload
 
 KEY_LIFETIME = 7 * 86400.0
+
+Figures = dict[str, float | list[float]]
 
 _log = logging.getLogger("flwr.cordp")
 # The core names a limit by its command-line flag. Here it is a node config key.
 _FLAG = re.compile(r"--(?=max-epsilon|max-delta|min-colluders|random-placement|allow-adjacency)")
+_PREFIX = "cordp-"
 
 
 class CordpMod:
@@ -91,7 +97,7 @@ class _Exchange:
     """One message and its reply, which is always built anew and never the app's own."""
 
     def __init__(
-        self, rules: Rules, message: Message, context: Context, app: ClientAppCallable
+        self, rules: "Rules", message: Message, context: Context, app: ClientAppCallable
     ) -> None:
         self._rules, self._message, self._context, self._app = rules, message, context, app
 
@@ -123,7 +129,7 @@ class _Exchange:
                 node.public_key, evaluates=bool(rules.allow_metrics), uploads_left=node.uploads_left
             )
 
-    def _upload(self, node: Node, request: records.Request, assignment: Assignment) -> RecordDict:
+    def _upload(self, node: "Node", request: records.Request, assignment: Assignment) -> RecordDict:
         weights = self._weights(request)
         if request.clipping is not None:
             request.clipping.check(request.terms.plan)
@@ -184,3 +190,152 @@ class _Exchange:
         what = str(error) if isinstance(error, InputError) else type(error).__name__
         frames = "".join(traceback.format_tb(error.__traceback__))
         _log.error("cordp: %s (allow_errors shows more): %s\n%s", outcome, what, frames)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """The arguments of `CordpMod`, checked."""
+
+    max_epsilon: float
+    max_delta: float
+    min_colluders: int
+    random_placement: bool
+    state: PathLike | None
+    allow_metrics: frozenset[str]
+    allow_queries: bool
+    allow_errors: bool
+    allow_adjacency: Literal["zero-out"] | None
+    buffers: frozenset[str]
+    key_lifetime: float
+
+    def __post_init__(self) -> None:
+        if self.allow_adjacency not in (None, "zero-out"):
+            raise ConfigError(
+                f"under Flower, allow_adjacency is 'zero-out', not {self.allow_adjacency!r}"
+            )
+        _ = self.limits  # checks the numbers
+        seconds("key_lifetime", self.key_lifetime)
+        for name in ("random_placement", "allow_queries", "allow_errors"):
+            if not isinstance(value := getattr(self, name), bool):  # the text "false" is truthy
+                raise ConfigError(f"{name} must be true or false, not {value!r}")
+        if self.state == "" or not isinstance(self.state, str | os.PathLike | None):
+            raise ConfigError(f"state must be the path of a directory, not {self.state!r}")
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(
+            max_epsilon=self.max_epsilon,
+            max_delta=self.max_delta,
+            min_colluders=self.min_colluders,
+            random_placement=self.random_placement,
+            allow_adjacency=self.allow_adjacency,
+        )
+
+    def on(self, context: Context) -> "Rules":
+        """These rules on one node. The run config comes from the server, so it has no say."""
+        known = {_PREFIX + field.name.replace("_", "-"): field.name for field in fields(self)}
+        changes: dict[str, Any] = {}
+        for key, value in context.node_config.items():
+            if key in known:
+                changes[known[key]] = value
+            elif key.lower().startswith(("cordp-", "cordp_", "cordp.")):
+                raise ConfigError(f"unknown node config {key!r}; use one of {', '.join(known)}")
+        if "allow_metrics" in changes:
+            changes["allow_metrics"] = metric_names(changes["allow_metrics"])
+        if "buffers" in changes:
+            changes["buffers"] = buffer_patterns(changes["buffers"])
+        if changes.get("allow_adjacency") == "replace":  # a node config cannot hold None
+            changes["allow_adjacency"] = None
+        return replace(self, **changes)
+
+    def released(self, content: RecordDict) -> MetricRecord:
+        """Those of a reply's metrics that may leave the node."""
+        return MetricRecord(
+            {
+                name: value
+                for record in content.metric_records.values()
+                for name, value in record.items()
+                if name in self.allow_metrics
+            }
+        )
+
+
+def metric_names(given: object) -> frozenset[str]:
+    return parse_names(given, "allow_metrics must be the names of metrics")
+
+
+class Node:
+    """Joins or resumes a session. Raises PrivacyError if it breaks the limits or the budget."""
+
+    def __init__(self, ledger: Ledger, terms: Terms, node_id: str, limits: Limits) -> None:
+        if terms.plan.adjacency == "row" or terms.study or terms.columns:
+            raise PrivacyError("the plan is for rows or a table, but a node sends a model's update")
+        self.guarantee = limits.verify(terms.plan)  # before the ledger takes an entry for it
+        self._ledger, self._terms, self._limits = ledger, terms, limits
+        self._session = terms.session_id.hex()
+        record = self._begin(node_id)
+        keys = KeyPair(bytes.fromhex(record.private_key))
+        self.public_key = keys.public_key
+        self._participant = Participant(
+            terms,
+            record.client_id,
+            keys,
+            limits,
+            spent=record.last_round,
+            roster=bytes.fromhex(record.roster),
+        )
+
+    @property
+    def uploads_left(self) -> int:
+        return self._ledger.sessions[self._session].rounds_left
+
+    def prepare(self, assignment: Assignment, number: int, size: int) -> RoundNoise:
+        """Checks all that the server sent, so that no refusal is left for after the training."""
+        plan = self._terms.plan
+        whole("the round", number, 1, plan.rounds)
+        if self._ledger.sessions[self._session].rounds_spent == plan.max_participations:
+            raise PrivacyError(f"this node has used its {plan.max_participations} participations")
+        if number <= self._participant.spent:
+            raise PrivacyError(f"round {number} is spent; a second upload would leak the data")
+        seat = self._participant.accept(assignment)
+        if size != plan.dim:
+            raise InputError(f"the update has {size} values, but the plan's dim is {plan.dim}")
+        return self._participant.prepare(seat, number)
+
+    def spend(self, noise: RoundNoise, update: Floats) -> Upload:
+        """The upload, once its round is charged on disk."""
+        upload = self._participant.seal(noise, update)
+        session_id = self._terms.session_id
+        # Flower never delivers a message twice, so there are no bytes to keep for a retry.
+        self._ledger.spend(session_id, replace(upload, payload=b""), self._limits)
+        if not self.uploads_left:
+            self._ledger.settle(session_id, last=True)
+        return upload
+
+    def report(self, names: Collection[str], given: Figures) -> Figures:
+        """The metrics that go with an upload. Notes them, and that the key was used."""
+        metrics = completed(names, given, self._ledger.note(self._session).metrics)
+        self._ledger.keep(self._session, Note(key_used=time.time(), metrics=metrics))
+        return metrics
+
+    def _begin(self, node_id: str) -> SessionRecord:
+        ledger = self._ledger
+        # The state is what makes it the same node: a SuperNode that restarts may get a new id.
+        known = ledger.sessions.get(self._session)
+        record = ledger.begin(self._terms, known.client_id if known else node_id, self._limits)
+        if (note := ledger.note(self._session)).key_used is None:
+            ledger.keep(self._session, replace(note, key_used=time.time()))
+        return record
+
+
+def as_floats(metrics: MetricRecord) -> Figures:
+    """The finite metrics, all as floats, so that a type tells nothing."""
+    arrays = {name: np.asarray(value, np.float64) for name, value in metrics.items()}
+    return {name: array.tolist() for name, array in arrays.items() if np.isfinite(array).all()}
+
+
+def completed(
+    names: Iterable[str], given: Figures, earlier: Mapping[str, float | list[float]]
+) -> Figures:
+    """Every name in sorted order, whatever training gave. A gap takes its earlier value, or 0."""
+    return {name: given.get(name, earlier.get(name, 0.0)) for name in sorted(names)}

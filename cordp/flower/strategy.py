@@ -2,27 +2,25 @@
 
 import copy
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 from typing import Literal
 
+import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp import strategy as flower
 from flwr.serverapp.strategy.fedopt import FedOpt
 
 from cordp.flower.clipping import Adaptation
-from cordp.flower.metrics import pooled
-from cordp.flower.recipe import Recipe
-from cordp.flower.rules import buffer_patterns
-from cordp.flower.session import Session
-from cordp.flower.weights import Weights, marked_buffers
+from cordp.flower.run import Recipe, Session
+from cordp.flower.weights import Weights, buffer_patterns, marked_buffers
 from cordp_common.errors import ConfigError
 from cordp_common.limits import whole
 from cordp_common.planning.budget import MAX_ROUNDS
 from cordp_common.planning.plan import Degree
 
 _log = logging.getLogger("flwr.cordp")  # under Flower's logger, which `flwr log` shows
-
 _NEED_EACH_UPDATE = (
     flower.Bulyan,
     flower.FedMedian,
@@ -202,3 +200,23 @@ class CordpStrategy(flower.Strategy):
     def _close(self, grid: Grid) -> None:
         if self._session is not None:
             self._session.close(grid)
+
+
+def pooled(replies: Iterable[RecordDict], weight_key: str) -> MetricRecord:
+    """Each metric's mean over the nodes that gave it, with `weight_key` set to 1.
+
+    A mean is weighted by `weight_key` only if all of those nodes gave a positive one.
+    """
+    given: dict[str, list[tuple[object, object]]] = defaultdict(list)
+    for content in replies:
+        for record in content.metric_records.values():
+            for name, value in record.items():
+                given[name].append((value, record.get(weight_key)))
+    means = MetricRecord()
+    for name, pairs in given.items():
+        values, weights = zip(*pairs, strict=True)
+        if len({np.shape(value) for value in values}) == 1:  # lists of unequal length have no mean
+            usable = all(isinstance(weight, int | float) and weight > 0 for weight in weights)
+            means[name] = np.average(values, 0, weights if usable else None).tolist()
+    means[weight_key] = 1
+    return means

@@ -97,3 +97,19 @@ def _values(name: str, array: Array) -> NDArray[Any]:
         with suppress(Exception):
             return array.numpy()
     raise InputError(f"array {name!r} is not a serialised NumPy array")
+
+
+def buffer_patterns(given: object) -> frozenset[str]:
+    return parse_names(
+        given, "buffers must be the names of arrays, or patterns such as '*.running_*'"
+    )
+
+
+def parse_names(given: object, rule: str) -> frozenset[str]:
+    """Names from a collection, or from text with commas, which is all a node config can hold."""
+    names = given.split(",") if isinstance(given, str) else given
+    if isinstance(names, Iterable):
+        names = list(names)
+        if all(isinstance(name, str) for name in names):
+            return frozenset(name.strip() for name in names) - {""}
+    raise ConfigError(f"{rule}, not {given!r}")

@@ -22,7 +22,7 @@ from flwr.serverapp.strategy import FedAvg
 from one_node import Session, node
 
 from cordp.flower import CordpMod, records
-from cordp.flower.ledger import Ledger
+from cordp.flower.node_state import Ledger
 from cordp_client.state import ClientState
 from cordp_common.masking.keys import KeyPair
 
@@ -46,7 +46,7 @@ def given_keys(grid):
 
 def wait(monkeypatch, days):
     later = time.time() + days * DAY
-    monkeypatch.setattr("cordp.flower.ledger.time.time", lambda: later)
+    monkeypatch.setattr("cordp.flower.node_state.time.time", lambda: later)
 
 
 @pytest.mark.parametrize("config", [{}, {"partition-id": 0}, {"partition-id": "../.."}])

@@ -26,7 +26,7 @@ from flwr.serverapp import strategy as flower
 
 from cordp import ConfigError, SessionError
 from cordp.flower import CordpMod, CordpStrategy
-from cordp.flower.metrics import pooled
+from cordp.flower.strategy import pooled
 
 
 @pytest.mark.slow
