@@ -40,12 +40,22 @@ _PREFIX = "cordp-"
 class CordpMod:
     """Makes a ClientApp's updates private. The ServerApp needs `CordpStrategy`.
 
-    The node refuses a plan weaker than its limits. `max_epsilon` and `max_delta` also cap the
-    total in the ledger, which is kept in the directory `state`, by default one under Flower's home.
-    `allow_adjacency="zero-out"` accepts that weaker guarantee. What the other `allow_` arguments
-    let out is not private. Arrays that match `buffers` never leave the node. A key that lies idle
-    for `key_lifetime` seconds is destroyed. Each argument can be overridden in the SuperNode's node
-    config, as in `cordp-max-epsilon=2`.
+    The node's operator can override each argument in the SuperNode's node config, as in
+    `cordp-max-epsilon=2`. What an `allow_` argument other than `allow_adjacency` lets out is not
+    private.
+
+    Args:
+        max_epsilon: The most ε that the node spends, over all the sessions in its ledger.
+        max_delta: The same for δ.
+        min_colluders: The fewest colluding nodes that a plan must withstand.
+        random_placement: Whether to trust the server to place nodes on the graph at random.
+        state: The directory of the node's keys and ledger. The default is in Flower's home.
+        allow_metrics: The names of metrics that leave the node, without noise.
+        allow_queries: Whether replies to queries leave the node, as they are.
+        allow_errors: Whether the app's failures, and their text, reach the server.
+        allow_adjacency: "zero-out" accepts plans with that weaker guarantee.
+        buffers: Names or glob patterns of arrays whose trained values never leave the node.
+        key_lifetime: The seconds after which an unused private key is destroyed.
     """
 
     def __init__(
@@ -94,7 +104,7 @@ class _AppError(Exception):
 
 
 class _Exchange:
-    """One message and its reply, which is always built anew and never the app's own."""
+    """Answers one message with a new reply, so that nothing of the app's leaves by mistake."""
 
     def __init__(
         self, rules: "Rules", message: Message, context: Context, app: ClientAppCallable
@@ -184,7 +194,7 @@ class _Exchange:
         return reply.content
 
     def _withhold(self, error: BaseException, outcome: str) -> None:
-        """Logs where `error` arose but not its text, which may quote data; or raises it."""
+        """Logs where `error` arose, without its text, or raises it if errors are allowed."""
         if self._rules.allow_errors:
             raise error
         what = str(error) if isinstance(error, InputError) else type(error).__name__
@@ -232,7 +242,7 @@ class Rules:
         )
 
     def on(self, context: Context) -> "Rules":
-        """These rules on one node. The run config comes from the server, so it has no say."""
+        """Applies the node config. The run config comes from the server, so it is ignored."""
         known = {_PREFIX + field.name.replace("_", "-"): field.name for field in fields(self)}
         changes: dict[str, Any] = {}
         for key, value in context.node_config.items():
@@ -303,7 +313,7 @@ class Node:
         return self._participant.prepare(seat, number)
 
     def spend(self, noise: RoundNoise, update: Floats) -> Upload:
-        """The upload, once its round is charged on disk."""
+        """Noises `update`, and charges the round on disk before it returns the upload."""
         upload = self._participant.seal(noise, update)
         session_id = self._terms.session_id
         # Flower never delivers a message twice, so there are no bytes to keep for a retry.
@@ -313,7 +323,7 @@ class Node:
         return upload
 
     def report(self, names: Collection[str], given: Figures) -> Figures:
-        """The metrics that go with an upload. Notes them, and that the key was used."""
+        """Returns the metrics to send with an upload, and stores them with the time of this use."""
         metrics = completed(names, given, self._ledger.note(self._session).metrics)
         self._ledger.keep(self._session, Note(key_used=time.time(), metrics=metrics))
         return metrics
@@ -329,7 +339,7 @@ class Node:
 
 
 def as_floats(metrics: MetricRecord) -> Figures:
-    """The finite metrics, all as floats, so that a type tells nothing."""
+    """The finite metrics as floats, so that their types cannot show whether training failed."""
     arrays = {name: np.asarray(value, np.float64) for name, value in metrics.items()}
     return {name: array.tolist() for name, array in arrays.items() if np.isfinite(array).all()}
 
@@ -337,5 +347,5 @@ def as_floats(metrics: MetricRecord) -> Figures:
 def completed(
     names: Iterable[str], given: Figures, earlier: Mapping[str, float | list[float]]
 ) -> Figures:
-    """Every name in sorted order, whatever training gave. A gap takes its earlier value, or 0."""
+    """A value for each of `names`. One that training did not give repeats the last, or is 0."""
     return {name: given.get(name, earlier.get(name, 0.0)) for name in sorted(names)}

@@ -27,7 +27,7 @@ _KIND = "flower"
 
 @dataclass(frozen=True)
 class Home:
-    """A node's state directory, and the ledgers kept by node id that count against it too."""
+    """A node's state directory, and those of cordp 0.1, whose spending counts against it too."""
 
     own: Path
     by_id: tuple[Path, ...] = ()
@@ -64,11 +64,11 @@ class Note:
     key_used: float | None
     """When the key was first given out, or last used in an upload. None while it is unused."""
     metrics: Mapping[str, float | list[float]] = field(default_factory=dict)
-    """Those of the latest train reply, which the server has seen."""
+    """The metrics of the latest train reply, which the server has seen."""
 
 
 class Ledger(ClientState):
-    """Sessions go by their id in hexadecimal, as in `sessions`."""
+    """The client's state, with a note for each session. A `session` is its id in hexadecimal."""
 
     def __init__(self, directory: Path, *, read_only: bool = False) -> None:
         self._elsewhere: list[SessionRecord] = []
@@ -130,7 +130,7 @@ class Ledger(ClientState):
 
 @contextmanager
 def ledger_for(session: str, node_id: int, home: Home, key_lifetime: float) -> Iterator[Ledger]:
-    """The ledger to charge `session` to, locked. It counts all that the node's others hold."""
+    """Locks the ledger that `session` is charged to, with the node's other ledgers counted in."""
     with ExitStack() as stack:
         chosen = own = stack.enter_context(closing(Ledger(home.own)))
         own.expire(key_lifetime)
@@ -145,7 +145,7 @@ def ledger_for(session: str, node_id: int, home: Home, key_lifetime: float) -> I
 
 
 def _read(directory: Path, key_lifetime: float) -> Ledger:
-    """A closed ledger, rid of its expired keys unless another SuperNode has it locked."""
+    """Reads a ledger, and destroys its expired keys unless another SuperNode has it locked."""
     with closing(Ledger(directory, read_only=True)) as ledger:
         expired = ledger.expired(key_lifetime)
     if expired:

@@ -102,12 +102,12 @@ class Recipe:
         return planner.replan(base, nodes, self._threshold(nodes, base.max_colluders))
 
     def _threshold(self, nodes: int, colluders: int) -> int:
-        """t, rounded down so that a small cohort still allows for a dropout."""
+        """The fewest responders to plan for, rounded down so that few nodes allow for a dropout."""
         return max(colluders + 1, nodes - math.ceil(round(nodes * self.dropout_rate, 6)))
 
 
 class Directory:
-    """Who can be seated in a session. A node's id on the roster is its Flower id."""
+    """The nodes' public keys, and how many uploads each has left, by Flower's node id."""
 
     def __init__(self, max_uploads: int) -> None:
         self.evaluators: set[int] = set()
@@ -161,13 +161,13 @@ class Directory:
             self.evaluators.add(node)
 
     def forget(self, node: int) -> None:
-        """Has the node asked again, in case it lost its key."""
+        """Drops the node's key, which it may have lost, so that it is asked for one again."""
         if (key := self._keys.pop(node, None)) is not None:
             del self._owners[key]
         self.evaluators.discard(node)
 
     def _free(self, key: bytes) -> None:
-        """Takes `key` from an id that has gone: a SuperNode that restarts brings it to a new id."""
+        """Lets a restarted SuperNode bring `key` to its new id, if the old id has gone."""
         if (owner := self._owners.get(key)) is None:
             return
         if owner in self.connected and owner not in self._silent:
@@ -196,11 +196,11 @@ class Outcome:
     clipped_share: float | None
     figures: dict[str, float]
     replies: list[Message]
-    """Those whose upload was counted."""
+    """The replies whose upload was counted."""
 
 
 class Round:
-    """The nodes of `roster`, which all get `request` and start from `weights`."""
+    """One round: it sends `request` to the nodes of `roster`, and adds up their uploads."""
 
     def __init__(self, request: records.Request, roster: Roster, weights: Weights) -> None:
         self._request, self._roster, self._weights = request, roster, weights
@@ -230,7 +230,7 @@ class Round:
         self.counted[node] = reply
 
     def decode(self) -> Outcome:
-        """Needs at least one upload."""
+        """Turns the sum of one or more uploads into the mean model and the round's figures."""
         result, plan = self._tally.decode(self.number, "unbiased"), self._roster.plan
         update, share, weight = result.estimate, None, self._weight(result)
         figures = {
@@ -255,7 +255,10 @@ class Round:
 
 
 class Session:
-    """Nodes join it whenever they appear. `buffers` names the float arrays that are left out."""
+    """One call of `start`: collects keys as nodes appear, runs the rounds, and has keys destroyed.
+
+    `buffers` names the float arrays that are not averaged.
+    """
 
     def __init__(
         self,
@@ -336,7 +339,7 @@ class Session:
             )
 
     def _cohort(self, sampled: dict[int, Message], refill: bool) -> dict[int, Message]:
-        """The train message of each node to seat."""
+        """The train message of each node that takes part in the round."""
         directory, left = self.directory, self.directory.uploads_left
         cohort = {node: message for node, message in sampled.items() if node in directory}
         vacant = [cohort.pop(node) for node in list(cohort) if left(node) < 1]

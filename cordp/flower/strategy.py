@@ -35,16 +35,27 @@ _NEED_EACH_UPDATE = (
 class CordpStrategy(flower.Strategy):
     """Runs `strategy` on the private mean of the nodes' updates. The nodes need `CordpMod`.
 
-    `strategy` is FedAvg or one built on its mean, such as FedAvgM, FedAdam or FedProx. It samples
-    the nodes and makes the next model. `epsilon` and `delta` are totals over the rounds of one
-    `start`, and `clip` bounds the norm of a node's whole update. Each round's noise is tuned for
-    `dropout_rate` of its nodes failing. `max_colluders` defaults to 5% of the first round's nodes.
-
-    `expected_dropout_rate` tunes the noise for each node failing with that probability instead.
-    `adjacency="zero-out"` is a weaker guarantee, which each node must allow. With
-    `max_participations`, no node uploads in more rounds than that, and the noise is for so many.
-    Arrays that match `buffers` are not averaged. With `adaptive_clipping`, the norm moves between
-    rounds as in Flower's own DP wrappers, whose arguments follow it, and `clip` is its ceiling.
+    Args:
+        strategy: FedAvg, or one built on its mean such as FedAvgM, FedAdam or FedProx. It samples
+            the nodes and makes the next model.
+        epsilon: The total ε over the rounds of one `start`.
+        clip: The largest norm of a node's whole update.
+        delta: The total δ.
+        dropout_rate: The share of a round's nodes whose failure the noise is tuned for.
+        max_colluders: The nodes that may collude with the server. The default is 5% of the first
+            round's nodes.
+        degree: The degree of the pair graph, as in `cordp.plan`.
+        random_placement: Whether the plan may assume that colluders are placed at random.
+        expected_dropout_rate: Tunes the noise for each node failing with this probability, in
+            place of `dropout_rate`.
+        adjacency: "zero-out" gives a weaker guarantee, which each node must allow.
+        max_participations: The most rounds that one node uploads in. The noise is for so many.
+        buffers: Names or glob patterns of float arrays that are not averaged.
+        adaptive_clipping: Whether the norm moves between rounds, with `clip` as its ceiling.
+        initial_clipping_norm: The first round's norm, under adaptive clipping.
+        target_clipped_quantile: The share of updates that adaptive clipping aims to clip.
+        clip_norm_lr: How fast the norm moves.
+        clipped_count_stddev: The noise in the count of clipped updates.
     """
 
     def __init__(

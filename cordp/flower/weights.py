@@ -36,7 +36,7 @@ class Weights:
 
     @property
     def warning(self) -> str | None:
-        """What to say if the vector seems to hold a batch norm's statistics."""
+        """A warning, if the vector seems to hold a batch norm's statistics."""
         return buffer_warning(self._flat.layout)
 
     def update_to(self, trained: ArrayRecord) -> Floats:
