@@ -3,6 +3,10 @@
 A node sends (√(1 − γ)·clip(u, r)/r, ±√γ)·C, for its update u, the round's norm r, and the plan's
 radius C. The sign says whether u was clipped. That is in the ball of radius C whatever r and γ
 are, and it is clipped to C again before the noise, so the guarantee depends on neither.
+
+Zero-out compares an update with the zero update, and its noise covers a distance of C. So there the
+zero update has no sign, and is sent as the zero vector. With a sign it would lie √(1 + 3γ)·C from a
+clipped update.
 """
 
 import math
@@ -20,6 +24,8 @@ from cordp_common.planning.plan import Plan
 _PART_RANGE = (1e-6, 0.9)
 # The most that the count takes unasked. It adds 5% to the update's noise.
 _DEFAULT_PART = 0.1
+# Under zero-out, an update below this part of the norm is zero: it is only the weights' rounding.
+_NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +41,10 @@ class Clipping:
 
     def pack(self, update: Floats, plan: Plan) -> Floats:
         """A node's vector, which is one value longer than its update."""
-        sign = 1 if encoding.norm(update) > self.norm else -1
+        length = encoding.norm(update)
+        if plan.adjacency == "zero-out" and length <= _NEGLIGIBLE * self.norm:
+            return np.zeros(update.size + 1)
+        sign = 1 if length > self.norm else -1
         scaled = encoding.clipped(update, self.norm) * self.gain(plan)
         return np.append(scaled, sign * math.sqrt(self.count_part) * plan.clip)
 

@@ -280,6 +280,8 @@ class Node:
     def __init__(self, ledger: Ledger, terms: Terms, node_id: str, limits: Limits) -> None:
         if terms.plan.adjacency == "row" or terms.study or terms.columns:
             raise PrivacyError("the plan is for rows or a table, but a node sends a model's update")
+        if terms.plan.trustees is not None:
+            raise PrivacyError("the plan has trustees, who cannot take part under Flower")
         self.guarantee = limits.verify(terms.plan)  # before the ledger takes an entry for it
         self._ledger, self._terms, self._limits = ledger, terms, limits
         self._session = terms.session_id.hex()

@@ -14,8 +14,9 @@ from cordp_common.transport.rpc import cordp_pb2
 
 NAME = "cordp"
 VERSION = 1
-# For a request that a node which knows only version 1 would misread, so that it refuses instead.
+# A request has the lowest version whose nodes handle it rightly, so that older nodes refuse it.
 EXTENDED_VERSION = 2
+ZERO_OUT_CLIPPING_VERSION = 3
 _UPLOAD = "cordp-upload"
 
 _Value = TypeVar("_Value", int, float, bool, bytes)
@@ -35,10 +36,13 @@ class Request:
     """The session is over, so the node destroys its key."""
 
     @property
-    def is_extended(self) -> bool:
+    def version(self) -> int:
         plan = self.terms.plan
+        if plan.adjacency == "zero-out" and self.clipping is not None:
+            return ZERO_OUT_CLIPPING_VERSION  # a node of version 2 gives the zero update a sign
         new_plan = plan.adjacency != "replace" or plan.max_participations is not None
-        return new_plan or bool(self.buffers) or self.clipping is not None
+        is_extended = new_plan or bool(self.buffers) or self.clipping is not None
+        return EXTENDED_VERSION if is_extended else VERSION
 
 
 class Joined(NamedTuple):
@@ -51,8 +55,7 @@ class Joined(NamedTuple):
 
 def request_record(request: Request) -> ConfigRecord:
     record = _record(terms=wire.terms_to_wire(request.terms).SerializeToString())
-    if request.is_extended:
-        record["version"] = EXTENDED_VERSION
+    record["version"] = request.version
     if request.assignment is not None:
         record["round"] = request.round
         record["assignment"] = wire.assignment_to_wire(request.assignment).SerializeToString()
@@ -67,7 +70,7 @@ def request_record(request: Request) -> ConfigRecord:
 
 
 def read_request(content: RecordDict) -> Request:
-    record = _record_in(content, VERSION, EXTENDED_VERSION)
+    record = _record_in(content, VERSION, EXTENDED_VERSION, ZERO_OUT_CLIPPING_VERSION)
     try:
         terms = wire.terms_from_wire(cordp_pb2.Terms.FromString(_field(record, "terms", bytes)))
         if "assignment" not in record:

@@ -1,9 +1,10 @@
 """One side of a Flower run under a release. Messages go through files and a pipe.
 
-`nodes [ADJACENCY]` answers the message in each file named on its input. `server` runs a strategy,
-and asks for answers in the same way.
+`nodes [ADJACENCY]` answers the message in each file named on its input. `server PATH [SETTINGS]`
+runs a strategy with those settings in JSON, and asks for answers in the same way.
 """
 
+import json
 import sys
 from pathlib import Path
 
@@ -49,5 +50,6 @@ if __name__ == "__main__":
         answer(grid, sys.stdin, sys.stdout)
     else:
         grid.deliver = lambda message: ask(message, sys.argv[2] + ".message", sys.stdout, sys.stdin)
-        result = CordpStrategy(FedAvg(), **FAINT).start(grid, record(w=np.zeros(4)), 2)
+        settings = FAINT | json.loads(sys.argv[3] if sys.argv[3:] else "{}")
+        result = CordpStrategy(FedAvg(), **settings).start(grid, record(w=np.zeros(4)), 2)
         np.save(sys.argv[2], values(result.arrays)["w"])

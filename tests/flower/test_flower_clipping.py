@@ -21,13 +21,16 @@ from flower_support import (  # skips this module without flwr
 )
 
 # isort: split
+from flwr.common.serde import message_from_proto
+from flwr.proto.message_pb2 import Message
 from flwr.serverapp.strategy import DifferentialPrivacyClientSideAdaptiveClipping
 from one_node import Session, must_not_run, node, raises
 
 import cordp
-from cordp.flower import CordpMod, CordpStrategy
+from cordp.flower import CordpMod, CordpStrategy, records
 from cordp.flower.clipping import Adaptation, Clipping
 from cordp_common.masking import encoding
+from support import ROOT
 
 
 def spread(weights, index):
@@ -100,6 +103,30 @@ def test_any_update_packs_into_the_ball(update, norm, part):
     plan = cordp.plan(clients=5, dim=len(update) + 1, epsilon=1, clip=3)
     vector = Clipping(norm=norm, count_part=part).pack(np.array(update), plan)
     assert not encoding.is_outside(vector, plan.clip)
+
+
+@pytest.mark.parametrize("part", [1e-6, 0.1, 0.5, 0.9])
+@pytest.mark.parametrize("rounding", [0, 1e-8])
+def test_under_zero_out_an_update_lies_within_clip_of_the_zero_update(part, rounding, tmp_path):
+    def upload(change):
+        own = {"cordp-state": str(tmp_path / str(change))}
+        grid = node(
+            lambda w, _: {"w": w["w"] + change}, own, max_epsilon=1e6, allow_adjacency="zero-out"
+        )
+        session = Session(grid, epsilon=1e6, adjacency="zero-out")
+        return session.uploaded(session.train(clipping=Clipping(norm=0.5, count_part=part)))
+
+    zero = upload(rounding)
+    for change in (0.1, 100):
+        assert np.linalg.norm(upload(change) - zero) < 1.04
+
+
+def test_a_request_of_version_3_is_read_and_written_alike():
+    stored = (ROOT / "tests/formats/flower-request-3.pb").read_bytes()
+    sent = message_from_proto(Message.FromString(stored)).content
+    request = records.read_request(sent)
+    assert (request.version, request.terms.plan.adjacency) == (3, "zero-out")
+    assert dict(records.request_record(request)) == dict(sent["cordp"])
 
 
 @pytest.mark.parametrize("norm", [1e-100, 1.0])

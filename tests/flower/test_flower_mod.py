@@ -161,7 +161,7 @@ def test_other_messages_are_refused(kind, reason):
         ({"terms": b""}, "not valid"),
         ({"terms": 1}, "no 'terms'"),
         ({"assignment": b""}, "no 'round'"),
-        ({"version": 3}, "not of version 1 or 2"),
+        ({"version": 4}, "not of version 1 or 2 or 3"),
     ],
 )
 def test_a_malformed_record_is_refused(change, reason):

@@ -182,3 +182,10 @@ def test_a_noisy_round_counts_for_less_with_an_adaptive_optimiser(kind):
     (full, _), (noisy, weight) = moved(0), moved(6)
     assert weight < 0.3
     assert 0.5 * weight < noisy / full < 1.05 * weight
+
+
+def test_a_node_refuses_trustees_and_studies():
+    session = Session(node(must_not_run), trustees=3, min_responders=None)
+    assert "trustees, who cannot take part under Flower" in session.joined.error.reason
+    terms = replace(Session(session.grid).terms, study="version = 2")
+    assert "sends a model's update" in session.send(records.Request(terms)).error.reason

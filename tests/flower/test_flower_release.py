@@ -1,5 +1,6 @@
 """Released mods with today's strategy, the reverse, and the ledgers that a release wrote."""
 
+import json
 import os
 import subprocess
 import sys
@@ -27,6 +28,8 @@ from flwr.serverapp.strategy import FedAvg
 from one_node import Session
 
 from cordp import SessionError
+from cordp.flower import records
+from cordp_common.masking import encoding
 
 pytestmark = pytest.mark.slow
 
@@ -101,6 +104,37 @@ def test_a_released_strategy_runs_on_new_nodes(each_release, tmp_path):
     with release(each_release, "server", tmp_path / "w") as process:
         released_flower.answer(LocalGrid(app_with(step), 4), process.stdout, process.stdin)
     assert np.load(tmp_path / "w.npy") == pytest.approx(0.03, abs=0.01)
+
+
+def test_released_nodes_refuse_zero_out_with_adaptive_clipping(released, tmp_path):
+    with release(released, "nodes", "zero-out") as process:
+        grid = mixed_grid(process, tmp_path, 4)
+        with pytest.raises(SessionError, match="match cordp's versions"):
+            run(grid, epsilon=1, adjacency="zero-out", adaptive_clipping=True)
+
+
+def test_under_a_released_strategy_a_zero_update_moves_nothing(released, tmp_path):
+    """The first of four nodes has a zero update, and the others' are clipped to the norm."""
+    settings = {"adjacency": "zero-out", "adaptive_clipping": True, "initial_clipping_norm": 0.01}
+    grid, uploads = LocalGrid(app_with(step), 4), []
+    for config in grid.configs.values():
+        config["cordp-allow-adjacency"] = "zero-out"
+    deliver = grid.deliver
+
+    def noting(message):
+        request, reply = records.read_request(message.content), deliver(message)
+        if request.round == 1:
+            plan, payload = request.assignment.plan, records.read_upload(reply.content).payload
+            levels = encoding.levels_of(payload, plan.bytes_per_value)
+            uploads.append(levels[-1] * plan.step / request.clipping.count_part**0.5)
+        return reply
+
+    grid.deliver = noting
+    settings["clipped_count_stddev"] = 0.005
+    with release(released, "server", tmp_path / "w", json.dumps(settings)) as process:
+        released_flower.answer(grid, process.stdout, process.stdin)
+    assert sum(uploads) == pytest.approx(3, abs=0.1)
+    assert np.load(tmp_path / "w.npy") == pytest.approx(0.0077, abs=0.001)
 
 
 def test_what_the_release_spent_under_an_id_still_counts(each_release, tmp_path):
