@@ -75,7 +75,7 @@ def test_an_impossible_status_is_refused(fields, cause):
 @pytest.mark.parametrize(("shape", "cause"), [([3], "add up"), ([2] + [1] * 64, "64 axes")])
 def test_an_impossible_layout_is_refused(shape, cause):
     with pytest.raises(cordp.SessionError, match=cause):
-        replies.checked_layout(pb.Layout(arrays=[pb.Array(shape=shape)]), 2)
+        wire.checked_layout(pb.Layout(arrays=[pb.Array(shape=shape)]), 2)
 
 
 @pytest.mark.usefixtures("no_linger")

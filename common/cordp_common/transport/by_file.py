@@ -5,6 +5,7 @@ so it is limited in size, and an error never quotes it. docs/protocol.md gives t
 """
 
 import base64
+import hashlib
 import json
 import os
 import stat
@@ -21,6 +22,7 @@ from cordp_common.errors import InputError, SessionError, printable
 from cordp_common.files import PathLike
 from cordp_common.limits import id_fault
 from cordp_common.masking import encoding
+from cordp_common.masking.binding import upload_claim
 from cordp_common.planning.plan import Plan
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment, Result, Terms, Upload
@@ -127,6 +129,7 @@ class UploadFile:
             "trustee_keys_digest": _base64(upload.session_digest),
             "public_key": _base64(upload.public_key),
             "signature": _base64(upload.signature),
+            "checksum": _base64(self._checksum()),
             "names": list(self.names),
             "values": values,
         }
@@ -148,13 +151,22 @@ class UploadFile:
                 public_key=_bytes(body, "public_key"),
                 signature=_bytes(body, "signature"),
             )
-            return cls(
+            read = cls(
                 session_id=_bytes(body, "session_id"),
                 client_id=body["client"],
                 upload=upload,
                 bytes_per_value=plan.bytes_per_value,
                 names=_names(body),
             )
+            if _bytes(body, "checksum") != read._checksum():
+                raise InputError("it fails its checksum, so it was changed or damaged on the way")
+            return read
+
+    def _checksum(self) -> bytes:
+        """Shows a damaged copy. Only a member's signature can show a forged one."""
+        claim = upload_claim(self.client_id, self.upload, b"")
+        names = "".join(f"\0{name}" for name in self.names).encode()
+        return hashlib.sha256(self.session_id + claim + names).digest()
 
 
 def _document(kind: str, about: str, body: Mapping[str, Any]) -> bytes:
