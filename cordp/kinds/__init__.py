@@ -5,19 +5,20 @@ The kind is chosen here, once. The client, server, simulator and commands only u
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from cordp.kinds.interface import Kind, Offer, Report, Source
 from cordp_common.errors import ConfigError, PrivacyError
 from cordp_common.files import PathLike
 from cordp_common.planning.plan import Plan
-from cordp_common.transport.messages import Terms
+from cordp_common.transport.messages import Result, Terms
 from cordp_common.transport.schema import Column
 
 if TYPE_CHECKING:
     from cordp.study import Study
 
-__all__ = ["Kind", "Offer", "Report", "Source", "as_study", "choose", "for_client"]
+__all__ = ["Kind", "Offer", "Report", "Source", "after", "as_study", "choose", "for_client"]
 
 
 def choose(
@@ -59,6 +60,16 @@ def for_client(terms: Terms, study: "Study | None", buffers: Sequence[str] = ())
         return choose(terms.plan, columns=terms.columns, study=study, buffers=buffers)
     except ConfigError as error:
         raise PrivacyError(f"the server's terms contradict each other: {error}") from None
+
+
+def after(kind: Kind, earlier: Sequence[Result]) -> Kind:
+    """The kind that answers and reports a study's last stage, given all the `earlier` ones."""
+    if not earlier:
+        return kind
+    from cordp.kinds.studies import Studies
+
+    assert isinstance(kind, Studies)
+    return replace(kind, earlier=tuple(earlier))
 
 
 def as_study(study: "Study | PathLike | None") -> "Study | None":

@@ -57,6 +57,8 @@ class Offer:
     """Puts an estimate into the shape of this data."""
     warnings: Sequence[str] = ()
     """For the data's owner alone."""
+    draw_after: Callable[[Sequence[Result]], Contribution] | None = field(default=None, repr=False)
+    """Only for a study in stages: the contribution to the stage that follows these results."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """A study: each site's sum of its people's blocks, turned into statistics."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from cordp.inputs import export
@@ -16,25 +18,27 @@ class Studies:
 
     plan: Plan
     study: Study
+    earlier: Sequence[Result] = ()
+    """In a study of several stages, the results of all but the last."""
     warning = None
 
     def __post_init__(self) -> None:
         self.study.check_plan(self.plan)
 
     def offer(self, data: Any) -> Offer:
-        return _offer_of(self.study.read(data, lenient=True))
+        return self._offer_of(self.study.read(data, lenient=True))
 
     def read(self, source: Source) -> Offer:
-        return _offer_of(self.study.read(source.path, source.options))
+        return self._offer_of(self.study.read(source.path, source.options))
 
     def answer(self, result: Result) -> Result:
-        return replace(result, statistics=self.study.statistics(result, self.plan))
+        return replace(result, statistics=self.study.statistics(result, self.plan, self.earlier))
 
     def report(self, result: Result) -> Report:
         from cordp.study import report, terminal
 
         study, plan = self.study, self.plan
-        statistics = study.statistics(result, plan)
+        statistics = study.statistics(result, plan, self.earlier)
         noisy_sum = export.round_files(result.round, result.estimate, None)
         return Report(
             keys=lambda: {"statistics": statistics, "adjacency": plan.adjacency},
@@ -42,7 +46,9 @@ class Studies:
             files=lambda: report.files(study, result, plan, statistics) | noisy_sum,
         )
 
-
-def _offer_of(site: Site) -> Offer:
-    total = site.total()
-    return Offer(lambda: total, warnings=site.warnings)
+    def _offer_of(self, site: Site) -> Offer:
+        if self.study.stages > 1:
+            after = partial(site.total, plan=self.plan)
+            return Offer(partial(after, ()), warnings=site.warnings, draw_after=after)
+        total = site.total()
+        return Offer(lambda: total, warnings=site.warnings)
