@@ -15,24 +15,21 @@ from cordp_common import forking, limits
 from cordp_common.errors import ConfigError, PrivacyError
 from cordp_common.eventloop import is_long
 from cordp_common.files import PathLike
+from cordp_common.masking.binding import load_trustees
 from cordp_common.masking.identity import Members
 from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address
 from cordp_common.transport.schema import Column, Layout
-from cordp_server.host import Listener, hosting
+from cordp_server.host import AnyRunner, Listener, hosting
 from cordp_server.options import Options
-from cordp_server.runner import Runner
 from cordp_server.tally import choose_estimator
 
 if TYPE_CHECKING:
     from cordp.study import Study
 
 log = logging.getLogger("cordp.server")
-
-if TYPE_CHECKING:
-    from cordp.study import Study
 
 _KEPT_STEP_BYTES = 256 * 2**20
 
@@ -60,6 +57,7 @@ class Server:
         study: "Study | PathLike | None" = None,
         state: PathLike | None = None,
         members: PathLike | None = None,
+        trustees: PathLike | None = None,
         tls_cert: PathLike | None = None,
         tls_key: PathLike | None = None,
         insecure: bool = False,
@@ -82,6 +80,7 @@ class Server:
             layout=None if self._like is None else self._like.layout,
             study=kinds.as_study(study),
             members=members,
+            trustees=None if trustees is None else load_trustees(trustees),
             keep_results=keep_results,
             max_clients=max_clients,
             max_staged_bytes=max_staged_bytes,
@@ -93,7 +92,7 @@ class Server:
         )
         metrics_address = None if metrics is None else Address.parse(metrics)
         self._hosting = hosting(self._options, listener, state, metrics_address)
-        self._running: tuple[Runner, Address] | None = None
+        self._running: tuple[AnyRunner, Address] | None = None
         self._owner = os.getpid()
 
     async def __aenter__(self) -> Self:
@@ -132,7 +131,7 @@ class Server:
             return replace(result, estimate=self._like.restore(result.estimate))
         return self._kind.answer(replace(result, estimate=result.estimate.copy()))
 
-    def _started(self) -> tuple[Runner, Address]:
+    def _started(self) -> tuple[AnyRunner, Address]:
         if self._running is None:
             raise ConfigError("the server is not running: use it in an `async with` block")
         return self._running
@@ -152,6 +151,7 @@ def set_up(
     columns: Sequence[Column],
     study: "Study | None",
     members: PathLike | None,
+    trustees: Members | None,
     keep_results: int | None,
     layout: Layout | None = None,
     **settings: Any,
@@ -165,15 +165,25 @@ def set_up(
         kind = kinds.choose(plan, columns=columns, study=study)
     except PrivacyError as error:  # here it is the operator's own mistake
         raise ConfigError(str(error)) from None
+    if trustees is not None and cohort is not None:
+        raise ConfigError(
+            "with trustees there is no roster and no roll call, so leave out --cohort"
+        )
+    has_roll_call = plan.expected_dropout_rate is not None and not plan.trustees
+    stages = 1 if study is None else study.stages
+    if keep_results is None:
+        keep_results = _results_to_keep(plan)
     options = Options(
         plan=plan,
         estimator=choose_estimator(estimator, columns, plan),
-        live=plan.expected_dropout_rate is not None if cohort is None else cohort == "live",
+        live=has_roll_call if cohort is None else cohort == "live",
         columns=tuple(columns),
         layout=layout,
         study="" if study is None else study.canonical,
         members=None if members is None else Members.load(Path(members)),
-        keep_results=_results_to_keep(plan) if keep_results is None else keep_results,
+        trustees=trustees,
+        stages=stages,
+        keep_results=max(stages, limits.whole("keep_results", keep_results, 1, 10**6)),
         **settings,
     )
     return options, kind

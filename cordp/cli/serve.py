@@ -87,6 +87,10 @@ def serve(
     bounds: Bounds = None,
     columns: Columns = None,
     members: Annotated[Path | None, Option(help="Admit only the clients in this file.")] = None,
+    trustees_file: Annotated[
+        Path | None,
+        Option("--trustees", metavar="FILE", help="Clients share their noise with these trustees."),
+    ] = None,
     state: State = None,
     directory: Output = None,
     metrics: Annotated[
@@ -96,6 +100,7 @@ def serve(
 ) -> None:
     """Run the server for one session, and exit after its last round."""
     from cordp import kinds, server
+    from cordp_common.masking.binding import load_trustees
     from cordp_server.host import Listener, hosting
 
     logs.apply()
@@ -105,13 +110,20 @@ def serve(
         most = whole("max_clients", session.max_clients, 1, limits.MAX_CLIENTS)
         whole("a server's clients", flags.clients, 1, most)
     table, study = bounded_columns(bounds, columns), kinds.as_study(study_file)
+    trustees = None if trustees_file is None else load_trustees(trustees_file)
+    count = None if trustees is None else len(trustees)
+    if study is None:
+        plan = flags.plan(dim=len(table) or None, trustees=count)
+    else:
+        plan = flags.study_plan(study, trustees=count)
     options, kind = server.set_up(
-        flags.plan(dim=len(table) or None) if study is None else flags.study_plan(study),
+        plan,
         cohort=cohort,
         estimator=estimator,
         columns=table,
         study=study,
         members=members,
+        trustees=trustees,
         **vars(session),
     )
     listener = Listener(
@@ -127,7 +139,10 @@ def serve(
     allow_many_connections()
 
     async def main() -> None:
-        async with hosting(options, listener, state, metrics_address) as (runner, _):
+        async with hosting(options, listener, state, metrics_address, output=directory) as (
+            runner,
+            _,
+        ):
             if not runner.session.opened:
                 rounds.refuse_to_overwrite(directory, is_study=study is not None)
             async for result in runner.results():

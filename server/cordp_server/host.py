@@ -8,6 +8,7 @@ import socket
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import grpc
@@ -20,13 +21,17 @@ from cordp_common.store import Store
 from cordp_common.transport import network
 from cordp_common.transport.network import SERVICE_NAME, Address
 from cordp_server.options import Options
-from cordp_server.runner import Runner, now
+from cordp_server.runner import Runner, TrusteeRunner, now
 from cordp_server.service import Service
 from cordp_server.session import Session
 from cordp_server.staging import Staging
 from cordp_server.state import ServerState
+from cordp_server.trustee_service import TrusteeService
+from cordp_server.trustee_session import TrusteeSession
 
 log = logging.getLogger("cordp.server")
+
+AnyRunner = Runner | TrusteeRunner
 
 _OPTIONS = (
     *network.KEEPALIVE_OPTIONS,
@@ -135,7 +140,7 @@ def _probe(family: int, kind: int, place: Any) -> bool:
     return True
 
 
-def serve_metrics(runner: Runner, address: Address) -> Callable[[], None]:
+def serve_metrics(runner: AnyRunner, address: Address) -> Callable[[], None]:
     """Starts the HTTP endpoint in a thread, and returns the function that stops it.
 
     The metrics are counts only: no id and no value of any vector.
@@ -161,22 +166,22 @@ def serve_metrics(runner: Runner, address: Address) -> Callable[[], None]:
 
 
 class _Collector:
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: AnyRunner) -> None:
         self._runner = runner
 
     def collect(self) -> Iterator[Any]:
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
         session = self._runner.session
-        current, last = session.round, session.results.get(session.closed)
+        count, last = session.headcount(), session.results.get(session.closed)
         for name, meaning, value in (
-            ("clients_joined", "Clients that have joined", len(session.registry.entries)),
-            ("clients_connected", "Clients connected now", session.roll_call.size),
-            ("clients_ready", "Answers to the roll call", len(session.roll_call.waiting)),
+            ("clients_joined", "Clients, or else trustees, that have joined", count.joined),
+            ("clients_connected", "Clients connected now", count.connected),
+            ("clients_ready", "Answers to the roll call", count.ready),
             ("rounds_closed", "Rounds that have closed", session.closed),
-            ("uploads", "Uploads in the open round", len(current.receipts) if current else 0),
+            ("uploads", "Uploads in the open round", count.uploads),
             ("staged_bytes", "Bytes of uploads in transit", self._runner.staging.size),
-            ("responders", "Responders in the last result", len(last.receipts) if last else 0),
+            ("responders", "Responders in the last result", last.result.responders if last else 0),
             ("dropout_rate", "Share of seats that gave no upload", session.dropouts.rate),
             ("predicted_mse", "Of the last result", last.result.predicted_mse if last else 0),
         ):
@@ -215,12 +220,41 @@ async def _collect_young() -> None:
         gc.collect(1)
 
 
+def _runner_and_handler(
+    options: Options, state: ServerState, staging: Staging
+) -> tuple[AnyRunner, Any]:
+    if options.trustees is None:
+        runner = Runner(Session(options, state, now()), state, staging)
+        return runner, Service(runner).handler()
+    with_trustees = TrusteeRunner(TrusteeSession(options, state, now()), state, staging)
+    return with_trustees, TrusteeService(with_trustees).handler()
+
+
+def _session_is_over(directory: PathLike | None, output: PathLike | None) -> str:
+    where = "Its latest results are in that state, and --output DIR writes them out"
+    if output is not None:
+        where = f"Its results are in {output}"
+    return (
+        f"the session in {directory} is over, and takes no more uploads. {where}. "
+        "To start another session, pass a new --state directory and a new --output"
+    )
+
+
 @asynccontextmanager
 async def hosting(
-    options: Options, listener: Listener, directory: PathLike | None, metrics: Address | None
-) -> AsyncIterator[tuple[Runner, Address]]:
-    """Serves a session for as long as the block lasts, and yields its runner and address."""
-    listener.make_room(options.plan.clients)
+    options: Options,
+    listener: Listener,
+    directory: PathLike | None,
+    metrics: Address | None,
+    *,
+    output: Path | None = None,
+) -> AsyncIterator[tuple[AnyRunner, Address]]:
+    """Serves a session for as long as the block lasts, and yields its runner and address.
+
+    `directory` holds the state. `output` is where the caller writes the results, which the state
+    remembers so that it can say where they are once the session is over.
+    """
+    listener.make_room(options.plan.trustees or options.plan.clients)
     async with AsyncExitStack() as stack:
         stack.enter_context(collected_in_small_steps(options.plan.clients))
         store = Store(directory, "server")
@@ -229,22 +263,26 @@ async def hosting(
         try:
             stack.enter_context(network.served_by_this_thread(address))
             state = ServerState(store, options)
-            session = Session(options, state, now())
-            runner = Runner(session, state, Staging(options.max_staged_bytes, store.directory))
+            stored_output = state.output()
+            staging = Staging(options.max_staged_bytes, store.directory)
+            runner, handler = _runner_and_handler(options, state, staging)
+            session = runner.session
             stack.push_async_callback(runner.writer.close)
             if metrics is not None:
                 stack.callback(serve_metrics(runner, metrics))
             checks = health.aio.HealthServicer()
             await checks.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
             health_pb2_grpc.add_HealthServicer_to_server(checks, server)
-            server.add_generic_rpc_handlers([Service(runner).handler()])
+            server.add_generic_rpc_handlers([handler])
         finally:  # gRPC frees a bound port only by stopping a server that has started
             await server.start()
             stack.push_async_callback(server.stop, _STOP_SECONDS)
         stack.callback(asyncio.create_task(runner.run()).cancel)
         log.info("listening", extra={"address": str(address), "resumed": state.resumed})
         if session.is_finished:
-            log.warning("the stored session is over; a new one needs a new state directory")
+            log.warning("%s", _session_is_over(directory, output or stored_output))
+        if output is not None:
+            state.save_output(output)
         is_cancelled = False
         try:
             yield runner, address

@@ -1,4 +1,4 @@
-"""How a server runs a plan."""
+"""The operator's settings for one session, checked against each other and the limits."""
 
 import math
 from dataclasses import dataclass
@@ -25,7 +25,10 @@ class Options:
     columns: tuple[Column, ...] = ()
     layout: Layout | None = None
     study: str = ""
+    stages: int = 1
+    """The rounds that the study's one set of results takes."""
     members: Members | None = None
+    trustees: Members | None = None
     keep_results: int = limits.KEEP_RESULTS
     max_clients: int = limits.MAX_CLIENTS
     max_staged_bytes: int = limits.MAX_STAGED_BYTES
@@ -37,7 +40,8 @@ class Options:
         if self.grace is not None:
             number("grace (seconds)", self.grace, 0, 366 * 86400)
         self._check_plan()
-        whole("keep_results", self.keep_results, 1, 10**6)
+        self._check_trustees()
+        whole("keep_results", self.keep_results, self.stages, 10**6)
         whole("a server's clients", plan.clients, 1, limits.MAX_CLIENTS)
         whole("a server's dim", plan.dim, 1, limits.MAX_DIM)
         whole("max_clients", self.max_clients, plan.clients, limits.MAX_CLIENTS)
@@ -61,6 +65,26 @@ class Options:
         if self.grace is not None:
             return self.grace
         return math.inf if self.plan.expected_dropout_rate is None else _DEFAULT_GRACE
+
+    @property
+    def is_training(self) -> bool:
+        """Whether sites compute each round's data from the results before, and need them all."""
+        return self.plan.adjacency == "row" and not self.study
+
+    def _check_trustees(self) -> None:
+        planned, listed = self.plan.trustees, len(self.trustees or ())
+        if planned and not listed:
+            raise ConfigError(f"the plan has {planned} trustees, so pass their file as `trustees`")
+        if listed and listed != planned:
+            raise ConfigError(
+                f"the trustees file lists {listed} trustees, but the plan has {planned or 'none'}; "
+                f"make the plan with trustees={listed}"
+            )
+        if listed and (self.live or self.grace is not None):
+            raise ConfigError(
+                "with trustees there is no roll call and nobody stays connected, so leave out "
+                + ("--cohort" if self.live else "--grace")
+            )
 
     def _check_plan(self) -> None:
         plan = self.plan

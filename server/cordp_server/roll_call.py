@@ -17,6 +17,20 @@ _LEAST_REMINDER_SECONDS = 10.0
 
 _NAMES_SHOWN = 20
 
+FEW_CLIENTS = 100
+"""Up to this many, the log names each client as it comes."""
+
+
+def named(ids: Iterable[str], unnamed: int = 0, what: str = "more") -> str:
+    """A list of clients for the log, cut short if it is long, and then so many `unnamed` ones."""
+    names = sorted(ids)
+    parts = [repr(name) for name in names[:_NAMES_SHOWN]]
+    if len(names) > _NAMES_SHOWN:
+        parts.append(f"{len(names) - _NAMES_SHOWN:,} others")
+    if unnamed > 0:
+        parts.append(f"{unnamed:,} {what}")
+    return ", ".join(parts) or "nobody"
+
 
 class RollCall:
     """Who is connected, since when the others are not, and who has data for the next round.
@@ -103,7 +117,7 @@ class RollCall:
         if now >= self._join_by and joined < plan.min_responders:
             raise SessionError(
                 f"only {joined} of {plan.clients} clients joined by the join deadline, "
-                f"and the plan needs {plan.min_responders}"
+                f"and the plan needs {plan.min_responders}; joined: {named(self._registry.ids)}"
             )
         return joined >= plan.clients or now >= self._join_by
 
@@ -177,15 +191,19 @@ class RollCall:
             self._log_shortfall(number)
         return None
 
+    def awaited(self) -> str:
+        """The clients that the next round is waiting for, by name where the server knows them."""
+        registry, members = self._registry, self._options.members
+        absent = [name for name in registry.ids if name not in self.waiting]
+        if not self._options.live:
+            absent = []
+        if (unjoined := self._options.plan.clients - registry.admitted) <= 0 or members is None:
+            return named(absent, unjoined, "more to join")
+        strangers = named(name for name in members.ids if name not in registry.entries)
+        return named(absent, unjoined, f"more to join (not yet joined: {strangers})")
+
     def _log_shortfall(self, number: int) -> None:
-        registry = self._registry
-        absent = sorted(name for name in registry.ids if name not in self.waiting)
-        whom = [repr(name) for name in absent[:_NAMES_SHOWN]]
-        if len(absent) > _NAMES_SHOWN:
-            whom.append(f"{len(absent) - _NAMES_SHOWN:,} others")
-        if (unjoined := self._options.plan.clients - registry.admitted) > 0:
-            whom.append(f"{unjoined:,} more to join")
         log.warning(
-            "round %d needs a quorum of %d clients with data, and has %d; waiting for %s",
-            *(number, self.quorum, len(self.waiting), ", ".join(whom)),
+            "round %d needs a quorum of %d clients with data, and has %d (%s); waiting for %s",
+            *(number, self.quorum, len(self.waiting), named(self.waiting), self.awaited()),
         )

@@ -6,11 +6,14 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, Self
 
 from cryptography.hazmat.primitives.poly1305 import Poly1305
+from numpy.typing import NDArray
 
 from cordp_common.errors import Reason, RefusedError
 from cordp_common.planning.estimators import Estimator
+from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result, Sum
 from cordp_server.roster import Roster
 from cordp_server.tally import Tally, check_size
@@ -29,6 +32,10 @@ class UploadClaim:
     session_digest: bytes
     layout_digest: bytes = b""
     size: int
+    # The rest are only for a session with trustees.
+    public_key: bytes = b""
+    signature: bytes = b""
+    is_trustee: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,20 +57,40 @@ class Published:
 
     result: Result
     receipts: dict[str, bytes] = field(repr=False)
+    """Empty with trustees, whose session keeps them in a smaller form."""
     sum: Sum | None
     """None for a result that was stored in format 1."""
 
+    @classmethod
+    def of(
+        cls, plan: Plan, result: Result, total: NDArray[Any], receipts: dict[str, bytes]
+    ) -> Self:
+        """`result`, together with the integer `total` that it was decoded from."""
+        result.estimate.flags.writeable = False  # asking twice must give the same bytes
+        return cls(result, receipts, Sum.of(total, plan.scale(result.responders, result.alpha)))
+
 
 class Round:
-    """Counting an upload is quick. The arithmetic, `add_up` and `publish`, may run in threads."""
+    """An open round on a roster. If `sites` is given, only those of its clients may upload.
 
-    def __init__(self, number: int, roster: Roster, estimator: Estimator, closes_at: float) -> None:
+    Counting an upload is quick. The arithmetic, `add_up` and `publish`, may run in threads.
+    """
+
+    def __init__(
+        self,
+        number: int,
+        roster: Roster,
+        estimator: Estimator,
+        closes_at: float,
+        sites: Iterable[str] | None = None,
+    ) -> None:
         self.number = number
         self.roster = roster
         self.closes_at = closes_at
         self.receipts: dict[str, bytes] = {}
-        self.awaited = set(roster.ids)
+        self.awaited = set(roster.ids if sites is None else sites)
         """The seated clients that may still upload."""
+        self.size = len(self.awaited)
         self.last_left_at = -math.inf
         self._estimator = estimator
         self._tally = Tally(roster.plan)
@@ -72,7 +99,7 @@ class Round:
 
     @property
     def is_complete(self) -> bool:
-        return len(self.receipts) == self.roster.plan.clients
+        return len(self.receipts) == self.size
 
     def seats(self, client_id: str) -> bool:
         return client_id in self.awaited or client_id in self.receipts
@@ -109,9 +136,7 @@ class Round:
             return None
         self.add_up()
         result = self._tally.decode(self.number, self._estimator)
-        result.estimate.flags.writeable = False  # asking twice must give the same bytes
-        scale = self.roster.plan.scale(result.responders, result.alpha)
-        return Published(result, self.receipts, Sum.of(self._tally.total, scale))
+        return Published.of(self.roster.plan, result, self._tally.total, self.receipts)
 
 
 def late(number: int) -> RefusedError:

@@ -1,23 +1,38 @@
 """Runs a session against the event loop's clock, and tells waiting tasks what has been stored."""
 
 import asyncio
+import logging
 import math
+from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from typing import Generic, TypeVar
 
-from cordp_common.errors import SessionError
+from cordp_common.errors import Reason, RefusedError, SessionError
 from cordp_common.eventloop import Changes, offload
 from cordp_common.transport.messages import Result
-from cordp_server.round import Round
-from cordp_server.session import RECONNECT_GRACE, Session
+from cordp_server.roll_call import named
+from cordp_server.round import Round, UploadClaim
+from cordp_server.session import RECONNECT_GRACE, BaseSession, Session
 from cordp_server.staging import Staging
 from cordp_server.state import ServerState, Writer
+from cordp_server.trustee_session import TrusteeSession
+
+log = logging.getLogger("cordp.server")
+
+S = TypeVar("S", bound=BaseSession)
 
 _AT_ONCE = 10
+_SORT_BYTES = 512  # sorting one key takes about as long as going through this many bytes
+
+_FIRST_REMINDER_SECONDS = (1.0, 10.0)  # one deadline, but within these
+_MOST_REMINDER_SECONDS = 3600.0
 
 LINGER_SECONDS = 30.0
+_SLOW_SITE_SECONDS = 600.0
 _QUIET_SECONDS = 3.0  # longer than a client waits for its caller to ask for another result
 
 
@@ -65,20 +80,20 @@ class News:
     """The session's progress as far as it is on disk, and so may be told."""
 
     opened: int
+    listed: int
     closed: int
-    round: Round | None
 
 
-class Runner:
-    def __init__(self, session: Session, state: ServerState, staging: Staging) -> None:
+class BaseRunner(ABC, Generic[S]):
+    """Opens and closes a session's rounds as they fall due, and hands out their results."""
+
+    def __init__(self, session: S, state: ServerState, staging: Staging) -> None:
         self.session, self.staging, self._state = session, staging, state
         self.writer = Writer(state, self.fail)
-        self.news = News(session.opened, session.closed, session.round)
+        self._update_news()
         self.failure: Exception | None = None
         self.failure_for_clients = ""
         self.refusals: Counter[str] = Counter()
-        self.admission = asyncio.Lock()
-        """Held while a roster is drawn, when nobody may join or leave."""
         self.activity = Changes()
         """Notified when a client does something that may make a round due."""
         self.progress = Changes()
@@ -90,6 +105,7 @@ class Runner:
         self._served_at = -math.inf
         self._read = state.counter("delivered")
         self._readers = 0
+        self._restart_reminders()
 
     async def run(self) -> None:
         """Opens and closes rounds until the session ends."""
@@ -131,6 +147,10 @@ class Runner:
         if self.failure is not None:
             raise self.failure
 
+    def rewind(self) -> None:
+        """Makes `results` start again from the oldest result that is kept."""
+        self._read = min(self.session.results, default=self._read + 1) - 1
+
     def served(self, client_id: str, number: int) -> None:
         """Notes that a client has been sent the result of round `number`."""
         self._served_at = now()
@@ -138,8 +158,81 @@ class Runner:
             self._has_last.add(client_id)
             self.activity.notify()
 
+    @abstractmethod
     async def linger(self) -> None:
         """Gives clients time to learn how the session ended, and to fetch its last results."""
+
+    @abstractmethod
+    async def _advance(self, time: float) -> bool:
+        """Closes and opens whatever is due, and says whether anything was."""
+
+    @property
+    def _is_held_back(self) -> bool:
+        """Whether another round would push out a result that a slow reader has yet to see."""
+        unread = self.session.closed - self._read
+        return bool(self._readers) and unread >= self.session.options.keep_results
+
+    @property
+    def _is_quiet(self) -> bool:
+        return now() >= self._served_at + _QUIET_SECONDS and not self.downloads
+
+    async def _await_slow_sites(self, present: Callable[[], Set[str]]) -> None:
+        """In training, waits for `present` sites to finish their step and fetch what they missed."""
+        options = self.session.options
+        if not options.is_training or not (slow := present() - self._has_last):
+            return
+        patience = max(_SLOW_SITE_SECONDS, 10 * options.deadline)
+        log.warning(
+            "waiting up to %g s for %s to fetch the remaining results", patience, named(slow)
+        )
+        await self.activity.until(lambda: present() <= self._has_last, patience)
+
+    async def _step(self) -> None:
+        """Stores and announces whatever is due, or else waits for something to happen."""
+        time = now()
+        try:
+            has_news = await self._advance(time)
+        except SessionError:
+            await self._announce()
+            raise
+        if has_news:
+            await self._announce()
+            return
+        if time >= self._remind_at:
+            self.session.log_awaited()
+            self._reminder_gap = min(2 * self._reminder_gap, _MOST_REMINDER_SECONDS)
+            self._remind_at = time + self._reminder_gap
+        await self.activity.wait(min(self.session.next_timer(time), self._remind_at) - now())
+
+    async def _announce(self) -> None:
+        await self.writer.stored()
+        self._update_news()
+        self._restart_reminders()
+        self.progress.notify()
+        self.broadcast.notify()
+
+    def _update_news(self) -> None:
+        self.news = News(self.session.opened, self.session.listed, self.session.closed)
+
+    def _restart_reminders(self) -> None:
+        """While nothing moves, the log says who is awaited, at intervals that double."""
+        least, most = _FIRST_REMINDER_SECONDS
+        self._reminder_gap = min(max(self.session.options.deadline, least), most)
+        self._remind_at = now() + self._reminder_gap
+
+
+class Runner(BaseRunner[Session]):
+    """Runs a session on a roster, whose clients each hold an Attend stream open."""
+
+    announced_round: Round | None
+    """The open round, as of `news`."""
+
+    def __init__(self, session: Session, state: ServerState, staging: Staging) -> None:
+        super().__init__(session, state, staging)
+        self.admission = asyncio.Lock()
+        """Held while a roster is drawn, when nobody may join or leave."""
+
+    async def linger(self) -> None:
         roll_call = self.session.roll_call
         if self.failure_for_clients:
             await self.activity.until(lambda: not roll_call.size, RECONNECT_GRACE)
@@ -151,31 +244,21 @@ class Runner:
         await self.activity.until(lambda: not roll_call.size, RECONNECT_GRACE)
 
     async def _serve_last_results(self) -> None:
-        roll_call, last = self.session.roll_call, self.session.results.get(self.session.closed)
+        session = self.session
+        roll_call, last = session.roll_call, session.results.get(session.closed)
         responders = set(last.receipts if last else ())
         # Responders first, because one may be between two connections.
         await self.activity.until(lambda: responders <= self._has_last, RECONNECT_GRACE)
+        await self._await_slow_sites(lambda: session.slow & roll_call.connected)
         leave_at = now() + LINGER_SECONDS
         while roll_call.size and now() < leave_at:
-            is_quiet = now() >= self._served_at + _QUIET_SECONDS and not self.downloads
-            if is_quiet and roll_call.connected <= self._has_last:
+            if self._is_quiet and roll_call.connected <= self._has_last:
                 return
             await self.activity.wait(_QUIET_SECONDS / 4)
 
-    async def _step(self) -> None:
-        """Closes and opens what is due and stores both at once, or else waits for something."""
-        session, time = self.session, now()
-        try:
-            has_closed = await self._close_round(time)
-            has_opened = await self._open_round()
-        except SessionError:
-            await self._announce()
-            raise
-        if has_closed or has_opened:
-            await self._announce()
-        else:
-            pause = session.next_timer(time) - now()
-            await self.activity.wait(None if pause == math.inf else pause)
+    async def _advance(self, time: float) -> bool:
+        has_closed = await self._close_round(time)
+        return await self._open_round() or has_closed
 
     async def _close_round(self, time: float) -> bool:
         if (current := self.session.round_to_close(time)) is None:
@@ -186,10 +269,7 @@ class Runner:
 
     async def _open_round(self) -> bool:
         session = self.session
-        # A slow reader of `results` holds the rounds back rather than miss one.
-        if self._readers and session.closed - self._read >= session.options.keep_results:
-            return False
-        if session.round is not None:
+        if session.round is not None or self._is_held_back:
             return False
         async with self.admission:
             if not (clients := session.clients_to_seat(now())):
@@ -198,9 +278,108 @@ class Runner:
             session.open(roster or await asyncio.to_thread(session.roll_call.draw, clients), now())
         return True
 
-    async def _announce(self) -> None:
+    def _update_news(self) -> None:
+        super()._update_news()
+        self.announced_round = self.session.round
+
+
+class TrusteeRunner(BaseRunner[TrusteeSession]):
+    """Runs a session with trustees, in which nobody stays connected."""
+
+    def __init__(self, session: TrusteeSession, state: ServerState, staging: Staging) -> None:
+        super().__init__(session, state, staging)
+        self._polls = 0
+        self._dismissed = state.ids("dismissed")
+        self._expected: set[str] = set()
+
+    async def count(self, claim: UploadClaim, payload: bytes) -> bool:
+        """Counts a whole upload or answer, which is not yet stored. False if it is a repeat."""
         session = self.session
-        await self.writer.stored()
-        self.news = News(session.opened, session.closed, session.round)
-        self.progress.notify()
-        self.broadcast.notify()
+        fingerprint = await offload(len(payload), partial(session.vet, claim, payload))
+        timer = session.next_timer(time := now())
+        if not session.count(claim, payload, fingerprint, time):
+            return False
+        self.writer.soon()  # even if the caller is cancelled
+        if claim.is_trustee or session.next_timer(time) != timer:
+            self.activity.notify()
+        return True
+
+    async def wait_for_news(self, seen: int, timeout: float) -> None:
+        """Returns once opened + listed + closed is not `seen`, or the session has ended."""
+
+        def has_news() -> object:
+            news = self.news
+            is_over = news.closed == self.session.terms.plan.rounds or self.failure_for_clients
+            return news.opened + news.listed + news.closed != seen or is_over
+
+        self._polls += 1
+        try:
+            await self.progress.until(has_news, timeout)
+        finally:
+            self._polls -= 1
+
+    async def announced(self) -> None:
+        """Returns once the session's progress is all on disk, so that it may be told."""
+        session = self.session
+        while self.news != News(session.opened, session.listed, session.closed):
+            if self.failure is not None:
+                raise RefusedError(Reason.BUSY, "the server has stopped")
+            await self.progress.wait()
+
+    def told_of_end(self, name: str, *, is_trustee: bool, is_waiting: bool) -> None:
+        """Notes that a caller has learnt that the session is over.
+
+        A client that `is_waiting` for news will come for the last result.
+        """
+        if is_trustee:
+            self._dismissed.add(name)
+            self._state.save_id("dismissed", name)
+            self.writer.soon()
+        elif is_waiting:
+            self._expected.add(name)
+        self.activity.notify()
+
+    async def linger(self) -> None:
+        session, trustees = self.session, self.session.binding.ids
+
+        def has_told_trustees() -> bool:
+            return self._dismissed.issuperset(trustees)
+
+        if self.failure_for_clients:
+            await self.activity.until(
+                lambda: has_told_trustees() and not self._polls, RECONNECT_GRACE
+            )
+        if self.failure_for_clients or self.news.closed < session.terms.plan.rounds:
+            return
+        # A client may be between its upload and its next call, or between two connections.
+        responders = session.results[session.closed].result.responders
+        await self.activity.until(lambda: len(self._has_last) >= responders, RECONNECT_GRACE)
+        await self._await_slow_sites(lambda: self._expected & session.slow)
+        leave_at = now() + LINGER_SECONDS
+        while now() < leave_at:
+            is_done = not self.downloads and (self._is_quiet or session.closed == 1)
+            if is_done and has_told_trustees() and self._expected <= self._has_last:
+                return
+            await self.activity.wait(_QUIET_SECONDS / 4)
+        if not has_told_trustees():
+            log.warning(
+                "the session is over, and the trustees %s were away and have not been told; "
+                "stop them, or serve the same --state again while they run",
+                named(set(trustees) - self._dismissed),
+            )
+
+    async def _advance(self, time: float) -> bool:
+        session, plan = self.session, self.session.terms.plan
+        before = (session.opened, session.listed, session.closed)
+        if session.is_due_to_list(time):
+            session.list_round()
+            self.staging.evict()
+        if (current := session.round) is not None and session.listed == current.number:
+            size = _SORT_BYTES * current.responders
+            if current.key_list is None:
+                await offload(size, current.sort_keys)
+            if session.is_answered:
+                session.close(*await offload(size + 8 * plan.dim, current.publish))
+        if session.is_due_to_open and not self._is_held_back:
+            session.open()
+        return before != (session.opened, session.listed, session.closed)

@@ -5,10 +5,11 @@ No reply goes out before the changes that it speaks of are stored.
 
 import asyncio
 import logging
+from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import grpc
 from google.protobuf.message import DecodeError, Message
@@ -23,13 +24,14 @@ from cordp_common.transport.network import SERVICE_NAME
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_server.roster import Roster
 from cordp_server.round import Payload, Published, Round, UploadClaim
-from cordp_server.runner import News, Runner, now
+from cordp_server.runner import News, Runner, TrusteeRunner, now
 from cordp_server.session import Session
 from cordp_server.staging import STALL_SECONDS, Pacer, StagedUpload
 
 log = logging.getLogger("cordp.server")
 
 M = TypeVar("M", bound=Message)
+R = TypeVar("R", Runner, TrusteeRunner)
 
 GONE = (grpc.aio.BaseError, asyncio.InvalidStateError)
 """What a write raises when the client has gone."""
@@ -40,6 +42,14 @@ _ADDED_AT_ONCE = 2  # uploads that are read back from disk and added up
 _UNPACED_BYTES = 16 * 1024 * 1024
 
 Handler = Callable[[Any, Any], Awaitable[Message | None]]
+
+# By whether the requests are a stream, and whether the replies are.
+_HANDLERS = {
+    (False, False): grpc.unary_unary_rpc_method_handler,
+    (False, True): grpc.unary_stream_rpc_method_handler,
+    (True, False): grpc.stream_unary_rpc_method_handler,
+    (True, True): grpc.stream_stream_rpc_method_handler,
+}
 
 _CODES = {
     Reason.MALFORMED: grpc.StatusCode.INVALID_ARGUMENT,
@@ -95,47 +105,69 @@ def claim_of(client_id: str, header: pb.UploadHeader) -> UploadClaim:
         session_digest=header.session_digest,
         layout_digest=header.layout_digest,
         size=header.size,
+        public_key=header.public_key,
+        signature=header.signature,
+        is_trustee=header.credentials.is_trustee,
     )
 
 
-class Intake:
+class BaseIntake(ABC, Generic[R]):
     """The Upload call: takes an upload in, counts it, and acknowledges it once it is stored."""
 
-    def __init__(self, runner: Runner) -> None:
-        self._runner, self._session = runner, runner.session
+    def __init__(self, runner: R) -> None:
+        self._runner = runner
         self._pacer, self._counting = Pacer(), asyncio.Semaphore(_ADDED_AT_ONCE)
 
     async def upload(self, _: Any, context: Any) -> pb.UploadReply:
-        first = await read_first(pb.UploadChunk, context)
-        claim = claim_of(caller(self._session, first.header.credentials), first.header)
-        self._session.check_upload(claim, now())
+        first, session = await read_first(pb.UploadChunk, context), self._runner.session
+        claim = claim_of(self._caller(first.header.credentials), first.header)
+        session.check_upload(claim, now())
         try:
             async with (
                 self._pacer.turn(claim.size),
-                self._runner.staging.receive(claim.client_id) as staged,
+                self._runner.staging.receive(self._sender(claim)) as staged,
             ):
                 if not first.data:
                     await context.send_initial_metadata(())  # the client may be waiting for this
                 await _read_data(context, first, claim.size, staged)
-                await self._count(claim, staged)
+                async with self._counting:
+                    await self._count(claim, staged)
                 await self._runner.writer.stored()
         except TimeoutError:
-            self._session.check_upload(claim, now())  # says so if the round has closed
+            session.check_upload(claim, now())  # says so if the round has closed
             raise RefusedError(Reason.BUSY, "the upload stalled or was superseded") from None
         return pb.UploadReply()
 
+    def _sender(self, claim: UploadClaim) -> str:
+        """Whose upload in transit this one replaces."""
+        return claim.client_id
+
+    @abstractmethod
+    def _caller(self, credentials: pb.Credentials) -> str:
+        """The id that these credentials prove."""
+
+    @abstractmethod
     async def _count(self, claim: UploadClaim, staged: StagedUpload) -> None:
+        """Adds a whole upload to its round, unless it is a retry."""
+
+
+class Intake(BaseIntake[Runner]):
+    def _caller(self, credentials: pb.Credentials) -> str:
+        return caller(self._runner.session, credentials)
+
+    async def _count(self, claim: UploadClaim, staged: StagedUpload) -> None:
+        session = self._runner.session
+
         def load() -> Payload:
             chunks = staged.chunks()
-            return Payload(chunks, self._session.fingerprint(chunks), staged.file)
+            return Payload(chunks, session.fingerprint(chunks), staged.file)
 
-        async with self._counting:
-            payload = await offload(staged.size, load)
-            if current := self._session.count_upload(claim, payload, now()):
-                staged.is_kept = True
-                self._runner.writer.soon()  # even if this call is cancelled
-                self._runner.activity.notify()
-                await offload(staged.size, current.add_up)
+        payload = await offload(staged.size, load)
+        if current := session.count_upload(claim, payload, now()):
+            staged.is_kept = True
+            self._runner.writer.soon()  # even if this call is cancelled
+            self._runner.activity.notify()
+            await offload(staged.size, current.add_up)
 
 
 async def _read_data(context: Any, first: pb.UploadChunk, size: int, staged: StagedUpload) -> None:
@@ -234,8 +266,8 @@ class AttendHandler:
         status = pb.Status(
             opened=news.opened, closed=news.closed, failure=failure, declined=declined
         )
-        if news.round is not None and news.round.seats(self._id):
-            self._add_seat(status, news.round)
+        if (current := self._runner.announced_round) is not None and current.seats(self._id):
+            self._add_seat(status, current)
         if 0 < self._carried <= news.closed:
             if published := self._session.results.get(self._carried):
                 counted = self._id in published.receipts
@@ -270,31 +302,44 @@ def _may_ride(plan: Plan) -> bool:
     return plan.upload_bytes <= max(INLINE_BYTES, min(CHUNK_BYTES, _UNPACED_BYTES // plan.clients))
 
 
-class Service:
-    def __init__(self, runner: Runner) -> None:
-        self._runner, self._session, self._writer = runner, runner.session, runner.writer
-        self._terms = wire.terms_to_wire(self._session.terms)
+class BaseService(ABC, Generic[R]):
+    """The calls that every session has, and the way in which any call is refused."""
+
+    def __init__(self, runner: R) -> None:
+        self._runner, self._writer = runner, runner.writer
+        self._terms = wire.terms_to_wire(runner.session.terms)
         self._layout: pb.Layout | None = None
         self._downloads = Pacer()
 
     def handler(self) -> Any:
         """The methods, given raw bytes so that a message that does not parse is refused too."""
-        methods = {
-            "Describe": (grpc.unary_unary_rpc_method_handler, self._describe),
-            "Join": (grpc.unary_unary_rpc_method_handler, self._join),
-            "Leave": (grpc.unary_unary_rpc_method_handler, self._leave),
-            "Attend": (grpc.stream_stream_rpc_method_handler, self._attend),
-            "Declare": (grpc.unary_unary_rpc_method_handler, self._declare),
-            "DeclareInParts": (grpc.stream_unary_rpc_method_handler, self._declare_in_parts),
-            "NameColumns": (grpc.unary_unary_rpc_method_handler, self._name_columns),
-            "Upload": (grpc.stream_unary_rpc_method_handler, Intake(self._runner).upload),
-            "GetResult": (grpc.unary_stream_rpc_method_handler, self._get_result),
+        methods = self._own_methods() | {
+            "Describe": self._describe,
+            "Declare": self._declare,
+            "DeclareInParts": self._declare_in_parts,
+            "NameColumns": self._name_columns,
+            "GetResult": self._get_result,
         }
         handlers = {
-            name: kind(self._refusing(method), response_serializer=lambda m: m.SerializeToString())
-            for name, (kind, method) in methods.items()
+            method.name: _HANDLERS[method.client_streaming, method.server_streaming](
+                self._refusing(methods.get(method.name, self._refuse_other_scheme)),
+                response_serializer=lambda message: message.SerializeToString(),
+            )
+            for method in pb.DESCRIPTOR.services_by_name["Aggregator"].methods
         }
         return grpc.method_handlers_generic_handler(SERVICE_NAME, handlers)
+
+    @abstractmethod
+    def _own_methods(self) -> dict[str, Handler]:
+        """The calls that only this kind of session has, by name."""
+
+    @abstractmethod
+    def _caller(self, credentials: pb.Credentials) -> str:
+        """The id that these credentials prove."""
+
+    async def _refuse_other_scheme(self, *_: Any) -> None:
+        which = "with" if self._terms.plan.trustees else "without"
+        raise RefusedError(Reason.MALFORMED, f"a session {which} trustees does not have this call")
 
     def _refusing(self, method: Handler) -> Handler:
         async def handle(request: Any, context: Any) -> Message | None:
@@ -315,40 +360,22 @@ class Service:
         return handle
 
     async def _describe(self, data: bytes, _: Any) -> pb.Terms:
-        parse(pb.DescribeRequest, data)
+        if not parse(pb.DescribeRequest, data).knows_trustees and self._terms.plan.trustees:
+            raise RefusedError(
+                Reason.MALFORMED,
+                "this session has trustees, which this client does not know of; upgrade cordp",
+            )
         return self._terms
-
-    async def _join(self, data: bytes, _: Any) -> pb.JoinReply:
-        request = parse(pb.JoinRequest, data)
-        who = request.credentials
-        enrolment = Enrolment(who.client_id, request.public_key, request.signature, request.pin)
-        async with self._runner.admission:
-            self._session.join(who.session_id, enrolment, who.token)
-        self._runner.activity.notify()
-        await self._writer.stored()
-        return pb.JoinReply()
-
-    async def _leave(self, data: bytes, _: Any) -> pb.LeaveReply:
-        request = parse(pb.LeaveRequest, data)
-        async with self._runner.admission:
-            self._session.leave(caller(self._session, request.credentials), now())
-        self._runner.activity.notify()
-        await self._writer.stored()
-        return pb.LeaveReply()
-
-    async def _attend(self, _: Any, context: Any) -> None:
-        first = await read_first(pb.AttendRequest, context)
-        await AttendHandler(self._runner, context, first).serve()
 
     async def _declare(self, data: bytes, _: Any) -> pb.Layout:
         request = parse(pb.DeclareRequest, data)
-        caller(self._session, request.credentials)
+        self._caller(request.credentials)
         return await self._agree_layout(request.layout)
 
     async def _declare_in_parts(self, _: Any, context: Any) -> pb.Layout:
         await context.send_initial_metadata(((wire.READY_HEADER, "1"),))
         first = await read_first(pb.LayoutPart, context)
-        caller(self._session, first.credentials)
+        self._caller(first.credentials)
         data = bytearray(first.data)
         while part := await read_soon(pb.LayoutPart, context):
             if self._layout is None:  # or else the proposal no longer matters
@@ -361,40 +388,41 @@ class Service:
     async def _agree_layout(self, proposal: pb.Layout) -> pb.Layout:
         if self._layout is None:
             layout = await offload(proposal.ByteSize(), partial(wire.layout_from_wire, proposal))
-            agreed = self._session.schema.declare(layout)
+            agreed = self._runner.session.schema.declare(layout)
             self._layout = proposal if agreed is layout else wire.layout_to_wire(agreed)
         await self._writer.stored()
         return self._layout
 
     async def _name_columns(self, data: bytes, _: Any) -> pb.Names:
         request = parse(pb.NamesRequest, data)
-        caller(self._session, request.credentials)
-        names = self._session.schema.name_columns(tuple(request.names.names))
+        self._caller(request.credentials)
+        names = self._runner.session.schema.name_columns(tuple(request.names.names))
         await self._writer.stored()
         return pb.Names(names=names)
 
     async def _get_result(self, data: bytes, context: Any) -> None:
         request = parse(pb.ResultRequest, data)
-        client_id = caller(self._session, request.credentials)
+        client_id = self._caller(request.credentials)
         try:
-            published = self._session.published(request.round)
+            published = self._runner.session.published(request.round)
         except EmptyRoundError:
             if not request.compact:
                 raise
             published = None
+        counted = published is not None and self._runner.session.is_counted(
+            client_id, request.round
+        )
         if request.round > self._runner.news.closed:
             await self._writer.stored()
         with suppress(*GONE):
             if published is None:
                 await context.write(pb.ResultChunk(header=pb.ResultHeader(round=request.round)))
             else:
-                await self._send(context, published, client_id, request.compact)
+                await self._send(context, published, counted, request.compact)
             self._runner.served(client_id, request.round)
 
-    async def _send(
-        self, context: Any, published: Published, client_id: str, compact: bool
-    ) -> None:
-        result, counted = published.result, client_id in published.receipts
+    async def _send(self, context: Any, published: Published, counted: bool, compact: bool) -> None:
+        result = published.result
         exact = published.sum if compact else None
         self._runner.downloads += 1
         try:
@@ -403,3 +431,40 @@ class Service:
                     await context.write(chunk)
         finally:
             self._runner.downloads -= 1
+
+
+class Service(BaseService[Runner]):
+    """The calls of a session on a roster."""
+
+    def _own_methods(self) -> dict[str, Handler]:
+        return {
+            "Join": self._join,
+            "Leave": self._leave,
+            "Attend": self._attend,
+            "Upload": Intake(self._runner).upload,
+        }
+
+    def _caller(self, credentials: pb.Credentials) -> str:
+        return caller(self._runner.session, credentials)
+
+    async def _join(self, data: bytes, _: Any) -> pb.JoinReply:
+        request = parse(pb.JoinRequest, data)
+        who = request.credentials
+        enrolment = Enrolment(who.client_id, request.public_key, request.signature, request.pin)
+        async with self._runner.admission:
+            self._runner.session.join(who.session_id, enrolment, who.token)
+        self._runner.activity.notify()
+        await self._writer.stored()
+        return pb.JoinReply()
+
+    async def _leave(self, data: bytes, _: Any) -> pb.LeaveReply:
+        request = parse(pb.LeaveRequest, data)
+        async with self._runner.admission:
+            self._runner.session.leave(self._caller(request.credentials), now())
+        self._runner.activity.notify()
+        await self._writer.stored()
+        return pb.LeaveReply()
+
+    async def _attend(self, _: Any, context: Any) -> None:
+        first = await read_first(pb.AttendRequest, context)
+        await AttendHandler(self._runner, context, first).serve()

@@ -7,7 +7,9 @@ client was told survives a crash. A refusal changes nothing.
 
 import logging
 import math
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
 
 from cordp_common.errors import EmptyRoundError, Reason, RefusedError, SessionError
 from cordp_common.limits import MAX_AXES
@@ -16,7 +18,7 @@ from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.network import MAX_BACKOFF_SECONDS
 from cordp_common.transport.schema import Layout, layout_size
 from cordp_server.options import Options
-from cordp_server.roll_call import RollCall
+from cordp_server.roll_call import FEW_CLIENTS, RollCall, named
 from cordp_server.roster import Registry, Roster
 from cordp_server.round import Dropouts, Payload, Published, Round, UploadClaim, fingerprint, late
 from cordp_server.state import ServerState
@@ -25,6 +27,15 @@ log = logging.getLogger("cordp.server")
 
 # After a restart, the time that clients get to find the server again.
 RECONNECT_GRACE = 2 * MAX_BACKOFF_SECONDS
+
+
+class Headcount(NamedTuple):
+    """How many clients have joined, are connected, have answered the roll call, have uploaded."""
+
+    joined: int
+    connected: int
+    ready: int
+    uploads: int
 
 
 class Schema:
@@ -62,22 +73,22 @@ class Schema:
         return self.names
 
 
-class Session:
-    def __init__(self, options: Options, state: ServerState, now: float) -> None:
+class BaseSession(ABC):
+    """What a session has with or without trustees: its terms, its progress and its results."""
+
+    def __init__(self, options: Options, state: ServerState) -> None:
         self.options, self.terms, self._state = options, state.terms, state
-        not_before = now + (RECONNECT_GRACE if state.resumed else 0.0)
-        self.registry = Registry(self.terms.session_id, options.members)
-        for entry in state.entries("client"):
-            self.registry.restore(entry)
-        self.roll_call = RollCall(options, self.terms, self.registry, now, not_before)
         self.opened, self.closed = state.counter("opened"), state.counter("closed")
+        self.listed = state.counter("listed")
+        """With trustees, the latest round to take no more uploads."""
         self.results = {published.result.round: published for published in state.results()}
         self.empty_rounds = state.empty_rounds()
         self.dropouts: Dropouts = state.dropouts()
         self.schema = Schema(options, state)
-        self.roster: Roster | None = None
-        self.round: Round | None = None
-        self._resume(not_before)
+        self.slow: set[str] = set()
+        """The clients that were present for some round, and were not in time for it."""
+        self.unseated: dict[int, frozenset[str]] = {}
+        """For each recent round, the connected clients that missed its roll call."""
 
     @property
     def is_finished(self) -> bool:
@@ -86,6 +97,90 @@ class Session:
     @property
     def names(self) -> tuple[str, ...]:
         return self.schema.names
+
+    def published(self, number: int) -> Published:
+        if not 1 <= number <= self.closed:
+            raise RefusedError(Reason.NOT_OPEN, f"round {number} has not closed")
+        if number in self.empty_rounds:
+            raise EmptyRoundError(number)
+        if number not in self.results:
+            raise RefusedError(
+                Reason.NO_RESULT,
+                f"round {number} had no upload, or is older than the "
+                f"{self.options.keep_results} results that the server keeps",
+            )
+        return self.results[number]
+
+    def fingerprint(self, chunks: Sequence[bytes]) -> bytes:
+        return fingerprint(self._state.fingerprint_key, chunks)
+
+    @abstractmethod
+    def is_counted(self, client_id: str, number: int) -> bool:
+        """Whether the kept result of round `number` has this client's upload in it."""
+
+    @abstractmethod
+    def next_timer(self, now: float) -> float:
+        """When a round may become due even if no client does anything."""
+
+    @abstractmethod
+    def log_awaited(self) -> None:
+        """Tells the operator who has come, and whom the session is waiting for."""
+
+    @abstractmethod
+    def conclude(self) -> None:
+        """Reports on a finished session. Raises SessionError if it failed."""
+
+    @abstractmethod
+    def headcount(self) -> Headcount:
+        """The figures for the metrics. It may be called from another thread."""
+
+    def _keep(self, number: int, published: Published | None) -> None:
+        """Closes round `number` with this result, and forgets the results that are too old."""
+        expired = [old for old in self.results if old <= number - self.options.keep_results]
+        self._state.save_closing(number, published, expired, self.dropouts)
+        self.closed = number
+        self.unseated.pop(number - self.options.keep_results, None)
+        for old in expired:
+            del self.results[old]
+        if published is None:
+            self.empty_rounds.add(number)
+        else:
+            self.results[number] = published
+            log.info("round closed", extra=published.result.summary())
+
+    def _upload_log_level(self, number: int) -> int:
+        """A line for each upload is of use among a few sites, but not in every step of training."""
+        is_few = self.terms.plan.clients <= FEW_CLIENTS
+        return logging.INFO if is_few and (number == 1 or self.options.study) else logging.DEBUG
+
+    def _warn_of_slow(self, ids: Iterable[str], number: int) -> None:
+        """Names each client the first time that it is too slow for a round."""
+        if new := set(ids) - self.slow:
+            self.slow |= new
+            log.warning(
+                "round %d goes on without %s, whose data did not come within the deadline of %g s; "
+                "if that keeps happening, raise --deadline or --min-responders",
+                *(number, named(new), self.options.deadline),
+            )
+
+    def _check_session(self, session_id: bytes) -> None:
+        if session_id != self.terms.session_id:
+            raise RefusedError(Reason.WRONG_SESSION, "the server is running another session")
+
+
+class Session(BaseSession):
+    """A session whose clients join, are seated on a roster, and share noise with each other."""
+
+    def __init__(self, options: Options, state: ServerState, now: float) -> None:
+        super().__init__(options, state)
+        not_before = now + (RECONNECT_GRACE if state.resumed else 0.0)
+        self.registry = Registry(self.terms.session_id, options.members)
+        for entry in state.entries("client"):
+            self.registry.restore(entry)
+        self.roll_call = RollCall(options, self.terms, self.registry, now, not_before)
+        self.roster: Roster | None = None
+        self.round: Round | None = None
+        self._resume(not_before)
 
     def join(self, session_id: bytes, enrolment: Enrolment, token: bytes) -> None:
         self._check_session(session_id)
@@ -100,7 +195,11 @@ class Session:
             raise RefusedError(Reason.ROSTER_CLOSED, f"the server's limit is {joined} clients")
         self._state.save_entry(entry)
         self.registry.add(entry)
-        log.debug("client joined", extra={"client": enrolment.client_id})
+        log.log(
+            logging.INFO if plan.clients <= FEW_CLIENTS else logging.DEBUG,
+            "client joined",
+            extra={"client": enrolment.client_id, "joined": joined + 1, "clients": plan.clients},
+        )
 
     def leave(self, client_id: str, now: float) -> None:
         """Forgets a client that has not uploaded, so that its id and its place are free again."""
@@ -141,9 +240,6 @@ class Session:
             raise RefusedError(Reason.WRONG_LAYOUT)
         return None
 
-    def fingerprint(self, chunks: Sequence[bytes]) -> bytes:
-        return fingerprint(self._state.fingerprint_key, chunks)
-
     def count_upload(self, claim: UploadClaim, payload: Payload, now: float) -> Round | None:
         """Counts a complete upload, once. Returns the round to add it up in; None for a retry."""
         earlier = self.check_upload(claim, now)
@@ -159,26 +255,14 @@ class Session:
         self.schema.declare(())
         self._state.save_upload(claim.client_id, payload)
         self.round.count(claim.client_id, payload)
-        log.debug("upload counted", extra={"client": claim.client_id, "round": claim.round})
+        fields = {"client": claim.client_id, "round": claim.round}
+        log.log(self._upload_log_level(claim.round), "upload counted", extra=fields)
         return self.round
 
     def accept_upload(self, claim: UploadClaim, chunks: Sequence[bytes], now: float) -> None:
         """Counts an upload and adds it up, in one go."""
         if current := self.count_upload(claim, Payload(chunks, self.fingerprint(chunks)), now):
             current.add_up()
-
-    def published(self, number: int) -> Published:
-        if not 1 <= number <= self.closed:
-            raise RefusedError(Reason.NOT_OPEN, f"round {number} has not closed")
-        if number in self.empty_rounds:
-            raise EmptyRoundError(number)
-        if number not in self.results:
-            raise RefusedError(
-                Reason.NO_RESULT,
-                f"round {number} had no upload, or is older than the "
-                f"{self.options.keep_results} results that the server keeps",
-            )
-        return self.results[number]
 
     def advance(self, now: float) -> bool:
         """Closes or opens a round if one is due, in one go, and says whether it did."""
@@ -193,20 +277,29 @@ class Session:
         return True
 
     def next_timer(self, now: float) -> float:
-        """When a round may become due even if no client does anything."""
         return self._closing_time(self.round) if self.round else self.roll_call.next_timer(now)
 
     def clients_to_seat(self, now: float) -> Sequence[Enrolment] | None:
         """The next round's clients, if it is due. Raises SessionError if too few joined."""
         if self.round is not None or self.is_finished:
             return None
-        return self.roll_call.due(self.opened + 1, self.roster, now)
+        if (sites := self._first_stage_sites()) is None:
+            return self.roll_call.due(self.opened + 1, self.roster, now)
+        assert self.roster is not None
+        if self.terms.live and len(sites) >= self.roll_call.quorum:
+            # A roster without the first stage's dropouts has none of their noise left over.
+            return [seat for seat in self.roster.seats if seat.client_id in sites]
+        return self.roster.seats
 
     def open(self, roster: Roster, now: float) -> None:
         number, plan = self.opened + 1, roster.plan
         self._state.save_opening(number, None if roster is self.roster else roster)
         self.opened, self.roster = number, roster
-        self.round = Round(number, roster, self.options.estimator, now + self.options.deadline)
+        self.round = self._new_round(roster, now)
+        if self.terms.live and self._first_stage_sites() is None:
+            if unseated := frozenset(self.roll_call.connected - roster.positions.keys()):
+                self.unseated[number] = unseated
+            self._warn_of_slow(unseated, number)
         self.roll_call.round_opened(roster.ids, now)
         log.info(
             "round opened", extra={"round": number, "clients": plan.clients, "degree": plan.degree}
@@ -220,29 +313,41 @@ class Session:
         return self.round
 
     def close(self, published: Published | None, now: float) -> None:
-        """Ends the round with its result. Raises SessionError if a fixed roster gave none."""
+        """Ends the round. Raises SessionError if it has no result and the session needs one."""
         assert self.round is not None
-        number = self.round.number
-        self.dropouts = self.dropouts.after(
-            self.round.roster.plan.clients, len(self.round.receipts)
-        )
-        expired = [old for old in self.results if old <= number - self.options.keep_results]
-        self._state.save_closing(number, published, expired, self.dropouts)
-        self.closed, self.round = number, None
+        current, self.round = self.round, None
+        self.dropouts = self.dropouts.after(current.size, len(current.receipts))
+        self._warn_of_slow(current.awaited & self.roll_call.connected, current.number)
+        self._keep(current.number, published)
         self.roll_call.round_closed(now)
-        for old in expired:
-            del self.results[old]
         if published is not None:
-            self.results[number] = published
-            log.info("round closed", extra=published.result.summary())
             return
-        self.empty_rounds.add(number)
-        if not self.terms.live:
-            raise _no_uploads(number)
-        log.warning(str(_no_uploads(number)))
+        if not self.terms.live or self.options.stages > 1:
+            raise _no_uploads(current.number)
+        log.warning(str(_no_uploads(current.number)))
+
+    def is_counted(self, client_id: str, number: int) -> bool:
+        return client_id in self.results[number].receipts
+
+    def headcount(self) -> Headcount:
+        current, roll_call = self.round, self.roll_call
+        uploads = len(current.receipts) if current else 0
+        return Headcount(
+            len(self.registry.entries), roll_call.size, len(roll_call.waiting), uploads
+        )
+
+    def log_awaited(self) -> None:
+        if (current := self.round) is not None:
+            come, awaited = named(current.receipts), named(current.awaited)
+            log.info("round %d has uploads from %s; waiting for %s", current.number, come, awaited)
+        else:
+            come = named(self.roll_call.waiting if self.terms.live else self.registry.ids)
+            awaited = self.roll_call.awaited()
+            log.info(
+                "round %d has not opened: it has %s; waiting for %s", self.opened + 1, come, awaited
+            )
 
     def conclude(self) -> None:
-        """Reports on a finished session. Raises SessionError if it failed."""
         if self.dropouts.seats:
             log.info(str(self.dropouts))
         if advice := self.dropouts.advice(self.terms.plan.expected_dropout_rate):
@@ -251,10 +356,28 @@ class Session:
         if needs_last_result and self.closed not in self.results:
             raise _no_uploads(self.closed)
 
+    def _first_stage_sites(self) -> Collection[str] | None:
+        """The sites that every later stage of a study must have. None if this is no such stage."""
+        if self.options.stages == 1 or not self.closed:
+            return None
+        if 1 not in self.results:
+            raise _no_uploads(1)
+        return self.results[1].receipts.keys()
+
+    def _new_round(self, roster: Roster, now: float) -> Round:
+        """The round `opened`. A later stage has no deadline, because it needs all its sites."""
+        sites = self._first_stage_sites()
+        closes_at = now + self.options.deadline if sites is None else math.inf
+        return Round(self.opened, roster, self.options.estimator, closes_at, sites)
+
     def _closing_time(self, current: Round) -> float:
+        options = self.options
         if current.is_complete:
             return -math.inf
-        if (grace := self.options.grace_seconds) == math.inf:
+        if (grace := options.grace_seconds) == math.inf or current.closes_at == math.inf:
+            return current.closes_at
+        is_short = len(current.receipts) < current.roster.plan.min_responders
+        if is_short and options.study and options.grace is None:  # its sites may be taking turns
             return current.closes_at
         gone_since = max(self.roll_call.gone_since(current.awaited), current.last_left_at)
         return min(current.closes_at, gone_since + grace)
@@ -262,23 +385,19 @@ class Session:
     def _resume(self, now: float) -> None:
         """Takes up the stored roster and open round. Between live rounds, neither is needed."""
         left = {entry.enrolment.client_id: entry for entry in self._state.entries("left")}
-        is_open, options = self.opened > self.closed, self.options
+        is_open = self.opened > self.closed
         if not self.opened:
             self.registry.gone = left.keys() - self.registry.entries.keys()
-        elif is_open or not self.terms.live:
+        elif is_open or not self.terms.live or (self.options.stages > 1 and 1 in self.results):
             self.roster = self._state.roster(self.registry.entries | left)
         if self.roster is None or not is_open:
             return
-        self.round = Round(self.opened, self.roster, options.estimator, now + options.deadline)
+        self.round = self._new_round(self.roster, now)
         for client_id in left:
             self.round.vacate(client_id, now)
         for client_id, payload in self._state.uploads():
             self.round.count(client_id, payload)
             self.round.add_up()
-
-    def _check_session(self, session_id: bytes) -> None:
-        if session_id != self.terms.session_id:
-            raise RefusedError(Reason.WRONG_SESSION, "the server is running another session")
 
 
 def _no_uploads(number: int) -> SessionError:

@@ -13,8 +13,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Any, Literal, Self
 
+import numpy as np
+
+from cordp_common.arrays import Ints
 from cordp_common.errors import StateError
 from cordp_common.files import sync_directory
 from cordp_common.limits import SESSION_ID_BYTES
@@ -28,6 +31,9 @@ from cordp_server.roster import Entry, Roster
 from cordp_server.round import Dropouts, Payload, Published, fingerprint
 
 _NAME = re.compile(r"upload-[0-9a-f]{32}\.bin")
+
+_KINDS_OF_A_RESULT = ("result", "estimate", "receipts", "counted")
+_KINDS_OF_AN_OPEN_ROUND = ("upload", "place", "left", "total", "arrivals", "answer")
 
 # A quick round closes within this time, and its uploads then need not be written at all.
 _LAZY_SECONDS = 0.25
@@ -113,6 +119,10 @@ class Batch:
     cleared: set[str] = field(default_factory=set)
     uploads: dict[str, Payload] = field(default_factory=dict)
     unwanted_files: list[Path] = field(default_factory=list)
+    # With trustees, no upload is stored: only the round's sum, and a short record of each arrival.
+    total: Ints | None = field(default=None, repr=False)
+    arrivals: bytearray = field(default_factory=bytearray, repr=False)
+    arrivals_before: int = 0
 
     def change(self, put: Mapping[Key, bytes], delete: Iterable[Key], clear: Iterable[str]) -> None:
         """As `Store.write`, after the changes so far."""
@@ -130,10 +140,18 @@ class Batch:
     def drop_uploads(self) -> None:
         self.unwanted_files += [it.file for it in self.uploads.values() if it.file]
         self.uploads.clear()
+        self.total, self.arrivals = None, bytearray()
+
+    def freeze(self) -> None:
+        """Copies the running sum as it stands, so that it is stored with just the uploads in it."""
+        if self.total is not None:
+            self.put["total", ""] = self.total.astype("<i8", copy=False).tobytes()
+        if self.arrivals:
+            self.put["arrivals", str(self.arrivals_before)] = bytes(self.arrivals)
 
 
 class ServerState:
-    """A new store gets a new session.
+    """The stored records of one session. An empty store starts a new session.
 
     The `save_` methods only note a change. `take` hands over the notes so far, and `commit` stores
     them in one transaction. Only `commit` touches the disk once the session has been read.
@@ -157,7 +175,10 @@ class ServerState:
             )
             self.fingerprint_key = os.urandom(32)
             terms = wire.terms_to_wire(self.terms).SerializeToString()
-            store.write({("session", "terms"): terms, ("session", "key"): self.fingerprint_key})
+            records = {("session", "terms"): terms, ("session", "key"): self.fingerprint_key}
+            if options.trustees is not None:
+                records["session", "trustees"] = options.trustees.digest
+            store.write(records)
         else:
             self.terms = self._matching(wire.terms_from_wire(pb.Terms.FromString(stored)), options)
             self.fingerprint_key = self._required("session", "key")
@@ -165,6 +186,7 @@ class ServerState:
 
     def take(self) -> Batch:
         batch, self._batch = self._batch, Batch()
+        batch.freeze()
         return batch
 
     def commit(self, batch: Batch) -> None:
@@ -187,6 +209,14 @@ class ServerState:
 
     def save_delivered(self, number: int) -> None:
         self._note({("counter", "delivered"): b"%d" % number})
+
+    def output(self) -> str | None:
+        """The directory that the session's results were last written to, if there was one."""
+        stored = self._store.get("session", "output")
+        return None if stored is None else os.fsdecode(stored)
+
+    def save_output(self, directory: Path) -> None:
+        self._note({("session", "output"): os.fsencode(directory.absolute())})
 
     def dropouts(self) -> Dropouts:
         return Dropouts(self.counter("seats"), self.counter("missed"))
@@ -246,6 +276,58 @@ class ServerState:
             self._batch.add_upload(client_id, payload)
             self.changes += 1
 
+    def trustee_keys(self) -> Iterator[Enrolment]:
+        for name, value in self._store.items("trustee"):
+            yield Enrolment(name, value[:32], value[32:])
+
+    def save_trustee_key(self, key: Enrolment) -> None:
+        self._note({("trustee", key.client_id): key.public_key + key.signature})
+
+    def ids(self, kind: Literal["site", "dismissed"]) -> set[str]:
+        """Round 1's uploaders, where their names are kept; or the trustees told of the end."""
+        return {name for name, _ in self._store.items(kind)}
+
+    def save_id(self, kind: Literal["site", "dismissed"], name: str) -> None:
+        self._note({(kind, name): b""})
+
+    def total(self) -> Ints:
+        """The sum of a round with trustees, which must have an upload."""
+        return np.frombuffer(self._required("total", ""), "<i8").astype(np.int64)
+
+    def arrivals(self) -> Iterator[bytes]:
+        """What `save_arrival` was given in the open round, several records end to end."""
+        return (records for _, records in self._store.items("arrivals"))
+
+    def save_arrival(self, count_before: int, record: bytes, total: Ints) -> None:
+        """Notes an upload that was added to `total`, the array that later ones are added to too."""
+        if self.is_durable:
+            batch = self._batch
+            if not batch.arrivals:
+                batch.arrivals_before = count_before
+            batch.arrivals += record
+            batch.total = total
+            self.changes += 1
+
+    def save_listing(self, number: int) -> None:
+        """Fixes the trustees' list, which is the keys of all arrivals so far."""
+        self._note({("counter", "listed"): b"%d" % number})
+
+    def answers(self) -> dict[str, bytes]:
+        """The fingerprint of each trustee's answer in the open round."""
+        return dict(self._store.items("answer"))
+
+    def save_answer(self, trustee_id: str, receipt: bytes, total: Ints) -> None:
+        if self.is_durable:
+            self._batch.total = total
+            self._note({("answer", trustee_id): receipt})
+
+    def counted(self, number: int) -> bytes:
+        """The packed receipts of a kept result of a session with trustees."""
+        return self._required("counted", str(number))
+
+    def save_counted(self, number: int, receipts: bytes) -> None:
+        self._note({("counted", str(number)): receipts})
+
     def results(self) -> Iterator[Published]:
         for name, value in self._store.items("result"):
             header, data = pb.ResultHeader.FromString(value), self._required("estimate", name)
@@ -270,9 +352,9 @@ class ServerState:
             records["result", str(number)] = header.SerializeToString()
             records["estimate", str(number)] = bytes(published.sum.data if published.sum else data)
             records["receipts", str(number)] = json.dumps(receipts).encode()
-        old = [(kind, str(n)) for n in expired for kind in ("result", "estimate", "receipts")]
+        old = [(kind, str(n)) for n in expired for kind in _KINDS_OF_A_RESULT]
         self._batch.drop_uploads()
-        self._note(records, delete=old, clear=["upload", "place", "left"])
+        self._note(records, delete=old, clear=_KINDS_OF_AN_OPEN_ROUND)
 
     def _note(
         self, put: Mapping[Key, bytes], *, delete: Iterable[Key] = (), clear: Iterable[str] = ()
@@ -306,13 +388,17 @@ class ServerState:
     def _matching(self, stored: Terms, options: Options) -> Terms:
         """The stored terms, which clients have verified, if the options still ask for them."""
         plan, layout = options.plan, self.layout()
-        pairs = {name: (getattr(stored.plan, name), v) for name, v in plan.settings().items()}
+        # Trustees come first, because the defaults of other settings depend on them.
+        settings: dict[str, Any] = {"trustees": plan.trustees} | plan.settings()
+        pairs = {name: (getattr(stored.plan, name), value) for name, value in settings.items()}
         pairs["cohort"] = ("live" if stored.live else "fixed", "live" if options.live else "fixed")
         if plan.degree_choice != "auto":
             pairs["degree"] = (stored.plan.degree, plan.degree)
         differences = [
             f"{name} {old}, not {new}" for name, (old, new) in pairs.items() if old != new
         ]
+        if options.trustees and self._store.get("session", "trustees") != options.trustees.digest:
+            differences.append("another trustees file")
         if stored.columns != options.columns:
             differences.append("other columns or bounds")
         if stored.study != options.study:

@@ -1,0 +1,108 @@
+"""The gRPC calls of a session with trustees. None of them stays open for long."""
+
+from contextlib import suppress
+from typing import Any
+
+from cordp_common.errors import Reason, RefusedError
+from cordp_common.eventloop import offload
+from cordp_common.limits import CHUNK_BYTES
+from cordp_common.transport import wire
+from cordp_common.transport.messages import Enrolment
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_server.round import UploadClaim
+from cordp_server.runner import TrusteeRunner
+from cordp_server.service import GONE, BaseIntake, BaseService, Handler, claim_of, parse
+from cordp_server.staging import StagedUpload
+from cordp_server.trustee_session import TrusteeSession
+
+_POLL_SECONDS = 20.0
+
+
+def _caller(session: TrusteeSession, who: pb.Credentials) -> str:
+    session.authenticate(who.session_id, who.client_id, who.token, is_trustee=who.is_trustee)
+    return who.client_id
+
+
+class TrusteeIntake(BaseIntake[TrusteeRunner]):
+    """The Upload call, for a client's upload or a trustee's answer that needs several messages."""
+
+    def _caller(self, credentials: pb.Credentials) -> str:
+        return _caller(self._runner.session, credentials)
+
+    def _sender(self, claim: UploadClaim) -> str:
+        # A trustee may also be a client of the same id, and no id has a line break.
+        return "\n" * claim.is_trustee + claim.client_id
+
+    async def _count(self, claim: UploadClaim, staged: StagedUpload) -> None:
+        payload = await offload(staged.size, lambda: b"".join(staged.chunks()))
+        await self._runner.count(claim, payload)
+
+
+class TrusteeService(BaseService[TrusteeRunner]):
+    """The calls of a session with trustees."""
+
+    def _own_methods(self) -> dict[str, Handler]:
+        return {
+            "Join": self._join,
+            "GetStatus": self._get_status,
+            "Submit": self._submit,
+            "Upload": TrusteeIntake(self._runner).upload,
+            "GetList": self._get_list,
+        }
+
+    def _caller(self, credentials: pb.Credentials) -> str:
+        return _caller(self._runner.session, credentials)
+
+    def _trustee(self, credentials: pb.Credentials) -> str:
+        if not credentials.is_trustee:
+            raise RefusedError(Reason.MALFORMED, "in this session only trustees make this call")
+        return self._caller(credentials)
+
+    async def _join(self, data: bytes, _: Any) -> pb.JoinReply:
+        request = parse(pb.JoinRequest, data)
+        name = self._trustee(request.credentials)
+        self._runner.session.join(Enrolment(name, request.public_key, request.signature))
+        self._runner.activity.notify()
+        await self._writer.stored()
+        return pb.JoinReply()
+
+    async def _get_status(self, data: bytes, _: Any) -> pb.Status:
+        request, runner, session = parse(pb.StatusRequest, data), self._runner, self._runner.session
+        name, is_trustee = self._caller(request.credentials), request.credentials.is_trustee
+        if is_waiting := request.HasField("seen"):
+            await runner.wait_for_news(request.seen, _POLL_SECONDS)
+        await runner.announced()
+        status = pb.Status(
+            opened=session.opened,
+            listed=session.listed,
+            closed=session.closed,
+            failure=runner.failure_for_clients,
+            seated=session.seats(name, is_trustee=is_trustee),
+            counted=session.has_uploaded(name, is_trustee=is_trustee),
+            trustees=map(wire.trustee_to_wire, session.trustee_keys if session.opened else ()),
+        )
+        if session.is_finished or status.failure:
+            runner.told_of_end(name, is_trustee=is_trustee, is_waiting=is_waiting)
+        if status.counted:
+            await self._writer.stored()
+        return status
+
+    async def _submit(self, data: bytes, _: Any) -> pb.UploadReply:
+        chunk = parse(pb.UploadChunk, data)
+        who = chunk.header.credentials
+        if who.is_trustee:
+            self._caller(who)
+        else:  # a member's signature on the upload proves more than its token would
+            self._runner.session.check_caller(who.session_id, who.client_id)
+        await self._runner.count(claim_of(who.client_id, chunk.header), chunk.data)
+        await self._writer.stored()
+        return pb.UploadReply()
+
+    async def _get_list(self, data: bytes, context: Any) -> None:
+        request = parse(pb.ListRequest, data)
+        self._trustee(request.credentials)
+        await self._runner.announced()  # a list that a crash could change must never leave
+        keys = self._runner.session.key_list(request.round)
+        with suppress(*GONE):
+            for start in range(0, len(keys), CHUNK_BYTES):
+                await context.write(pb.ListChunk(keys=keys[start : start + CHUNK_BYTES]))
