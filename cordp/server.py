@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import os
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
 from pathlib import Path
@@ -35,10 +35,50 @@ _KEPT_STEP_BYTES = 256 * 2**20
 
 
 class Server:
-    """Serves one session of `plan` from the moment it is entered.
+    """Serves one session over gRPC, from the moment that its `async with` block is entered.
 
-    Leaving the block after the last round waits briefly for clients to fetch their result.
-    docs/api.md describes the arguments.
+    Read the results from `rounds()`. Leaving the block after the last round waits briefly for
+    clients to fetch their result.
+
+    Args:
+        plan: The budget, the number of clients and the noise, from `cordp.plan` or `Study.plan`.
+        listen: HOST:PORT to bind. With port 0 the system picks one, and `address` gives it.
+        deadline: Seconds from a round's opening to its close. With trustees, they run from the
+            upload that brings the round to the plan's `min_responders`.
+        join_deadline: Seconds to wait for all the plan's clients to join. Trustees are awaited
+            without limit.
+        estimator: "optimal" shrinks the mean for the worst case, "adaptive" by the data, and
+            "unbiased" not at all. The default is "optimal", but "unbiased" for tables and rows.
+        cohort: "fixed" seats the same clients in every round, and "live" holds a roll call before
+            each. The default is "live" if the plan expects a dropout rate. Not with trustees.
+        grace: Closes a round once every missing client has been disconnected for this many
+            seconds. The default is 5 if the plan expects a dropout rate, though a study first
+            waits for `min_responders`; otherwise the round waits for its deadline. Not with
+            trustees.
+        bounds: For a table, each column's name with its public (low, high). An estimate is then a
+            dict by column.
+        like: For a model, any value with the structure that clients contribute, such as a state
+            dict. An estimate then has that structure.
+        buffers: Names or patterns of the arrays in `like` that are left out of the average.
+        study: A `cordp.Study`, or the path of its file. A result then has `statistics`.
+        state: A directory in which to keep the session, so that a restart can resume it.
+        members: The path of a members file. Only the clients in it may take part.
+        trustees: The path of a trustees file, for a plan made with as many `trustees`.
+        inbox: With trustees, a directory in which the server writes `invitation.json` and counts
+            the upload files that appear.
+        tls_cert: The path of the server's PEM certificate chain.
+        tls_key: The path of that certificate's PEM key.
+        insecure: Allows plaintext on an address that is not loopback.
+        keep_results: How many rounds' results clients can still fetch. The default is 16, and more
+            for rows. All the stages of a study are kept.
+        max_clients: The most clients that may ever join a live session.
+        max_staged_bytes: Room for uploads in transit, in memory and on disk together.
+        metrics: HOST:PORT on which to serve Prometheus metrics.
+
+    Raises:
+        ConfigError: A setting is impossible, or contradicts the plan.
+        StateError: On entry, `state` is locked, damaged or of a session with other settings.
+        SessionError: On entry, the address cannot be bound.
     """
 
     def __init__(
@@ -46,8 +86,8 @@ class Server:
         plan: Plan,
         *,
         listen: str = DEFAULT_ADDRESS,
-        deadline: float = Options.deadline,
-        join_deadline: float = Options.join_deadline,
+        deadline: float = limits.DEADLINE,
+        join_deadline: float = limits.JOIN_DEADLINE,
         estimator: Estimator | None = None,
         cohort: Literal["fixed", "live"] | None = None,
         grace: float | None = None,
@@ -58,12 +98,13 @@ class Server:
         state: PathLike | None = None,
         members: PathLike | None = None,
         trustees: PathLike | None = None,
+        inbox: PathLike | None = None,
         tls_cert: PathLike | None = None,
         tls_key: PathLike | None = None,
         insecure: bool = False,
         keep_results: int | None = None,
         max_clients: int = limits.MAX_CLIENTS,
-        max_staged_bytes: int = Options.max_staged_bytes,
+        max_staged_bytes: int = limits.MAX_STAGED_BYTES,
         metrics: str | None = None,
     ) -> None:
         self._like = None if like is None else flatten(like, buffers=buffers)
@@ -91,7 +132,7 @@ class Server:
             address=Address.parse(listen), tls_cert=tls_cert, tls_key=tls_key, insecure=insecure
         )
         metrics_address = None if metrics is None else Address.parse(metrics)
-        self._hosting = hosting(self._options, listener, state, metrics_address)
+        self._hosting = hosting(self._options, listener, state, metrics_address, inbox=inbox)
         self._running: tuple[AnyRunner, Address] | None = None
         self._owner = os.getpid()
 
@@ -117,24 +158,40 @@ class Server:
         return self._started()[0].session.names
 
     async def rounds(self) -> AsyncIterator[Result]:
-        """Yields each round's result. Raises SessionError if the session cannot go on."""
-        async with aclosing(self._started()[0].results()) as results:
-            async for result in results:
+        """Yields each round's result; for a study in stages, one result after the last stage.
+
+        Raises SessionError if the session cannot go on.
+        """
+        async with aclosing(final_results(self._started()[0])) as results:
+            async for result, earlier in results:
                 # A study's intervals are slow however short its vector is.
                 if self._options.study or is_long(result.estimate.nbytes):
-                    yield await asyncio.to_thread(self._answer, result)
+                    yield await asyncio.to_thread(self._answer, result, earlier)
                 else:
-                    yield self._answer(result)
+                    yield self._answer(result, earlier)
 
-    def _answer(self, result: Result) -> Result:
+    def _answer(self, result: Result, earlier: Sequence[Result]) -> Result:
         if self._like is not None:
             return replace(result, estimate=self._like.restore(result.estimate))
-        return self._kind.answer(replace(result, estimate=result.estimate.copy()))
+        kind = kinds.after(self._kind, earlier)
+        return kind.answer(replace(result, estimate=result.estimate.copy()))
 
     def _started(self) -> tuple[AnyRunner, Address]:
         if self._running is None:
             raise ConfigError("the server is not running: use it in an `async with` block")
         return self._running
+
+
+async def final_results(runner: AnyRunner) -> AsyncGenerator[tuple[Result, list[Result]], None]:
+    """Each result that a user is given, with those of the stages that led to it.
+
+    That is every round's, alone; but of a study in stages, only the last stage's.
+    """
+    stages, kept = runner.session.options.stages, runner.session.results
+    async with aclosing(runner.results()) as results:
+        async for result in results:
+            if result.round >= stages:
+                yield result, [kept[number].result for number in range(1, stages)]
 
 
 def _as_columns(bounds: Mapping[str, tuple[float, float]]) -> tuple[Column, ...]:

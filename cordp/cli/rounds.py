@@ -1,7 +1,7 @@
 """How `serve` and `client` report a round: a line or a table, and files."""
 
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -37,11 +37,23 @@ def refuse_to_overwrite(directory: Path | None, *, is_study: bool = False) -> No
             raise ConfigError(f"{earlier} is from another session; choose another --output")
 
 
+def lacks_results(directory: Path | None) -> bool:
+    """Whether this is an --output that no round's result has been written to."""
+    return directory is not None and not any(directory.glob(_RESULT_FILES[0]))
+
+
 @signals.saving()
 def report_round(
-    result: "Result", kind: "Kind", directory: Path | None = None, as_json: bool = False
+    result: "Result",
+    kind: "Kind",
+    directory: Path | None = None,
+    as_json: bool = False,
+    unseated: Collection[str] = (),
 ) -> None:
-    """Writes the files first, so that a script which sees the line can read them."""
+    """Writes the files and then prints, so that a script which sees the line can read them.
+
+    `unseated` are the clients that were connected, but had no data in time for the roll call.
+    """
     report = kind.report(result)
     if directory is not None:
         for name, data in report.files().items():
@@ -49,7 +61,7 @@ def report_round(
     if as_json:
         output.print_json(result.summary() | dict(report.keys()))
         return
-    show(report.shown(_headline(result, kind.plan)))
+    show(report.shown(_headline(result, kind.plan, unseated)))
 
 
 def show(parts: "Iterable[str | Table]") -> None:
@@ -60,12 +72,17 @@ def show(parts: "Iterable[str | Table]") -> None:
             output.print_table(*part)
 
 
-def _headline(result: "Result", plan: "Plan") -> str:
+def _headline(result: "Result", plan: "Plan", unseated: Collection[str]) -> str:
     counted = {None: "", True: ", this one included", False: ", not this one"}[result.counted]
     flag = " (below the threshold)" if result.below_threshold else ""
+    if unseated:
+        from cordp_server.roll_call import named
+
+        flag += f" (no data in time from {named(unseated)})"
+    clients = result.clients + len(unseated)
     # The error of a study's sum, or of a total of unknown rows, is in no unit that a reader knows.
     is_mean = plan.adjacency != "row" or plan.rows
     return (
-        f"round {result.round}: {result.responders} of {result.clients} clients responded"
+        f"round {result.round}: {result.responders} of {clients} clients responded"
         f"{flag}{counted}" + (f"; predicted MSE {result.predicted_mse:.4g}" if is_mean else "")
     )

@@ -2,9 +2,8 @@
 
 import asyncio
 from dataclasses import dataclass
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option
 
@@ -26,11 +25,6 @@ from cordp_common.limits import whole
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address, allow_many_connections
 
 
-class Cohort(StrEnum):
-    fixed = "fixed"
-    live = "live"
-
-
 @dataclass(frozen=True)
 class ListenFlags:
     listen: Annotated[str, Option(metavar="HOST:PORT", help="Where to bind.")] = DEFAULT_ADDRESS
@@ -42,7 +36,11 @@ class ListenFlags:
 @dataclass(frozen=True)
 class SessionFlags:
     deadline: Annotated[
-        float, Option(metavar="S", help="Seconds from a round's opening to its close.")
+        float,
+        Option(
+            metavar="S",
+            help="Seconds from a round's opening to its close; with trustees, from upload t.",
+        ),
     ] = limits.DEADLINE
     join_deadline: Annotated[
         float, Option(metavar="S", help="Seconds to wait for all n clients to join.")
@@ -52,7 +50,8 @@ class SessionFlags:
         Option(
             metavar="S",
             help="Close a round once every missing client has been disconnected this long. "
-            "Default: 5 with an expected dropout rate; otherwise wait for the deadline.",
+            "Default: 5 with an expected dropout rate, though a study first waits for t uploads; "
+            "otherwise wait for the deadline.",
         ),
     ] = None
     keep_results: Annotated[
@@ -76,7 +75,7 @@ def serve(
     session: SessionFlags,
     logs: LogFlags,
     cohort: Annotated[
-        Cohort | None,
+        Literal["fixed", "live"] | None,
         Option(
             help="One roster, or a roll call before each round. "
             "Default: fixed; live with an expected dropout rate."
@@ -90,6 +89,10 @@ def serve(
     trustees_file: Annotated[
         Path | None,
         Option("--trustees", metavar="FILE", help="Clients share their noise with these trustees."),
+    ] = None,
+    inbox: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="With trustees: post invitation.json here, and count uploads."),
     ] = None,
     state: State = None,
     directory: Output = None,
@@ -139,13 +142,17 @@ def serve(
     allow_many_connections()
 
     async def main() -> None:
-        async with hosting(options, listener, state, metrics_address, output=directory) as (
-            runner,
-            _,
-        ):
+        host = hosting(options, listener, state, metrics_address, inbox=inbox, output=directory)
+        async with host as (runner, _):
             if not runner.session.opened:
                 rounds.refuse_to_overwrite(directory, is_study=study is not None)
-            async for result in runner.results():
-                await asyncio.to_thread(rounds.report_round, result, kind, directory, as_json)
+            elif runner.session.is_finished and rounds.lacks_results(directory):
+                runner.rewind()
+            async for result, earlier in server.final_results(runner):
+                unseated = runner.session.unseated.get(result.round, ())
+                staged = kinds.after(kind, earlier)
+                await asyncio.to_thread(
+                    rounds.report_round, result, staged, directory, as_json, unseated
+                )
 
     signals.run(main())

@@ -20,6 +20,7 @@ from cordp_common.files import PathLike
 from cordp_common.store import Store
 from cordp_common.transport import network
 from cordp_common.transport.network import SERVICE_NAME, Address
+from cordp_server.inbox import Inbox, check_inbox
 from cordp_server.options import Options
 from cordp_server.runner import Runner, TrusteeRunner, now
 from cordp_server.service import Service
@@ -247,6 +248,7 @@ async def hosting(
     directory: PathLike | None,
     metrics: Address | None,
     *,
+    inbox: PathLike | None = None,
     output: Path | None = None,
 ) -> AsyncIterator[tuple[AnyRunner, Address]]:
     """Serves a session for as long as the block lasts, and yields its runner and address.
@@ -254,6 +256,9 @@ async def hosting(
     `directory` holds the state. `output` is where the caller writes the results, which the state
     remembers so that it can say where they are once the session is over.
     """
+    if inbox is not None and options.trustees is None:
+        raise ConfigError("--inbox needs --trustees: without them, clients must connect to join")
+    inbox = None if inbox is None else check_inbox(inbox, directory, output)
     listener.make_room(options.plan.trustees or options.plan.clients)
     async with AsyncExitStack() as stack:
         stack.enter_context(collected_in_small_steps(options.plan.clients))
@@ -268,6 +273,10 @@ async def hosting(
             runner, handler = _runner_and_handler(options, state, staging)
             session = runner.session
             stack.push_async_callback(runner.writer.close)
+            if inbox is not None and isinstance(runner, TrusteeRunner):
+                files = Inbox(inbox, runner)
+                files.remove_stale_invitation()
+                stack.callback(asyncio.create_task(files.run()).cancel)
             if metrics is not None:
                 stack.callback(serve_metrics(runner, metrics))
             checks = health.aio.HealthServicer()

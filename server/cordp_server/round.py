@@ -36,6 +36,8 @@ class UploadClaim:
     public_key: bytes = b""
     signature: bytes = b""
     is_trustee: bool = False
+    names: tuple[str, ...] = ()
+    """The columns that a file's values stand for. A connected client agrees on them beforehand."""
 
 
 @dataclass(frozen=True)

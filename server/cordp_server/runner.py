@@ -177,7 +177,7 @@ class BaseRunner(ABC, Generic[S]):
         return now() >= self._served_at + _QUIET_SECONDS and not self.downloads
 
     async def _await_slow_sites(self, present: Callable[[], Set[str]]) -> None:
-        """In training, waits for `present` sites to finish their step and fetch what they missed."""
+        """In training, waits for the `present` sites to end their step and fetch its results."""
         options = self.session.options
         if not options.is_training or not (slow := present() - self._has_last):
             return

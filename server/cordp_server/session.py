@@ -62,6 +62,17 @@ class Schema:
             self.layout, self.digest = layout, messages.layout_digest(layout)
         return self.layout
 
+    def check_names(self, names: tuple[str, ...]) -> None:
+        """Refuses values that stand for other columns than the session's, or in another order."""
+        if self.names and names != self.names:
+            raise RefusedError(
+                Reason.WRONG_LAYOUT,
+                "its columns are not the session's, or not in their order; a site that has the "
+                "latest invitation puts them in that order",
+            )
+        if not self.names and self._dim % len(names):
+            raise RefusedError(Reason.WRONG_LAYOUT, "the names do not fit the plan's dim")
+
     def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """The names of the session's columns, which are `names` if it had none."""
         if not self.names:

@@ -212,6 +212,8 @@ class TrusteeSession(BaseSession):
         assert current is not None
         current.tally.add(claim.public_key, payload)
         self.schema.declare(())
+        if claim.names:
+            self.schema.name_columns(claim.names)
         record = _ARRIVAL.pack(tag, receipt, claim.public_key)
         self._state.save_arrival(current.responders, record, current.tally.total)
         current.receipts[tag] = receipt
@@ -364,6 +366,8 @@ class TrusteeSession(BaseSession):
             raise RefusedError(Reason.WRONG_SESSION, "the upload is for other trustees' keys")
         if claim.layout_digest != self.schema.digest:
             raise RefusedError(Reason.WRONG_LAYOUT)
+        if claim.names:
+            self.schema.check_names(claim.names)
         return None
 
     def _listed_round(self, number: int) -> TrusteeRound | None:

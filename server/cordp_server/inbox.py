@@ -1,0 +1,187 @@
+"""The inbox: a directory in which the server posts its invitation, and finds uploads as files.
+
+Whatever is in it is untrusted. The server writes only the invitation, and never moves or deletes
+anybody's file. It reads a file again whenever that changes, so one that was copied only in part is
+counted once it is whole.
+"""
+
+import asyncio
+import logging
+import os
+import stat
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from cordp_common.errors import ConfigError, InputError, Reason, RefusedError, StateError, printable
+from cordp_common.files import PathLike, write_whole
+from cordp_common.transport.by_file import INVITATION_NAME, Invitation, UploadFile
+from cordp_server.round import UploadClaim
+from cordp_server.runner import TrusteeRunner, now
+
+log = logging.getLogger("cordp.server")
+
+_POLL_SECONDS, _MOST_POLL_SECONDS = 0.25, 5.0
+_IDLE_FOR_EACH_BUSY = 20  # so that listing a huge directory takes 5% of the time at most
+
+
+@dataclass(frozen=True)
+class _Version:
+    """What changes when a file is written to, or replaced."""
+
+    inode: int
+    mode: int
+    size: int
+    modified_ns: int
+    changed_ns: int
+
+
+def check_inbox(inbox: PathLike, *others: PathLike | None) -> Path:
+    """Makes the directory. Refuses one that is not writable, or is the state's or the output's."""
+    path = Path(inbox)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise ConfigError(f"cannot write to --inbox {path}: {error.strerror}") from None
+    if any(other is not None and Path(other).resolve() == path.resolve() for other in others):
+        raise ConfigError("--inbox needs a directory of its own, apart from --state and --output")
+    return path
+
+
+class Inbox:
+    """Keeps the invitation up to date, and counts each new file, until the session ends."""
+
+    def __init__(self, directory: Path, runner: TrusteeRunner) -> None:
+        self._directory, self._runner, self._session = directory, runner, runner.session
+        self._seen: dict[str, _Version] = {}
+        self._early: set[str] = set()
+        """Files for a round that has not opened. They are read again when one does."""
+        self._said: dict[str, str] = {}
+        self._posted: tuple[object, ...] = ()
+
+    def remove_stale_invitation(self) -> None:
+        """Before round 1, an invitation can only be another session's."""
+        if not self._session.opened:
+            try:
+                (self._directory / INVITATION_NAME).unlink(missing_ok=True)
+            except OSError as error:
+                place = self._directory / INVITATION_NAME
+                raise ConfigError(f"cannot replace {place}: {error.strerror}") from None
+
+    async def run(self) -> None:
+        """A fault of the directory is logged and tried again. Any other stops the session."""
+        runner = self._runner
+        try:
+            while not self._session.is_finished and runner.failure is None:
+                news, started = runner.news, now()
+                found = await self._list()
+                pause = max(_POLL_SECONDS, _IDLE_FOR_EACH_BUSY * (now() - started))
+                await self._post(is_missing=INVITATION_NAME not in found)
+                await self._take_new(found)
+                if runner.news == news:
+                    await runner.progress.wait(min(pause, _MOST_POLL_SECONDS))
+        except Exception as error:
+            runner.fail(error)
+
+    async def _post(self, *, is_missing: bool) -> None:
+        """Writes the invitation for the open round, if it has changed or has been taken away."""
+        session, schema = self._session, self._session.schema
+        content = (session.opened, schema.digest, schema.names)
+        if session.round is None or (content == self._posted and not is_missing):
+            return
+        invitation = Invitation(
+            terms=session.terms,
+            round=session.opened,
+            trustees=session.trustee_keys,
+            results=tuple(session.results[number].result for number in sorted(session.results)),
+            layout=schema.layout or (),
+            names=schema.names,
+        )
+        await self._runner.writer.stored()  # a site may spend its round on what this says
+        path = self._directory / INVITATION_NAME
+        try:
+            await asyncio.to_thread(lambda: write_whole(path, invitation.to_json()))
+        except (StateError, OSError) as error:
+            self._say(INVITATION_NAME, f"{error}; the server keeps trying")
+            return
+        self._posted = content
+        self._said.pop(INVITATION_NAME, None)
+        log.info("invitation written", extra={"round": invitation.round, "file": str(path)})
+        for name in self._early:
+            self._seen.pop(name, None)
+        self._early.clear()
+
+    async def _list(self) -> dict[str, _Version]:
+        try:
+            found = await asyncio.to_thread(_versions, self._directory)
+        except OSError as error:
+            self._say("", f"cannot read the inbox {self._directory}: {error.strerror}")
+            return {}
+        self._said.pop("", None)
+        return found
+
+    async def _take_new(self, found: dict[str, _Version]) -> None:
+        for gone in self._seen.keys() - found.keys():
+            del self._seen[gone]
+            self._said.pop(gone, None)
+        new = [name for name in found if self._seen.get(name) != found[name]]
+        for name in sorted(new, key=lambda name: (found[name].modified_ns, name)):
+            self._seen[name] = found[name]
+            if name == INVITATION_NAME:
+                continue
+            try:
+                await self._take(self._directory / name, found[name])
+            except (InputError, RefusedError) as error:
+                if isinstance(error, RefusedError):
+                    self._runner.refusals[error.reason.name] += 1
+                    if error.reason is Reason.NOT_OPEN:
+                        self._early.add(name)
+                self._say(name, f"passed over {printable(name)} in the inbox: {error}")
+
+    async def _take(self, path: Path, version: _Version) -> None:
+        """Counts one file. Raises InputError or RefusedError, and changes nothing, if it cannot."""
+        session = self._session
+        if not stat.S_ISREG(version.mode):
+            raise InputError("it is a link, a directory or a special file, and not a regular file")
+        file = await asyncio.to_thread(UploadFile.read, path, session.terms.plan)
+        session.check_caller(file.session_id, file.client_id)
+        upload = file.upload
+        claim = UploadClaim(
+            client_id=file.client_id,
+            round=upload.round,
+            session_digest=upload.session_digest,
+            size=len(upload.payload),
+            public_key=upload.public_key,
+            signature=upload.signature,
+            names=file.names,
+        )
+        if not await self._runner.count(claim, upload.payload):
+            raise InputError(
+                f"it repeats the upload of {file.client_id!r} for round {upload.round}, "
+                "which is counted already"
+            )
+        self._said.pop(path.name, None)
+        log.debug("file counted", extra={"file": path.name, "client": file.client_id})
+
+    def _say(self, about: str, message: str) -> None:
+        """Warns, unless that is the last thing that was said about this file."""
+        if self._said.get(about) != message:
+            self._said[about] = message
+            log.warning("%s", message)
+
+
+def _versions(directory: Path) -> dict[str, _Version]:
+    """Every entry but hidden ones, which are drafts of programs that copy. No link is followed."""
+    found = {}
+    with os.scandir(directory) as entries:
+        for entry in entries:
+            if entry.name.startswith("."):
+                continue
+            try:
+                it = entry.stat(follow_symlinks=False)
+            except FileNotFoundError:
+                continue
+            version = _Version(it.st_ino, it.st_mode, it.st_size, it.st_mtime_ns, it.st_ctime_ns)
+            found[entry.name] = version
+    return found
