@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Option
 
 from cordp.cli import output
-from cordp.cli.options import Json, PlanFlags, Seed, StudyFile, Workers, grouped
+from cordp.cli.options import Json, Seed, StudyFile, TrusteePlanFlags, Workers, grouped
 from cordp_common.errors import PrivacyError
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ _CLIENTS, _EPSILON = 20, 2.0
 
 @grouped
 def audit(
-    flags: PlanFlags,
+    flags: TrusteePlanFlags,
     study_file: StudyFile = None,
     against: Annotated[
         Literal["replace", "zero-out"] | None,
@@ -35,6 +35,7 @@ def audit(
 ) -> None:
     """Play the server and its colluders against real clients, and measure what leaks.
 
+    With --trustees, the colluders are trustees, and every other client sides with the server.
     The default plan has 20 clients and epsilon 2. --dim has no effect, because a value's noise
     does not depend on it. Exit status 1 means that the measured leak is above the claim.
     """
@@ -77,6 +78,11 @@ def _fault(plan: "Plan", found: "Verdict") -> str:
             + f" under {plan.adjacency} adjacency"
             * (plan.adjacency != found.against)
         )
+    if found.is_trustee_short:
+        faults.append(
+            f"a trustee's noise has a variance of at most {found.least_trustee_variance_high:.4g}, "
+            f"but the plan needs {plan.trustee_variance:.4g}"
+        )
     if not found.is_sum:
         faults.append(
             "what one person adds to a site's total depends on the site's other rows, as after a "
@@ -89,8 +95,11 @@ def _print_verdict(plan: "Plan", found: "Verdict") -> None:
     from cordp_common.planning.budget import UNITS
 
     graph = "complete" if plan.offsets is None else "sparse"
+    parties = f"{plan.clients:,} clients on a {graph} graph of degree {plan.degree:,}"
+    if plan.trustees is not None:
+        parties = f"{plan.trustees} trustees, each sent a list of the target alone"
     output.print_line(
-        f"{plan.clients:,} clients on a {graph} graph of degree {plan.degree:,}; "
+        f"{parties}; "
         f"{found.colluders:,} colluder(s) played, {plan.max_colluders:,} planned for\n"
         f"{found.rounds_played} of {plan.rounds:,} round(s) played; {found.samples:,} samples, "
         f"seed {found.seed}\n"
@@ -102,6 +111,9 @@ def _print_verdict(plan: "Plan", found: "Verdict") -> None:
         ("effective variance", found.planned_variance, found.effective_variance, interval),
         ("distance of the inputs", plan.sensitivity, found.separation, margin),
     ]
+    if found.least_trustee_variance is not None:
+        measured = found.least_trustee_variance, f"at most {found.least_trustee_variance_high:.4g}"
+        rows.append(("least variance of a trustee", plan.trustee_variance, *measured))
     if found.measured_sample_rate is not None:
         bound = f"at least {found.sample_rate_lower_bound:.4g}"
         rows.append(("sample rate", plan.sample_rate, found.measured_sample_rate, bound))

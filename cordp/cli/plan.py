@@ -11,7 +11,7 @@ from typer import Option
 
 from cordp.cli import output
 from cordp.cli.data import Bounds, Columns, bounded_columns
-from cordp.cli.options import EstimatorName, Json, PlanFlags, StudyFile, grouped
+from cordp.cli.options import EstimatorName, Json, StudyFile, TrusteePlanFlags, grouped
 from cordp_common.errors import ConfigError
 from cordp_common.transport.schema import Column
 
@@ -23,6 +23,7 @@ _WIDTH = 80
 _HEADINGS = {
     "optimal": "optimal",
     "cordp": "unbiased",
+    "trustees": "trustees",
     "ldp": "local DP",
     "privunitg": "PrivUnitG",
     "secagg": "SecAgg",
@@ -32,7 +33,7 @@ _HEADINGS = {
 
 @grouped
 def plan(
-    flags: PlanFlags,
+    flags: TrusteePlanFlags,
     bounds: Bounds = None,
     columns: Columns = None,
     study: StudyFile = None,
@@ -73,9 +74,10 @@ def plan(
 
 
 def _plan_study(
-    flags: PlanFlags, path: Path, others: dict[str, Any], plot: Path | None, as_json: bool
+    flags: TrusteePlanFlags, path: Path, others: dict[str, Any], plot: Path | None, as_json: bool
 ) -> None:
     from cordp.cli.study import show_plan
+    from cordp.lab import advice
     from cordp.study import Study
 
     for name, value in others.items():
@@ -85,9 +87,11 @@ def _plan_study(
     made = flags.study_plan(study)
     _draw_and_warn(made, plot)
     show_plan(study, made, as_json)
+    if not as_json and made.trustees is None:
+        _print_advice([advice.trustees_for_sites(made)])
 
 
-def _with_dim(flags: PlanFlags, table: tuple[Column, ...]) -> PlanFlags:
+def _with_dim(flags: TrusteePlanFlags, table: tuple[Column, ...]) -> TrusteePlanFlags:
     if table and flags.dim not in (None, len(table)):
         raise ConfigError(f"the bounds name {len(table)} values, but --dim is {flags.dim}")
     return replace(flags, dim=len(table)) if table else flags
@@ -115,13 +119,13 @@ def _show(
     if as_json:
         rivals = baselines.compare(made, made.planned_responders)
         figures = made.summary() | {f"mse_{name}": rivals[name] for name in ("privunitg", "secagg")}
+        figures["mse_trustees"] = advice.trustee_alternative(made).mse_unbiased
         if table:
             figures["columns"] = {name: {"standard_error": it} for name, it in errors.items()}
         output.print_json(figures | {"advice": findings} | needs)
         return
     if needs:
-        has_quorum = made.expected_dropout_rate is not None
-        output.print_line(f"{_needs_in_words(needs, estimator, has_quorum)}\n")
+        output.print_line(f"{_needs_in_words(needs, estimator, made)}\n")
     _print_noise(made)
     _print_errors(made)
     if table:
@@ -140,7 +144,7 @@ def _draw_and_warn(made: "Plan", plot: Path | None) -> None:
 
 
 def _for_target(
-    flags: PlanFlags, target_mse: float, estimator: "Estimator"
+    flags: TrusteePlanFlags, target_mse: float, estimator: "Estimator"
 ) -> tuple["Plan", dict[str, Any]]:
     """The plan to show, and the size that the target needs. A size in the flags is kept."""
     from cordp.lab import sizing
@@ -160,7 +164,9 @@ def _for_target(
     return flags.plan() if is_sized else needed, {"target_mse": target_mse} | needs
 
 
-def _clients_for_target(flags: PlanFlags, target_mse: float, estimator: "Estimator") -> "Plan":
+def _clients_for_target(
+    flags: TrusteePlanFlags, target_mse: float, estimator: "Estimator"
+) -> "Plan":
     """With --clients, t and c keep their shares of it. Without, a given c stays as it is."""
     from cordp.lab import sizing
     from cordp_common.limits import whole
@@ -171,6 +177,9 @@ def _clients_for_target(flags: PlanFlags, target_mse: float, estimator: "Estimat
         growth = sizing.Growth.like(base)
     elif flags.min_responders is not None:
         raise ConfigError("with --target-mse, --min-responders needs --clients to make a share of")
+    elif flags.trustees is not None:
+        base = replace(flags, clients=10).plan()  # of which 90% respond, as by default
+        growth = sizing.Growth.like(base)
     else:
         base = replace(flags, clients=1, max_colluders=0).plan()
         growth = sizing.Growth()
@@ -180,15 +189,17 @@ def _clients_for_target(flags: PlanFlags, target_mse: float, estimator: "Estimat
     return sizing.plan_for_target(base, growth, target_mse, estimator)
 
 
-def _needs_in_words(needs: dict[str, Any], estimator: str, has_quorum: bool) -> str:
+def _needs_in_words(needs: dict[str, Any], estimator: str, plan: "Plan") -> str:
     if there := needs.get("at_rows_needed"):
         size = f"{needs['rows_needed']:,} rows: with those"
     else:
         there = needs["at_clients_needed"]
-        turnout = "a quorum of {:,}" if has_quorum else "{:,} responding"
+        turnout = "{:,} responding" if plan.expected_dropout_rate is None else "a quorum of {:,}"
+        who = " trustee(s)" if plan.trustees else ""
         size = (
             f"{needs['clients_needed']:,} client(s): with "
-            f"{turnout.format(there['min_responders'])} and {there['max_colluders']:,} colluding"
+            f"{turnout.format(there['min_responders'])} and "
+            f"{there['max_colluders']:,}{who} colluding"
         )
     return (
         f"An error of {needs['target_mse']:g} needs {size}, "
@@ -199,23 +210,38 @@ def _needs_in_words(needs: dict[str, Any], estimator: str, has_quorum: bool) -> 
 def _print_noise(plan: "Plan") -> None:
     from cordp.lab import advice
 
-    graph = "complete" if plan.offsets is None else "sparse"
     turnout = f"at least {plan.min_responders:,} responding"
     if (rate := plan.expected_dropout_rate) is not None:
         turnout = f"a quorum of {plan.min_responders:,}, expected dropout rate {rate:g}"
     rows = f"; {plan.rows:,} rows" if plan.rows else ""
     sampling = f" at sample rate {plan.sample_rate:g}" if plan.sample_rate < 1 else ""
     output.print_line(
-        f"{plan.clients:,} clients, {turnout}, at most {plan.max_colluders:,} colluding; "
+        f"{plan.clients:,} clients, {turnout}, {advice.collusion(plan)}; "
         f"dim {plan.dim:,}, clip {plan.clip:g}{rows}\n"
         f"Budget: epsilon {plan.epsilon:g}, delta {plan.delta:g} over {plan.rounds:,} round(s)"
         f"{sampling}, {advice.guarantee(plan)}\n"
         f"Noise per round: Gaussian variance {plan.gaussian_variance:.5g}, "
-        f"own variance {plan.own_variance:.5g}, pair variance {plan.pair_variance:.5g}\n"
-        f"Pair graph: {graph}, degree {plan.degree:,}\n"
-        f"Each client sends a 32-byte key once, then {output.size(plan.upload_bytes)} a round "
-        f"({plan.bytes_per_value} byte(s) a value); it receives "
-        f"{output.size(32 * plan.degree)} of keys"
+        f"own variance {plan.own_variance:.5g}, pair variance {plan.pair_variance:.5g}"
+        f"{_masking_in_words(plan)}"
+    )
+
+
+def _masking_in_words(plan: "Plan") -> str:
+    """The end of the line of variances, and then who shares noise and what each party sends."""
+    upload = f"{output.size(plan.upload_bytes)} a round ({plan.bytes_per_value} byte(s) a value)"
+    keys = f"it receives {output.size(32 * plan.degree)} of keys"
+    if plan.trustees is None:
+        graph = "complete" if plan.offsets is None else "sparse"
+        return (
+            f"\nPair graph: {graph}, degree {plan.degree:,}\n"
+            f"Each client sends a 32-byte key once, then {upload}; {keys}"
+        )
+    return (
+        f", trustee variance {plan.trustee_variance:.5g}\n"
+        "Clients share noise only with the trustees, so any number of clients may collude\n"
+        f"Each client sends a 32-byte key and {upload}; {keys}\n"
+        f"Each trustee receives up to {output.size(32 * plan.clients)} of keys a round, and "
+        f"answers with {output.size(8 * plan.dim)}"
     )
 
 
@@ -224,20 +250,34 @@ def _print_errors(plan: "Plan") -> None:
     from cordp.lab.simulation import baselines
 
     is_rows = plan.adjacency == "row"
-    names = [name for name in _HEADINGS if not (is_rows and name in ("optimal", "privunitg"))]
+    hidden = ["optimal", "privunitg"] * is_rows + ["trustees"] * bool(plan.trustees)
+    names = [name for name in _HEADINGS if name not in hidden]
+    other = advice.trustee_alternative(plan)
     mark = " (planned)" if plan.expected_dropout_rate is None else " (likeliest)"
 
-    def row(responders: int) -> tuple[object, ...]:
-        label = f"{responders:,}" + mark * (responders == plan.planned_responders)
-        errors = baselines.compare(plan, responders) | {"optimal": plan.optimal_mse(responders)}
-        return label, *(errors[name] or "none" for name in names)
-
+    counts = _responder_counts(plan)
+    errors = [
+        baselines.compare(plan, count)
+        | {"optimal": plan.optimal_mse(count), "trustees": other.unbiased_mse(count)}
+        for count in counts
+    ]
     subject = " of the total" if is_rows and not plan.rows else ""
     output.print_table(
         f"Mean squared error{subject} (the baselines are unbiased; SecAgg is secure aggregation)",
-        ("responders", *(_HEADINGS[name] for name in names)),
-        map(row, _responder_counts(plan)),
+        ("responders", *(f"{k:,}" + mark * (k == plan.planned_responders) for k in counts)),
+        ((_HEADINGS[name], *(column[name] or "none" for column in errors)) for name in names),
     )
+    if plan.trustees is None:
+        _print_wrapped(
+            f"The row for trustees is for --trustees {other.trustees}, which relies on "
+            f"{other.honest} honest trustees instead of honest clients."
+        )
+    else:
+        _print_wrapped(
+            f"A round never closes short of {plan.min_responders:,} responders. The noise does not "
+            "depend on that number, so a lower --min-responders costs nothing. SecAgg is for "
+            f"{baselines.colluding_clients(plan):,} colluding client(s)."
+        )
     if plan.mse_expected is not None:
         _print_wrapped(
             f"Averaged over rounds at the expected rate, the unbiased error is "
@@ -264,12 +304,17 @@ def _print_columns(columns: Sequence[Column], errors: Mapping[str, float]) -> No
 def _print_collusion(plan: "Plan") -> None:
     n, c = plan.clients, plan.max_colluders
     counts = sorted({k for k in (c, c + 1, 2 * c, n // 4, n // 2, n - 1) if c <= k < n})
+    if (h := plan.trustees) is not None:
+        counts = sorted({c, c + 1, (c + h) // 2, h - 1, h})
+    who = "trustees" if h else "clients"
     output.print_table(
-        f"Privacy left if more clients collude, under this very plan ({plan.adjacency} adjacency)",
+        f"Privacy left if more {who} collude, under this very plan ({plan.adjacency} adjacency)",
         ("colluders", "epsilon at most"),
         ((f"{k:,}" + " (planned)" * (k == c), plan.epsilon_against(k)) for k in counts),
     )
-    if len(counts) > 1:
+    if h:
+        _print_wrapped("Clients verify only the planned row.")
+    elif len(counts) > 1:
         _print_wrapped(
             "Clients verify only the planned row. The server may assign a round other noise, as "
             "it does for fewer clients, and that can leave less against further colluders."

@@ -2,7 +2,7 @@
 
 import logging
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,10 +17,10 @@ from cordp.cli.options import (
     Estimator,
     Json,
     LogFlags,
-    PlanFlags,
     Seed,
     ServerFlags,
     StudyFile,
+    TrusteePlanFlags,
     Weaker,
     Workers,
     grouped,
@@ -82,7 +82,7 @@ class Experiment:
 
 @grouped
 def simulate(
-    flags: PlanFlags,
+    flags: TrusteePlanFlags,
     file: FileFlags,
     data: DataFlags,
     mechanism: Annotated[
@@ -140,12 +140,14 @@ def simulate(
     with _shown(runs, plan) as shown:
         outcome = measure(experiment.vectors, plan, shown, decoder)
     _warn_of_failures(outcome.failed_trials, trials)
+    if mechanism == "cordp":
+        _warn_of_waiting(plan, outcome.responder_counts)
     _print_outcome(experiment, outcome, absent, decoder, as_json)
 
 
 @grouped
 def demo(
-    flags: PlanFlags,
+    flags: TrusteePlanFlags,
     file: FileFlags,
     data: DataFlags,
     absent: Absent = 0,
@@ -208,7 +210,7 @@ def demo_client(
 
 
 def _load_experiment(
-    flags: PlanFlags,
+    flags: TrusteePlanFlags,
     file: FileFlags,
     data: DataFlags,
     rng: "np.random.Generator",
@@ -241,7 +243,7 @@ def _load_experiment(
 
 def _run_study(
     study: "Study",
-    flags: PlanFlags,
+    flags: TrusteePlanFlags,
     file: FileFlags,
     data: DataFlags,
     estimator: str | None,
@@ -264,7 +266,9 @@ def _run_study(
     )
 
 
-def _synthetic(flags: PlanFlags, rng: "np.random.Generator", epsilon: float | None) -> Experiment:
+def _synthetic(
+    flags: TrusteePlanFlags, rng: "np.random.Generator", epsilon: float | None
+) -> Experiment:
     from cordp import kinds
     from cordp.lab.simulation import holdings
 
@@ -282,7 +286,7 @@ def _synthetic(flags: PlanFlags, rng: "np.random.Generator", epsilon: float | No
     return Experiment(kinds.choose(plan), holdings.synthetic(count, plan.dim, plan.clip, rng))
 
 
-def _plan_a_row_each(flags: PlanFlags, rows: int, dim: int, epsilon: float | None) -> "Plan":
+def _plan_a_row_each(flags: TrusteePlanFlags, rows: int, dim: int, epsilon: float | None) -> "Plan":
     plan = flags.plan(clients=rows, dim=dim, epsilon=epsilon)
     if (plan.clients, plan.dim) != (rows, dim):
         raise ConfigError(
@@ -292,7 +296,7 @@ def _plan_a_row_each(flags: PlanFlags, rows: int, dim: int, epsilon: float | Non
     return plan
 
 
-def _plan_to_deal(flags: PlanFlags, rows: int, dim: int, epsilon: float | None) -> "Plan":
+def _plan_to_deal(flags: TrusteePlanFlags, rows: int, dim: int, epsilon: float | None) -> "Plan":
     plan = flags.plan(clients=_ROW_CLIENTS, rows=rows, dim=dim, epsilon=epsilon)
     if plan.dim != dim:
         raise ConfigError(f"the data has rows of {dim} values, which does not fit --dim {plan.dim}")
@@ -358,6 +362,8 @@ def _study_in_memory(runs: "Runs") -> "Run":
             results, masks = shown.play(plan, fixed(totals), "unbiased", later)
             yield from zip(results, masks, strict=True)
         _warn_of_failures(runs.trials - len(masks) // (plan.rounds if later else 1), runs.trials)
+        if runs.mechanism == "cordp":
+            _warn_of_waiting(plan, [int(mask.sum()) for mask in masks])
 
     return run
 
@@ -374,6 +380,14 @@ def _warn_of_failures(failed: int, trials: int) -> None:
     if failed:
         output.warn(
             f"{failed:,} of {trials:,} trials had too few responders for a result, and are left out"
+        )
+
+
+def _warn_of_waiting(plan: "Plan", responders: Sequence[int]) -> None:
+    if plan.trustees is not None and (fewest := min(responders)) < plan.min_responders:
+        output.warn(
+            f"with {fewest:,} responders, a real server would wait for {plan.min_responders:,}; "
+            "with trustees, a lower --min-responders costs no accuracy"
         )
 
 
@@ -399,7 +413,7 @@ def _print_outcome(
     from cordp.lab.simulation.trials import seated_plan
 
     played = seated_plan(experiment.plan, absent)
-    figures = _figures(experiment, played, outcome)
+    figures = _figures(experiment, played, outcome, absent)
     figures["estimator"] = estimator
     if as_json:
         output.print_json(figures)
@@ -416,14 +430,16 @@ def _print_round(plan: "Plan", figures: dict[str, Any]) -> None:
 
     rate, least = plan.expected_dropout_rate, plan.min_responders
     below = f"the {least:,} planned for" if rate is None else f"the quorum of {least:,}"
+    graph, trust = f"degree {plan.degree:,}, ", f"at most {plan.max_colluders:,} colluders"
+    if plan.trustees is not None:
+        graph, trust = "", advice.collusion(plan)
     output.print_line(
         f"{figures['responders']:,} of {figures['clients']:,} clients responded"
         f"{f', below {below}' * figures['below_threshold']}; dim {plan.dim:,}, "
-        f"degree {plan.degree:,}, epsilon {plan.epsilon:g}, delta {plan.delta:g}, "
-        f"at most {plan.max_colluders:,} colluders\n"
+        f"{graph}epsilon {plan.epsilon:g}, delta {plan.delta:g}, {trust}\n"
         f"The guarantee is {advice.guarantee(plan)}."
     )
-    if rate is not None or figures["absent"]:
+    if plan.trustees is None and (rate is not None or figures["absent"]):
         tuning = "" if rate is None else f"; the noise is tuned for a dropout rate of {rate:g}"
         output.print_line(
             f"{figures['absent']:,} left before the roll call, and {figures['dropouts']:,} "
@@ -461,7 +477,7 @@ def _print_errors(outcome: "Outcome", figures: dict[str, Any]) -> None:
             ("central DP, trusted server", "", figures["mse_cdp"]),
         ),
     )
-    if figures["expected_dropout_rate"] is not None:
+    if figures["expected_dropout_rate"] is not None or figures["trustees"]:
         output.print_line(_comparison(figures))
     if trials == 1:
         output.print_line(
@@ -480,14 +496,16 @@ def _comparison(figures: dict[str, Any]) -> str:
     return f"{text}."
 
 
-def _figures(experiment: Experiment, played: "Plan", outcome: "Outcome") -> dict[str, Any]:
+def _figures(
+    experiment: Experiment, played: "Plan", outcome: "Outcome", absent: int
+) -> dict[str, Any]:
     from cordp.lab.simulation import baselines
 
     plan = experiment.plan
     errors_by_mechanism = baselines.compare(played, outcome.responders)
     figures = plan.settings() | {"mechanism": "cordp", "degree": played.degree} | vars(outcome)
-    figures["absent"] = plan.clients - played.clients
-    figures["dropouts"] = played.clients - outcome.responders
+    figures["absent"] = absent
+    figures["dropouts"] = plan.clients - absent - outcome.responders
     figures["mse_expected"] = played.mse_expected
     figures["mse_unbiased"] = errors_by_mechanism.pop("cordp")
     figures |= {f"mse_{name}": mse for name, mse in errors_by_mechanism.items()}

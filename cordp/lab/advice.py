@@ -16,15 +16,61 @@ _WORTH_A_FLAG = 1.5
 # Guesses at the user's dropout rate, mean and rows. Advice that rests on one names it.
 _RATE, _SHORT_MEAN, _ROWS_EACH = planner.ROW_DROPOUT_RATE, 0.1, 100
 _FEW_CLIENTS = 100
+USUAL_TRUSTEES = 3
 _RATES = [digit / 10**power for power in range(1, 7) for digit in (5, 2, 1)]
 
 
 def advise(plan: Plan, estimator: Estimator = "optimal") -> list[str]:
     """One or two sentences for each finding, the gravest first. Errors are unbiased, as planned."""
-    rivals = (_guessing_zero, _local_dp, _privunit, _low_degree, _secure_aggregation, _ceiling)
-    findings = [check(plan) for check in (*rivals, _roll_call, _zero_out, _rows)]
+    rivals = (_guessing_zero, _local_dp, _privunit, _low_degree, _secure_aggregation)
+    masking = (_no_trustees,) if plan.trustees else (_ceiling, _trustees, _roll_call)
+    findings = [check(plan) for check in (*rivals, *masking, _zero_out, _rows)]
     findings.append(_adaptive(plan) if estimator == "optimal" else None)
     return [finding for finding in findings if finding]
+
+
+def trustee_alternative(plan: Plan) -> Plan:
+    """The plan itself if it has trustees, or else its like with the usual three."""
+    return plan if plan.trustees else planner.with_trustees(plan, USUAL_TRUSTEES)
+
+
+def trustees_for_sites(plan: Plan) -> str:
+    """What trustees would change for a study without them, whose errors are standard errors."""
+    other = trustee_alternative(plan)
+    return (
+        f"With --trustees {other.trustees}, the errors would be "
+        f"{(other.mse_unbiased / other.mse_cdp) ** 0.5:.3g} times a curator's however many sites "
+        f"vanish, and the sites would not have to be online together. {_trust_in(other)}"
+    )
+
+
+def _trust_in(plan: Plan) -> str:
+    return (
+        f"The trust differs: privacy would rest on {plan.honest} of the {plan.trustees} trustees "
+        "being honest, and on no other client. Every trustee has to answer."
+    )
+
+
+def _trustees(plan: Plan) -> str | None:
+    other = trustee_alternative(plan)
+    if (gain := plan.mse_unbiased / other.mse_unbiased) < _WORTH_A_FLAG:
+        return None
+    return (
+        f"--trustees {other.trustees} would be {times(gain)} times as accurate, still in one "
+        f"upload, and a dropout would add no noise. {_trust_in(other)}"
+    )
+
+
+def _no_trustees(plan: Plan) -> str | None:
+    colluders = baselines.colluding_clients(plan)
+    theirs = _margin(plan) * sizing.complete_mse(plan, plan.clients, plan.min_responders, colluders)
+    if (gain := plan.mse_unbiased / theirs) <= _NOTABLE:
+        return None
+    return (
+        f"With so few dropouts, a plan without --trustees would be about {times(gain)} times as "
+        f"accurate. The trust differs: it withstands only {colluders:,} colluding client(s), and "
+        "the clients have to be online together."
+    )
 
 
 def _guessing_zero(plan: Plan) -> str | None:
@@ -67,6 +113,8 @@ def _privunit(plan: Plan) -> str | None:
 
 def _to_beat(rival: baselines.Mechanism, plan: Plan) -> str:
     """A sentence that names the flags with which cordp is more accurate than `rival`."""
+    if plan.trustees is not None:
+        return "To beat it, cordp needs more responders, or more honest trustees."
     find = _threshold_to_beat if plan.expected_dropout_rate is None else _rate_to_beat
     return find(rival, plan) or "To beat it, cordp needs more honest clients."
 
@@ -99,8 +147,9 @@ def _rate_to_beat(rival: baselines.Mechanism, plan: Plan) -> str | None:
 
 
 def _low_degree(plan: Plan) -> str | None:
-    overhead = sizing.overhead(plan)
-    if plan.offsets is None or plan.degree_choice == "auto" or overhead <= _NOTABLE:
+    if plan.offsets is None or plan.degree_choice == "auto":
+        return None
+    if (overhead := sizing.overhead(plan)) <= _NOTABLE:
         return None
     return (
         f"Degree {plan.degree:,} has {overhead:.3g} times the error of the complete graph. "
@@ -210,6 +259,13 @@ def _freed_degree(plan: Plan) -> list[str]:
 def guarantee(plan: Settings) -> str:
     """The words that follow an ε wherever it is shown, to say what it hides."""
     return f"for {plan.unit} ({plan.adjacency} adjacency)"
+
+
+def collusion(plan: Settings) -> str:
+    """Who may side with the server, in words."""
+    if plan.trustees is None:
+        return f"at most {plan.max_colluders:,} colluding"
+    return f"{plan.trustees} trustees, of whom at most {plan.max_colluders} colluding"
 
 
 def percent(share: float) -> str:

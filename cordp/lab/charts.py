@@ -19,6 +19,7 @@ FORMATS = (".png", ".svg", ".pdf")
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, SKY, RED = "#0072B2", "#56B4E9", "#D55E00"
 ORANGE, GREEN, GREY = "#E69F00", "#009E73", "#555555"
+TRUSTEES_STYLE: dict[str, Any] = {"color": "#CC79A7", "label": "cordp, with 3 trustees"}
 STYLES: dict[str, dict[str, Any]] = {
     "ldp": {"color": RED, "label": "Gaussian local DP"},
     "privunitg": {"color": ORANGE, "label": "PrivUnitG (local)"},
@@ -63,7 +64,11 @@ def plot_plan(plan: Plan) -> "Figure":
         for row, count in zip(rows, counts, strict=True):
             row["cordp_optimal"] = plan.optimal_mse(count)
     planned = [counts.index(plan.planned_responders)]
-    for name, style in STYLES.items():
+    if plan.trustees is None:
+        other = advice.trustee_alternative(plan)
+        for row, count in zip(rows, counts, strict=True):
+            row["trustees"] = other.unbiased_mse(count)
+    for name, style in (STYLES | {"trustees": TRUSTEES_STYLE}).items():
         errors = np.array([row.get(name) for row in rows], dtype=np.float64)  # None becomes a gap
         if not np.isnan(errors).all():
             axes.plot(counts, errors, marker="o", markersize=4, markevery=planned, **style)
@@ -82,8 +87,9 @@ def plot_plan(plan: Plan) -> "Figure":
 def _title(plan: Plan) -> str:
     rate = plan.expected_dropout_rate
     tuning = f"t = {plan.min_responders:,}" if rate is None else f"dropout rate {rate:g}"
+    among = f" of {plan.trustees} trustees" if plan.trustees else ""
     return (
-        f"n = {plan.clients:,}, {tuning}, c = {plan.max_colluders:,}, d = {plan.dim:,}, "
+        f"n = {plan.clients:,}, {tuning}, c = {plan.max_colluders:,}{among}, d = {plan.dim:,}, "
         f"{plan.rounds:,} round(s)\nε = {plan.epsilon:g}, δ = {plan.delta:g} "
         f"{advice.guarantee(plan)}"
     )

@@ -14,6 +14,7 @@ from cordp_common.planning import graph, planner
 from cordp_common.planning.budget import MAX_PLANNED_CLIENTS, MAX_ROWS
 from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan, Settings
+from cordp_common.planning.trustees import TrusteeNoise
 
 _LONGEST_TOOTH = 10_000  # how far a search follows the sawtooth, one n at a time
 
@@ -28,8 +29,10 @@ class Growth:
 
     @classmethod
     def like(cls, plan: Settings) -> "Growth":
-        clients = plan.clients
-        return cls(Fraction(plan.min_responders, clients), Fraction(plan.max_colluders, clients))
+        responding = Fraction(plan.min_responders, plan.clients)
+        if plan.trustees is not None:
+            return cls(responding, Fraction(0), plan.max_colluders)
+        return cls(responding, Fraction(plan.max_colluders, plan.clients))
 
     def exact(self, clients: int) -> tuple[Fraction, Fraction]:
         return self.responding * clients, self.colluding * clients + self.fixed_colluders
@@ -53,10 +56,17 @@ def complete_mse(settings: Settings, clients: float, responders: float, colluder
     own, pair = graph.complete_optimum(
         settings.gaussian_variance, clients, clients - absent, colluders
     )
-    divisor = responders
-    if settings.adjacency == "row":
-        divisor = settings.sample_rate * settings.rows if settings.rows else 1
-    return settings.dim * responders * (own + absent * pair) / divisor**2
+    return settings.dim * responders * (own + absent * pair) / settings.divisor(responders) ** 2
+
+
+def _unrounded_mse(settings: Settings, clients: int, responders: float, colluders: float) -> float:
+    """The least error for another n, t and c, with trustees if `settings` has them."""
+    if (trustees := settings.trustees) is None:
+        return complete_mse(settings, clients, responders, colluders)
+    if (rate := settings.expected_dropout_rate) is not None:
+        responders = max(1.0, clients * (1 - rate))
+    noise = TrusteeNoise.for_variance(settings.gaussian_variance, clients, trustees, int(colluders))
+    return settings.dim * noise.sum_variance(responders, 0.0) / settings.divisor(responders) ** 2
 
 
 def worst_mse(plan: Plan, estimator: Estimator) -> float:
@@ -76,7 +86,7 @@ def adaptive_mse(unbiased_mse: float, dim: int, length: float) -> float:
 
 def overhead(plan: Plan) -> float:
     """The factor that a sparse graph and rounding put on the plan's error."""
-    best = complete_mse(plan, plan.clients, plan.min_responders, plan.max_colluders)
+    best = _unrounded_mse(plan, plan.clients, plan.min_responders, plan.max_colluders)
     return plan.mse_unbiased / best
 
 
@@ -123,10 +133,10 @@ def rows_for_target(base: Plan, target_mse: float, estimator: Estimator) -> Plan
 
 
 def least_clients(settings: Settings, growth: Growth, limit: float) -> int | None:
-    """The least n from which on `complete_mse` is at most `limit`, if any can be planned."""
+    """The least n from which on the unrounded error is at most `limit`, if any can be planned."""
 
     def is_enough(clients: int, responders: Fraction | int, colluders: Fraction | int) -> bool:
-        mse = complete_mse(settings, clients, float(responders), float(colluders))
+        mse = _unrounded_mse(settings, clients, float(responders), float(colluders))
         return mse <= limit and mse < math.inf
 
     # Rounding t and c only lowers the error, but makes it a sawtooth that cannot be bisected.

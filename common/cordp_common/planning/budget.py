@@ -123,7 +123,7 @@ class Budget:
         rounds = accounting.SampledRounds(self.sample_rate, multiplier, self.charged_rounds)
         return accounting.total_epsilon(0.0, (rounds,), delta)
 
-    def divisor(self, responders: int) -> float:
+    def divisor(self, responders: float) -> float:
         """What the sum is divided by. For rows that is public, never their true number."""
         if self.adjacency != "row":
             return responders

@@ -1,4 +1,4 @@
-"""Makes plans: chooses the pair graph, the noise and the encoding for given settings."""
+"""Makes plans: chooses the noise, the encoding and any pair graph for given settings."""
 
 import math
 from collections.abc import Callable
@@ -73,7 +73,7 @@ def plan(
     if max_colluders is None and trustees:
         max_colluders = default_colluders(trustees)
     elif max_colluders is None:
-        max_colluders = max(clients // 20, int(is_rows and clients >= 3))
+        max_colluders = usual_colluders(clients, adjacency)
     if expected_dropout_rate is None and is_rows and not trustees:
         expected_dropout_rate = ROW_DROPOUT_RATE
     settings = Settings(
@@ -97,11 +97,29 @@ def plan(
     return _plan(_for_rows(settings) if is_rows else settings, degree)
 
 
+def usual_colluders(clients: int, adjacency: Adjacency) -> int:
+    """The default number of colluding clients: 5%, and for rows at least one of three or more."""
+    return max(clients // 20, int(adjacency == "row" and clients >= 3))
+
+
+def with_trustees(base: Plan, trustees: int) -> Plan:
+    """The plan for the same clients and budget, with this many trustees and their default c."""
+    settings = replace(
+        _resized(base, base.clients, base.min_responders),
+        trustees=trustees,
+        max_colluders=default_colluders(trustees),
+        random_placement=False,
+    )
+    return _plan(settings, "auto")
+
+
 def replan(base: Plan, clients: int, min_responders: int) -> Plan:
     """`base` for another number of clients: the same budget and colluders, and no weaker graph."""
     if (clients, min_responders) == (base.clients, base.min_responders):
         return base
     settings = _resized(base, clients, min_responders)
+    if base.trustees is not None:
+        return _plan(settings, "auto")
     try:
         made = _plan(settings, base.degree_choice)
     except ConfigError:  # the degree asked for has no certificate at this size
@@ -172,7 +190,7 @@ def _resized(base: Plan, clients: int, min_responders: int) -> Settings:
 @lru_cache(maxsize=32)
 def _plan(settings: Settings, choice: Degree) -> Plan:
     if settings.trustees is not None:
-        return _with_trustees(settings, settings.trustees)
+        return _trustee_plan(settings, settings.trustees)
     graph, (own, pair) = _graph_and_variances(settings, choice)
     own, pair = own * _ROUND_UP, pair * _ROUND_UP
     width, step = choose_encoding(settings, own, own + graph.degree * pair)
@@ -187,7 +205,7 @@ def _plan(settings: Settings, choice: Degree) -> Plan:
     )
 
 
-def _with_trustees(settings: Settings, trustees: int) -> Plan:
+def _trustee_plan(settings: Settings, trustees: int) -> Plan:
     needed = settings.gaussian_variance * _ROUND_UP
     noise = TrusteeNoise.for_variance(needed, settings.clients, trustees, settings.max_colluders)
     width, step = noise.encoding(settings.reach)

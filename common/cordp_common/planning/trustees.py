@@ -67,7 +67,7 @@ class TrusteeNoise:
         pair, trustee = self.pair_variance, self.trustee_variance
         return self.own_variance + (self.trustees - colluders) * pair * (trustee / (pair + trustee))
 
-    def sum_variance(self, responders: int, step: float, cut: float | None = None) -> float:
+    def sum_variance(self, responders: float, step: float, cut: float | None = None) -> float:
         """Of each value of the sum of the uploads and the answers, with their rounding."""
         rounding = (responders + self.trustees) * step**2 / 12
         return responders * self.own_variance + self.trustees * self.trustee_variance + rounding

@@ -1,4 +1,4 @@
-"""The audit: attacks the real client code, and compares the leak with the plan's claim."""
+"""The audit: attacks real clients and trustees, and compares the leak with the plan's claim."""
 
 import secrets
 from collections.abc import Callable, Iterator
@@ -9,9 +9,18 @@ import numpy as np
 
 from cordp import kinds
 from cordp.lab.audit import influence
-from cordp.lab.audit.attack import Attack, best_signs, effective_variance, separation_error
+from cordp.lab.audit.attack import (
+    Attack,
+    Interval,
+    TrusteeAttack,
+    best_signs,
+    effective_variance,
+    separation,
+    separation_error,
+    variance_of,
+)
 from cordp.lab.processes import parallel_map
-from cordp.lab.simulation.cohort import Cohort
+from cordp.lab.simulation.cohort import Cohort, TrusteeCohort, cohort_for
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
 from cordp_common.limits import whole
@@ -52,6 +61,11 @@ class Verdict:
     """False if what one person adds to a site's total depends on the site's other rows."""
     measured_sample_rate: float | None
     sample_rate_lower_bound: float | None
+    least_trustee_variance: float | None
+    """With trustees, the measured variance of the noise of the one that adds the least."""
+    least_trustee_variance_high: float | None
+    is_trustee_short: bool
+    """Whether that is certainly below the plan's w."""
     claimed_epsilon: float
     measured_epsilon: float
     epsilon_lower_bound: float
@@ -84,6 +98,8 @@ def audit(
 ) -> Verdict:
     """Attacks real clients that follow `plan`, with `colluders` of them (default c) on its side.
 
+    With trustees, `colluders` counts those, and every other client is on its side.
+
     `against` tests the plan's ε for another adjacency than its own. With `study`, the neighbouring
     inputs are two tables of that study.
 
@@ -97,15 +113,14 @@ def audit(
             "its clients seal either rows or vectors, never both"
         )
     played = plan.max_colluders if colluders is None else colluders
-    played = whole("colluders", played, 0, plan.clients - 1)
+    played = whole("colluders", played, 0, plan.noise.most_colluders)
     sessions = -(-whole("samples", samples, 1, 10**10) // SESSION_SAMPLES)
     seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0, 2**64)
-    rounds = _rounds_to_play(plan, plan.clients - played)
-    cohort = Cohort(replace(plan, dim=SESSION_SAMPLES), seed)
-    attack = Attack.arrange(cohort, played, rounds, np.random.default_rng(seed))
+    samples, risk = sessions * SESSION_SAMPLES, FALSE_ALARM / (3 if plan.trustees else 2)
+    attack, weakest = _arrange(replace(plan, dim=SESSION_SAMPLES), played, sessions, seed, risk)
+    rounds = attack.rounds
     scatters = _observe(attack, sessions + (rounds > 1), workers, progress)
     signs = best_signs(next(scatters), rounds) if rounds > 1 else np.ones(1)
-    samples, risk = sessions * SESSION_SAMPLES, FALSE_ALARM / 2
     in_steps = effective_variance(np.asarray(sum(scatters)), samples, signs, risk)
     low, variance, high = (value * plan.step**2 for value in in_steps)
     if against == "row":
@@ -113,6 +128,7 @@ def audit(
     else:
         moved = _change_of_vectors(attack, against, risk)
     lower_bound = _epsilon(plan, moved, high)
+    is_short = weakest is not None and weakest.high < (plan.trustee_variance or 0)
     return Verdict(
         against=against,
         colluders=played,
@@ -128,12 +144,30 @@ def audit(
         is_sum=moved.is_sum,
         measured_sample_rate=moved.sampling.rate if moved.sampling else None,
         sample_rate_lower_bound=moved.sampling.least_rate if moved.sampling else None,
+        least_trustee_variance=weakest.estimate if weakest else None,
+        least_trustee_variance_high=weakest.high if weakest else None,
+        is_trustee_short=is_short,
         claimed_epsilon=plan.epsilon,
         measured_epsilon=_epsilon(plan, moved, variance),
         epsilon_lower_bound=lower_bound,
         false_alarm_rate=FALSE_ALARM,
-        violation=lower_bound > plan.epsilon or not moved.is_sum,
+        violation=lower_bound > plan.epsilon or not moved.is_sum or is_short,
     )
+
+
+def _arrange(
+    plan: Plan, colluders: int, sessions: int, seed: int, risk: float
+) -> tuple[Attack | TrusteeAttack, Interval | None]:
+    """The attack; and with trustees, the variance of the one that adds the least noise."""
+    if plan.trustees is None:
+        rounds, rng = _rounds_to_play(plan, plan.clients - colluders), np.random.default_rng(seed)
+        return Attack.arrange(Cohort(plan, seed), colluders, rounds, rng), None
+    cohort, rounds = TrusteeCohort(plan, seed), min(plan.charged_rounds, MAX_ROUNDS)
+    # The colluders are chosen on sessions that the test itself will not use.
+    watch = TrusteeAttack(cohort, frozenset(), 1)
+    squares = np.sum([watch.own_noise(-1 - session) for session in range(sessions)], axis=0)
+    weakest = variance_of(float(squares.min()), sessions * plan.dim, risk / plan.trustees)
+    return TrusteeAttack.arrange(cohort, colluders, rounds, squares), weakest
 
 
 def _rounds_to_play(plan: Plan, honest: int) -> int:
@@ -147,15 +181,23 @@ def _rounds_to_play(plan: Plan, honest: int) -> int:
 
 
 def _observe(
-    attack: Attack, sessions: int, workers: int | None, progress: Callable[[int, int], None] | None
+    attack: Attack | TrusteeAttack,
+    sessions: int,
+    workers: int | None,
+    progress: Callable[[int, int], None] | None,
 ) -> Iterator[Floats]:
     if workers is None:
-        workers = attack.cohort.workers_for(sessions * attack.rounds * attack.cohort.plan.clients)
+        uploads = 2 if isinstance(attack, TrusteeAttack) else attack.cohort.plan.clients
+        workers = attack.cohort.workers_for(sessions * attack.rounds * uploads)
     workers = min(whole("workers", workers, 1, 1024), sessions)
-    for done, scatter in enumerate(parallel_map(Attack.scatter, attack, range(sessions), workers)):
+    for done, scatter in enumerate(parallel_map(_scatter, attack, range(sessions), workers)):
         if progress:
             progress(done + 1, sessions)
         yield scatter
+
+
+def _scatter(attack: Attack | TrusteeAttack, session: int) -> Floats:
+    return attack.scatter(session)
 
 
 def _epsilon(plan: Plan, moved: Change, variance: float) -> float:
@@ -168,10 +210,10 @@ def _epsilon(plan: Plan, moved: Change, variance: float) -> float:
     return accounting.total_epsilon(0.0, (rounds,), plan.delta)
 
 
-def _change_of_vectors(attack: Attack, adjacency: Adjacency, risk: float) -> Change:
+def _change_of_vectors(attack: Attack | TrusteeAttack, adjacency: Adjacency, risk: float) -> Change:
     """A vector that is too long, against its opposite or against zero."""
     plan, factor = attack.cohort.plan, -1 if adjacency == "replace" else 0
-    allowed, measured = (1 - factor) * plan.clip, attack.separation(factor)
+    allowed, measured = (1 - factor) * plan.clip, separation(attack, factor)
     error = separation_error(max(measured, allowed), plan.dim, plan.step, risk)
     proven = max(allowed, measured - error)
     return Change(measured=measured, error=error, proven=proven)
@@ -190,7 +232,7 @@ def _change_of_rows(plan: Plan, study: "Study | None", seed: int, risk: float) -
         sampling = influence.measure_sampling(kinds.choose(replace(plan, dim=1)), risk)
     unsampled = replace(plan, sample_rate=1.0, noise_multiplier=None)
     found = influence.measure_influence(kinds.choose(unsampled, study=study), cases)
-    measured, error = influence.replay(Cohort(plan, seed), found, risk)
+    measured, error = influence.replay(cohort_for(plan, seed), found, risk)
     return Change(
         measured=measured,
         error=error,

@@ -1,7 +1,7 @@
 """The server's side of the audit: what it and its colluders see, and the best linear test on that.
 
 The attacker knows every input but one bit of the target's, as differential privacy allows. From an
-honest client it gets only the uploads; from a colluder, the keys and the randomness too.
+honest client or trustee it gets only what that sends; from a colluder, the secrets too.
 
 Each value of a vector is an independent sample of the clients' noise. The test is fitted to the
 samples, so nothing here relies on the covariance that the plan intends. Scatters and variances are
@@ -17,14 +17,25 @@ import numpy as np
 from scipy.special import chdtri
 
 from cordp.lab.audit.influence import OVERSHOOT
-from cordp.lab.simulation.cohort import Cohort
-from cordp_client.participant import Contribution, Participant, Seat
+from cordp.lab.simulation.cohort import Cohort, TrusteeCohort
+from cordp_client.participant import Contribution, Participant, Seat, Uploader
+from cordp_client.trustee import StreamSum
 from cordp_common.arrays import Floats
 from cordp_common.masking import encoding
 from cordp_common.masking.rows import RowTotal, sum_rows
+from cordp_common.planning.plan import Plan
+from cordp_common.transport.messages import Upload
 
 # Keeps the scatter invertible if a broken client adds no noise.
 _RIDGE = 1e-3
+
+
+class Interval(NamedTuple):
+    """An estimate, with bounds that each fail with at most the stated probability."""
+
+    low: float
+    estimate: float
+    high: float
 
 
 @dataclass(frozen=True)
@@ -66,32 +77,16 @@ class Attack:
         rows /= self.cohort.plan.step
         return np.asarray(rows @ rows.T)
 
-    def separation(self, factor: float) -> float:
-        """How far the target's upload moves, on the same noise, if its input is so multiplied."""
-        vector = OVERSHOOT * self._input(self.target)
-        inputs = (vector, factor * vector)
-        one, other = (self._upload(*self._seat(self.target, 0), 1, data) for data in inputs)
-        return float((one - other).sum() / math.sqrt(vector.size))
-
-    def _input(self, position: int) -> Floats:
-        """The client's clipped input: on the sphere for the target, and zero for the others."""
-        plan = self.cohort.plan
-        return np.full(plan.dim, (position == self.target) * plan.clip / math.sqrt(plan.dim))
+    def seat(self, session: int) -> tuple[Uploader, Seat]:
+        """The target, started afresh."""
+        return self._seat(self.target, session)
 
     def _noise_in(self, position: int, session: int) -> Floats:
-        """One row a round: the client's upload, less its input."""
-        client, seat = self._seat(position, session)
-        known = self._input(position)
-        numbers = range(1, self.rounds + 1)
-        return np.array([self._upload(client, seat, n, OVERSHOOT * known) for n in numbers]) - known
-
-    def _upload(self, client: Participant, seat: Seat, number: int, vector: Floats) -> Floats:
-        plan = self.cohort.plan
-        data: Contribution = vector
-        if plan.adjacency == "row":  # the client's one row, and it was sampled
-            data = RowTotal(sum_rows([vector[None]], plan.dim, plan.clip).levels, plan.sample_rate)
-        upload = client.seal(client.prepare(seat, number, threads=1), data)
-        return np.asarray(encoding.levels_of(upload.payload, plan.bytes_per_value) * plan.step)
+        """One row a round: the client's upload, less its input, which is zero for the others."""
+        plan, (client, seat) = self.cohort.plan, self._seat(position, session)
+        known = (position == self.target) * _target_input(plan)
+        uploads = (_upload(client, seat, n + 1, OVERSHOOT * known) for n in range(self.rounds))
+        return np.array([_values(upload, plan) for upload in uploads]) - known
 
     def _strip(self, colluder: int, session: int, residuals: dict[int, Floats]) -> None:
         """Cancels each stream that the colluder shares with an honest client.
@@ -116,12 +111,93 @@ class Attack:
         return int(self.cohort.session(session)[1].ids[position])
 
 
-class Interval(NamedTuple):
-    """An estimate, with bounds that each fail with at most the stated probability."""
+@dataclass(frozen=True)
+class TrusteeAttack:
+    """The colluding trustees, by place, and the rounds played in each session.
 
-    low: float
-    estimate: float
-    high: float
+    The target is alone on every list. That is as if all other clients colluded, or were invented.
+    """
+
+    cohort: TrusteeCohort
+    colluders: frozenset[int]
+    rounds: int
+
+    @classmethod
+    def arrange(cls, cohort: TrusteeCohort, colluders: int, rounds: int, noise: Floats) -> Self:
+        """Corrupts the trustees with the most `noise`, which leaves the target with the weakest."""
+        return cls(cohort, frozenset(np.argsort(-noise)[:colluders].tolist()), rounds)
+
+    def scatter(self, session: int) -> Floats:
+        """R·Rᵀ in steps. R has the trustees' answers, or a colluder's streams, then the target."""
+        noise, seen, streams = self._play(session)
+        for colluder in self.colluders:
+            seen[colluder] = streams[colluder]
+            noise += streams[colluder]  # a trustee's has the opposite sign
+        rows = np.concatenate([*seen, noise]) / self.cohort.plan.step
+        return np.asarray(rows @ rows.T)
+
+    def own_noise(self, session: int) -> Floats:
+        """For each trustee, the sum of the squares of what it adds to its streams."""
+        _, answers, streams = self._play(session)
+        return np.asarray(np.square(answers - streams).sum(axis=(1, 2)))
+
+    def seat(self, session: int) -> tuple[Uploader, Seat]:
+        """The target, started afresh."""
+        return self.cohort.seat(0, session)
+
+    def _play(self, session: int) -> tuple[Floats, Floats, Floats]:
+        """The target's noise by round; and by trustee and round, the answers and their streams.
+
+        A stream comes from the trustee's own code, so a fault in deriving it cannot hide.
+        """
+        plan, (client, seat) = self.cohort.plan, self.seat(session)
+        known, answers, streams = _target_input(plan), [], []
+        uploads = [_upload(client, seat, n + 1, OVERSHOOT * known) for n in range(self.rounds)]
+
+        def add(work: StreamSum, keys: bytes) -> Floats:
+            streams.append(work(keys, threads=1))
+            return streams[-1].copy()
+
+        for place in range(plan.degree):
+            trustee = self.cohort.trustee(place, session)
+            for upload in uploads:
+                answer = trustee.answer(upload.round, upload.public_key, add)
+                answers.append(encoding.levels_of(answer.payload, encoding.WIDEST) * plan.step)
+        shape = (plan.degree, self.rounds, plan.dim)
+        noise = np.array([_values(upload, plan) for upload in uploads]) - known
+        return noise, np.reshape(answers, shape), np.reshape(streams, shape)
+
+
+def separation(attack: Attack | TrusteeAttack, factor: float) -> float:
+    """How far the target's upload moves, on the same noise, if its input is so multiplied."""
+    plan = attack.cohort.plan
+    vector = OVERSHOOT * _target_input(plan)
+    inputs = (vector, factor * vector)
+    one, other = (_values(_upload(*attack.seat(0), 1, data), plan) for data in inputs)
+    return float((one - other).sum() / math.sqrt(vector.size))
+
+
+def _target_input(plan: Plan) -> Floats:
+    """The target's input once it is clipped, which is on the sphere."""
+    return np.full(plan.dim, plan.clip / math.sqrt(plan.dim))
+
+
+def _upload(client: Uploader, seat: Seat, number: int, vector: Floats) -> Upload:
+    plan = seat.plan
+    data: Contribution = vector
+    if plan.adjacency == "row":  # the client's one row, and it was sampled
+        data = RowTotal(sum_rows([vector[None]], plan.dim, plan.clip).levels, plan.sample_rate)
+    return client.seal(client.prepare(seat, number, threads=1), data)
+
+
+def _values(upload: Upload, plan: Plan) -> Floats:
+    return np.asarray(encoding.levels_of(upload.payload, plan.bytes_per_value) * plan.step)
+
+
+def variance_of(squares: float, freedom: int, risk: float) -> Interval:
+    """The variance for which `squares` is χ² with these degrees of freedom."""
+    low, high = (squares / float(chdtri(freedom, tail)) for tail in (risk, 1 - risk))
+    return Interval(low, squares / freedom, high)
 
 
 def best_signs(scatter: Floats, rounds: int) -> Floats:
@@ -138,9 +214,7 @@ def effective_variance(scatter: Floats, samples: int, signs: Floats, risk: float
     freedom (Muirhead 1982, Theorem 3.2.11), which accounts exactly for fitting the test.
     """
     squares = signs.size / float(signs @ _target_precision(scatter, signs.size) @ signs)
-    freedom = samples - len(scatter) + 1
-    low, high = (squares / float(chdtri(freedom, tail)) for tail in (risk, 1 - risk))
-    return Interval(low, squares / freedom, high)
+    return variance_of(squares, samples - len(scatter) + 1, risk)
 
 
 def separation_error(separation: float, dim: int, step: float, risk: float) -> float:

@@ -13,7 +13,7 @@ from scipy.special import betaincinv
 
 from cordp.kinds import Kind
 from cordp.kinds.row_sums import AllRows
-from cordp.lab.simulation.cohort import Cohort
+from cordp.lab.simulation.cohort import Cohort, TrusteeCohort
 from cordp_common.arrays import Floats, Ints
 from cordp_common.masking import encoding
 from cordp_common.masking.rows import ROW_UNITS, RowTotal
@@ -121,16 +121,17 @@ def measure_influence(kind: Kind, cases: Cases) -> Influence:
     return Influence(*max(pairs, key=lambda pair: _radii(pair[1] - pair[0])), is_sum)
 
 
-def replay(cohort: Cohort, found: Influence, risk: float) -> tuple[float, float]:
+def replay(cohort: Cohort | TrusteeCohort, found: Influence, risk: float) -> tuple[float, float]:
     """How far apart a client's uploads of the two totals lie on the same noise, and the error.
 
     Fresh noise dithers each replay's rounding, so Hoeffding's inequality bounds their mean.
     """
     plan, (client, seat) = cohort.plan, cohort.seat(0, 0)
-    alone = replace(seat, neighbours=(), secrets=())
+    if plan.trustees is None:  # own noise is enough to dither, and far quicker
+        seat = replace(seat, neighbours=(), secrets=())
     gap = np.zeros(plan.dim)
     for _ in range(_REPLAYS):
-        noise = client.prepare(alone, 1, threads=1)
+        noise = client.prepare(seat, 1, threads=1)
         for sign, levels in ((1.0, found.including), (-1.0, found.without)):
             upload = client.seal(noise, RowTotal(levels, plan.sample_rate))
             gap += sign * encoding.levels_of(upload.payload, plan.bytes_per_value)

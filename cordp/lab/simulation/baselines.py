@@ -12,6 +12,7 @@ from scipy.special import bdtrc, expit, gammaln, log_expit, log_ndtr, ndtri_exp
 
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
+from cordp_common.planning import planner
 from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
@@ -52,7 +53,14 @@ def fewest_responders(mechanism: Mechanism, plan: Plan) -> int:
     if plan.expected_dropout_rate is None:
         return plan.min_responders
     dropouts = _most_dropouts(plan.clients, plan.expected_dropout_rate)
-    return max(plan.clients - dropouts, plan.max_colluders + 1)
+    return max(plan.clients - dropouts, colluding_clients(plan) + 1)
+
+
+def colluding_clients(plan: Plan) -> int:
+    """The clients that a rival has to withstand: c; or if that counts trustees, the usual 5%."""
+    if plan.trustees is None:
+        return plan.max_colluders
+    return min(planner.usual_colluders(plan.clients, plan.adjacency), plan.min_responders - 1)
 
 
 def unbiased_mse(mechanism: Mechanism, plan: Plan, responders: int) -> float:
@@ -116,7 +124,9 @@ def _client_variance(mechanism: Mechanism, plan: Plan) -> float:
     if mechanism == "privunitg":
         return (plan.clip / _privunit(plan).scale) ** 2
     if mechanism == "secagg":  # any sum that opens has this many honest shares in it
-        return plan.gaussian_variance / (fewest_responders(mechanism, plan) - plan.max_colluders)
+        return plan.gaussian_variance / (
+            fewest_responders(mechanism, plan) - colluding_clients(plan)
+        )
     return plan.gaussian_variance
 
 

@@ -61,11 +61,10 @@ _WORTH_PROCESSES = 30_000  # key agreements
 
 def choose_leavers(plan: Plan, absent: int, dropouts: int | None) -> tuple[Mask, Mask]:
     """At random, the clients that are seated, and those of them that respond."""
-    rng, played = np.random.default_rng(), seated_plan(plan, absent)
-    if dropouts is None:
-        dropouts = planned_dropouts(played)
+    rng, planned = np.random.default_rng(), planned_dropouts(plan, absent)
     seated = choose_seated(plan.clients, absent, rng)
-    return seated, among_all(choose_responders(played.clients, dropouts, rng), seated)
+    responds = choose_responders(int(seated.sum()), planned if dropouts is None else dropouts, rng)
+    return seated, among_all(responds, seated)
 
 
 async def run_demo(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cordp.lab.simulation import baselines, holdings
 from cordp.lab.simulation.baselines import Mechanism
-from cordp.lab.simulation.cohort import Cohort
+from cordp.lab.simulation.cohort import cohort_for
 from cordp.lab.simulation.holdings import Holdings, Later, Mask, holdings_of
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, SessionError
@@ -101,14 +101,16 @@ def simulate(
     dealt out in turn.
 
     `absent` random clients leave before the roll call, and the round is planned for the others.
-    Those all respond, unless one of these is given:
+    With trustees there is no roll call, and they just never upload. The others all respond, unless
+    one of these is given:
 
     - `dropouts`: that many random clients drop out.
     - `dropout_rate`: each client drops out with that probability.
     - `latency`: the median seconds an upload takes, for all clients or for each. The time's
       logarithm has standard deviation `latency_spread` (0.5), and must beat `deadline`.
 
-    `estimator` defaults to "optimal", and to "unbiased" for rows.
+    `estimator` defaults to "optimal", and to "unbiased" for rows. A trial with fewer responders
+    than `min_responders` is measured too, though a real server with trustees would wait for more.
 
     The same `seed` gives the same outcome for any number of `workers`, and the same responders
     for every mechanism. So this is for experiments: its noise protects nobody.
@@ -173,7 +175,7 @@ class Runs:
         """These runs with as many dropouts as the plan allows for, if they say nothing of any."""
         if self._dropout_models:
             return self
-        return replace(self, dropouts=planned_dropouts(seated_plan(plan, self.absent)))
+        return replace(self, dropouts=planned_dropouts(plan, self.absent))
 
     def play(
         self, plan: Plan, held: Holdings, estimator: Estimator, later: Later | None = None
@@ -192,12 +194,14 @@ class Runs:
         seated = choose_seated(plan.clients, self.absent, rng)
         by_seat = _with_results(self._draw(seated, rng), self.mechanism, played)
         masks = [among_all(mask, seated) for mask in by_seat]
+        if plan.trustees is not None:  # without a roll call, the absent keep their places
+            seated, by_seat = np.ones_like(seated), masks
         if later is not None:
             results = self._stages(played, seated, masks, held, later, rng)
             masks = [mask for mask in masks for _ in range(plan.rounds)]
             return _reported(results, masks, self.progress), masks
         if self.mechanism == "cordp":
-            cohort, held = Cohort(played, self.seed), holdings.among(held, seated)
+            cohort, held = cohort_for(played, self.seed), holdings.among(held, seated)
             workers, progress = self.workers, self.progress
             return cohort.run(held, by_seat, estimator, workers=workers, progress=progress), masks
         inputs = holdings.exact_rounds(held, masks, plan)
@@ -214,7 +218,7 @@ class Runs:
         rng: np.random.Generator,
     ) -> Iterator[Result]:
         """Every round's unbiased result, trial after trial. `plan` is for the seated clients."""
-        cohort, seats = Cohort(plan, self.seed), np.cumsum(seated) - 1
+        cohort, seats = cohort_for(plan, self.seed), np.cumsum(seated) - 1
         for trial, mask in enumerate(masks):
             results: list[Result] = []
             for stage in range(1, plan.rounds + 1):
@@ -279,7 +283,7 @@ def _reported(
 
 def seated_plan(plan: Plan, absent: int) -> Plan:
     """The plan that the server makes when `absent` clients miss the roll call."""
-    if not whole("absent", absent, 0, plan.clients):
+    if not whole("absent", absent, 0, plan.clients) or plan.trustees is not None:
         return plan
     seated = plan.clients - absent
     threshold = planner.cohort_threshold(plan, seated)
@@ -296,9 +300,10 @@ def seated_plan(plan: Plan, absent: int) -> Plan:
     return planner.replan(plan, seated, threshold)
 
 
-def planned_dropouts(plan: Plan) -> int:
-    """What a command plays unless told otherwise: n − t, and none with an expected rate."""
-    return plan.clients - plan.min_responders if plan.expected_dropout_rate is None else 0
+def planned_dropouts(plan: Plan, absent: int) -> int:
+    """What a command plays unless told otherwise: all but t, and none with an expected rate."""
+    threshold = seated_plan(plan, absent).min_responders
+    return max(0, plan.clients - absent - threshold) if plan.expected_dropout_rate is None else 0
 
 
 def choose_seated(clients: int, absent: int, rng: np.random.Generator) -> Mask:
