@@ -51,6 +51,24 @@ def write_study_vector(directory):
     np.save(directory / "study-vector.npy", cordp.Study.load(STUDY).read(table).total().vector(1.0))
 
 
+def cohort_table(rows):
+    """Columns for study-2.toml that need no randomness."""
+    n = np.arange(rows)
+    entered = np.datetime64("2001-01-01") + n % 400
+    return {
+        "id": n // 2,
+        "age": 45 + 7 * (n // 2) % 59,
+        "sex": np.where(n // 2 % 5 < 2, "F", "M"),
+        "creatinine": n % 12,
+        "kg": np.where(n % 17, 50 + n % 53, -99),
+        "cm": 150 + n % 41,
+        "code": 1 + n // 2 % 9 % 5,
+        "entered": entered.astype(str),
+        "left": (entered + 37 * n % 4001).astype(str),
+        "died": (n % 7 < 1 + n // 2 % 9 % 5).astype(int),
+    }
+
+
 def write_flower_requests(directory):
     """The messages of a run with buffers and adaptive clipping, whose record is of version 2."""
     from flower_support import LocalGrid, TaskIdentity, app_with, record, run, step

@@ -25,14 +25,15 @@ def print_check(site: Site, as_json: bool) -> None:
     """Shows a site what was read from its file. It includes the warnings."""
     if as_json:
         columns = {check.name: _column_json(check) for check in site.columns}
-        counts = {"rows": site.rows} | asdict(site.headcount)
+        counts = {"rows": site.rows, "kept_rows": site.kept_rows} | asdict(site.headcount)
         output.print_json(counts | {"columns": columns, "warnings": site.warnings})
         return
     people = "each row is taken as a person"
     if site.design.person is not None:
         people = f"{site.people:,} people by {site.design.person}"
+    kept = f", of which `where` keeps {site.kept_rows:,}" * (site.design.where is not None)
     output.print_table(
-        f"{site.rows:,} rows; {people}",
+        f"{site.rows:,} rows{kept}; {people}",
         ("column", "valid", "missing", "clamped", "unknown"),
         [(c.name, c.valid, c.missing, c.clamped, c.unknown) for c in site.columns],
     )

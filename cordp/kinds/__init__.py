@@ -27,6 +27,7 @@ def choose(
     columns: Sequence[Column] = (),
     study: "Study | None" = None,
     buffers: Sequence[str] = (),
+    site: str | None = None,
 ) -> Kind:
     """The kind that a session of this plan has, with these bounded columns or this study."""
     if study is not None:
@@ -34,7 +35,7 @@ def choose(
 
         if columns:
             raise ConfigError("a study has its own ranges, so it takes no bounds")
-        return Studies(plan, study)
+        return Studies(plan, study, site=site)
     if plan.adjacency == "row":
         from cordp.kinds.row_sums import Rows
 
@@ -50,14 +51,16 @@ def choose(
     return Arrays(plan, buffers)
 
 
-def for_client(terms: Terms, study: "Study | None", buffers: Sequence[str] = ()) -> Kind:
+def for_client(
+    terms: Terms, study: "Study | None", buffers: Sequence[str] = (), site: str | None = None
+) -> Kind:
     """The kind that the server announced, if that is the study which the client holds, or none."""
     if study is None and terms.study:
         raise PrivacyError("the server runs a study; to take part, pass your copy with --study")
     if study is not None and terms.study != study.canonical:
         raise PrivacyError(_other_study(terms.study, study))
     try:
-        return choose(terms.plan, columns=terms.columns, study=study, buffers=buffers)
+        return choose(terms.plan, columns=terms.columns, study=study, buffers=buffers, site=site)
     except ConfigError as error:
         raise PrivacyError(f"the server's terms contradict each other: {error}") from None
 

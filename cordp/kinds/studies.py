@@ -20,16 +20,18 @@ class Studies:
     study: Study
     earlier: Sequence[Result] = ()
     """In a study of several stages, the results of all but the last."""
+    site: str | None = None
+    """The client's id, which the study's expressions know as site()."""
     warning = None
 
     def __post_init__(self) -> None:
         self.study.check_plan(self.plan)
 
     def offer(self, data: Any) -> Offer:
-        return self._offer_of(self.study.read(data, lenient=True))
+        return self._offer_of(self.study.read(data, lenient=True, site=self.site))
 
     def read(self, source: Source) -> Offer:
-        return self._offer_of(self.study.read(source.path, source.options))
+        return self._offer_of(self.study.read(source.path, source.options, site=self.site))
 
     def answer(self, result: Result) -> Result:
         return replace(result, statistics=self.study.statistics(result, self.plan, self.earlier))

@@ -63,6 +63,11 @@ class Block(_AnyBlock):
     def largest_norm(self) -> float:
         return 1.0
 
+    @property
+    def has_whole_copies(self) -> bool:
+        """Whether every copy has all the cells, so that the copies add up to the overall one."""
+        return True
+
     def size(self, groups: int) -> int:
         """The number of cells in all copies."""
         return (groups + 1) * self.width

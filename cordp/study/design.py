@@ -14,6 +14,7 @@ from cordp_common.arrays import Floats
 
 if TYPE_CHECKING:
     from cordp.study.analysis import Analysis
+    from cordp.study.expressions import Expression
 
 OTHER, MISSING, INTERCEPT = "(other)", "(missing)", "(intercept)"
 QUANTILE_BINS = 40  # for quantiles that are asked for without a histogram
@@ -37,6 +38,8 @@ class Measure:
     quantiles: tuple[float, ...] = ()
     missing: tuple[str, ...] = ()
     weight: float = 1.0
+    source: "Expression | None" = None
+    """What it is computed from, if it is not the file's column of this name."""
 
     @property
     def middle(self) -> float:
@@ -61,15 +64,13 @@ class Measure:
 
     @cached_property
     def bin_names(self) -> list[str]:
-        """Each bin holds its lower edge, and the last its upper edge too."""
         largest = max(abs(self.low), abs(self.high))
         digits = max(6, 4 + math.ceil(math.log10(largest * self.bin_count / self.half_width)))
         edges = [
             np.format_float_positional(edge, digits, fractional=False, trim="-")
             for edge in np.where(abs(self.edges) < 1e-15 * largest, 0.0, self.edges)
         ]
-        names = [f"[{low}, {high})" for low, high in itertools.pairwise(edges)]
-        return [*names[:-1], names[-1][:-1] + "]"]
+        return bin_names(edges)
 
     def unit_scaled(self, values: Floats) -> Floats:
         """z: the values clamped to the range and mapped to [−1, 1]."""
@@ -85,11 +86,22 @@ class Factor:
     categories: tuple[str, ...]
     missing: tuple[str, ...] = ()
     weight: float = 1.0
+    source: "Expression | None" = None
+    edges: tuple[float, ...] = ()
+    """If the categories are bands of a number, their ends."""
+    codes: tuple[tuple[str, ...], ...] = ()
+    """If the categories are recoded, the values that count as each."""
 
     @property
     def levels(self) -> tuple[str, ...]:
         """What a cell can be. A row holds its place in this."""
         return (*self.categories, OTHER, MISSING)
+
+
+def bin_names(edges: Iterable[str]) -> list[str]:
+    """Each bin holds its lower edge, and the last its upper edge too."""
+    names = [f"[{low}, {high})" for low, high in itertools.pairwise(edges)]
+    return [*names[:-1], names[-1][:-1] + "]"]
 
 
 Variable = Measure | Factor
@@ -108,6 +120,22 @@ class Design:
     columns: Mapping[str, Variable]
     analyses: tuple["Analysis", ...]
     """In the order of the vector and of the records."""
+    version: int = 1
+    where: "Expression | None" = None
+
+    @property
+    def expressions(self) -> list["Expression"]:
+        every = (self.where, *(column.source for column in self.columns.values()))
+        return [expression for expression in every if expression is not None]
+
+    @property
+    def uses_site(self) -> bool:
+        return any(expression.uses_site for expression in self.expressions)
+
+    @property
+    def described(self) -> dict[str, Variable]:
+        """The columns that have statistics of their own."""
+        return {name: column for name, column in self.columns.items() if column.weight}
 
     def asked(self, kind: type[_Kind]) -> list[_Kind]:
         """The analyses of one class."""
@@ -166,15 +194,18 @@ class Rows:
     """Places in each factor's `levels`."""
     person: Codes | None = field(default=None, repr=False)
     """Each row's person, or NOBODY. Without it, each row is a person."""
+    kept: Mask | None = field(default=None, repr=False)
+    """The rows for which the study's `where` is true. The others are in no statistic."""
 
     def take(self, chosen: Indices, names: Iterable[str] | None = None) -> "Rows":
         """The chosen rows, of the named columns or of all."""
-        kept = {*self.numbers, *self.levels} if names is None else set(names)
+        named = {*self.numbers, *self.levels} if names is None else set(names)
         return Rows(
             count=len(chosen),
-            numbers={name: values[chosen] for name, values in self.numbers.items() if name in kept},
-            levels={name: values[chosen] for name, values in self.levels.items() if name in kept},
+            numbers={name: cells[chosen] for name, cells in self.numbers.items() if name in named},
+            levels={name: cells[chosen] for name, cells in self.levels.items() if name in named},
             person=None if self.person is None else self.person[chosen],
+            kept=None if self.kept is None else self.kept[chosen],
         )
 
     def has(self, column: Variable) -> Mask:
@@ -184,11 +215,12 @@ class Rows:
         return self.levels[column.name] < len(column.categories)
 
     def identified(self) -> Mask:
-        """Which rows belong to somebody."""
-        return np.ones(self.count, np.bool_) if self.person is None else self.person >= 0
+        """Which rows the study keeps and belong to somebody."""
+        has_person = np.ones(self.count, np.bool_) if self.person is None else self.person >= 0
+        return has_person if self.kept is None else has_person & self.kept
 
     def complete(self, columns: Iterable[Variable]) -> Mask:
-        """Which rows belong to somebody and have all of these columns."""
+        """Which of the identified rows have all of these columns."""
         is_complete = self.identified()
         for column in columns:
             is_complete &= self.has(column)

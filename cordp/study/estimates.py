@@ -1,6 +1,5 @@
 """From the noisy sums of all sites' vectors, in every stage, to a study's records."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,11 +7,12 @@ import numpy as np
 
 from cordp.study.analysis import Block, Sums
 from cordp.study.design import Design, Group
-from cordp.study.intervals import Figure, Noisy
+from cordp.study.intervals import TOO_FEW, Figure, Noisy
 from cordp.study.layout import Layout
 from cordp_common.arrays import Floats
 
 Record = dict[str, Any]
+_RELEASED = ("column", "statistic", "level", "value", "standard_error", "low", "high")
 
 
 def records(design: Design, layout: Layout, sums: Floats, noise_std: float) -> list[Record]:
@@ -21,11 +21,25 @@ def records(design: Design, layout: Layout, sums: Floats, noise_std: float) -> l
 
 
 def staged_records(design: Design, layout: Layout, stages: Sequence[Noisy]) -> list[Record]:
-    """Every statistic, overall and then by group."""
-    return [
-        {"group": dict(group), **figure._asdict()}
-        for group, _, figure in figures(design, layout, stages)
-    ]
+    """Every statistic: overall, by group, and last for the groups that only a table has."""
+    by_group: dict[frozenset[tuple[str, str]], list[Record]] = {
+        frozenset(group.items()): [] for group in ({}, *design.groups)
+    }
+    for group, number, figure in figures(design, layout, stages):
+        by_group.setdefault(frozenset(group.items()), []).append(_record(group, number, figure))
+    return [record for records in by_group.values() for record in records]
+
+
+def _record(group: Group, number: int | None, figure: Figure) -> Record:
+    return {
+        "group": group,
+        **{key: getattr(figure, key) for key in _RELEASED},
+        "model": number,
+        "population_low": figure.population_low,
+        "population_high": figure.population_high,
+        "p_value": figure.p_value,
+        "reason": figure.reason or (TOO_FEW if figure.value is None else None),
+    }
 
 
 def figures(
@@ -38,7 +52,7 @@ def figures(
     ]
     with np.errstate(all="ignore"):  # a figure that is not finite gets no value
         return [
-            (sums.group, number, figure)
+            ({**sums.group, **figure.subgroup}, number, figure)
             for sums in _by_group(design, layout, stages)
             for number, analysis in zip(numbers, design.analyses, strict=True)
             for figure in analysis.figures(sums)
@@ -53,9 +67,12 @@ def _by_group(design: Design, layout: Layout, stages: Sequence[Noisy]) -> Iterat
             staged[key] = slot
             continue
         sums, std = blocks[key] = slot.read(average)
-        if sums.size == (groups + 1) * slot.block.width:
-            copies = sums.reshape(groups + 1, -1)
-            overall[key] = Noisy(copies.sum(axis=0), std * math.sqrt(len(copies)))
+        if key in layout.overall:
+            blocks[key], overall[key] = _combined(blocks[key], layout.overall[key].read(average))
+        elif slot.block.has_whole_copies:
+            overall[key] = Noisy(
+                sums.reshape(groups + 1, -1).sum(axis=0), std * (groups + 1) ** 0.5
+            )
     of_all = {
         key: [layout.overall.get(key, slot).read(stage) for stage in stages]
         for key, slot in staged.items()
@@ -64,6 +81,18 @@ def _by_group(design: Design, layout: Layout, stages: Sequence[Noisy]) -> Iterat
     for copy in range(groups):
         own = {key: [slot.read(stage, copy) for stage in stages] for key, slot in staged.items()}
         yield Sums(design, copy, blocks, overall, own)
+
+
+def _combined(copies: Noisy, own: Noisy) -> tuple[Noisy, Noisy]:
+    """The groups' copies should add up to the overall copy. Least squares makes them."""
+    each = copies.sums.reshape(-1, own.sums.size)
+    gap = own.sums - each.sum(axis=0)
+    gap_variance = own.std**2 + len(each) * copies.std**2
+    copy_share, own_share = copies.std**2 / gap_variance, own.std**2 / gap_variance
+    return (
+        Noisy((each + gap * copy_share).ravel(), copies.std * (1 - copy_share) ** 0.5),
+        Noisy(own.sums - gap * own_share, own.std * (1 - own_share) ** 0.5),
+    )
 
 
 def _averaged(stages: Sequence[Noisy]) -> Noisy:

@@ -156,19 +156,25 @@ class Cells:
         self._labels = {name_key(name): column for name, column in read.labels.items()}
         self._missing = {name_key(name): codes for name, codes in (missing or {}).items()}
         self._keys: dict[str, int] = {}
+        self._also_missing: Sequence[str] = ()
         self._read: dict[str, tuple[str, _Texts, Codes]] = {}
 
     def kept(self, expression: Expression) -> Mask:
         """Which rows it is true for. It is not true where it is missing."""
         return np.abs(self.numbers(expression)) > 0
 
-    def numbers(self, expression: Expression) -> Floats:
-        """Its finite value in each row, or NaN. A test gives 1 or 0."""
+    def numbers(self, expression: Expression, missing: Sequence[str] = ()) -> Floats:
+        """Its finite value in each row, or NaN. A test gives 1 or 0.
+
+        `missing` has further codes for no value, in any of the cells that it reads.
+        """
+        self._also_missing = missing
         with np.errstate(all="ignore"):
             return np.broadcast_to(self._value(expression.tree).as_numbers(), self._rows).copy()
 
-    def labels(self, expression: Expression) -> Labels:
+    def labels(self, expression: Expression, missing: Sequence[str] = ()) -> Labels:
         """Its value in each row as text, to be matched with categories."""
+        self._also_missing = missing
         with np.errstate(all="ignore"):
             value = self._value(expression.tree)
         is_cell = np.zeros(self._rows, np.bool_)
@@ -243,7 +249,10 @@ class Cells:
             if self._missing.get(key):
                 codes = np.where(texts.among(self._missing[key])[codes], np.int32(-1), codes)
             self._read[key] = name, texts, codes
-        return _cells(*self._read[key][1:])
+        _, texts, codes = self._read[key]
+        if self._also_missing:
+            codes = np.where(texts.among(self._also_missing)[codes], np.int32(-1), codes)
+        return _cells(texts, codes)
 
     def _text(self, text: str) -> _Value:
         """The study's own text, which no site's flags bear on. Only "" is missing."""

@@ -99,6 +99,18 @@ class Field:
         """This table's share of the budget, beside the others'."""
         return self["weight"].number(1e-3, 1e3, default=1.0)
 
+    def factor(self, columns: Variables) -> Factor:
+        """The column with two categories or more that this value names."""
+        column = self.column(columns)
+        if not isinstance(column, Factor):
+            self.refuse(
+                f"{quoted(column.name)} has a range, and this needs categories; add a column "
+                "that cuts it into bands, with `from` and `edges`"
+            )
+        if len(column.categories) < 2:
+            self.refuse(f"{quoted(column.name)} needs two categories or more")
+        return column
+
     def column(self, columns: Variables) -> Variable:
         """The column that this value names."""
         name = self.name()

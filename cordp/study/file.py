@@ -3,12 +3,13 @@
 A mistake in either is refused with its key and its cause.
 """
 
+import itertools
 import json
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from cordp.inputs.names import name_key, quoted
-from cordp.study import products
+from cordp.study import crosstabs, products, survival
 from cordp.study.analysis import Analysis
 from cordp.study.design import (
     INTERCEPT,
@@ -19,28 +20,41 @@ from cordp.study.design import (
     Measure,
     Variable,
     Variables,
+    bin_names,
 )
+from cordp.study.expressions import Expression
 from cordp.study.fields import MAX_BYTES, MAX_LISTED, Field, child_key
 from cordp.study.matching import category_key
 from cordp.study.summaries import Summaries
 from cordp_common.errors import ConfigError
 from cordp_common.planning.budget import DELTA_RANGE, EPSILON_RANGE
 
-VERSION = 1
+VERSION = 2
 DEFAULT_DELTA = 1e-6
 MAX_CHARACTERS = 4 * MAX_BYTES
 MAX_COLUMNS = 1000
 MAX_BINS = 1000
 MAX_CATEGORIES = 10_000
 
+
+def _survival(field: Field, columns: Variables) -> Analysis:
+    table = survival.read_survival(field, columns)
+    if table.predictors:
+        field["predictors"].refuse("adjusted hazards cannot be fitted")
+    return table
+
+
 _TABLES: Mapping[str, Callable[[Field, Variables], Analysis]] = {
     "regression": products.read_regression,
+    "crosstab": crosstabs.read_crosstab,
+    "survival": _survival,
 }
 """What reads each table that a file may repeat, in the vector's order."""
 
-_KEYS = ("epsilon", "delta", "person", "group_by", "columns", "correlation", *_TABLES)
-_MEASURE_KEYS = ("range", "std", "bins", "quantiles", "missing", "weight")
-_FACTOR_KEYS = ("categories", "missing", "weight")
+_KEYS = ("epsilon", "delta", "person", "group_by", "where", "columns", "correlation", *_TABLES)
+_MEASURE_KEYS = ("range", "std", "bins", "quantiles", "missing", "weight", "from")
+_FACTOR_KEYS = ("categories", "edges", "missing", "weight", "from")
+_KEYS_OF_VERSION_2 = ("where", "crosstab", "survival")
 _COLUMN = '{ range = [0, 120] } or { categories = ["F", "M"] }'
 _SHOWN = 80
 
@@ -48,18 +62,51 @@ _SHOWN = 80
 def parse(document: Any) -> Design:
     """The design that a study file, or a study's canonical text, describes."""
     root = Field(document).table("epsilon = 1.0")
-    if root["version"] and (version := root["version"].whole(1, 10**6)) != VERSION:
-        root["version"].refuse(f"this cordp reads version {VERSION}, not {version}; upgrade it")
+    stated = root["version"].whole(1, 10**6) if root["version"] else None
+    if stated and stated > VERSION:
+        root["version"].refuse(
+            f"this cordp reads up to version {VERSION}, not {stated}; upgrade it"
+        )
     root.table("", (*_KEYS, "version"))
     columns = _columns(root["columns"])
+    analyses = tuple(_analyses(root, columns))
+    newer = [field for field in _newer_keys(root) if field]
+    if newer and stated == 1:
+        newer[0].refuse("is not part of version 1; write version = 2 at the top of the file")
     return Design(
+        version=stated or (2 if newer else 1),
+        where=_expression(root["where"]),
         epsilon=root["epsilon"].number(*EPSILON_RANGE),
         delta=root["delta"].number(*DELTA_RANGE, default=DEFAULT_DELTA),
         person=_person(root["person"], columns),
         group_by=_group_by(root["group_by"], columns),
         columns={column.name: column for column in columns.values()},
-        analyses=tuple(_analyses(root, columns)),
+        analyses=analyses,
     )
+
+
+def _newer_keys(root: Field) -> Iterator[Field]:
+    """The keys that version 1 lacks, if the file has them. Its tables are known to be valid."""
+    yield from (root[key] for key in _KEYS_OF_VERSION_2 if root[key].value)
+    for column in map(root["columns"].__getitem__, root["columns"].value):
+        yield from (column["from"], column["edges"])
+        if column["weight"].value == 0:
+            yield column["weight"]
+        if _is_recoded(column["categories"]):
+            yield column["categories"]
+    for number, model in enumerate(root["regression"].value or (), 1):
+        yield Field(model, f"regression[{number}]")["family"]
+
+
+def _expression(field: Field) -> Expression | None:
+    if not field:
+        return None
+    if not isinstance(field.value, str):
+        field.expect('an expression in quotes, such as "age >= 50" or "kg / m ** 2"')
+    try:
+        return Expression.parse(field.value)
+    except ConfigError as error:
+        field.refuse(str(error))
 
 
 def _analyses(root: Field, columns: Variables) -> Iterator[Analysis]:
@@ -89,9 +136,15 @@ def _column(name: str, field: Field) -> Variable:
     if name == INTERCEPT:
         field.refuse("is the name of a regression's constant; give the column another")
     field.table(_COLUMN, dict.fromkeys(_MEASURE_KEYS + _FACTOR_KEYS))
-    if bool(field["range"]) == bool(field["categories"]):
-        field.refuse(f"needs either a range or categories, as in {_COLUMN}")
+    if sum(bool(field[key]) for key in ("range", "categories", "edges")) != 1:
+        field.refuse(f"needs either a range or categories, as in {_COLUMN}, or else edges")
     return _measure(name, field) if field["range"] else _factor(name, field)
+
+
+def _weight(column: Field) -> float:
+    """0 is for a column that only serves the tables and models."""
+    is_zero = type(column["weight"].value) in (int, float) and column["weight"].value == 0
+    return 0.0 if is_zero else column.weight()
 
 
 def _measure(name: str, field: Field) -> Measure:
@@ -108,7 +161,8 @@ def _measure(name: str, field: Field) -> Measure:
         bins=field["bins"].whole(1, MAX_BINS) if field["bins"] else None,
         quantiles=_quantiles(field["quantiles"]),
         missing=_missing(field["missing"]),
-        weight=field.weight(),
+        weight=_weight(field),
+        source=_expression(field["from"]),
     )
 
 
@@ -128,17 +182,66 @@ def _factor(name: str, field: Field) -> Factor:
     for key in field.value:
         if key not in _FACTOR_KEYS:
             field[key].refuse("is for a column with a range, and this one has categories")
-    listed = field["categories"]
-    categories = tuple(entry.label() for entry in listed.items('["F", "M"]', 1, MAX_CATEGORIES))
+    listed, edges = field["categories"], _edges(field["edges"])
+    codes: tuple[tuple[str, ...], ...] = ()
+    if edges:
+        categories = tuple(bin_names(Field(edge).label() for edge in edges))
+    elif _is_recoded(listed):
+        categories, codes = _recoded(listed)
+    else:
+        categories = tuple(each.label() for each in listed.items('["F", "M"]', 1, MAX_CATEGORIES))
+    cells = [*itertools.chain(*codes)] or categories
     listed.refuse_repeats(categories, category_key)
-    keys, missing = set(map(category_key, categories)), _missing(field["missing"])
+    listed.refuse_repeats(cells, category_key)
+    keys, missing = set(map(category_key, cells)), _missing(field["missing"])
     for reserved in (OTHER, MISSING):
-        if reserved in keys:
+        if reserved in map(category_key, categories):
             listed.refuse(f"leave out {reserved!r}, which is always counted")
     for code in missing:
         if category_key(code) in keys:
             field["missing"].refuse(f"{quoted(code)} is also one of the categories")
-    return Factor(name=name, categories=categories, missing=missing, weight=field.weight())
+    return Factor(
+        name=name,
+        categories=categories,
+        missing=missing,
+        weight=_weight(field),
+        source=_expression(field["from"]),
+        edges=edges,
+        codes=codes,
+    )
+
+
+def _edges(field: Field) -> tuple[float, ...]:
+    entries = field.items("[50, 65, 80]", 2, MAX_BINS + 1) if field else []
+    edges = tuple(entry.number(-1e50, 1e50) for entry in entries)
+    for low, high in itertools.pairwise(edges):
+        if low >= high:
+            field.refuse(f"must rise from each to the next, but {high:g} follows {low:g}")
+    return edges
+
+
+def _is_recoded(categories: Field) -> bool:
+    value = categories.value
+    return isinstance(value[0] if isinstance(value, list) and value else value, dict)
+
+
+def _recoded(field: Field) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
+    """The categories' names and their codes.
+
+    The canonical text sorts keys, so it has a list with a table for each, to keep their order.
+    """
+    example = "{ early = [1, 2], late = [3, 4] }"
+    tables = [field] if isinstance(field.value, dict) else field.items(example, 1, MAX_CATEGORIES)
+    names, codes = [], []
+    for table in tables:
+        for name, value in table.table(example).value.items():
+            own = Field(value if isinstance(value, list) else [value], table[name].key)
+            names.append(Field(name, own.key).label())
+            entries = own.items("[1, 2]", 1, MAX_CATEGORIES)
+            codes.append(tuple(sorted({entry.label() for entry in entries})))
+    if not 1 <= sum(map(len, codes)) <= MAX_CATEGORIES:
+        field.refuse(f"must have from 1 to {MAX_CATEGORIES:,} codes, such as {example}")
+    return tuple(names), tuple(codes)
 
 
 def _person(field: Field, columns: Variables) -> str | None:
@@ -203,8 +306,9 @@ def _shown(value: Any) -> str:
 
 
 def _document(design: Design) -> dict[str, Any]:
-    return {
-        "version": VERSION,
+    document = {
+        "version": design.version,
+        "where": design.where and design.where.text,
         "epsilon": design.epsilon,
         "delta": design.delta,
         "person": design.person,
@@ -212,10 +316,20 @@ def _document(design: Design) -> dict[str, Any]:
         "columns": {name: _column_document(column) for name, column in design.columns.items()},
         "correlation": design.correlation and design.correlation.document(),
     } | {name: [each.document() for each in design.tables(name)] for name in _TABLES}
+    if design.version == 1:
+        return {key: value for key, value in document.items() if key not in _KEYS_OF_VERSION_2}
+    return document
 
 
 def _column_document(column: Variable) -> dict[str, Any]:
-    shared = {"missing": list(column.missing), "weight": column.weight}
+    shared: dict[str, Any] = {"missing": list(column.missing), "weight": column.weight}
+    if column.source:
+        shared["from"] = column.source.text
+    if isinstance(column, Factor) and column.edges:
+        return {"edges": list(column.edges)} | shared
+    if isinstance(column, Factor) and column.codes:
+        pairs = zip(column.categories, column.codes, strict=True)
+        return {"categories": [{name: list(codes)} for name, codes in pairs]} | shared
     if isinstance(column, Factor):
         return {"categories": list(column.categories)} | shared
     return {

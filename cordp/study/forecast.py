@@ -40,9 +40,9 @@ def forecast(study: Study, plan: Plan) -> Forecast:
     responders = plan.planned_responders
     noise = noise_std(plan, responders)
     sums = np.zeros(study.dim)
-    for slot in study.layout.slots.values():
+    for slot in study.layout:
         if isinstance(slot.block, Block):
-            expected = slot.block.assumed(_WIDE, design.group_count)
+            expected = slot.block.assumed(_WIDE, slot.groups)
             sums[slot.cells] = expected * (rows * slot.scale / ROW_UNITS)
     made = records(design, study.layout, sums, noise)
     return Forecast(

@@ -25,6 +25,7 @@ MAX_DIM = 100_000
 MAX_GROUPS = 5000
 
 _STAGED_OVERALL_SHARE = 1 / 3
+_OVERALL_SHARE, _MANY_GROUPS = 1 / 4, 4
 # Far above the rounding of the few float operations between a cell and its integer.
 _ROUND_DOWN = 1 - 2.0**-40
 
@@ -57,6 +58,8 @@ class Layout:
 
     def __init__(self, design: Design) -> None:
         parts = [part for analysis in design.analyses for part in analysis.parts(design)]
+        if not parts:
+            raise ConfigError("columns: every weight is 0, so the study asks for nothing")
         total_weight = math.fsum(part.weight for part in parts)
         self.slots: dict[str, Slot] = {}
         self.overall: dict[str, Slot] = {}
@@ -116,6 +119,10 @@ class Layout:
 def _overall_share(design: Design, block: Block | StagedBlock) -> float:
     """The part of a block's weight that goes to a copy for all rows.
 
-    Each group fits its own model, so a staged block's copies cannot be added up.
+    Each group fits its own model, so a staged block's copies cannot be added up. A plain block's
+    can, but with many groups their noise adds up too.
     """
-    return _STAGED_OVERALL_SHARE if design.group_by and isinstance(block, StagedBlock) else 0.0
+    if isinstance(block, StagedBlock):
+        return _STAGED_OVERALL_SHARE if design.group_by else 0.0
+    has_many = design.version > 1 and design.group_count >= _MANY_GROUPS
+    return _OVERALL_SHARE if has_many and block.has_whole_copies else 0.0

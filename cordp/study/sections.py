@@ -22,9 +22,9 @@ def sections(design: Design, statistics: Records) -> Iterator[tuple[str, str]]:
     """Each section's title and content, in HTML."""
     by_column: dict[str, list[Record]] = defaultdict(list)
     for record in statistics:
-        if record["statistic"] not in ("correlation", "coefficient"):
+        if record["model"] is None:
             by_column[record["column"]].append(record)
-    for name, column in design.columns.items():
+    for name, column in design.described.items():
         if isinstance(column, Measure):
             yield text(name), _measure(design, column, by_column[name])
         else:

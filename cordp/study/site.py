@@ -3,21 +3,25 @@
 None of that leaves the site.
 """
 
+import itertools
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cordp.inputs.columns import Columns, Labels, ReadOptions, read_columns
-from cordp.inputs.names import quoted
+from cordp.inputs.names import listed, name_key, quoted
 from cordp.study import totals
-from cordp.study.design import Codes, Design, Factor, Measure, Rows
+from cordp.study.design import Codes, Design, Factor, Mask, Measure, Rows, Variable
+from cordp.study.evaluation import Cells
+from cordp.study.expressions import Expression
 from cordp.study.layout import Layout
 from cordp.study.matching import NOBODY, category_key, levels_of, people_of
 from cordp_common.arrays import Floats
+from cordp_common.errors import InputError
 from cordp_common.masking.rows import RowTotal
 
 if TYPE_CHECKING:
@@ -26,11 +30,12 @@ if TYPE_CHECKING:
 
 _SMALLEST_PILE = 3
 _EXAMPLES = 5
+_MOSTLY = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
 class ColumnCheck:
-    """How many of a column's cells were of each kind."""
+    """How many of a column's cells were of each kind, in the rows that the study keeps."""
 
     name: str
     valid: int
@@ -84,8 +89,13 @@ class Site:
         return self.table.count
 
     @property
+    def kept_rows(self) -> int:
+        """The rows for which the study's `where` is true, or all if it has none."""
+        return self.rows if self.table.kept is None else int(np.count_nonzero(self.table.kept))
+
+    @property
     def people(self) -> int:
-        """Without a `person` column, each row is a person."""
+        """Those with a row that is kept. Without a `person` column, each row is a person."""
         return self.headcount.people
 
     @property
@@ -99,6 +109,8 @@ class Site:
         person = quoted(self.design.person or "")
         if not self.rows:
             yield "there are no rows, so this site adds only its share of the noise"
+        elif not self.kept_rows:
+            yield "`where` keeps no row, so this site adds only its share of the noise"
         if count := self.headcount.rows_without_person:
             yield f"{count:,} row(s) have no {person} and are left out, as they could be anyone's"
         if count := self.headcount.respelled_ids:
@@ -116,48 +128,116 @@ class Site:
 
 
 def read_site(
-    design: Design, layout: Layout, source: Any, options: ReadOptions, lenient: bool
+    design: Design,
+    layout: Layout,
+    source: Any,
+    options: ReadOptions,
+    lenient: bool,
+    site: str | None = None,
 ) -> Site:
-    return site_of(design, layout, columns_of(design, source, options, lenient))
+    read = columns_of(design, source, options, lenient)
+    return site_of(design, layout, read, site, options.date_format)
 
 
 def columns_of(
     design: Design, source: Any, options: ReadOptions, lenient: bool, also: str | None = None
 ) -> Columns:
-    """The columns that the study needs, and `also` as labels."""
-    labels = [*(factor.name for factor in design.factors), design.person, also]
-    return read_columns(
-        source,
-        numbers=[measure.name for measure in design.measures],
-        labels=[name for name in dict.fromkeys(labels) if name is not None],
-        missing={m.name: [_code(text) for text in m.missing] for m in design.measures if m.missing},
-        options=options,
-        lenient=lenient,
-        may_be_empty=True,  # or else taking part would show that a site has somebody
-    )
+    """The file's columns that the study needs, and `also` as labels.
+
+    Expressions get theirs as labels, in which each cell keeps its own type.
+    """
+    measures = [measure for measure in design.measures if not _formula(measure)]
+    labels = [*(factor.name for factor in design.factors if not _formula(factor)), design.person]
+    formulas = filter(None, (design.where, *map(_formula, design.columns.values())))
+    named = {name_key(name) for name in (*labels, also) if name}
+    inputs = {name_key(name): name for formula in formulas for name in formula.columns}
+    labels += [also, *(name for key, name in inputs.items() if key not in named)]
+    try:
+        return read_columns(
+            source,
+            numbers=[measure.name for measure in measures],
+            labels=[name for name in dict.fromkeys(labels) if name is not None],
+            missing={m.name: [_code(text) for text in m.missing] for m in measures if m.missing},
+            options=options,
+            lenient=lenient,
+            may_be_empty=True,  # or else taking part would show that a site has somebody
+        )
+    except InputError as error:
+        for name, column in design.columns.items():
+            if not _is_in_file(column) and name_key(name) in inputs and quoted(name) in str(error):
+                raise InputError(
+                    f"{error}. An expression sees the file's columns alone, so write "
+                    f"({column.source}) in place of {quoted(name)}"
+                ) from None
+        raise
 
 
-def site_of(design: Design, layout: Layout, read: Columns) -> Site:
-    checks, levels = {}, {}
+def _formula(column: Variable) -> Expression | None:
+    """What the column is computed from, unless it is read as it stands."""
+    has_edges = isinstance(column, Factor) and column.edges
+    return column.source or (Expression.column(column.name) if has_edges else None)
+
+
+def _is_in_file(column: Variable) -> bool:
+    """Whether the study's column stands for the file's column of the same name."""
+    return not column.source or name_key(column.name) in map(name_key, column.source.columns)
+
+
+def site_of(
+    design: Design,
+    layout: Layout,
+    read: Columns,
+    site: str | Labels | None = None,
+    date_format: str | None = None,
+) -> Site:
+    """No cell can make this raise. `site` is what site() gives, for all rows or for each."""
+    codes = {name: column.missing for name, column in design.columns.items() if _is_in_file(column)}
+    cells = Cells(read, missing=codes, site=site, date_format=date_format)
+    kept = design.where and cells.kept(design.where)
+    counted = slice(None) if kept is None else kept
+    checks, numbers, levels = {}, {}, {}
     for measure in design.measures:
-        values, unreadable = read.numbers[measure.name], read.unreadable.get(measure.name, 0)
-        checks[measure.name] = _check_measure(measure, values, unreadable)
+        name, formula = measure.name, _formula(measure)
+        numbers[name] = cells.numbers(formula, measure.missing) if formula else read.numbers[name]
+        unreadable = 0 if formula else read.unreadable.get(name, 0)
+        checks[name] = _check_measure(measure, numbers[name][counted], unreadable)
     for factor in design.factors:
-        labels = read.labels[factor.name]
-        level_of = levels_of(factor, labels)
-        checks[factor.name] = _check_factor(factor, labels, level_of)
+        labels, level_of = _categorised(factor, read, cells)
+        checks[factor.name] = _check_factor(factor, labels.values, labels.codes[counted], level_of)
         levels[factor.name] = level_of[labels.codes]
-    person, headcount = None, Headcount(read.rows)
+    person, headcount = None, Headcount(read.rows if kept is None else int(kept.sum()))
+    notes = [*read.warnings, *cells.warnings()]
+    if design.uses_site and site is None:
+        notes.append("site() is missing in every row, because the site has no id; pass --id")
     if design.person is not None:
-        person, headcount = _people(read.labels[design.person])
+        person, headcount = _people(read.labels[design.person], counted)
+        notes += _given_once(design, read, person)
     return Site(
         design=design,
         layout=layout,
-        table=Rows(count=read.rows, numbers=read.numbers, levels=levels, person=person),
+        table=Rows(count=read.rows, numbers=numbers, levels=levels, person=person, kept=kept),
         headcount=headcount,
         columns=[checks[name] for name in design.columns],
-        notes=read.warnings,
+        notes=notes,
     )
+
+
+def _categorised(factor: Factor, read: Columns, cells: Cells) -> tuple[Labels, Codes]:
+    """The column's labels, and the level of each distinct one."""
+    formula, other = _formula(factor), len(factor.categories)
+    if formula and factor.edges:
+        values, edges = cells.numbers(formula, factor.missing), np.array(factor.edges)
+        band = np.searchsorted(edges[1:-1], values, side="right")
+        places = [values < edges[0], values > edges[-1], np.isnan(values)]
+        codes = np.select(places, [other, other + 1, other + 2], band).astype(np.int32)
+        names = [*factor.categories, f"below {edges[0]:g}", f"above {edges[-1]:g}", ""]
+        return Labels(codes, names), np.array([*range(other + 1), other, other + 1], np.int32)
+    labels = cells.labels(formula, factor.missing) if formula else read.labels[factor.name]
+    if not factor.codes:
+        return labels, levels_of(factor, labels)
+    flat = replace(factor, categories=tuple(itertools.chain(*factor.codes)), codes=())
+    level_of = np.repeat(np.arange(other + 2, dtype=np.int32), [*map(len, factor.codes), 1, 1])
+    return labels, level_of[levels_of(flat, labels)]
 
 
 def _code(text: str) -> float | str:
@@ -165,15 +245,39 @@ def _code(text: str) -> float | str:
     return text if isinstance(key, str) else float(key)
 
 
-def _people(labels: Labels) -> tuple[Codes, Headcount]:
+def _people(labels: Labels, counted: Mask | slice) -> tuple[Codes, Headcount]:
     person_of = people_of(labels)
     is_used = np.zeros(len(person_of), np.bool_)  # a data frame's categories need not all be
-    is_used[labels.codes] = True
+    is_used[labels.codes[counted]] = True
     spellings = person_of[is_used & (person_of != NOBODY)]
     people = int(np.count_nonzero(np.bincount(spellings)))
     person = person_of[labels.codes]
-    without = int(np.count_nonzero(person == NOBODY))
+    without = int(np.count_nonzero(person[counted] == NOBODY))
     return person, Headcount(people, without, len(spellings) - people)
+
+
+def _given_once(design: Design, read: Columns, person: Codes) -> Iterator[str]:
+    """Notes the columns that people with several rows have on just one, as REDCap exports them."""
+    gaps = {
+        n: labels.missing()[labels.codes] for n, labels in read.labels.items() if n != design.person
+    }
+    if design.group_by or len(design.analyses) > 1:  # a number that is used alone loses nothing
+        gaps |= {name: np.isnan(values) for name, values in read.numbers.items()}
+    has_person, names = person != NOBODY, []
+    rows_of = np.bincount(person[has_person])
+    for name, is_missing in gaps.items():
+        if is_missing.any():
+            given = np.bincount(person[has_person & ~is_missing], minlength=len(rows_of))
+            given = given[(rows_of > 1) & (given > 0)]
+            names += [name] * bool(given.size and np.mean(given == 1) >= _MOSTLY)
+    if names:
+        yield (
+            f"most people with several rows have {listed(names)} on one row only, as in a REDCap "
+            "export. Their other rows count as (missing), and are in no group, table or model "
+            "that needs the value. If it holds for the whole person, copy it to each of their "
+            "rows first (fill down); in pandas, "
+            f"frame.groupby({design.person!r})[{names[0]!r}].transform('first')"
+        )
 
 
 def _check_measure(measure: Measure, values: Floats, unreadable: int) -> ColumnCheck:
@@ -184,7 +288,7 @@ def _check_measure(measure: Measure, values: Floats, unreadable: int) -> ColumnC
         valid=len(values) - missing - len(outside),
         missing=missing,
         clamped=len(outside),
-        unreadable=unreadable,
+        unreadable=min(unreadable, missing),
         piles=dict(_piles(values, outside, reach=measure.half_width / 10)),
     )
 
@@ -199,14 +303,14 @@ def _piles(values: Floats, outside: Floats, reach: float) -> Iterator[tuple[floa
             yield value, count
 
 
-def _check_factor(factor: Factor, labels: Labels, levels: Codes) -> ColumnCheck:
-    """`levels` has the level of each distinct label."""
-    counts, other = np.bincount(labels.codes, minlength=len(levels)), len(factor.categories)
+def _check_factor(factor: Factor, texts: Sequence[str], codes: Codes, levels: Codes) -> ColumnCheck:
+    """`codes` has each row's place among the distinct `texts`, and `levels` the level of each."""
+    counts, other = np.bincount(codes, minlength=len(levels)), len(factor.categories)
     unknown = np.flatnonzero((levels == other) & (counts > 0))
     commonest = unknown[np.argsort(-counts[unknown], kind="stable")[:_EXAMPLES]]
     examples: Counter[str] = Counter()
     for index in commonest.tolist():  # two forms of one accent would look like a repeat
-        examples[unicodedata.normalize("NFC", labels.values[index])] += int(counts[index])
+        examples[unicodedata.normalize("NFC", texts[index])] += int(counts[index])
     return ColumnCheck(
         name=factor.name,
         valid=int(counts[levels < other].sum()),

@@ -117,7 +117,7 @@ class Study:
         With `lenient`, no cell can cause a refusal: one that is unreadable counts as missing.
         `site` is the client's id, which the study's expressions know as `site()`.
         """
-        return read_site(self.design, self.layout, source, options, lenient)
+        return read_site(self.design, self.layout, source, options, lenient, site)
 
     def statistics(
         self, result: "Result", plan: "Plan", earlier: Sequence["Result"] = ()

@@ -8,7 +8,7 @@ import numpy as np
 
 from cordp.study.analysis import Analysis, Block, Entries, Guess, Part, Sums
 from cordp.study.design import Codes, Design, Factor, Mask, Measure, Rows, Variable
-from cordp.study.intervals import Figure, Noisy, Spread, is_clear_of_zero
+from cordp.study.intervals import NORMAL_95, Figure, Noisy, Spread, is_clear_of_zero, monotone
 from cordp_common.arrays import Floats
 
 
@@ -18,7 +18,7 @@ class Summaries(Analysis):
 
     def parts(self, design: Design) -> Iterator[Part]:
         """In the order of the columns' names, so that the file's own order does not matter."""
-        columns = sorted(design.columns.items())
+        columns = sorted(design.described.items())
         for name, column in columns:
             if isinstance(column, Measure) and column.bin_count:
                 yield Part(f"bins/{name}", Bins(column), column.weight)
@@ -30,7 +30,7 @@ class Summaries(Analysis):
                 yield Part(f"columns/{name}", block, column.weight)
 
     def figures(self, sums: Sums) -> Iterator[Figure]:
-        for name, column in sums.design.columns.items():
+        for name, column in sums.design.described.items():
             if isinstance(column, Measure):
                 bins = sums.of(f"bins/{name}") if column.bin_count else None
                 yield from _describe(column, sums.of(f"columns/{name}"), bins)
@@ -111,6 +111,10 @@ class Categories(Block):
     def width(self) -> int:
         return len(self.factor.levels)
 
+    @property
+    def has_whole_copies(self) -> bool:
+        return not self.defines_groups
+
     def size(self, groups: int) -> int:
         return groups + self.width if self.defines_groups else super().size(groups)
 
@@ -139,7 +143,8 @@ def _group_sizes(factor: Factor, sums: Sums) -> list[Figure]:
     name, levels = factor.name, factor.levels
     sizes, std = sums.blocks[f"columns/{name}"]
     if sums.copy is not None:
-        return _frequencies(name, [sums.group[name]], sizes[sums.copy : sums.copy + 1], std)
+        size = Spread.normal(sizes[sums.copy : sums.copy + 1], std).counted(sizes.sum())
+        return size.figures(name, "frequency", [sums.group[name]])
     place = {level: index for index, level in enumerate(levels)}
     level_of = [*(place[each[name]] for each in sums.design.groups), *place.values()]
     counts, cells = np.bincount(level_of, sizes), np.bincount(level_of)
@@ -149,29 +154,54 @@ def _group_sizes(factor: Factor, sums: Sums) -> list[Figure]:
 def _frequencies(
     name: str, levels: Sequence[str], counts: Floats, std: Floats | float
 ) -> list[Figure]:
-    return Spread.normal(counts, std).within(0).figures(name, "frequency", levels)
+    return Spread.normal(counts, std).counted(counts.sum()).figures(name, "frequency", levels)
 
 
 def _describe(measure: Measure, moments: Noisy, bins: Noisy | None) -> list[Figure]:
     """The count, the mean and whatever else the study asks of this column."""
     sums = moments.redrawn()
-    count = sums[:, :1]
+    count, histogram = sums[:, :1], None
     if bins is not None:
         count, heights, height_std = _reconciled(moments, bins)
+        histogram = Noisy(heights[0], height_std)
     name, has_rows, mean = measure.name, is_clear_of_zero(count), sums[:, 1:2] / count
+    people, centre = count[0, 0], float(np.clip(mean[0, 0], -1, 1))
+    if measure.std:  # the sample variance of z, which divides by the count less one
+        variance = ((sums[:, 2:] + count) / 2 - count * mean**2) / (count - 1)
+        spread = max(variance[0, 0], 0.0)
+    else:
+        largest = min(1 - centre**2, _moment_bound(2, centre, people, histogram))
+        spread = largest * people / (people - 1)
     in_units = Spread.of(measure.middle + measure.half_width * mean)
+    in_units = in_units.sampled(measure.half_width * np.sqrt(spread / people), people - 1)
     figures = Spread.of(count).within(0).figures(name, "count")
     figures += in_units.within(measure.low, measure.high).figures(name, "mean", known=has_rows)
     if measure.std:
-        figures += _deviation(measure, count, mean, squares=(sums[:, 2:] + count) / 2)
+        fourth = min(spread * (1 + abs(centre)) ** 2, _moment_bound(4, centre, people, histogram))
+        deviation = _deviation(measure, people, variance, fourth)
+        figures += deviation.figures(name, "std", known=is_clear_of_zero(count - 1))
     if measure.quantiles and has_rows:
         figures += _quantiles(measure, count, heights).figures(name, "quantile", measure.quantiles)
     else:
         figures += [Figure(name, "quantile", level) for level in measure.quantiles]
-    if measure.bins:
-        histogram = Spread.normal(heights[0], height_std).within(0)
-        figures += histogram.figures(name, "histogram", measure.bin_names)
+    if measure.bins and histogram:
+        counts = Spread.normal(*histogram).counted(people)
+        figures += counts.figures(name, "histogram", measure.bin_names)
     return figures
+
+
+def _moment_bound(power: int, centre: float, people: float, histogram: Noisy | None) -> float:
+    """The most that the mean of (z − centre) to this power can be, to judge by the bins.
+
+    A sampling error needs a moment above those that the study sums, and a bound on it errs toward
+    wide intervals. This one takes every value to be at the far end of its bin.
+    """
+    if histogram is None:
+        return math.inf
+    edges = abs(np.linspace(-1, 1, histogram.sums.size + 1) - centre)
+    farthest = np.maximum(edges[:-1], edges[1:]) ** power
+    noise = histogram.std * math.sqrt((farthest**2).sum())
+    return float((max((histogram.sums * farthest).sum(), 0.0) + noise) / people)
 
 
 def _reconciled(moments: Noisy, bins: Noisy) -> tuple[Floats, Floats, float]:
@@ -186,36 +216,37 @@ def _reconciled(moments: Noisy, bins: Noisy) -> tuple[Floats, Floats, float]:
     return count + gap * count_share, heights - gap * bin_share, bins.std * (1 - bin_share) ** 0.5
 
 
-def _deviation(measure: Measure, count: Floats, mean: Floats, squares: Floats) -> list[Figure]:
-    """The sample standard deviation, which divides by the count less one."""
-    variance = (squares - count * mean**2) / (count - 1)
+def _deviation(measure: Measure, people: float, variance: Floats, fourth: float) -> Spread:
+    """The standard deviation, from draws of z's variance and a bound on its fourth moment."""
+    variance = variance - min(variance[0, 0], 0.0)
     # The sign keeps draws below zero in order, until the interval is taken.
     spread = Spread.of(measure.half_width * np.sign(variance) * np.sqrt(abs(variance)))
-    largest = measure.half_width * np.sqrt(count[0, 0] / (count[0, 0] - 1))
-    return spread.within(0, largest).figures(measure.name, "std", known=is_clear_of_zero(count - 1))
+    # The variance's sampling error is relative, and never taken as less than a normal column's.
+    excess = max(fourth / variance[0, 0] ** 2 - 1, 2.0) if variance[0, 0] else 2.0
+    factor = np.exp(min(NORMAL_95 * np.sqrt(excess / (people - 1)) / 2, 1.0))
+    largest = measure.half_width * np.sqrt(people / (people - 1))
+    return spread.widened(spread.value / factor, spread.value * factor).within(0, largest)
 
 
 def _quantiles(measure: Measure, count: Floats, heights: Floats) -> Spread:
-    """Interpolated within a bin. Where in its bin a quantile lies is unknown, so the interval
-    takes in whole bins, and the rows on either side that other definitions average."""
-    below = _monotone(np.cumsum(np.hstack([np.zeros_like(count), heights]), axis=1))
-    ranks = count * np.array(measure.quantiles)
-    middle, lower, upper = (Spread.of(_position(below, ranks + step)) for step in (0, -1, 1))
-    width = measure.bin_width
-    return Spread(
-        measure.low + width * middle.value,
-        width * middle.standard_error,
-        measure.low + width * np.floor(lower.low),
-        measure.low + width * np.ceil(upper.high),
-    ).within(measure.low, measure.high)
+    """Interpolated within a bin. Where in its bin a quantile lies is unknown, so the intervals
+    take in whole bins, and the rows on either side that other definitions average."""
+    below = monotone(np.cumsum(np.hstack([np.zeros_like(count), heights]), axis=1))
+    shares, width = np.array(measure.quantiles), measure.bin_width
+    ranks = count * shares
 
+    def whole_bins(ranks: Floats) -> tuple[Floats, Floats]:
+        first = np.floor(Spread.of(_position(below, ranks - 1)).low).clip(max=heights.shape[1] - 1)
+        last = np.ceil(Spread.of(_position(below, ranks + 1)).high).clip(min=first + 1)
+        return measure.low + width * first, measure.low + width * last
 
-def _monotone(sums: Floats) -> Floats:
-    """Halfway between the nearest rising curves above and below each row."""
-    above = np.maximum.accumulate(sums, axis=1)
-    beneath = np.minimum.accumulate(sums[:, ::-1], axis=1)[:, ::-1]
-    halfway: Floats = (above + beneath) / 2
-    return halfway
+    # The number of rows below the population's quantile is binomial.
+    unit = Noisy(np.zeros(1), 1.0).redrawn(skip=3 + heights.shape[1])
+    sampled = ranks + unit * np.sqrt(count[0] * shares * (1 - shares))
+    middle = Spread.of(_position(below, ranks))
+    value, error = measure.low + width * middle.value, width * middle.standard_error
+    spread = Spread(value, error, *whole_bins(ranks), *whole_bins(sampled))
+    return spread.within(measure.low, measure.high)
 
 
 def _position(below: Floats, ranks: Floats) -> Floats:

@@ -54,7 +54,7 @@ def total(design: Design, layout: Layout, rows: Rows) -> RowTotal:
 
 
 def _block_total(block: Block, slot: Slot, rows: Rows, group: Codes) -> Ints:
-    is_used = block.used(rows)
+    is_used = block.used(rows) & rows.identified()
     rows_of = np.bincount([] if rows.person is None else rows.person[is_used])
     sums = np.zeros(block.size(slot.groups), np.int64)
     for start in range(0, rows.count, _CHUNK_ROWS):

@@ -9,7 +9,7 @@ from cordp.study.design import Design
 if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
 
-COUNTS = ("count", "histogram", "frequency")
+COUNTS = ("count", "histogram", "frequency", "cell")
 TOO_FEW = "too few rows"
 
 Record = Mapping[str, Any]

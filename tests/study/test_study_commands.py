@@ -14,6 +14,7 @@ person = "id"
 age = { range = [18, 90], quantiles = [0.5] }
 sex = { categories = ["F", "M"] }
 """
+ADDED = ["model", "population_low", "population_high", "p_value", "reason"]
 KEYS = ["group", "column", "statistic", "level", "value", "standard_error", "low", "high"]
 
 
@@ -55,7 +56,7 @@ def test_simulate_keeps_a_person_at_one_site_and_repeats_from_a_seed(cli, files,
     command = ("simulate", *files, "--clients", 7, "--seed", 3, "--trials", 4)
     result = printed_json(cli, *command, "--output", tmp_path / "out")
     assert result == printed_json(cli, *command)
-    assert all(list(record) == [*KEYS, "true_value"] for record in result["statistics"])
+    assert all(list(record) == [*KEYS, *ADDED, "true_value"] for record in result["statistics"])
     mean = pick(result["statistics"], "age", "mean", None)
     assert mean["true_value"] == pytest.approx(mean_age(table))
     assert 0 < pick(result["accuracy"], "age", "mean", None)["rmse"] < 3 * mean["standard_error"]

@@ -137,7 +137,7 @@ def test_the_files_of_version_1_keep_their_form():
     kept = lines({"statistics.csv": (FORMATS / "statistics-1.csv").read_bytes()})
     for line, old in zip(lines(files), kept, strict=True):
         assert list(line.items())[:4] == list(old.items())[:4]
-        numbers = [[float(cell or "nan") for cell in list(x.values())[4:]] for x in (line, old)]
+        numbers = [[float(cell or "nan") for cell in list(x.values())[4:8]] for x in (line, old)]
         assert numbers[0] == pytest.approx(numbers[1], rel=1e-6, abs=1e-6, nan_ok=True)
     for page in (files["report.html"], (FORMATS / "report-1.html").read_bytes()):
         assert b'<meta name="cordp-report" content="1">' in page

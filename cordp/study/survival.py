@@ -1,0 +1,359 @@
+"""Survival: curves, hazard ratios and the log-rank test, from one noisy life table.
+
+Noisy cells may be negative. They are added up as they are, since raising them would bias the sums.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cordp.inputs.names import quoted
+from cordp.study.analysis import Analysis, Block, Entries, Guess, Part, Sums
+from cordp.study.design import Codes, Design, Factor, Mask, Measure, Rows, Variable, Variables
+from cordp.study.fields import Field
+from cordp.study.intervals import (
+    TOO_FEW,
+    Figure,
+    Noisy,
+    Spread,
+    is_clear_of_zero,
+    monotone,
+    share_reaches,
+)
+from cordp_common.arrays import Floats
+
+DEFAULT_BINS, MAX_BINS, MAX_CURVES = 10, 200, 50
+_NEWTON_STEPS = 30
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """How long each person was followed and whether that ended in the event, in equal bins."""
+
+    time: Measure
+    event: Variable
+    bins: int
+
+    @property
+    def columns(self) -> tuple[Variable, ...]:
+        return self.time, self.event
+
+    @cached_property
+    def edges(self) -> Floats:
+        """An event that is on an edge belongs to the bin below it."""
+        spaced = np.linspace(self.time.low, self.time.high, self.bins + 1)
+        return np.array([float(f"{edge:.15g}") for edge in spaced])
+
+    def is_event(self, rows: Rows) -> Mask:
+        """Which rows have the event within the range. A later one is censored at its end."""
+        in_time = rows.numbers[self.time.name] <= self.time.high
+        return self._ends_in_event(rows) & in_time
+
+    def _ends_in_event(self, rows: Rows) -> Mask:
+        event = self.event
+        if isinstance(event, Measure):
+            return np.asarray(np.clip(rows.numbers[event.name], event.low, event.high) == 1)
+        return np.asarray(rows.levels[event.name] == _event_level(event))
+
+    def chosen(self, rows: Rows, also: Sequence[Variable] = ()) -> Mask:
+        """Each person's one row: the earliest event, or else the latest censoring.
+
+        A person is left out if that row lacks one of the `also` columns.
+        """
+        is_chosen = rows.complete(self.columns)
+        if rows.person is not None:
+            time, is_event = rows.numbers[self.time.name], self._ends_in_event(rows)
+            keys = [rows.person, ~is_event, np.where(is_event, time, -time)]
+            is_chosen = _first_of_each_person(rows, is_chosen, keys, also)
+        return is_chosen & rows.complete(also)
+
+
+def _event_level(event: Factor) -> int | None:
+    """The category that is 1 or true, or else the second of two."""
+    names = [category.casefold() for category in event.categories]
+    ones = (level for level, name in enumerate(names) if name in ("1", "true"))
+    return next(ones, 1 if len(names) == 2 else None)
+
+
+def _first_of_each_person(
+    rows: Rows, among: Mask, keys: Sequence[Any], also: Sequence[Variable]
+) -> Mask:
+    """Sorts by the keys, of which the first is the person. A tie goes to a row that has the `also`
+    columns, and then by every column's value, so the order of the rows does not matter."""
+    order = np.flatnonzero(among)
+    order = order[np.lexsort([key[order] for key in reversed(keys)])]
+    first = order[np.searchsorted(keys[0][order], keys[0][order])]
+    tied = order[np.all([key[order] == key[first] for key in keys], axis=0)]
+    values = [cells for _, cells in sorted({**rows.numbers, **rows.levels}.items())]
+    tied = tied[np.lexsort([key[tied] for key in (*values, ~rows.complete(also), keys[0])])]
+    is_first = np.zeros(rows.count, np.bool_)
+    is_first[tied[np.diff(keys[0][tied], prepend=-1) != 0]] = True
+    return is_first
+
+
+@dataclass(frozen=True)
+class LifeTable(Block):
+    """For each curve, the events in each bin, and then those censored at each bin's upper edge.
+
+    Somebody who is censored within a bin is shared between its two edges, by how near each is. So
+    they are at risk for the part of the bin that they were followed, and their norm is at most 1.
+    """
+
+    follow_up: FollowUp
+    by: Factor | None
+
+    @property
+    def columns(self) -> tuple[Variable, ...]:
+        return (*self.follow_up.columns, *filter(None, [self.by]))
+
+    @property
+    def curves(self) -> int:
+        return len(self.by.categories) if self.by else 1
+
+    @property
+    def width(self) -> int:
+        return self.curves * 2 * self.follow_up.bins
+
+    def used(self, rows: Rows) -> Mask:
+        return self.follow_up.chosen(rows, self.columns)
+
+    def entries(self, rows: Rows, group: Codes, groups: int) -> Entries:
+        time, bins, edges = self.follow_up.time, self.follow_up.bins, self.follow_up.edges
+        times = np.clip(rows.numbers[time.name], time.low, time.high)
+        is_event = self.follow_up.is_event(rows)
+        place = np.searchsorted(edges[1:-1], times, side="left")
+        followed = np.clip((times - edges[place]) / (edges[place + 1] - edges[place]), 0.0, 1.0)
+        cell = group * self.width + (rows.levels[self.by.name] if self.by else 0) * 2 * bins + place
+        yield cell + bins * ~is_event, np.where(is_event, 1.0, followed)
+        yield cell + bins - 1, np.where(is_event | (place == 0), 0.0, 1.0 - followed)
+
+    def expected(self, guess: Guess) -> Floats:
+        """A third have the event, and a third are censored early, both at an even pace."""
+        cells = np.full(2 * self.follow_up.bins, 1 / 3 / self.follow_up.bins)
+        cells[-1] += 1 / 3
+        return np.tile(cells, self.curves) / self.curves
+
+
+class _Risks(NamedTuple):
+    """Draws × curves × bins. The first draw is the table as it is."""
+
+    events: Floats
+    at_risk: Floats
+
+    @classmethod
+    def of(cls, table: Noisy, curves: int) -> "_Risks":
+        draws = table.redrawn()
+        cells = draws.reshape(len(draws), curves, 2, -1)
+        leaving = cells.sum(axis=2)
+        return cls(cells[:, :, 0], np.cumsum(leaving[:, :, ::-1], axis=2)[:, :, ::-1])
+
+    def comparable(self, curves: Mask) -> "_Risks":
+        """These curves, over the bins in which the people at risk stand clear of the noise."""
+        events, at_risk = self.events[:, curves], self.at_risk[:, curves]
+        bins = np.logical_and.accumulate(is_clear_of_zero(at_risk.sum(axis=1)))
+        return _Risks(events[:, :, bins], np.maximum(at_risk[:, :, bins], 0.0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Survival(Analysis):
+    """A survival curve, or one for each category of `by` and their comparison."""
+
+    table = "survival"
+    time: Measure
+    event: Variable
+    by: Factor | None
+    bins: int
+    predictors: tuple[Variable, ...]
+
+    @cached_property
+    def follow_up(self) -> FollowUp:
+        return FollowUp(self.time, self.event, self.bins)
+
+    @property
+    def edges(self) -> Floats:
+        return self.follow_up.edges
+
+    @cached_property
+    def life_table(self) -> LifeTable:
+        return LifeTable(self.follow_up, self.by)
+
+    def document(self) -> dict[str, Any]:
+        return {
+            "time": self.time.name,
+            "event": self.event.name,
+            "by": self.by and self.by.name,
+            "bins": self.bins,
+            "predictors": [column.name for column in self.predictors],
+            "weight": self.weight,
+        }
+
+    def parts(self, design: Design) -> Iterator[Part]:
+        yield Part(self.key, self.life_table, self.weight)
+
+    def figures(self, sums: Sums) -> Iterator[Figure]:
+        yield from self._curves(sums)
+        yield from self.hazard_ratios(sums)
+        if names := self._compared(sums):
+            yield _log_rank(self.time.name, names, self._risks(sums))
+
+    def hazard_ratios(self, sums: Sums) -> Iterable[Figure]:
+        """Each category of `by` against the first."""
+        names = self._compared(sums)
+        return _hazard_ratios(self.time.name, names, self._risks(sums)) if names else []
+
+    def _risks(self, sums: Sums) -> _Risks:
+        return _Risks.of(sums.of(self.key), self.life_table.curves)
+
+    def _compared(self, sums: Sums) -> list[str]:
+        """The categories of `by`, unless it is constant within this group."""
+        if self.by is None or self.by.name in sums.group:
+            return []
+        return [f"{self.by.name}={category}" for category in self.by.categories]
+
+    def _curves(self, sums: Sums) -> Iterator[Figure]:
+        by, group, risks = self.by, sums.group, self._risks(sums)
+        if by and list(group) == [by.name]:  # the overall table gave this group's curve
+            return
+        for curve, part in enumerate([{by.name: name} for name in by.categories] if by else [{}]):
+            if group | part == part | group:
+                spread, known = _curve(risks.events[:, curve], risks.at_risk[:, curve])
+                reason = "too few are still at risk" if known[0] else TOO_FEW
+                levels = self.edges[1:].tolist()
+                for figure in spread.figures(self.time.name, "survival", levels, known, reason):
+                    yield figure._replace(subgroup=part)
+
+
+def read_survival(field: Field, columns: Variables) -> Survival:
+    field.table("[[survival]]", ("time", "event", "by", "bins", "predictors", "weight"))
+    time, event = field["time"].measure(columns), field["event"].column(columns)
+    by = field["by"].factor(columns) if field["by"] else None
+    if event is time:
+        field["event"].refuse(f"{quoted(event.name)} is the time")
+    if isinstance(event, Measure) and not event.low < 1 <= event.high:
+        field["event"].refuse(f"1 is an event, so give {quoted(event.name)} the range [0, 1]")
+    if isinstance(event, Factor) and _event_level(event) is None:
+        field["event"].refuse(
+            f"{quoted(event.name)} needs the range [0, 1], or two categories of which the second "
+            "is the event"
+        )
+    if by and len(by.categories) > MAX_CURVES:
+        field["by"].refuse(f"has {len(by.categories):,} categories, and the limit is {MAX_CURVES}")
+    listed = field["predictors"]
+    predictors = listed.predictors(columns, time) if listed.value not in (None, []) else ()
+    if by is event or event in predictors:
+        field["by" if by is event else "predictors"].refuse(f"{quoted(event.name)} is the event")
+    return Survival(
+        key=field.key,
+        weight=field.weight(),
+        time=time,
+        event=event,
+        by=by,
+        bins=field["bins"].whole(1, MAX_BINS) if field["bins"] else DEFAULT_BINS,
+        predictors=predictors,
+    )
+
+
+def _curve(events: Floats, at_risk: Floats) -> tuple[Spread, Mask]:
+    """The product-limit curve from draws × bins, and the edges up to which it is known.
+
+    The sampling interval is Wilson's, for the number of people that has Greenwood's variance.
+    """
+    known = np.logical_and.accumulate(is_clear_of_zero(at_risk))
+    hazards = np.where(known, events / at_risk, 0.0)
+    spread = Spread.of(-monotone(-np.cumprod(1 - hazards, axis=1))).within(0, 1)
+    hazard, people = np.clip(hazards[0], 0, 1), at_risk[0]
+    greenwood = np.cumsum(np.where(known, hazard / (people * (1 - hazard)), 0.0))
+    effective = (1 - spread.value) / spread.value / greenwood
+    fewest = np.minimum.accumulate(np.where(known, people, np.inf))
+    effective = np.clip(np.nan_to_num(effective, nan=0.0, posinf=0.0), fewest, people[0])
+    below, above = share_reaches(spread.value, effective)
+    has_ended = spread.high < 1e-3  # nobody is at risk because all have had the event
+    return spread.widened(spread.value - below, spread.value + above).within(
+        0, 1
+    ), known | has_ended
+
+
+def _hazard_ratios(column: str, names: Sequence[str], risks: _Risks) -> list[Figure]:
+    """Proportional hazards with a free baseline in each bin, among the curves that have events."""
+    everyone = np.ones(len(names), np.bool_)
+    has_events = is_clear_of_zero(risks.comparable(everyone).events.sum(axis=2))
+    reasons = [f"too few events with {name if has_events[0] else names[0]}" for name in names[1:]]
+    value, noise, sampling = np.full((3, len(names) - 1), np.nan)
+    if has_events[0] and has_events[1:].any():
+        fitted = has_events[1:]
+        reasons = [
+            _APART if is_fitted else why for is_fitted, why in zip(fitted, reasons, strict=True)
+        ]
+        if fit := _log_ratios(risks.comparable(has_events)):
+            value[fitted], noise[fitted], sampling[fitted] = fit
+    ratios = Spread.normal(value, noise).sampled(sampling).tested().exponentiated()
+    return ratios.figures(column, "hazard_ratio", names[1:], reason=reasons)
+
+
+_APART = "too few events while both categories are at risk; try more bins"
+
+
+def _log_ratios(risks: _Risks) -> tuple[Floats, Floats, Floats] | None:
+    """Each log hazard ratio, with its errors from the noise and from sampling, by Newton's method.
+
+    A curve's exposure in a bin is its events over its cumulative hazard there, −log(1 − d/n). So
+    the ratio is not biased toward 1 by bins in which many have the event.
+    """
+    events, at_risk = risks
+    share = np.clip(np.nan_to_num(events / at_risk), 1e-9, 0.99)
+    exposure, totals = at_risk * share / -np.log1p(-share), events.sum(axis=1, keepdims=True)
+
+    def scores(logs: Floats, draws: slice) -> tuple[Floats, Floats]:
+        shares = exposure[draws] * np.exp(np.append(0.0, logs))[:, None]
+        shares = np.nan_to_num(shares / shares.sum(axis=1, keepdims=True))
+        score = (events[draws] - totals[draws] * shares).sum(axis=2)[:, 1:]
+        return score, _covariance(shares[0], totals[0, 0])
+
+    logs = np.zeros(events.shape[1] - 1)
+    for _ in range(_NEWTON_STEPS):
+        score, information = scores(logs, slice(1))
+        if not _is_positive(information):
+            return None
+        inverse = np.linalg.inv(information)
+        logs += np.clip(step := inverse @ score[0], -1, 1)
+        if abs(step).max() < 1e-10:
+            noise = (scores(logs, slice(1, None))[0] @ inverse).std(axis=0)
+            return logs, noise, np.sqrt(np.diag(inverse))
+    return None
+
+
+def _log_rank(column: str, names: Sequence[str], risks: _Risks) -> Figure:
+    """Observed less expected events, over a variance that has the noise's added to it."""
+    from scipy.special import chdtrc
+
+    has_rows = is_clear_of_zero(risks.at_risk[:, :, 0])
+    if has_rows.sum() < 2:
+        return Figure(column, "log_rank", None, reason=f"{TOO_FEW} with {names[has_rows.argmin()]}")
+    events, at_risk = risks.comparable(has_rows)
+    totals, people = events.sum(axis=1, keepdims=True), at_risk.sum(axis=1, keepdims=True)
+    shares = np.nan_to_num(at_risk / people)
+    excess = (events - totals * shares).sum(axis=2)[:, 1:]
+    ties = np.clip((people - totals) / np.maximum(people - 1, 1e-9), 0, 1)[0, 0]
+    sampling = _covariance(shares[0], totals[0, 0] * ties)
+    if not (is_clear_of_zero(totals.sum(axis=2))[0] and _is_positive(sampling)):
+        return Figure(column, "log_rank", None, reason="too few events")
+    variance = sampling + np.cov(excess[1:], rowvar=False)
+    statistic = float(excess[0] @ np.linalg.solve(variance, excess[0]))
+    without_allowance = (excess * np.linalg.solve(sampling, excess.T).T).sum(axis=1)
+    spread = Spread.of_test(statistic, without_allowance, chdtrc(len(sampling), statistic))
+    return spread.figures(column, "log_rank")[0]
+
+
+def _covariance(shares: Floats, events: Floats) -> Floats:
+    """Of the events of every curve but the first, if each bin's fall on the curves by chance."""
+    weighted = shares[1:] * events
+    covariance: Floats = np.diag(weighted.sum(axis=1)) - weighted @ shares[1:].T
+    return covariance
+
+
+def _is_positive(matrix: Floats) -> bool:
+    return math.isfinite(matrix.sum()) and bool(np.linalg.eigvalsh(matrix)[0] > 1e-3)
