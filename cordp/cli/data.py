@@ -13,7 +13,7 @@ from cordp_common.errors import ConfigError, InputError
 from cordp_common.transport.schema import Column
 
 if TYPE_CHECKING:
-    from cordp.inputs.files import Table
+    from cordp.inputs.columns import Table
     from cordp.inputs.request import ReadOptions
     from cordp_common.arrays import Floats
 
@@ -70,7 +70,7 @@ class FileFlags:
 
     def read(self, announced: tuple[Column, ...]) -> "Table":
         """The announced columns if there are any, or else those of --columns, or else all."""
-        from cordp.inputs.files import read_table
+        from cordp.inputs.columns import read_table
 
         path = self.check_readable()
         names = [column.name for column in announced] or split_names(self.columns)

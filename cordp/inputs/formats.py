@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cordp.inputs.delimited import read_delimited
-from cordp.inputs.npy import read_npy, read_npz
 from cordp.inputs.records import read_json
 from cordp.inputs.request import Request, Source
-from cordp.inputs.stored import read_feather, read_parquet, read_statistical
+from cordp.inputs.stored import read_feather, read_npy, read_npz, read_parquet, read_statistical
 from cordp.inputs.text import looks_binary, read_blocks
 from cordp.inputs.workbook import read_workbook
 from cordp_common.errors import InputError

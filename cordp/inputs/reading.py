@@ -8,14 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from cordp.inputs.faults import refusal
+from cordp.inputs.columns import Columns
+from cordp.inputs.conversion import LabelColumn, NumberColumns, refusal
 from cordp.inputs.formats import open_table
 from cordp.inputs.frames import read_frame
-from cordp.inputs.labels import LabelColumn
 from cordp.inputs.names import quoted
-from cordp.inputs.numeric import NumberColumns
 from cordp.inputs.request import Request, Source
-from cordp.inputs.typed import Columns
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError, printable
 

@@ -10,12 +10,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any, BinaryIO
 
-from cordp.inputs.archives import check_expansion
 from cordp.inputs.body import Body
 from cordp.inputs.cells import Notation, Unsaved, is_number
 from cordp.inputs.grid import Grid, find_shape, header_with
 from cordp.inputs.names import listed, name_key, quoted
 from cordp.inputs.request import Block, Request, Source
+from cordp.inputs.stored import check_expansion
 from cordp_common.errors import InputError
 
 _Sheets = dict[str, list[list[Any]]]

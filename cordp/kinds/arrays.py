@@ -33,7 +33,7 @@ class Arrays:
         )
 
     def read(self, source: Source) -> Offer:
-        from cordp.inputs.files import client_vector
+        from cordp.inputs.columns import client_vector
 
         table = source.numbers()
         with source.named():

@@ -15,8 +15,8 @@ from cordp_common.transport.messages import Result
 from cordp_common.transport.schema import Layout
 
 if TYPE_CHECKING:
-    from cordp.inputs import files
     from cordp.inputs.columns import ReadOptions
+    from cordp.inputs.columns import Table as Numbers
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class Source:
     options: "ReadOptions"
     columns: Sequence[str] | None = None
 
-    def numbers(self, *, may_be_empty: bool = False) -> "files.Table":
+    def numbers(self, *, may_be_empty: bool = False) -> "Numbers":
         """Those columns, or else all, as one table of numbers."""
-        from cordp.inputs.files import read_table
+        from cordp.inputs.columns import read_table
 
         return read_table(
             self.path, columns=self.columns, may_be_empty=may_be_empty, **vars(self.options)

@@ -1,6 +1,6 @@
 import pytest
 
-from cordp.inputs.files import read_table
+from cordp.inputs.columns import read_table
 from cordp_common.errors import InputError
 
 

@@ -189,7 +189,7 @@ def test_libraries_are_imported_only_when_needed(tmp_path):
     (tmp_path / "a.csv").write_text('a,b\n1.5,"x"\n,y\n"1,234.5",\n')
     program = """
 import sys
-from cordp.inputs import bounds, columns, files, frames
+from cordp.inputs import bounds, columns, frames
 assert "pyarrow" not in sys.modules
 columns.read_columns("a.csv", numbers=["a"], labels=["b"]).labels["b"].arrow()
 assert not {"pandas", "openpyxl", "pyreadstat", "pyarrow.parquet"} & set(sys.modules)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from table_files import NAMES, ROWS, listed, saved, workbook
 
-from cordp.inputs.files import Table, client_vector, read_table
+from cordp.inputs.columns import Table, client_vector, read_table
 from cordp_common.errors import ConfigError, InputError
 
 CLEAN = "age,income\n34,52000.5\n51,-1200\n"

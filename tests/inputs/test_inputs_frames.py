@@ -12,8 +12,7 @@ import pyreadstat
 import pytest
 from table_files import listed, texts
 
-from cordp.inputs.columns import ReadOptions, read_columns
-from cordp.inputs.files import read_table
+from cordp.inputs.columns import ReadOptions, read_columns, read_table
 from cordp.inputs.frames import is_frame
 from cordp_common.errors import InputError
 

@@ -11,7 +11,7 @@ from table_files import listed, texts
 from cordp.inputs import arrow, delimited
 from cordp.inputs.cells import Notation, read_text
 from cordp.inputs.columns import ReadOptions, read_columns
-from cordp.inputs.parsing import parse
+from cordp.inputs.conversion import parse
 from cordp_common.errors import InputError
 
 NUMBERS = ["1", "25", "1.5", "1,5", "1.234", "1,234", "1.234e2", "1 234", "", "NA", "-", "$", "x"]
