@@ -188,8 +188,8 @@ class _Collector:
         ):
             yield GaugeMetricFamily(f"cordp_{name}", meaning, value)
         refusals = CounterMetricFamily("cordp_refusals", "Calls refused", labels=["reason"])
-        for reason, count in self._runner.refusals.copy().items():
-            refusals.add_metric([reason], count)
+        for reason, times in self._runner.refusals.copy().items():
+            refusals.add_metric([reason], times)
         yield refusals
 
 
@@ -289,8 +289,8 @@ async def hosting(
         stack.callback(asyncio.create_task(runner.run()).cancel)
         log.info("listening", extra={"address": str(address), "resumed": state.resumed})
         if session.is_finished:
-            log.warning("%s", _session_is_over(directory, output or stored_output))
-        if output is not None:
+            log.warning("%s", _session_is_over(directory, stored_output or output))
+        if output is not None and not (session.is_finished and stored_output):
             state.save_output(output)
         is_cancelled = False
         try:

@@ -78,7 +78,8 @@ class Inbox:
                 found = await self._list()
                 pause = max(_POLL_SECONDS, _IDLE_FOR_EACH_BUSY * (now() - started))
                 await self._post(is_missing=INVITATION_NAME not in found)
-                await self._take_new(found)
+                async with runner.reading_files:
+                    await self._take_new(found, now())
                 if runner.news == news:
                     await runner.progress.wait(min(pause, _MOST_POLL_SECONDS))
         except Exception as error:
@@ -121,7 +122,7 @@ class Inbox:
         self._said.pop("", None)
         return found
 
-    async def _take_new(self, found: dict[str, _Version]) -> None:
+    async def _take_new(self, found: dict[str, _Version], found_at: float) -> None:
         for gone in self._seen.keys() - found.keys():
             del self._seen[gone]
             self._said.pop(gone, None)
@@ -131,7 +132,7 @@ class Inbox:
             if name == INVITATION_NAME:
                 continue
             try:
-                await self._take(self._directory / name, found[name])
+                await self._take(self._directory / name, found[name], found_at)
             except (InputError, RefusedError) as error:
                 if isinstance(error, RefusedError):
                     self._runner.refusals[error.reason.name] += 1
@@ -139,7 +140,7 @@ class Inbox:
                         self._early.add(name)
                 self._say(name, f"passed over {printable(name)} in the inbox: {error}")
 
-    async def _take(self, path: Path, version: _Version) -> None:
+    async def _take(self, path: Path, version: _Version, found_at: float) -> None:
         """Counts one file. Raises InputError or RefusedError, and changes nothing, if it cannot."""
         session = self._session
         if not stat.S_ISREG(version.mode):
@@ -156,7 +157,7 @@ class Inbox:
             signature=upload.signature,
             names=file.names,
         )
-        if not await self._runner.count(claim, upload.payload):
+        if not await self._runner.count(claim, upload.payload, found_at):
             raise InputError(
                 f"it repeats the upload of {file.client_id!r} for round {upload.round}, "
                 "which is counted already"

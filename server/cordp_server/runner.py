@@ -105,6 +105,7 @@ class BaseRunner(ABC, Generic[S]):
         self._served_at = -math.inf
         self._read = state.counter("delivered")
         self._readers = 0
+        self._reminder_gap = self._remind_at = math.inf
         self._restart_reminders()
 
     async def run(self) -> None:
@@ -288,19 +289,21 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
 
     def __init__(self, session: TrusteeSession, state: ServerState, staging: Staging) -> None:
         super().__init__(session, state, staging)
+        self.reading_files = asyncio.Lock()
+        """Held while files from the inbox are counted, so that none that was in time is late."""
         self._polls = 0
         self._dismissed = state.ids("dismissed")
         self._expected: set[str] = set()
 
-    async def count(self, claim: UploadClaim, payload: bytes) -> bool:
+    async def count(self, claim: UploadClaim, payload: bytes, came_at: float) -> bool:
         """Counts a whole upload or answer, which is not yet stored. False if it is a repeat."""
         session = self.session
         fingerprint = await offload(len(payload), partial(session.vet, claim, payload))
-        timer = session.next_timer(time := now())
-        if not session.count(claim, payload, fingerprint, time):
+        timer = session.next_timer(came_at)
+        if not session.count(claim, payload, fingerprint, came_at):
             return False
         self.writer.soon()  # even if the caller is cancelled
-        if claim.is_trustee or session.next_timer(time) != timer:
+        if claim.is_trustee or session.next_timer(came_at) != timer:
             self.activity.notify()
         return True
 
@@ -372,7 +375,8 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
         session, plan = self.session, self.session.terms.plan
         before = (session.opened, session.listed, session.closed)
         if session.is_due_to_list(time):
-            session.list_round()
+            async with self.reading_files:
+                session.list_round()
             self.staging.evict()
         if (current := session.round) is not None and session.listed == current.number:
             size = _SORT_BYTES * current.responders

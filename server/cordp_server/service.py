@@ -115,7 +115,7 @@ class BaseIntake(ABC, Generic[R]):
     """The Upload call: takes an upload in, counts it, and acknowledges it once it is stored."""
 
     def __init__(self, runner: R) -> None:
-        self._runner = runner
+        self._runner: R = runner
         self._pacer, self._counting = Pacer(), asyncio.Semaphore(_ADDED_AT_ONCE)
 
     async def upload(self, _: Any, context: Any) -> pb.UploadReply:
@@ -306,7 +306,8 @@ class BaseService(ABC, Generic[R]):
     """The calls that every session has, and the way in which any call is refused."""
 
     def __init__(self, runner: R) -> None:
-        self._runner, self._writer = runner, runner.writer
+        self._runner: R = runner
+        self._writer = runner.writer
         self._terms = wire.terms_to_wire(runner.session.terms)
         self._layout: pb.Layout | None = None
         self._downloads = Pacer()

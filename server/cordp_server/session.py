@@ -198,6 +198,11 @@ class Session(BaseSession):
         if (entry := self.registry.check(enrolment, token)) is None:
             return
         joined, plan = self.registry.admitted, self.terms.plan
+        if self.opened and self.options.stages > 1:
+            raise RefusedError(
+                Reason.ROSTER_CLOSED,
+                "the study has begun, and its later stages take only the sites of the first",
+            )
         if not self.terms.live and (self.opened or joined >= plan.clients):
             raise RefusedError(Reason.ROSTER_CLOSED, "the roster is closed")
         if self.opened == plan.rounds:
@@ -215,7 +220,7 @@ class Session(BaseSession):
     def leave(self, client_id: str, now: float) -> None:
         """Forgets a client that has not uploaded, so that its id and its place are free again."""
         live, current = self.terms.live, self.round
-        if self.opened and not live:
+        if self.opened and (not live or self.options.stages > 1):
             raise RefusedError(Reason.ROSTER_CLOSED, "the roster is fixed, with this client's key")
         if any(client_id in it.receipts for it in (current, *self.results.values()) if it):
             raise RefusedError(Reason.CONFLICT, "the client has uploaded, so its id stays taken")

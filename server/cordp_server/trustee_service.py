@@ -10,7 +10,7 @@ from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_server.round import UploadClaim
-from cordp_server.runner import TrusteeRunner
+from cordp_server.runner import TrusteeRunner, now
 from cordp_server.service import GONE, BaseIntake, BaseService, Handler, claim_of, parse
 from cordp_server.staging import StagedUpload
 from cordp_server.trustee_session import TrusteeSession
@@ -35,7 +35,7 @@ class TrusteeIntake(BaseIntake[TrusteeRunner]):
 
     async def _count(self, claim: UploadClaim, staged: StagedUpload) -> None:
         payload = await offload(staged.size, lambda: b"".join(staged.chunks()))
-        await self._runner.count(claim, payload)
+        await self._runner.count(claim, payload, now())
 
 
 class TrusteeService(BaseService[TrusteeRunner]):
@@ -94,7 +94,7 @@ class TrusteeService(BaseService[TrusteeRunner]):
             self._caller(who)
         else:  # a member's signature on the upload proves more than its token would
             self._runner.session.check_caller(who.session_id, who.client_id)
-        await self._runner.count(claim_of(who.client_id, chunk.header), chunk.data)
+        await self._runner.count(claim_of(who.client_id, chunk.header), chunk.data, now())
         await self._writer.stored()
         return pb.UploadReply()
 

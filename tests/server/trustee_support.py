@@ -38,8 +38,8 @@ class Parties:
         self.stub, self.terms, self.limits = stub, terms, Limits.admitting(terms.plan)
         self.trustees = {name: self.new_trustee(name) for name in TRUSTEES}
 
-    def new_trustee(self, name, file=FILE):
-        return Trustee(self.terms, name, TRUSTEES[name], file, os.urandom(32), self.limits)
+    def new_trustee(self, name, file=FILE, key=None):
+        return Trustee(self.terms, name, TRUSTEES[name], file, key or os.urandom(32), self.limits)
 
     def credentials(self, name, identity=None, is_trustee=False):
         session_id = self.terms.session_id
@@ -110,7 +110,8 @@ class Parties:
         return b"".join([chunk.keys async for chunk in call])
 
     async def answer(self, *names, number=1, in_parts=False):
-        await self.until("listed", number)
+        if (await self.until("listed", number)).closed >= number:
+            return
         for name in names or TRUSTEES:
             answer = self.trustees[name].answer(number, await self.key_list(name, number))
             await self.send(name, answer, in_parts, is_trustee=True)
