@@ -104,7 +104,8 @@ def reproduce(
         str | None,
         Option(
             metavar="NAME,...",
-            help="Of example, responders, panels, two-clients, collusion, degree, winners, rates.",
+            help="Of example, responders, panels, two-clients, collusion, degree, winners, rates, "
+            "trustees.",
         ),
     ] = None,
     trials: Annotated[int, Option(help="Rounds behind each point of an error curve.")] = 20,
@@ -136,6 +137,8 @@ def reproduce(
         _print_panels(tables["panels"])
     if "rates" in tables:
         _print_rates(tables["rates"])
+    if "trustees" in tables:
+        _print_trustees(tables["trustees"])
     print(f"\nWrote a CSV file and a plot to {directory} for: {', '.join(tables)}")
 
 
@@ -176,6 +179,23 @@ def _print_rates(rows: Rows) -> None:
                 row["clients"],
                 row["dropout_rate"],
                 *(row[name] / row["cdp"] if row[name] else "" for name in names),
+            )
+            for row in rows
+        ),
+    )
+
+
+def _print_trustees(rows: Rows) -> None:
+    output.print_table(
+        "Error over central DP's, with 3 trustees and with the rivals, which trust other clients",
+        ("clients", "dropouts", "measured", "95% interval", "formula", "no trustees", "SecAgg"),
+        (
+            (
+                row["clients"],
+                f"{row['dropout_rate']:.0%}",
+                row["measured"],
+                f"{row['low']:.3f} to {row['high']:.3f}",
+                *(row[name] for name in ("trustees", "cordp", "secagg")),
             )
             for row in rows
         ),

@@ -24,6 +24,7 @@ NAMES = (
     "degree",
     "winners",
     "rates",
+    "trustees",
 )
 pytestmark = pytest.mark.slow
 
@@ -46,7 +47,9 @@ def directory(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def tables(directory):
-    code, out, _ = command("--output", directory, "--trials", 2, "--json")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(experiments, "TRUSTEE_CLIENTS", (10, 100))
+        code, out, _ = command("--output", directory, "--trials", 2, "--json")
     assert code == 0
     return json.loads(out)
 
@@ -109,6 +112,16 @@ def test_the_rates_lie_between_secure_aggregation_and_a_wrong_plan(tables):
         assert row["planned_tenfold"] is None or row["cordp"] < row["planned_tenfold"]
         assert row["clients"] < 100 or row["cdp"] < row["secagg"] < row["cordp"]
     assert sum("measured" in row for row in rows) == len(experiments.MEASURED_RATES)
+
+
+def test_three_trustees_stay_near_central_dp_while_the_pair_graph_does_not(tables):
+    rows = tables["trustees"]
+    assert {row["dropout_rate"] for row in rows} >= {0, 0.9}
+    for row in rows:
+        assert row["measured"] == pytest.approx(row["trustees"], rel=Z * math.sqrt(2 / row["dim"]))
+        assert row["low"] < row["measured"] < row["high"] < 1.02 * row["measured"]
+        assert 1.5 < row["trustees"] < 1.65
+        assert row["clients"] < 100 or (row["cordp"] > 5) == (row["dropout_rate"] > 0)
 
 
 def test_a_point_repeats_with_its_seed(tables):

@@ -8,20 +8,22 @@ import os
 import statistics
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from cordp.lab.bench.measure import Row, busy_seconds, command_cost, median_seconds, seconds
 from cordp.lab.simulation import holdings
-from cordp.lab.simulation.cohort import Cohort
+from cordp.lab.simulation.cohort import Cohort, TrusteeCohort
 from cordp.lab.simulation.trials import simulate
 from cordp_client.participant import Participant, RoundNoise, Seat
+from cordp_client.trustee import StreamSum
 from cordp_common.arrays import Floats
 from cordp_common.masking import fast, keystream, noise
 from cordp_common.planning import planner
 from cordp_common.planning.plan import Plan
-from cordp_server.tally import Tally
+from cordp_server.tally import Tally, TrusteeTally
 
 _SIZE = 2**20
 
@@ -51,12 +53,33 @@ def unit_vector(dim: int) -> Floats:
 
 def whole_round(plan: Plan, *, fused: bool = True) -> None:
     """Key exchange to result on one thread, every client doing its own work and n − t leaving."""
+    if plan.trustees is not None:
+        _round_with_trustees(plan, fused)
+        return
     cohort, tally, vector = Cohort(plan, seed=0), Tally(plan), unit_vector(plan.dim)
     for client in range(plan.clients):
         participant, seat = cohort.seat(client, trial=0)
         if client < plan.min_responders:
             prepared = participant.prepare(seat, 1, threads=1, fused=fused)
             tally.add(seat.position, participant.seal(prepared, vector).payload)
+    tally.decode(1, "unbiased")
+
+
+def _round_with_trustees(plan: Plan, fused: bool) -> None:
+    cohort, tally, vector = TrusteeCohort(plan, seed=0), TrusteeTally(plan), unit_vector(plan.dim)
+    trustees = [cohort.trustee(place, trial=0) for place in range(plan.degree)]
+    for client in range(plan.clients):
+        participant, _ = cohort.seat(client, trial=0)
+        seat = participant.accept([trustee.enrolment for trustee in trustees])  # its own check
+        if client < plan.min_responders:
+            upload = participant.seal(participant.prepare(seat, 1, threads=1, fused=fused), vector)
+            tally.add(upload.public_key, upload.payload)
+
+    def add(work: StreamSum, keys: bytes) -> Floats:
+        return replace(work, fused=fused)(keys, threads=1)
+
+    for trustee in trustees:
+        tally.add_answer(trustee.answer(1, tally.key_list(), add).payload)
     tally.decode(1, "unbiased")
 
 
@@ -184,8 +207,9 @@ def _bare(streams: int) -> None:
 def peer(full: bool) -> list[Row]:
     """cordp beside Flower's SecAgg+, if that is installed. Key exchange counts, start-up not."""
     clients, dim, degrees = (100, 100_000, (99, 32)) if full else (12, 10_000, (11, 6))
-    plans = [planner.plan(clients=clients, dim=dim, epsilon=2, degree=k) for k in degrees]
-    return [_beside_flower(plan) for plan in plans]
+    made = partial(planner.plan, clients=clients, dim=dim, epsilon=2)
+    complete, sparse = (made(degree=degree) for degree in degrees)
+    return [*_beside_flower([complete]), *_beside_flower([sparse, made(trustees=3)])]
 
 
 class _Laps:
@@ -206,27 +230,41 @@ class _Laps:
         if time.process_time() > self._due:
             self.run()
 
-
-def _beside_flower(plan: Plan) -> Row:
-    has_kernel, dropouts = fast.loader.wait() is not None, plan.clients - plan.min_responders
-    laps = _Laps(plan)
-    laps.run()
-    theirs = _flower(plan, dropouts, laps.run_if_due)
-    laps.run()
-    row: Row = {"clients": plan.clients, "dim": plan.dim, "dropouts": dropouts}
-    row |= {"degree": plan.degree, "fast": has_kernel, "cordp_s": statistics.mean(laps.fused)}
-    row |= {"numpy_s": statistics.mean(laps.numpy), "cordp_bytes_per_value": plan.bytes_per_value}
-    if theirs:
-        row |= theirs | {"speedup": theirs["flower_s"] / row["cordp_s"]}
-        row["numpy_speedup"] = theirs["flower_s"] / row["numpy_s"]
-    return row
+    def row(self, shares: int, theirs: Row) -> Row:
+        plan = self._plan
+        row: Row = {"clients": plan.clients, "dim": plan.dim}
+        row |= {"dropouts": plan.clients - plan.min_responders, "degree": plan.degree}
+        row |= {"trustees": plan.trustees, "fast": fast.loader.wait() is not None}
+        row |= {"cordp_s": statistics.mean(self.fused), "numpy_s": statistics.mean(self.numpy)}
+        row["cordp_bytes_per_value"] = plan.bytes_per_value
+        if theirs:
+            row |= {"shares": shares} | theirs | {"speedup": theirs["flower_s"] / row["cordp_s"]}
+            row["numpy_speedup"] = theirs["flower_s"] / row["numpy_s"]
+        return row
 
 
-def _flower(plan: Plan, dropouts: int, pause: Callable[[], None]) -> Row:
+def _beside_flower(plans: list[Plan]) -> list[Row]:
+    """A row for each plan, against one round of Flower's on the first plan's degree."""
+    fast.loader.wait()
+    shares = plans[0].degree | 1  # Flower counts a client's own share, and wants an odd number
+    everyones = [_Laps(plan) for plan in plans]
+
+    def pause() -> None:
+        for laps in everyones:
+            laps.run_if_due()
+
+    pause()
+    theirs = _flower(plans[0], shares, pause)
+    for laps in everyones:
+        laps.run()
+    return [laps.row(shares, theirs) for laps in everyones]
+
+
+def _flower(plan: Plan, shares: int, pause: Callable[[], None]) -> Row:
     if not importlib.util.find_spec("flwr"):
         return {}
     os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")
     from cordp.lab.bench.secaggplus import time_secaggplus
 
-    # Flower counts a client's own share, and wants an odd number.
-    return time_secaggplus(plan.clients, plan.dim, plan.degree | 1, dropouts, pause)
+    dropouts = plan.clients - plan.min_responders
+    return time_secaggplus(plan.clients, plan.dim, shares, dropouts, pause)

@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -31,6 +32,7 @@ def exhibits(effort: Effort, only: Sequence[str] | None = None) -> dict[str, Exh
     """The exhibits by file name: all of them, or those in `only`."""
     points = [(p, e) for p in experiments.PANELS for e in experiments.PANEL_EPSILONS]
     panels: list[_Task] = [partial(experiments.panel_point, effort, *point) for point in points]
+    sizes = product(experiments.TRUSTEE_CLIENTS, experiments.TRUSTEE_DROPOUTS)
     collusion, degree = experiments.collusion_point, experiments.degree_point
     known = {
         "example": Exhibit([experiments.example_table], figures.example),
@@ -51,6 +53,10 @@ def exhibits(effort: Effort, only: Sequence[str] | None = None) -> dict[str, Exh
         "rates": Exhibit(
             [partial(experiments.rates_curve, effort, n) for n in experiments.RATE_CLIENTS],
             figures.rates,
+        ),
+        "trustees": Exhibit(
+            [partial(experiments.trustees_point, effort, *point) for point in sizes],
+            figures.trustees,
         ),
     }
     if unknown := [name for name in only or () if name not in known]:

@@ -11,8 +11,9 @@ from scipy.special import stdtrit
 from scipy.stats import binom
 
 from cordp.lab.audit import SESSION_SAMPLES, audit
+from cordp.lab.audit.attack import variance_of
 from cordp.lab.simulation import baselines, holdings
-from cordp.lab.simulation.cohort import Cohort
+from cordp.lab.simulation.cohort import Cohort, TrusteeCohort
 from cordp.lab.simulation.trials import choose_responders, simulate
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
@@ -51,6 +52,8 @@ RATE_CLIENTS = (10, 100, 1000, 10_000)
 RATES = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 # A few rounds estimate the mean error only where most of them have a dropout.
 MEASURED_RATES = ((10, 0.1), (100, 0.02), (100, 0.1))
+TRUSTEE_CLIENTS = (10, 100, 1000, 10_000, 100_000)
+TRUSTEE_DROPOUTS = (0, 10, 50, 90)  # percent
 _MEASURED_RESPONDERS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 100)
 
 
@@ -279,6 +282,30 @@ def rates_curve(effort: Effort, clients: int) -> list[Row]:
             row |= _interval(outcome.squared_errors)
         rows.append(row)
     return rows
+
+
+def trustees_point(effort: Effort, clients: int, percent: int) -> list[Row]:
+    """Variances over central DP's: measured with three trustees, and the rivals' by formula.
+
+    Each value of one round is a sample, and a smaller cohort can afford more of them. The rivals
+    have 5% colluders, the complete graph, and noise that is tuned for exactly these dropouts.
+    """
+    responders = clients - clients * percent // 100
+    dim = effort.trials * min(2**15, max(2**11, 2**24 // clients))
+    settings: Row = {"clients": clients, "min_responders": responders, "dim": dim}
+    plan = planner.plan(**settings, epsilon=EPSILON, trustees=3)
+    pairs = planner.plan(**settings, epsilon=EPSILON, degree="full")
+    seed = effort.seed_for("trustees", clients, percent)
+    rng = np.random.default_rng(seed)
+    vector = holdings.synthetic(1, dim, plan.clip, rng)[0]
+    mask = choose_responders(clients, clients - responders, rng)
+    (result,) = TrusteeCohort(plan, seed).run(lambda *_: vector, [mask], "unbiased", workers=1)
+    central = plan.central_mse(responders)
+    found = variance_of(dim * float(((result.estimate - vector) ** 2).sum()) / central, dim, 0.025)
+    row: Row = {"clients": clients, "dropout_rate": percent / 100, "dim": dim}
+    row |= {"measured": found.estimate, "low": found.low, "high": found.high}
+    row |= {"trustees": result.predicted_mse / central, "cordp": pairs.mse_unbiased / central}
+    return [row | {"secagg": baselines.unbiased_mse("secagg", pairs, responders) / central}]
 
 
 def _rate_plan(clients: int, rate: float) -> Plan:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cordp.lab.charts import BLUE, GREY, ORANGE, RED, SKY, STYLES, new_figure
+from cordp.lab.charts import BLUE, GREY, ORANGE, RED, SKY, STYLES, TRUSTEES_STYLE, new_figure
 from cordp.lab.reproduction import experiments
 from cordp.lab.reproduction.experiments import CLIENTS, DIM, EPSILON, MAP_BUDGETS, RATE_CLIENTS, Row
 from cordp.lab.simulation.baselines import TITLES
@@ -166,6 +166,26 @@ def rates(rows: Sequence[Row]) -> "Figure":
     grid[0].set_ylabel("mean error ÷ central DP's")
     title = f"Error against dropouts within a round: ε = {EPSILON:g}, replace adjacency"
     return finish(figure, title, columns=3)
+
+
+def trustees(rows: Sequence[Row]) -> "Figure":
+    figure = new_figure(10, 4.6)
+    shares = sorted({row["dropout_rate"] for row in rows})
+    pairs = STYLES["cordp"] | {"label": "cordp without trustees (the paper's scheme)"}
+    curves = {"cordp": pairs, "trustees": TRUSTEES_STYLE, "secagg": STYLES["secagg"]}
+    for axes, share in zip(figure.subplots(1, len(shares), sharey=True), shares, strict=True):
+        chosen = where(rows, dropout_rate=share)
+        clients = column(chosen, "clients")
+        for name, style in curves.items():
+            axes.plot(clients, column(chosen, name), **style)
+        label = "with 3 trustees, measured (95% interval)"
+        error_bars(axes, clients, chosen, color=TRUSTEES_STYLE["color"], label=label)
+        axes.set(xscale="log", yscale="log", title=f"{share:.0%} drop out", xlabel="clients")
+        plain_ticks(axes.yaxis, (1, 2, 10, 100, 1000, 10_000))
+        axes.grid(alpha=0.25)
+    figure.axes[0].set_ylabel("error ÷ central DP's")
+    title = "Trustees rely on 2 of 3 being honest; the other two rely on 95% of the clients"
+    return finish(figure, title, columns=2)
 
 
 def _over_central(row: Row) -> Row:
