@@ -13,7 +13,15 @@ KEY_BYTES = 32
 _PAIR_LABEL = b"cordp/v1/pair"
 _FIELD_PRIME = 2**255 - 19
 # X25519 clears the cofactor, so every private key maps the low-order points, and no others, to 0.
-_PROBE = X25519PrivateKey.from_private_bytes(bytes(KEY_BYTES))
+# These are all of them: order 8 on the curve has two, and orders 2 and 4, also on its twist, three.
+_LOW_ORDER = (
+    0,
+    1,
+    _FIELD_PRIME - 1,
+    0x00B8495F16056286FDB1329CEB8D09DA6AC49FF1FAE35616AEB8413B7C7AEBE0,
+    0x57119FD0DD4E22D8868E1C58C45C44045BEF839C55B1D0B1248C50A3BC959C5F,
+)
+_IS_LOW_ORDER = "is a low-order point, which would make its pair noise public"
 
 
 class KeyPair:
@@ -41,7 +49,7 @@ class KeyPair:
 def public_key_fault(public_key: bytes) -> str | None:
     """Why nobody could share a secret with this key, or None."""
     try:
-        _exchange(_PROBE, public_key)
+        _check(public_key)
     except ValueError as error:
         return f"the public key {error}"
     return None
@@ -65,12 +73,18 @@ def derive(secret: bytes, salt: bytes, info: bytes) -> bytes:
     return HKDF(SHA256(), KEY_BYTES, salt, info).derive(secret)
 
 
-def _exchange(private: X25519PrivateKey, public_key: bytes) -> bytes:
+def _check(public_key: bytes) -> None:
     if len(public_key) != KEY_BYTES:
         raise ValueError(f"has {len(public_key)} bytes, not {KEY_BYTES}")
-    if int.from_bytes(public_key, "little") >= _FIELD_PRIME:
+    if (point := int.from_bytes(public_key, "little")) >= _FIELD_PRIME:
         raise ValueError("is not in canonical form")
+    if point in _LOW_ORDER:
+        raise ValueError(_IS_LOW_ORDER)
+
+
+def _exchange(private: X25519PrivateKey, public_key: bytes) -> bytes:
+    _check(public_key)
     try:
         return private.exchange(X25519PublicKey.from_public_bytes(public_key))
     except ValueError:
-        raise ValueError("is a low-order point, which would make its pair noise public") from None
+        raise ValueError(_IS_LOW_ORDER) from None
