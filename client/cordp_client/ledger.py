@@ -24,6 +24,14 @@ class Spending:
             self.sampled + other.sampled,
         )
 
+    @property
+    def assumes_fixed_settings(self) -> bool:
+        """Whether the total holds only if no session's settings were chosen from earlier results.
+
+        Gaussian losses add up however they were chosen. Sampled ones are not known to.
+        """
+        return bool(self.sampled) and len(self.sampled) + bool(self.loss) > 1
+
     def epsilon(self, delta: float) -> float:
         return accounting.total_epsilon(self.loss, self.sampled, delta - self.placement_delta)
 

@@ -93,25 +93,28 @@ def budget(
             "adjacency": record.adjacency,
             "sample_rate": record.sample_rate,
             "epsilon": record.cost(record.rounds_spent, unit).epsilon(delta),
+            "agreed_epsilon": record.epsilon,
+            "agreed_delta": record.delta,
         }
         for record in sorted(ledger.sessions.values(), key=lambda record: record.started)
     ]
+    is_assumed = ledger.spending.assumes_fixed_settings
     if as_json:
-        output.print_json({"epsilon": total, "delta": delta, "unit": unit, "sessions": sessions})
+        summary = {"epsilon": total, "delta": delta, "unit": unit, "sessions": sessions}
+        output.print_json(summary | {"assumes_fixed_settings": is_assumed})
         return
     print(f"Spent: epsilon {total:.4g} at delta {delta:g}, for {UNITS[unit]}")
-    header = (
-        "started",
-        "id",
-        "rounds spent",
-        "of",
-        "colluders",
-        "adjacency",
-        "sample rate",
-        "epsilon",
+    if is_assumed:
+        print(
+            "With sampled rows, this total assumes that no session's settings were chosen from "
+            "earlier results."
+        )
+    header = ("started", "id", "rounds spent", "of", "colluders", "adjacency", "sample rate")
+    output.print_table(
+        f"Sessions, each with what it spent at delta {delta:g}, and the budget that was agreed",
+        (*header, "epsilon", "agreed epsilon", "agreed delta"),
+        (list(session.values()) for session in sessions),
     )
-    title = "Sessions, each with its own epsilon in that unit"
-    output.print_table(title, header, (list(session.values()) for session in sessions))
 
 
 @grouped

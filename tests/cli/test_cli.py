@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 from grpc_health.v1 import health, health_pb2_grpc
 
+import cordp
 from cordp.cli.output import print_json
 from cordp_common.transport.network import SERVICE_NAME
 from support import contribute, free_address, run_cli, serving, small_plan
@@ -253,3 +254,29 @@ def test_budget_counts_every_session_in_the_ledgers_unit(cli, tmp_path):
     assert (both["unit"], both["sessions"][0]["sample_rate"]) == ("replace", 1)
     assert spent["replace"] == pytest.approx(1, rel=1e-3)
     assert 2 < spent["zero-out"] < both["epsilon"]
+
+
+def test_budget_shows_what_was_agreed_and_what_its_total_assumes(cli, tmp_path):
+    async def spend(name, **settings):
+        settings |= {"adjacency": "row", "rows": 10, "epsilon": 1, "delta": 1e-6}
+        async with serving(small_plan(clients=1, min_responders=1, **settings)) as server:
+            options = {"state": tmp_path, "allow_adjacency": "row"}
+            async with cordp.Client(server.address, id=name, **options) as client:
+                await client.contribute_rows(np.zeros((3, 6)))
+
+    def shown():
+        command = ("budget", "--state", tmp_path)
+        return json.loads(cli(*command, "--json")[1]), cli(*command)[1]
+
+    asyncio.run(spend("a"))
+    ledger, text = shown()
+    (session,) = ledger["sessions"]
+    assert session["epsilon"] == pytest.approx(0.8725, abs=1e-4)
+    assert (session["agreed_epsilon"], session["agreed_delta"]) == (1, 1e-6)
+    assert "1e-06" in text
+    assert not ledger["assumes_fixed_settings"]
+    assert "assumes" not in text
+    asyncio.run(spend("b", sample_rate=0.5))
+    ledger, text = shown()
+    assert ledger["assumes_fixed_settings"]
+    assert "assumes that no session's settings were chosen" in text
