@@ -30,9 +30,7 @@ class Batch:
 
     def total(self, blocks: Iterable[NDArray[Any]], dim: int, clip: float) -> RowTotal:
         """The clipped sum of the matrices, which hold one row for each of `indices`."""
-        if self._is_used:
-            raise PrivacyError("this batch was used already; each round needs a fresh one")
-        self._is_used = True
+        self._use()
         rows = 0
 
         def counted() -> Iterable[NDArray[Any]]:
@@ -45,6 +43,16 @@ class Batch:
         if rows != self.indices.size:
             raise InputError("there must be exactly one vector for each sampled index")
         return RowTotal(levels, self._rate)
+
+    def spend(self, levels: Ints) -> RowTotal:
+        """The total of a caller that has clipped and added the rows at `indices` itself."""
+        self._use()
+        return RowTotal(levels, self._rate)
+
+    def _use(self) -> None:
+        if self._is_used:
+            raise PrivacyError("this batch was used already; each round needs a fresh one")
+        self._is_used = True
 
 
 def _draw(count: int, rate: float) -> Ints:

@@ -2,21 +2,20 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
-from numpy.typing import NDArray
 from opacus.grad_sample import GradSampleHooks
 from torch import Tensor, nn
 
+from cordp.torch.batches import Seed
 from cordp.torch.nested import map_tensors
 from cordp.torch.refusals import Mark, Reduction, describe, marks_in, unmarked
 from cordp_common.errors import ConfigError, PrivacyError
 
 log = logging.getLogger("cordp.torch")
 
-_BLOCK_VALUES = 2**20
 _NOT_DRAWN = (
     "the gradient comes from rows that cordp did not draw for this step: give the module the "
     "latest batch of make_private's loader, and evaluate under torch.no_grad(). The loop may "
@@ -69,8 +68,8 @@ class RowGradients:
             vars(parameter).pop("_current_grad_sample", None)
             vars(parameter).update(grad_sample=None, _forward_counter=0)
 
-    def blocks(self, parameters: Mapping[str, Tensor]) -> Iterator[NDArray[Any]]:
-        """The expected batch's gradients, a row each. It refuses before it returns."""
+    def parts(self, parameters: Mapping[str, Tensor]) -> list[Tensor]:
+        """Each parameter's gradients for the rows of the expected batch. Empty if it is."""
         assert self._mark is not None
         rows = self._mark.rows
         if rows and not self._reached:
@@ -80,7 +79,7 @@ class RowGradients:
         parts = {name: self._of(name, p, rows) for name, p in parameters.items() if rows}
         if rows and not self._is_compared:
             self._compare(parameters, parts)
-        return _in_blocks(list(parts.values()), rows)
+        return list(parts.values())
 
     def close(self) -> None:
         self.expect(None)
@@ -119,6 +118,8 @@ class RowGradients:
             self._has_other |= marks != {self._mark} and (bool(marks) or layer is self._module)
         inputs = unmarked((args, kwargs))
         if layer is self._module:
+            if marks:  # here, because the loop may have set a seed of its own
+                Seed().plant()
             self._is_padded = bool(marks) and not any(mark.rows for mark in marks)
             if self._is_padded:  # many layers cannot take an empty batch
                 return map_tensors(self._pad, inputs)
@@ -144,14 +145,6 @@ def without_rows(value: Any, batch_axis: int) -> Any:
         return tensor.narrow(axes[0], 0, 0) if axes else tensor
 
     return map_tensors(cut, value)
-
-
-def _in_blocks(parts: list[Tensor], rows: int) -> Iterator[NDArray[Any]]:
-    height = max(1, _BLOCK_VALUES // max(1, sum(part[0].numel() for part in parts)))
-    for start in range(0, rows, height):
-        pieces = [part[start : start + height] for part in parts]
-        block = torch.cat([piece.reshape(len(piece), -1).cpu() for piece in pieces], dim=1)
-        yield block.to(torch.promote_types(block.dtype, torch.float32)).numpy()
 
 
 _TOLERANCE = 0.02  # of the whole gradient's norm; half precision stays within it

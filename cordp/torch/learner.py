@@ -2,7 +2,7 @@
 
 import inspect
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from types import MethodType
 from typing import Any
@@ -23,11 +23,16 @@ class Learner:
     """`parameters` are the trained ones, in the order of the vector. Tied ones appear once."""
 
     def __init__(
-        self, module: nn.Module, optimizer: Optimizer, scheduler: LRScheduler | None
+        self,
+        module: nn.Module,
+        optimizer: Optimizer,
+        scheduler: LRScheduler | None,
+        *,
+        steps_scheduler: bool = False,
     ) -> None:
-        _check_optimizer(optimizer)
         _check_scheduler(scheduler, optimizer)
         self.module, self.optimizer, self.scheduler = module, optimizer, scheduler
+        self.steps_scheduler = steps_scheduler
         self.parameters = _trained(module, optimizer)
         self._ordinary_step = getattr(optimizer.step, "ordinary_step", optimizer.step)
         for name, parameter in module.named_parameters():
@@ -59,21 +64,21 @@ class Learner:
         now = _trained(self.module, self.optimizer)
         if changed := sorted(now.keys() ^ self.parameters.keys()):
             raise ConfigError(
-                f"{changed[0]!r} was frozen, unfrozen or added after make_private, "
+                f"{changed[0]!r} was frozen, unfrozen or added during training, "
                 "but a session trains the same parameters throughout"
             )
 
     def apply(self, gradient: Floats | None) -> None:
         """An ordinary step on the session's noised gradient. Without one, nothing moves."""
         self.optimizer.zero_grad(set_to_none=True)
-        if gradient is None:
-            vars(self.optimizer)["_opt_called"] = True  # or a scheduler warns that it came first
-            return
-        sizes = [parameter.numel() for parameter in self.parameters.values()]
-        pieces = torch.tensor(gradient).split(sizes)  # type: ignore[no-untyped-call]
-        for parameter, piece in zip(self.parameters.values(), pieces, strict=True):
-            parameter.grad = torch.empty_like(parameter).copy_(piece.view(parameter.shape))
+        if gradient is not None:
+            sizes = [parameter.numel() for parameter in self.parameters.values()]
+            pieces = torch.from_numpy(gradient).split(sizes)  # type: ignore[no-untyped-call]
+            for parameter, piece in zip(self.parameters.values(), pieces, strict=True):
+                parameter.grad = torch.empty_like(parameter).copy_(piece.view(parameter.shape))
         self._ordinary_step()
+        if self.steps_scheduler and self.scheduler is not None:
+            self.scheduler.step()
 
     def state_dict(self) -> dict[str, Any]:
         return {name: part.state_dict() for name, part in self._parts.items()}
@@ -88,7 +93,22 @@ class Learner:
         return {name: part for name, part in parts.items() if part is not None}
 
 
+def checksums(tensors: Iterable[tuple[str, Tensor]]) -> dict[str, int]:
+    """A quick sum of each tensor's bits, taken on its device, to notice a change."""
+    found = {}
+    for name, tensor in tensors:
+        bits = tensor.detach().to_dense().contiguous().reshape(-1).view(torch.uint8)
+        whole = 0 if bits.storage_offset() % 8 else len(bits) // 8 * 8
+        words = bits[:whole].view(torch.int64).sum() if whole else 0
+        found[name] = int(words + bits[whole:].sum() if whole < len(bits) else words)
+    return found
+
+
 def _trained(module: nn.Module, optimizer: Optimizer) -> dict[str, Tensor]:
+    if not isinstance(module, nn.Module):
+        raise ConfigError(f"the model must be a PyTorch module, not {type(module).__name__}")
+    if any(nn.parameter.is_lazy(parameter) for parameter in module.parameters()):
+        raise ConfigError("the module has lazy layers: run it once on made-up input first")
     held = {p for group in optimizer.param_groups for p in group["params"] if p.requires_grad}
     trained: dict[str, Tensor] = {name: p for name, p in module.named_parameters() if p in held}
     if len(trained) != len(held):
@@ -103,7 +123,7 @@ def _trained(module: nn.Module, optimizer: Optimizer) -> dict[str, Tensor]:
     return trained
 
 
-def _check_optimizer(optimizer: Optimizer) -> None:
+def check_optimizer(optimizer: Optimizer) -> None:
     name = type(optimizer).__name__
     if not isinstance(optimizer, Optimizer) or hasattr(optimizer, "original_optimizer"):
         raise ConfigError(f"optimizer must be a plain PyTorch optimizer, not {name}")

@@ -19,7 +19,8 @@ from torch.utils.data import (
     TensorDataset,
 )
 
-from cordp.torch.batches import Batches
+from cordp.torch.batches import Batches, Seed
+from cordp.torch.clipped_sum import ClippedSum
 from cordp.torch.hooks import RowGradients, without_rows
 from cordp.torch.refusals import Mark, Reduction, Watch, marked
 from cordp.torch.steps import Steps
@@ -78,6 +79,7 @@ class PrivateLoop:
             turn = self._turn = self._turn or self._draw()
             self._expect(turn)
             if turn.rows is not None:
+                Seed().plant()
                 yield marked(turn.rows, turn.mark)
             if self._turn is turn:
                 self._pass_over(turn)
@@ -108,7 +110,7 @@ class PrivateLoop:
         if self._learner.has_unknown_scheduler:
             raise ConfigError("give make_private the scheduler, to step it when there are no rows")
         self._step()
-        if self._learner.scheduler is not None:
+        if self._learner.scheduler is not None and not self._learner.steps_scheduler:
             self._learner.scheduler.step()
 
     def _step(self) -> None:
@@ -132,8 +134,10 @@ class PrivateLoop:
         self._learner.check_unchanged()
         if turn.is_missed:
             return None
-        blocks = self._gradients.blocks(self._learner.parameters)
-        return turn.batch.total(blocks, self.steps.plan.dim, self.steps.plan.clip)
+        clipped = ClippedSum(self._learner.parameters.values(), self.steps.plan.clip)
+        if parts := self._gradients.parts(self._learner.parameters):
+            clipped.add(parts)
+        return clipped.total(turn.batch)
 
 
 class PrivateLoader:

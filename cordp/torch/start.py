@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from cordp.torch.learner import Learner
 from cordp.torch.nested import tensors_in
@@ -17,6 +18,7 @@ from cordp_common.errors import InputError, printable
 from cordp_common.transport.schema import ArraySpec, Layout, layout_difference
 
 _PREFIX = "cordp/v1/torch "
+_DIGITS = 12
 _WEIGHTS = "weights"
 _STATE = "the optimizer state's digest"
 # These choose among implementations of the same step.
@@ -37,19 +39,26 @@ def start_of(learner: Learner, loss_reduction: str) -> Start:
     groups = [sorted(place[p] for p in g["params"] if p in place) for g in optimizer.param_groups]
     start = {"loss_reduction": loss_reduction, "optimizer": type(optimizer).__name__}
     start["scheduler"] = "none" if scheduler is None else type(scheduler).__name__
-    for index, group in enumerate(optimizer.param_groups):
-        start |= _settings(f"parameter group {index}'s", group)
+    start |= group_settings(optimizer)
     if scheduler is not None:
         start |= _settings("the scheduler's", scheduler.state_dict())
     return start | {
         "the parameter groups' digest": hashlib.sha256(repr(groups).encode()).hexdigest()[:16],
-        _STATE: _digest(tensors_in(optimizer.state_dict()["state"]))[:16],
-        _WEIGHTS: _digest([*learner.module.parameters(), *learner.module.buffers()]),
+        _STATE: digest_of(tensors_in(optimizer.state_dict()["state"]))[:16],
+        _WEIGHTS: digest_of([*learner.module.parameters(), *learner.module.buffers()]),
     }
 
 
+def group_settings(optimizer: Optimizer, digits: int = _DIGITS) -> Start:
+    """The learning rate and the other options of each parameter group, as text."""
+    found: Start = {}
+    for index, group in enumerate(optimizer.param_groups):
+        found |= _settings(f"parameter group {index}'s", group, digits)
+    return found
+
+
 def resumed(start: Start, saved: Start) -> Start:
-    """Today's settings, with the weights that the session began from."""
+    """The program's settings, with the weights that the session began from."""
     return start | {key: saved.get(key, "") for key in (_WEIGHTS, _STATE)}
 
 
@@ -87,29 +96,30 @@ def _split(layout: Layout) -> tuple[Layout, Start]:
     return arrays, {key: value for key, _, value in pairs}
 
 
-def _settings(owner: str, values: Mapping[str, Any]) -> Start:
+def _settings(owner: str, values: Mapping[str, Any], digits: int = _DIGITS) -> Start:
     """Options that are off are left out, because a later PyTorch may add more of them."""
-    texts = {key: _text(value) for key, value in values.items() if key not in _PASSED_OVER}
+    texts = {key: _text(values[key], digits) for key in values if key not in _PASSED_OVER}
     return {f"{owner} {key}": text for key, text in texts.items() if text}
 
 
-def _text(value: Any) -> str:
+def _text(value: Any, digits: int) -> str:
     if isinstance(value, Tensor):
-        return _text(value.tolist())
+        return _text(value.tolist(), digits)
     if value is None or value is False:
         return ""
     if isinstance(value, bool | str):
         return str(value)
     if isinstance(value, numbers.Real):
-        return f"{float(value):.12g}"
+        return f"{float(value):.{digits}g}"
     if isinstance(value, Mapping):
-        return _text([f"{key}: {text}" for key, item in value.items() if (text := _text(item))])
+        texts = {key: _text(item, digits) for key, item in value.items()}
+        return _text([f"{key}: {text}" for key, text in texts.items() if text], digits)
     if isinstance(value, list | tuple):
-        return f"({', '.join(map(_text, value))})"
+        return f"({', '.join(_text(item, digits) for item in value)})"
     return type(value).__name__
 
 
-def _digest(tensors: Iterable[Tensor]) -> str:
+def digest_of(tensors: Iterable[Tensor]) -> str:
     digest = hashlib.sha256()
     for tensor in tensors:
         digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())

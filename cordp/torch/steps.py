@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import time
 from collections.abc import Coroutine, Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,8 +13,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from cordp.blocking import BlockingClient
 from cordp.torch import start
+from cordp.torch.batches import Seed
 from cordp.torch.checkpoint import Checkpoints, checkpoint_name
-from cordp.torch.learner import Learner
+from cordp.torch.learner import Learner, checksums
+from cordp.torch.schedule import Schedule
 from cordp_client.client import NetworkClient
 from cordp_client.sampling import Batch
 from cordp_common.errors import (
@@ -55,6 +58,14 @@ class Link(BlockingClient):
     def declare(self, layout: Layout) -> Layout:
         """The session's layout, which is `layout` if it had none."""
         return self._run(self._network.declare(layout))
+
+    def declare_schedule(self, digest: str) -> bool:
+        """Whether the session's schedule has this digest, as it does if it had none.
+
+        It travels as the name of the vector's one column. A release that sends none ignores it.
+        """
+        names = (f"cordp/v1/torch schedule={digest}",)
+        return self._run(self._network.name_columns(names)) == names
 
     def fetch_missed(self, first: int) -> None:
         """Gets the closed rounds' results now, before they expire or the server leaves.
@@ -110,6 +121,7 @@ class Steps:
         self.round = 0
         self._is_closed = False
         self._drawing = ExitStack()
+        self._said: set[str] = set()
 
     @property
     def is_behind(self) -> bool:
@@ -122,11 +134,18 @@ class Steps:
     def begin(self, loss_reduction: str) -> None:
         """Compares this site's start with the session's, and resumes from a checkpoint."""
         self._reduction = loss_reduction
+        learner = self.learner
+        self._schedule = Schedule(learner.optimizer, learner.scheduler, self.plan.rounds)
         self._start = start.start_of(self.learner, loss_reduction)
         if saved := self._checkpoints.find(self._link.session):
             self._start = start.resumed(self._start, saved.start)
         self._layout = start.layout_of(self.learner, self._start)
         start.check_same(self._layout, self._link.declare(self._layout))
+        if learner.scheduler is not None and not self._link.declare_schedule(self._schedule.digest):
+            raise InputError(
+                "this site's scheduler gives other learning rates than the session's, so its "
+                "weights would diverge from the other sites': every site needs the same schedule"
+            )
         if saved:
             if not 0 <= saved.round <= self._link.closed:
                 raise StateError(f"the checkpoint is of round {saved.round}, which has not closed")
@@ -135,7 +154,9 @@ class Steps:
             log.info("resumed from a checkpoint", extra={"round": saved.round})
         elif self._link.closed == self.plan.rounds:
             raise SessionError("the session ended before this site could compare its weights")
+        self._weights = checksums(learner.module.named_parameters())
         self.keep()
+        Seed().plant()
 
     def keep(self) -> None:
         """Saves a checkpoint if one is due."""
@@ -145,20 +166,37 @@ class Steps:
     def open_round(self) -> bool:
         """Whether the next round has closed already, so that it needs no gradients."""
         self._link.fetch_missed(self.round + 1)
+        self._opened_at = None if self.is_behind else time.monotonic()
         return self.is_behind
 
     def take(self, total: RowTotal | None) -> None:
         """Uploads `total`, which is None for a missed round, and steps on the round's result."""
         plan, number = self.plan, self.round + 1
         total = total or Batch(0, plan.sample_rate).total((), plan.dim, plan.clip)
+        self._warn_of_local_changes(number)
+        seconds = None if self._opened_at is None else time.monotonic() - self._opened_at
         result = self._link.take_round(number, total, self._layout)
+        if seconds is not None and result is not None and not result.counted:
+            log.warning(
+                "this site was too slow for round %d, which closed without its rows after it had "
+                "worked for %.1f s. It keeps the shared model, but for its rows to count the "
+                "server needs a longer --deadline, or a --min-responders of all the sites",
+                number,
+                seconds,
+            )
         if result is None:
             log.warning("round %d has no result, so every site skips it", number)
             self.learner.apply(None)
         else:
             scale = plan.divisor(result.responders) if self._reduction == "sum" else 1.0
             self.learner.apply(result.estimate * scale)
+        self._weights |= checksums(self.learner.parameters.items())
         self.round = number
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            log.warning("%s", message)
 
     def shown(self, turns: Iterator[T], *, progress: bool) -> Iterator[T]:
         """`turns`, with a progress bar on a terminal."""
@@ -185,6 +223,19 @@ class Steps:
         """Gives the terminal back, even if the loop still holds its iterator."""
         self._is_closed = True
         self._drawing.close()
+
+    def _warn_of_local_changes(self, number: int) -> None:
+        """What a loop changes may depend on rows, so it is never sent to be compared."""
+        risk = "so this site diverges from any other that does not do exactly the same"
+        if not self._schedule.is_followed(number):
+            self.warn_once(
+                f"the loop changes the optimizer's settings, {risk}: pass the schedule as "
+                "`scheduler`, to be compared among the sites and stepped once a round"
+            )
+        weights = checksums(self.learner.module.named_parameters())
+        if weights != self._weights:
+            self.warn_once(f"the loop changes the weights between steps, {risk}")
+        self._weights = weights
 
 
 def _bar(wanted: bool) -> Progress:

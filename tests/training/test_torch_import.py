@@ -14,7 +14,10 @@ def run(code):
 
 @pytest.mark.parametrize("missing", ["torch", "opacus"])
 def test_the_error_names_the_extra(missing):
-    done = run(f"import sys; sys.modules[{missing!r}] = None; import cordp; import cordp.torch")
+    done = run(f"""
+import sys; sys.modules[{missing!r}] = None; import cordp; import cordp.torch
+cordp.torch.Site("127.0.0.1:1", id="a").make_private(module=None, optimizer=None, data_loader=None)
+""")
     assert done.stderr.splitlines()[-1].endswith("install the extra 'torch'")
 
 

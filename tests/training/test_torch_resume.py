@@ -173,7 +173,7 @@ def edited(**changes):
         (lambda path: path.write_bytes(path.read_bytes()[:-40]), "is damaged"),
         (flip_a_weight, "is damaged"),
         (lambda path: torch.save(torch.ones(1), path), "is damaged"),
-        (edited(format=2), "has format 2, .* upgrade"),
+        (edited(format=3), "has format 3, .* upgrade"),
         (edited(module=RunsCode()), "more than tensors and plain values"),
         (edited(session="00"), "another session's"),
         (edited(round=99), "round 99, which has not closed"),

@@ -1,0 +1,173 @@
+"""Keeps a module from carrying anything from one row to the next."""
+
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from operator import is_
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cordp.torch.learner import checksums
+from cordp_common.errors import ConfigError, PrivacyError
+
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+
+
+class ModuleState:
+    """A module's weights, its layers' attributes, and the containers and arrays in those.
+
+    Weights are too large to copy, so a module that rewrites one is refused.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self._parameters = dict(module.named_parameters())
+        self._checksums = checksums(self._parameters.items())
+        self._addresses = [p.data_ptr() for p in self._parameters.values()]
+        with torch.enable_grad():
+            self._witnesses = {
+                name: _Witness.apply(torch.zeros((), requires_grad=True), p)  # type: ignore[no-untyped-call]
+                for name, p in self._parameters.items()
+            }
+        self._empty: list[Any] = []
+        self._containers: list[tuple[Any, list[Any]]] = []
+        self._arrays: list[tuple[Any, Any]] = []
+        self._seen = {id(parameter) for parameter in self._parameters.values()}
+        self._note(module)
+
+    def put_back(self) -> None:
+        """Undoes what a row left, and raises PrivacyError if that included a weight."""
+        for container in filter(None, self._empty):
+            container.clear()
+        for container, kept in self._containers:
+            if len(now := _items(container)) != len(kept) or not all(map(is_, now, kept)):
+                _refill(container, kept)
+        for array, copy in self._arrays:
+            if isinstance(array, np.ndarray):
+                array[...] = copy
+            elif not _is_same(array, copy):
+                array.data = copy.clone()
+        for (name, parameter), address in zip(
+            self._parameters.items(), self._addresses, strict=True
+        ):
+            if parameter.data_ptr() != address or not _Witness.vouches(self._witnesses[name]):
+                raise _rewritten(name)
+
+    def check_weights(self) -> None:
+        """Finds a weight that was rewritten through `.data`, which autograd does not see."""
+        for name, checksum in checksums(self._parameters.items()).items():
+            if checksum != self._checksums[name]:
+                raise _rewritten(name)
+
+    def _note(self, value: Any) -> None:
+        if id(value) in self._seen:
+            return
+        if isinstance(value, Tensor):
+            self._arrays.append((value, value.detach().clone()))
+        elif isinstance(value, np.ndarray) and value.flags.writeable:
+            self._arrays.append((value, value.copy()))
+        elif isinstance(value, nn.Module | tuple | dict | list | set | deque):
+            self._seen.add(id(value))
+            items = [vars(value)] if isinstance(value, nn.Module) else _items(value)
+            if not isinstance(value, nn.Module | tuple):
+                self._containers.append((value, items)) if items else self._empty.append(value)
+            for item in items:
+                self._note(item)
+
+
+class Buffers:
+    """A module's buffers as training began. An evaluation may leave no row in them."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+        self._kept = {name: buffer.detach().clone() for name, buffer in module.named_buffers()}
+
+    def put_back(self) -> str | None:
+        """Returns the name of one that had changed."""
+        changed = None
+        for name, buffer in self._module.named_buffers():
+            if name in self._kept and not _is_same(buffer, kept := self._kept[name].to(buffer)):
+                buffer.data, changed = kept.clone(), changed or name
+        return changed
+
+
+def check_layers(module: nn.Module) -> None:
+    """Refuses the layers that are known to rewrite a weight, but only for some rows."""
+    for name, layer in module.named_modules():
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None:
+            raise ConfigError(
+                f"layer {name!r} ({type(layer).__name__}) rewrites the weights that a row looks "
+                "up, so the next row would see them: remove max_norm"
+            )
+
+
+def batch_norms(module: nn.Module) -> dict[str, nn.Module]:
+    """The layers that would learn running statistics from a batch."""
+    return {
+        name: layer
+        for name, layer in module.named_modules()
+        if isinstance(layer, _BATCH_NORMS) and layer.training and layer.track_running_stats
+    }
+
+
+@contextmanager
+def single_rows_normalised(module: nn.Module) -> Iterator[None]:
+    """Has batch norm use its stored statistics where a row has one value for each channel."""
+
+    def choose(layer: nn.Module, inputs: tuple[Any, ...]) -> None:
+        if inputs:
+            layer.training = inputs[0].numel() != inputs[0].shape[1]
+
+    with ExitStack() as hooks:
+        for layer in batch_norms(module).values():
+            hooks.enter_context(layer.register_forward_pre_hook(choose))
+        yield
+
+
+class _Witness(torch.autograd.Function):
+    """Saves a tensor for a backward pass, so that autograd objects if it is changed in place."""
+
+    @staticmethod
+    def forward(context: Any, anchor: Tensor, tensor: Tensor) -> Tensor:
+        context.save_for_backward(tensor)
+        return anchor.clone()
+
+    @staticmethod
+    def vouches(witness: Any) -> bool:
+        try:
+            return bool(witness.grad_fn.saved_tensors)
+        except RuntimeError:
+            return False
+
+
+def _rewritten(name: str) -> PrivacyError:
+    return PrivacyError(
+        f"the model or the loss rewrites the parameter {name!r}, so one row could change another's "
+        "gradient. Nothing was sent, but these weights may hold a row without noise: build the "
+        "model again, and leave its weights to the optimizer"
+    )
+
+
+def _is_same(tensor: Tensor, kept: Tensor) -> bool:
+    if (tensor.shape, tensor.dtype, tensor.device) != (kept.shape, kept.dtype, kept.device):
+        return False
+    tensor, kept = tensor.to_dense(), kept.to_dense()
+    return torch.equal(tensor, kept) or bool(tensor.isclose(kept, 0, 0, equal_nan=True).all())
+
+
+def _items(container: Any) -> list[Any]:
+    return [*container, *container.values()] if isinstance(container, dict) else list(container)
+
+
+def _refill(container: Any, items: list[Any]) -> None:
+    container.clear()
+    if isinstance(container, dict):
+        half = len(items) // 2
+        for key, value in zip(items[:half], items[half:], strict=True):
+            container[key] = value
+    elif isinstance(container, set):
+        container.update(items)
+    else:
+        container.extend(items)

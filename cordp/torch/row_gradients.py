@@ -1,0 +1,320 @@
+"""`train`'s gradients: each from one row alone, under `vmap` or in a loop over single rows.
+
+A row's gradient is a function of that row, the weights and fresh secrets, down to its rounding:
+
+- Whether a row goes through `vmap`, and in a piece of what size, follows from its own shapes. It is
+  found on zeros, and never learnt from another row.
+- Rounding depends on a row's slot in its piece. So each row draws its slot secretly, and dummies
+  fill the slots that no row drew.
+- If anything goes wrong in a piece, each of its rows is run again without the others, in the same
+  slot and under the same seed.
+- Whatever a row leaves in the module is put back before the next.
+"""
+
+import logging
+import os
+import secrets
+import warnings
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, vjp, vmap
+
+from cordp.torch.batches import Failure, Seed, has_drawn_outside_pytorch
+from cordp.torch.clipped_sum import ClippedSum, Parts
+from cordp.torch.learner import Learner
+from cordp.torch.module_state import ModuleState
+from cordp_common.errors import ConfigError
+
+log = logging.getLogger("cordp.torch")
+
+Loss = Callable[[Any, Any], Tensor]
+"""A function of the model and one row, as a loader with batch_size=1 gives it."""
+
+_MEMORY_SHARE = 8  # a piece is planned to take one part in so many of the device's memory
+_CHEAP_CPU_BYTES, _CHEAP_DEVICE_BYTES = 2**22, 2**28  # a smaller piece is hardly any quicker
+_MAX_WAITING_BYTES = 2**25
+_MAX_SHAPES_TOLD = 3
+
+
+@dataclass(eq=False, repr=False)
+class _Group:
+    """The rows of one outline that wait for a piece, each in the queue of the slot that it drew."""
+
+    outline: Hashable
+    slots: list[deque[list[Tensor]]]
+    row_bytes: int = field(default=0)
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.slots))
+
+
+class _Scorer(nn.Module):
+    """The loss as a module, so that `functional_call` can stand in for the model's weights."""
+
+    def __init__(self, model: nn.Module, loss: Loss) -> None:
+        super().__init__()
+        self.model, self._loss = model, lambda row: loss(model, row)
+
+    def forward(self, row: Any) -> Tensor:
+        value = self._loss(row)  # type: ignore[no-untyped-call]
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            kind = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise ConfigError(f"the loss must return a tensor of one number, not {kind}")
+        return value.reshape(())
+
+
+class RowGradients:
+    """`expected_rows` is the plan's public figure for one site's sample, not this site's own."""
+
+    def __init__(
+        self,
+        learner: Learner,
+        loss: Loss,
+        *,
+        rows_at_once: int | None,
+        expected_rows: float,
+        warn: Callable[[str], None],
+    ) -> None:
+        self._model, self._scorer = learner.module, _Scorer(learner.module, loss)
+        self._trained = {f"model.{name}": p for name, p in learner.parameters.items()}
+        self._rows_at_once, self._expected_rows, self._warn = rows_at_once, expected_rows, warn
+        self._sizes: dict[Hashable, int] = {}
+        self._told: set[str] = set()
+
+    def try_alone(self, row: Any, state: ModuleState) -> None:
+        """Raises whatever the loss or its gradient raises on `row`."""
+        with self._apart(state, Seed()):
+            if all(part is None for part in self._backward(row)):
+                raise ConfigError("the loss does not depend on any parameter that is trained")
+
+    def add(self, rows: Iterable[Any], total: ClippedSum, state: ModuleState) -> None:
+        """Adds each row's gradient to `total`. A row that fails counts as zero."""
+        modes = tuple(layer.training for layer in self._model.modules())
+        groups: dict[Hashable, _Group] = {}
+        waiting = 0
+        for row in rows:
+            if isinstance(row, Failure):
+                self._count_as_zero(row.cause)
+                continue
+            tensors: list[Tensor] = []
+            outline = _outline(row, tensors)
+            if (size := self._piece_size(outline, modes, state)) == 1:
+                self._add_alone(row, total, state)
+                continue
+            if (group := groups.get(outline)) is None:
+                slots: list[deque[list[Tensor]]] = [deque() for _ in range(size)]
+                group = groups[outline] = _Group(outline, slots, sum(t.nbytes for t in tensors))
+            # A copy, because a worker's tensor holds a file open.
+            group.slots[secrets.randbelow(size)].append([t.detach().clone() for t in tensors])
+            waiting += group.row_bytes
+            while all(group.slots) or waiting > _MAX_WAITING_BYTES + size * group.row_bytes:
+                due = group if all(group.slots) else max(groups.values(), key=lambda g: g.filled)
+                waiting -= due.filled * due.row_bytes
+                self._add_piece(due, total, state)
+        for group in groups.values():
+            while group.filled:
+                self._add_piece(group, total, state)
+
+    def _add_piece(self, group: _Group, total: ClippedSum, state: ModuleState) -> None:
+        rows = {slot: queue.popleft() for slot, queue in enumerate(group.slots) if queue}
+        seed = Seed()
+
+        def attempt(rows: dict[int, list[Tensor]]) -> list[int] | None:
+            """The slots that are not finite, or None if the piece raised."""
+            dummy, parts = next(iter(rows.values())), None
+            piece = [rows.get(slot, dummy) for slot in range(len(group.slots))]
+            with self._apart(state, seed), suppress(Exception), torch.no_grad():
+                parts = self._mapped(group.outline, piece, self._trained)[0]
+            return None if parts is None else total.add(parts, list(rows))
+
+        failed = attempt(rows)
+        for slot in rows if failed is None else failed:
+            outcome = failed if len(rows) == 1 else attempt({slot: rows[slot]})
+            if outcome is None:
+                self._add_alone(_filled(group.outline, iter(rows[slot])), total, state)
+            elif outcome:
+                self._count_as_zero("has a gradient that is not finite")
+
+    def _add_alone(self, row: Any, total: ClippedSum, state: ModuleState) -> None:
+        parts: Parts = ()
+        with self._apart(state, Seed()):
+            try:
+                parts = self._backward(row)
+            except Exception as error:
+                self._count_as_zero(Failure.of(error).cause)
+        if parts and total.add(parts):
+            self._count_as_zero("has a gradient that is not finite")
+
+    def _backward(self, row: Any) -> Parts:
+        """By plain autograd. Reentrant checkpointing needs `backward`, not `autograd.grad`."""
+        self._model.zero_grad(set_to_none=True)
+        try:
+            with torch.enable_grad():
+                self._scorer(row).backward()
+            return [
+                None if p.grad is None else p.grad.to_dense()[None] for p in self._trained.values()
+            ]
+        finally:
+            self._model.zero_grad(set_to_none=True)
+
+    def _mapped(
+        self, outline: Hashable, piece: list[list[Tensor]], trained: Mapping[str, Tensor]
+    ) -> tuple[Parts, Tensor]:
+        """The gradients and the losses of a piece's rows, under `vmap`."""
+        others = {
+            name: parameter.detach()
+            for name, parameter in self._scorer.named_parameters()
+            if parameter.requires_grad and name not in trained
+        }
+
+        def of_one_row(*tensors: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+            def score(weights: dict[str, Tensor]) -> Tensor:
+                row = _filled(outline, iter(tensors))
+                return functional_call(self._scorer, (weights, others), (row,))  # type: ignore[no-any-return]
+
+            value, pull_back = vjp(score, {n: p.detach() for n, p in trained.items()})[:2]
+            return pull_back(torch.ones_like(value), retain_graph=False)[0], value
+
+        stacked = [torch.stack(tensors) for tensors in zip(*piece, strict=True)]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            gradients, losses = vmap(of_one_row, randomness="different")(*stacked)
+        return [gradients[name] for name in trained], losses
+
+    def _piece_size(self, outline: Hashable, modes: tuple[bool, ...], state: ModuleState) -> int:
+        """How many rows of this outline go through `vmap` together. 1 stands for the loop."""
+        if (size := self._sizes.get((outline, modes))) is None:
+            with self._apart(state, Seed()):
+                size, reason = self._choose(outline)
+            self._sizes[outline, modes] = size
+            how = f"with vmap, {size} rows at once" if size > 1 else f"in a loop, because {reason}"
+            if how not in self._told and len(self._told) < _MAX_SHAPES_TOLD:
+                self._told.add(how)
+                log.info("computing each row's gradient %s", how)
+        return size
+
+    def _choose(self, outline: Hashable) -> tuple[int, str]:
+        """Tries a row of zeros on weights of zeros, so that no row and no result has a say."""
+        if self._rows_at_once == 1:
+            return 1, "rows_at_once is 1"
+        if outline is None:
+            return 1, "a row holds more than tensors"
+        weights = {name: torch.zeros_like(p) for name, p in self._trained.items()}
+        try:
+            with torch.enable_grad():
+                losses = self._mapped(outline, [_zeros(outline)], weights)[1]
+            if losses.requires_grad:
+                return 1, "the loss reaches a weight other than through the model"
+            if has_drawn_outside_pytorch():  # a piece's rows would share the draw
+                return 1, "the loss draws from NumPy or random"
+            size = self._rows_at_once or self._best_size(self._row_bytes(outline, weights))
+        except Exception as error:
+            return 1, f"vmap cannot run this model and loss ({_first_sentence(error)})"
+        return size, "more rows at once would not be quicker"
+
+    def _row_bytes(self, outline: Hashable, weights: dict[str, Tensor]) -> int:
+        """The memory that one row takes: its gradient, and what autograd keeps to compute it."""
+        kept: dict[int, int] = {}
+
+        def note(tensor: Tensor) -> Tensor:
+            storage = tensor.untyped_storage()
+            kept[storage.data_ptr()] = storage.nbytes()
+            return tensor.detach()
+
+        leaves = {name: weight.detach().requires_grad_() for name, weight in weights.items()}
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
+            functional_call(self._scorer, leaves, (_filled(outline, iter(_zeros(outline))),))
+        for shared in (*weights.values(), *self._model.parameters()):
+            kept.pop(shared.untyped_storage().data_ptr(), None)
+        return sum(kept.values()) + sum(weight.nbytes for weight in weights.values())
+
+    def _best_size(self, row_bytes: int) -> int:
+        """With m rows in pieces of √m ÷ 2, about a fifth of the slots hold dummies."""
+        device = next(iter(self._trained.values())).device
+        cheap = _CHEAP_CPU_BYTES if device.type == "cpu" else _CHEAP_DEVICE_BYTES
+        quickest = max(min(cheap / row_bytes, self._expected_rows), self._expected_rows**0.5 / 2)
+        affordable = _memory(device) / _MEMORY_SHARE / (2 * row_bytes)  # twice, for the way back
+        return max(1, int(min(quickest, affordable)))
+
+    @contextmanager
+    def _apart(self, state: ModuleState, seed: Seed) -> Iterator[None]:
+        seed.plant()
+        try:
+            yield
+        finally:
+            torch.clear_autocast_cache()
+            state.put_back()
+
+    def _count_as_zero(self, cause: str) -> None:
+        self._warn(f"a row {cause}, so it counts as zero, as will any other that does")
+
+
+def _outline(value: Any, tensors: list[Tensor]) -> Hashable:
+    """A row's containers and shapes, with nothing of its values, which go into `tensors`.
+
+    It is None for a row that cannot be taken apart like that.
+    """
+    try:
+        outline = _traced(value, tensors)
+    except TypeError:
+        return None
+    return outline if tensors else None
+
+
+def _traced(value: Any, tensors: list[Tensor]) -> Hashable:
+    if type(value) is Tensor and value.layout is torch.strided and not value.is_nested:
+        tensors.append(value)
+        return Tensor, (value.shape, value.dtype, value.device)
+    if isinstance(value, Mapping) and all(type(key) is str for key in value):
+        return type(value), tuple((key, _traced(item, tensors)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return type(value), tuple(_traced(item, tensors) for item in value)
+    if value is None:
+        return type(None), ()
+    raise TypeError
+
+
+def _filled(outline: Any, tensors: Iterator[Tensor]) -> Any:
+    """The row of this outline and these tensors."""
+    kind, parts = outline
+    if kind is Tensor:
+        return next(tensors)
+    if issubclass(kind, Mapping):
+        return kind({key: _filled(part, tensors) for key, part in parts})
+    if issubclass(kind, list | tuple):
+        return getattr(kind, "_make", kind)([_filled(part, tensors) for part in parts])
+    return None
+
+
+def _zeros(outline: Any) -> list[Tensor]:
+    kind, parts = outline
+    if kind is Tensor:
+        return [torch.zeros(parts[0], dtype=parts[1], device=parts[2])]
+    inner = [part for _, part in parts] if issubclass(kind, Mapping) else parts
+    return [tensor for part in inner for tensor in _zeros(part)]
+
+
+def _memory(device: torch.device) -> float:
+    """All of the device's memory. What is free would depend on the size of the dataset."""
+    if device.type != "cpu":
+        with suppress(AttributeError, RuntimeError):
+            properties = torch.get_device_module(device).get_device_properties(device)
+            return float(properties.total_memory)
+    memory = 8.0 * 2**30
+    with suppress(AttributeError, ValueError, OSError):
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(ValueError, OSError):  # a container's limit
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text(encoding="ascii")))
+    return memory
+
+
+def _first_sentence(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split()).split('. ')[0][:160]}"

@@ -1,0 +1,142 @@
+"""The optimizer's settings round by round: public, and the same at every site."""
+
+import copy
+import hashlib
+import inspect
+import numbers
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from cordp.torch.start import group_settings
+from cordp_common.errors import ConfigError, PrivacyError
+
+MakeScheduler = Callable[[Optimizer, int], LRScheduler]
+"""Makes a scheduler from the optimizer and the session's number of rounds."""
+
+_MAX_REHEARSED = 20_000
+_LEAST_EQUAL, _LEAST_FACTOR = 4, 16  # a smaller length matches a setting too often by chance
+_DEPTH = 12
+
+
+def public_scheduler(
+    given: LRScheduler | MakeScheduler | None,
+    optimizer: Optimizer,
+    rounds: int,
+    lengths: list[int],
+) -> LRScheduler | None:
+    """The scheduler, refused if it seems to be made from one of the site's secret `lengths`."""
+    if given is None or not callable(given):
+        scheduler, suspects = given, _suspects(given, rounds, lengths)
+    else:
+        if not _accepts_two(given):
+            raise ConfigError("scheduler must be a function of the optimizer and the rounds")
+        scheduler = given(optimizer, rounds)
+        if not hasattr(scheduler, "state_dict"):
+            raise ConfigError(f"scheduler must return a scheduler, not {type(scheduler).__name__}")
+        if suspects := _suspects(scheduler, rounds, lengths):  # by chance, if it follows the rounds
+            other = 2 * rounds + 3
+            again = _suspects(given(_stand_in(optimizer), other), other, lengths)
+            suspects = [name for name in suspects if name in again]
+    if suspects:
+        raise PrivacyError(
+            f"the scheduler's {suspects[0]} seems to come from the length of this site's data, "
+            "which is secret, and the server would see it. Nothing was sent. Make the scheduler "
+            "from the session's rounds, as in "
+            "scheduler=lambda optimizer, rounds: CosineAnnealingLR(optimizer, T_max=rounds)"
+        )
+    return scheduler
+
+
+class Schedule:
+    """The settings that each round's step should have, found by running a copy of the scheduler."""
+
+    def __init__(self, optimizer: Optimizer, scheduler: LRScheduler | None, rounds: int) -> None:
+        self._optimizer, self._is_constant = optimizer, scheduler is None
+        self._planned = [_fingerprint(optimizer)]
+        if scheduler is None:
+            return
+        twin = _stand_in(optimizer)
+        # A scheduler may refuse to be copied, or to go on to the last round.
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            rehearsed = copy.deepcopy(scheduler, {id(optimizer): twin})
+            for _ in range(min(rounds, _MAX_REHEARSED) - 1):
+                rehearsed.step()
+                self._planned.append(_fingerprint(twin))
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(b"".join(self._planned)).hexdigest()[:16]
+
+    def is_followed(self, round: int) -> bool:
+        """Whether the optimizer has the planned settings for that round, or none are known."""
+        index = 0 if self._is_constant else round - 1
+        return index >= len(self._planned) or self._planned[index] == _fingerprint(self._optimizer)
+
+
+def _fingerprint(optimizer: Optimizer) -> bytes:
+    return hashlib.sha256(repr(sorted(group_settings(optimizer, 6).items())).encode()).digest()
+
+
+def _stand_in(optimizer: Optimizer) -> Optimizer:
+    """An optimizer with a copy of the settings, for a scheduler to change."""
+    twin = copy.copy(optimizer)
+    twin.state = defaultdict(dict)
+    twin.param_groups = [
+        {key: value if key == "params" else copy.deepcopy(value) for key, value in group.items()}
+        for group in optimizer.param_groups
+    ]
+    return twin
+
+
+def _accepts_two(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind(None, None)
+    except TypeError:
+        return False
+    return True
+
+
+def _suspects(scheduler: Any, rounds: int, lengths: list[int]) -> list[str]:
+    """The settings that are a length, or a number of epochs times one. It is only a guess."""
+
+    def is_suspect(value: float, length: int) -> bool:
+        if value in (rounds, 0) or length < 2 or value % length:
+            return False
+        return length >= (_LEAST_EQUAL if value == length or value > rounds else _LEAST_FACTOR)
+
+    found = _numbers("", getattr(scheduler, "__dict__", {}), _DEPTH)
+    return [name for name, value in found if any(is_suspect(value, n) for n in lengths)]
+
+
+def _numbers(name: str, value: Any, depth: int) -> Iterator[tuple[str, float]]:
+    """The numbers in `value` by name, with those that a function in it refers to."""
+    if isinstance(value, numbers.Real):
+        yield name, float(value)
+    elif not depth or isinstance(value, str | Optimizer):
+        return
+    elif isinstance(value, Mapping):
+        for key, item in value.items():  # milestones are keys
+            named = (key, item) if isinstance(key, str) else (name, key)
+            yield from _numbers(*named, depth - 1)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _numbers(name, item, depth - 1)
+    elif isinstance(value, partial):
+        yield from _numbers(name, [*value.args, value.keywords, value.func], depth)
+    elif inspect.isfunction(value):
+        with suppress(ValueError):  # a variable that is not set yet
+            used = inspect.getclosurevars(value)
+            known = [used.nonlocals, used.globals, value.__defaults__, value.__kwdefaults__]
+            yield from _numbers(name, known, depth - 1)
+    elif hasattr(value, "batch_sampler") or hasattr(value, "__getitem__"):  # a loader or dataset
+        with suppress(TypeError):
+            yield name, len(value)
+    elif isinstance(value, LRScheduler) or (callable(value) and not inspect.isclass(value)):
+        yield from _numbers(name, getattr(value, "__dict__", {}), depth - 1)
