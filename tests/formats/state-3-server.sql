@@ -1,3 +1,4 @@
+-- State in format 3, with throwaway keys. Later versions must still resume it.
 PRAGMA user_version = 3;
 BEGIN TRANSACTION;
 CREATE TABLE records (
