@@ -11,7 +11,7 @@ from cordp.inputs.names import name_key
 from cordp.study.analysis import Analysis, Block, Entries, Guess, Part, Sums
 from cordp.study.design import Codes, Design, Factor, Rows, Variable, Variables
 from cordp.study.fields import Field
-from cordp.study.intervals import CLEAR_ERRORS, DRAWS, TOO_FEW, Figure, Noisy, Spread
+from cordp.study.intervals import CLEAR_ERRORS, DRAWS, Figure, Noisy, Spread, too_rare
 from cordp_common.arrays import Floats
 
 MAX_CELLS = 2500
@@ -93,12 +93,12 @@ def _chi_square(columns: tuple[Factor, Factor], table: Floats, std: float) -> Fi
     """The test of independence, among the categories whose totals stand clear of the noise."""
     kept = [table.sum(axis=axis) > CLEAR_ERRORS * std * table.shape[axis] ** 0.5 for axis in (1, 0)]
     name, part = columns[0].name, table[np.ix_(*kept)]
-    for column, is_kept in zip(columns, kept, strict=True):
-        if is_kept.sum() < 2:
-            reason = f"{TOO_FEW} with {column.name}={column.categories[is_kept.argmin()]}"
-            return Figure(name, "chi_square", None, reason=reason)
     if not part.sum() > CLEAR_ERRORS * std * part.size**0.5:
         return Figure(name, "chi_square", None)
+    for column, is_kept in zip(columns, kept, strict=True):
+        if is_kept.sum() < 2:
+            reason = too_rare(column.name, column.categories[is_kept.argmin()])
+            return Figure(name, "chi_square", None, reason=reason)
     statistic = float(_distance(part[None], std)[0])
     redrawn = Noisy(part.ravel(), std).redrawn().reshape(-1, *part.shape)
     pearson = ((redrawn - _expected(redrawn, std)) ** 2 / _expected(part, std)).sum(axis=(1, 2))

@@ -171,6 +171,11 @@ class Spread(NamedTuple):
 _ENDS = ("low", "high", "population_low", "population_high")
 
 
+def too_rare(column: str, category: str) -> str:
+    """The reason for a figure that needs rows of this category."""
+    return f"the category {column}={category} is empty or too rare"
+
+
 def share_reaches(share: Floats, total: Floats | float) -> tuple[Floats, Floats]:
     """How far Wilson's interval reaches below and above a share of `total` people."""
     extra = NORMAL_95**2 / total

@@ -1,5 +1,6 @@
 """Correlations and the one-round regression, from one noisy matrix of sums of products."""
 
+import itertools
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -21,7 +22,15 @@ from cordp.study.design import (
     Variables,
 )
 from cordp.study.fields import Field
-from cordp.study.intervals import Figure, Noisy, Spread, is_clear_of_zero
+from cordp.study.intervals import (
+    NORMAL_95,
+    TOO_FEW,
+    Figure,
+    Noisy,
+    Spread,
+    is_clear_of_zero,
+    too_rare,
+)
 from cordp_common.arrays import Floats
 
 MAX_TERMS = 64
@@ -191,15 +200,29 @@ def _correlations(block: Products, products: Noisy) -> list[Figure]:
     count, sums = moments[:, :1, :1], moments[:, :1, 1:]
     scatter = moments[:, 1:, 1:] - sums.transpose(0, 2, 1) * sums / count
     squares = np.diagonal(scatter, axis1=1, axis2=2)
-    varies = is_clear_of_zero(squares) & is_clear_of_zero(count[:, 0])
+    has_rows, varies = is_clear_of_zero(count[:, 0]), is_clear_of_zero(squares)
     names, lengths = [column.name for column in block.columns], np.sqrt(abs(squares))
     figures = []
     for first, name in enumerate(names[:-1]):
         later = slice(first + 1, None)
         draws = scatter[:, first, later] / (lengths[:, first, None] * lengths[:, later])
-        known = varies[first] & varies[later]
-        figures += Spread.of(draws).within(-1, 1).figures(name, "correlation", names[later], known)
+        known = has_rows & varies[first] & varies[later]
+        flat = [other if varies[first] else name for other in names[later]]
+        reasons = [_FLAT.format(each) if has_rows else TOO_FEW for each in flat]
+        spread = _pearson(Spread.of(draws).within(-1, 1), count[0, 0, 0])
+        figures += spread.figures(name, "correlation", names[later], known, reasons)
     return figures
+
+
+_FLAT = "{} varies too little within its range, for this many rows"
+
+
+def _pearson(spread: Spread, people: float) -> Spread:
+    """Adds Fisher's interval and Student's test, each with the noise."""
+    r = np.clip(spread.value, -1 + 1e-12, 1 - 1e-12)
+    tested = spread.sampled(np.sqrt((1 - r**2) / (people - 2)), people - 2).tested()
+    centre, reach = np.arctanh(r), NORMAL_95 / np.sqrt(people - 3)
+    return tested.widened(np.tanh(centre - reach), np.tanh(centre + reach)).within(-1, 1)
 
 
 def _coefficients(
@@ -210,17 +233,45 @@ def _coefficients(
     varying = [(column, span) for column, span in spans if column.name not in constant]
     terms = [term for column, _ in varying for term in _terms(column)]
     kept = [0, *(place for _, span in varying for place in span)]
-    moments = _matrices(block, products)[:, kept]
-    gram, targets = moments[:, :, kept], moments[:, :, -1:]
+    moments = _matrices(block, products)
+    gram, targets = moments[:, kept][:, :, kept], moments[:, kept, -1:]
     names = [INTERCEPT, *(term.name for term in terms)]
     if not is_clear_of_zero(gram[:, 0, :1]):
         return [Figure(model.outcome.name, "coefficient", name) for name in names]
     inverse = _positive_inverse(gram, products.std)
     to_units = _to_units(terms)
-    draws = model.outcome.half_width * (inverse @ targets)[:, :, 0] @ to_units.T
+    fits = (inverse @ targets)[:, :, 0]
+    draws = model.outcome.half_width * fits @ to_units.T
     draws[:, 0] += model.outcome.middle
     known = _is_determined(gram, inverse[0], to_units)
-    return Spread.of(draws).figures(model.outcome.name, "coefficient", names, known)
+    degrees = gram[0, 0, 0] - len(kept)
+    residual = max(moments[0, -1, -1] - fits[0] @ targets[0, :, 0], 0.0) / degrees
+    variances = residual * np.diag(to_units @ inverse[0] @ to_units.T)
+    spread = Spread.of(draws).sampled(model.outcome.half_width * np.sqrt(variances), degrees)
+    reasons = [why for column, span in varying for why in _reasons(column, span, moments[:, 0])]
+    of_intercept = next(itertools.compress(reasons, ~known[1:]), _FLAT.format("a predictor"))
+    return spread.tested().figures(
+        model.outcome.name, "coefficient", names, known, [of_intercept, *reasons]
+    )
+
+
+def _reasons(column: Variable, span: range, sums: Floats) -> list[str]:
+    """Why each of a predictor's coefficients would have no value, from draws of the sums of u."""
+    hidden = _FLAT.format(f"apart from the other predictors, {column.name}")
+    if isinstance(column, Measure):
+        return [hidden]
+    people, later = sums[:, :1], sums[:, span]
+    if len(span) == 1:
+        later = (people + later) / 2
+    counts = np.hstack([people - later.sum(axis=1, keepdims=True), later])
+    rare = [too_rare(column.name, category) for category in column.categories]
+    has_first, *has_others = is_clear_of_zero(counts)
+    if not has_first:
+        return [f"{rare[0]}, and the others are compared with it"] * len(span)
+    follows = f"{column.name} has a rare category, or follows the other predictors too closely"
+    return [
+        follows if has_rows else why for has_rows, why in zip(has_others, rare[1:], strict=True)
+    ]
 
 
 def _matrices(block: Products, products: Noisy) -> Floats:

@@ -23,6 +23,7 @@ from cordp.study.intervals import (
     is_clear_of_zero,
     monotone,
     share_reaches,
+    too_rare,
 )
 from cordp_common.arrays import Floats
 
@@ -197,8 +198,8 @@ class Survival(Analysis):
     def figures(self, sums: Sums) -> Iterator[Figure]:
         yield from self._curves(sums)
         yield from self.hazard_ratios(sums)
-        if names := self._compared(sums):
-            yield _log_rank(self.time.name, names, self._risks(sums))
+        if self.by and self._compared(sums):
+            yield _log_rank(self.time.name, self.by, self._risks(sums))
 
     def hazard_ratios(self, sums: Sums) -> Iterable[Figure]:
         """Each category of `by` against the first."""
@@ -326,13 +327,14 @@ def _log_ratios(risks: _Risks) -> tuple[Floats, Floats, Floats] | None:
     return None
 
 
-def _log_rank(column: str, names: Sequence[str], risks: _Risks) -> Figure:
+def _log_rank(column: str, by: Factor, risks: _Risks) -> Figure:
     """Observed less expected events, over a variance that has the noise's added to it."""
     from scipy.special import chdtrc
 
     has_rows = is_clear_of_zero(risks.at_risk[:, :, 0])
     if has_rows.sum() < 2:
-        return Figure(column, "log_rank", None, reason=f"{TOO_FEW} with {names[has_rows.argmin()]}")
+        rare = too_rare(by.name, by.categories[has_rows.argmin()])
+        return Figure(column, "log_rank", None, reason=rare if has_rows.any() else TOO_FEW)
     events, at_risk = risks.comparable(has_rows)
     totals, people = events.sum(axis=1, keepdims=True), at_risk.sum(axis=1, keepdims=True)
     shares = np.nan_to_num(at_risk / people)

@@ -1,6 +1,8 @@
 """Studies, tables and rounds for the tests of this folder."""
 
 import tomllib
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -55,6 +57,21 @@ def rounds(study, table, sites=3, trials=1, seed=0, **settings):
     totals = simulation.site_totals(study, rows, dealt, sites)
     everyone = [np.ones(sites, bool)] * trials
     return plan, totals, list(Cohort(plan, seed).run(totals, everyone, "unbiased", workers=1))
+
+
+@cache
+def _one_round(study):
+    """The plan for ten sites, and a result of theirs for no rows."""
+    plan, _, (result,) = rounds(study, {name: [] for name in study.design.columns}, sites=10)
+    return plan, result
+
+
+def noised(study, table, rng, trials=1):
+    """The plan for ten sites and results with its noise, far quicker than the protocol gives them."""
+    plan, empty = _one_round(study)
+    sums = study.read(table).total().vector(1.0) / plan.divisor(10)
+    draws = rng.normal(sums, empty.standard_error, (trials, study.dim))
+    return plan, [replace(empty, estimate=draw) for draw in draws]
 
 
 def statistics_of(study, table, **options):

@@ -1,0 +1,138 @@
+"""Survival curves, hazard ratios and the log-rank test, against statsmodels and the population."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from study_support import noised, pick, statistics_of, study_of
+
+HUGE = 1e6
+STUDY = """
+columns.t = { range = [0, 10], weight = 0 }
+columns.died = { range = [0, 1], weight = 0 }
+columns.arm = { categories = ["a", "b", "c"], weight = 0 }
+survival = [{ time = "t", event = "died", by = "arm", bins = 10 }]
+"""
+RATIOS = {"a": 1.0, "b": 1.6, "c": 0.7}
+
+
+def cohort(rng, rows, ratios=RATIOS):
+    """A rising hazard, with censoring throughout and some who outlast the range."""
+    arm = rng.choice(list(ratios), rows)
+    death = 9 * (rng.exponential(size=rows) / pd.Series(arm).map(ratios).to_numpy()) ** (1 / 1.3)
+    leaving = rng.uniform(0, 20, rows)
+    return pd.DataFrame(
+        {"t": np.minimum(death, leaving), "died": 1 * (death < leaving), "arm": arm}
+    )
+
+
+def values(records):
+    return [record["value"] for record in records]
+
+
+@pytest.mark.slow
+def test_it_agrees_with_kaplan_meier_cox_and_the_log_rank_test():
+    from statsmodels.duration.hazard_regression import PHReg
+    from statsmodels.duration.survfunc import SurvfuncRight, survdiff
+
+    table = cohort(np.random.default_rng(0), 3000)
+    statistics = statistics_of(study_of(STUDY, HUGE), table)
+    table = table.assign(t=table.t.clip(upper=10), died=table.died * (table.t <= 10))
+    for arm, part in table.groupby("arm"):
+        curve, records = (
+            SurvfuncRight(part.t, part.died),
+            pick(statistics, "t", "survival", arm=arm),
+        )
+        assert [record["level"] for record in records] == list(range(1, 11))
+        for record in records:
+            at = np.searchsorted(curve.surv_times, record["level"], side="right") - 1
+            error = curve.surv_prob_se[at]
+            assert record["value"] == pytest.approx(curve.surv_prob[at], abs=0.1 * error)
+            width = record["population_high"] - record["population_low"]
+            assert width == pytest.approx(2 * 1.96 * error, rel=0.03)
+    cox = PHReg(table.t, pd.get_dummies(table.arm, drop_first=True) * 1.0, table.died).fit()
+    ratios = pick(statistics, "t", "hazard_ratio")
+    assert [record["level"] for record in ratios] == ["arm=b", "arm=c"]
+    for record, log, error, ends in zip(ratios, cox.params, cox.bse, cox.conf_int(), strict=True):
+        found = np.log([record[key] for key in ("value", "population_low", "population_high")])
+        assert found == pytest.approx([log, *ends], abs=0.15 * error)
+    expected, _ = survdiff(table.t, table.died, table.arm)
+    assert pick(statistics, "t", "log_rank", None)["value"] == pytest.approx(expected, rel=0.02)
+
+
+def test_times_on_the_edges_lose_nothing_to_the_bins():
+    table = cohort(np.random.default_rng(1), 600, {"a": 1, "b": 1.3})
+    table = table.assign(t=np.ceil(table.t).clip(upper=10))
+    statistics = statistics_of(study_of(STUDY, HUGE), table)
+    a, b = (
+        stats.CensoredData.right_censored(part.t, part.died == 0)
+        for _, part in table.groupby("arm")
+    )
+    curve = stats.ecdf(a).sf.evaluate(np.arange(1, 11))
+    assert values(pick(statistics, "t", "survival", arm="a")) == pytest.approx(curve, abs=2e-4)
+    test, record = stats.logrank(a, b), pick(statistics, "t", "log_rank", None)
+    assert record["value"] == pytest.approx(test.statistic**2, rel=2e-3)
+    assert record["p_value"] == pytest.approx(test.pvalue, rel=0.01)
+    assert pick(statistics, "t", "hazard_ratio", "arm=c")["reason"] == "too few events with arm=c"
+    assert {r["reason"] for r in pick(statistics, "t", "survival", arm="c")} == {"too few rows"}
+
+
+def test_a_person_counts_by_the_earliest_event_or_else_the_latest_censoring():
+    visits = [(1, 2, 0), (1, 7, 1), (1, 4, 1), (1, 9, 0), (2, 3, 0), (2, 6, 0), (2, None, 1)]
+    visits += [(None, 1, 1), (3, 12, 1), (3, 1, 0)]
+    table = pd.DataFrame(visits, columns=["id", "t", "died"]).assign(arm="b")
+    once = pd.DataFrame({"t": [4, 6, 10], "died": [1, 0, 0], "arm": "b"})
+    expected = study_of(STUDY).read(once).total().levels
+    for order in (table, table[::-1]):
+        levels = study_of('person = "id"\n' + STUDY).read(order).total().levels
+        assert np.array_equal(levels, expected)
+
+
+def test_a_curve_ends_where_too_few_are_at_risk_unless_all_have_had_the_event():
+    table = {
+        "t": [1.5] * 60,
+        "died": [1] * 20 + [0] * 20 + [1] * 20,
+        "arm": ["a"] * 40 + ["b"] * 20,
+    }
+    statistics = statistics_of(study_of(STUDY, HUGE), table)
+    a, b = (pick(statistics, "t", "survival", arm=arm) for arm in "ab")
+    assert [record["reason"] for record in a] == [None] * 2 + ["too few are still at risk"] * 8
+    assert a[0]["population_low"] < 0.95
+    assert values(b) == pytest.approx([1] + [0] * 9, abs=0.005)
+
+
+@pytest.mark.parametrize("groups", [["ward"], ["arm"], ["ward", "arm"]])
+def test_each_group_has_its_curves_once(groups):
+    table = cohort(np.random.default_rng(2), 900).assign(ward=["x", "y"] * 450)
+    text = f"group_by = {groups}\ncolumns.ward.categories = ['x', 'y']\n{STUDY}"
+    statistics = statistics_of(study_of(text, HUGE), table)
+    names = [(sorted(r["group"].items()), r["statistic"], str(r["level"])) for r in statistics]
+    assert len(set(map(str, names))) == len(names)
+    group = {"ward": "x"} if "ward" in groups else {}
+    alone = statistics_of(study_of(STUDY, HUGE), table.query("ward == 'x'") if group else table)
+    found, expected = (
+        pick(statistics, "t", "survival", arm="b", **group),
+        pick(alone, "t", "survival", arm="b"),
+    )
+    assert values(found) == pytest.approx(values(expected), abs=2e-3)
+    assert len(pick(statistics, "t", "hazard_ratio", **group)) == 2 * (len(groups) == 1)
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_population_and_the_log_rank_test_keeps_its_level():
+    study, rng, trials = study_of(STUDY), np.random.default_rng(0), 250
+    curves, ratios, rejected = [], [], 0
+    for _ in range(trials):
+        plan, (result,) = noised(study, cohort(rng, 2000), rng)
+        for r in study.statistics(result, plan):
+            if r["statistic"] == "survival" and r["value"] is not None:
+                true = np.exp(-RATIOS[r["group"]["arm"]] * (r["level"] / 9) ** 1.3)
+                curves.append(r["population_low"] <= true <= r["population_high"])
+            elif r["statistic"] == "hazard_ratio":
+                ratios.append(r["population_low"] <= RATIOS[r["level"][-1]] <= r["population_high"])
+        plan, (result,) = noised(study, cohort(rng, 2000, dict.fromkeys("abc", 1.0)), rng)
+        rejected += pick(study.statistics(result, plan), "t", "log_rank", None)["p_value"] < 0.05
+    assert len(curves) > 0.9 * 30 * trials
+    assert 0.92 < np.mean(curves) < 0.98
+    assert 0.92 < np.mean(ratios) < 0.985
+    assert 3 <= rejected <= stats.binom.ppf(0.999, trials, 0.05)
