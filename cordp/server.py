@@ -247,7 +247,7 @@ def set_up(
 
 
 def _results_to_keep(plan: Plan) -> int:
-    """Training's rounds are so quick that a site which restarts needs many to catch up from."""
+    """The default for `keep_results`. In training, a site that restarts needs many to catch up."""
     if plan.adjacency != "row":
         return limits.KEEP_RESULTS
     return max(limits.KEEP_RESULTS, min(plan.rounds, _KEPT_STEP_BYTES // (8 * plan.dim + 4096)))

@@ -19,7 +19,7 @@ _RESULT_FILES = ("round-*.npy", "statistics.csv", "report.html")
 
 
 def prepare_directory(directory: Path | None) -> None:
-    """Finds out before any budget is spent that results could not be written."""
+    """Makes --output, and refuses one that cannot be written, before any budget is spent."""
     output.results_also_go_to(directory)
     if directory is None:
         return
@@ -31,7 +31,7 @@ def prepare_directory(directory: Path | None) -> None:
 
 
 def refuse_to_overwrite(directory: Path | None, *, is_study: bool = False) -> None:
-    """Call for a session with no result yet. Earlier results cost budget and cannot be remade."""
+    """Refuses a new session an --output that has results, which cost budget to make."""
     for pattern in _RESULT_FILES if is_study else _RESULT_FILES[:1]:
         if directory is not None and (earlier := next(directory.glob(pattern), None)):
             raise ConfigError(f"{earlier} is from another session; choose another --output")

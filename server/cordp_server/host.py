@@ -59,6 +59,8 @@ _STOP_SECONDS = 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class Listener:
+    """Where the server listens, and with which certificate."""
+
     address: Address
     tls_cert: PathLike | None = None
     tls_key: PathLike | None = None
@@ -105,7 +107,7 @@ class Listener:
         return server, replace(self.address, port=port)
 
     def _check_port(self) -> None:
-        """Names the cause, and catches a port taken on only one of a name's addresses."""
+        """Raises with the cause if the port is taken on any of the host's addresses."""
         try:
             host, port = self.address.host, self.address.port
             places = socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from cordp_common import limits
 from cordp_common.errors import ConfigError
 from cordp_common.limits import number, seconds, whole
+from cordp_common.masking.encoding import WIDEST
 from cordp_common.masking.identity import Members
 from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
@@ -16,6 +17,8 @@ _DEFAULT_GRACE = 5.0
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
+    """How to run `plan`. `cordp.Server` explains the settings. Raises ConfigError for bad ones."""
+
     plan: Plan
     deadline: float = limits.DEADLINE
     join_deadline: float = limits.JOIN_DEADLINE
@@ -45,7 +48,8 @@ class Options:
         whole("a server's clients", plan.clients, 1, limits.MAX_CLIENTS)
         whole("a server's dim", plan.dim, 1, limits.MAX_DIM)
         whole("max_clients", self.max_clients, plan.clients, limits.MAX_CLIENTS)
-        whole("max_staged_bytes", self.max_staged_bytes, plan.upload_bytes, 2**60)
+        largest = WIDEST * plan.dim if plan.trustees else plan.upload_bytes  # a trustee's answer
+        whole("max_staged_bytes", self.max_staged_bytes, largest, 2**60)
         whole("the number of columns", len(self.columns), 0, limits.MAX_COLUMNS)
         if self.columns and self.layout:
             raise ConfigError("a session averages a table's columns or a model's arrays, not both")

@@ -99,7 +99,7 @@ class RollCall:
         }
 
     def round_closed(self, now: float) -> None:
-        """Its clients get their full deadline, however long a newcomer has been waiting."""
+        """Starts the next roll call's deadline afresh, even if a newcomer has long been waiting."""
         self._closes_at = now + self._options.deadline
 
     def gone_since(self, client_ids: Iterable[str]) -> float:
@@ -122,7 +122,7 @@ class RollCall:
         return joined >= plan.clients or now >= self._join_by
 
     def roll_call_is_over(self, joined: int, now: float, *, first: bool) -> bool:
-        """Whether there is nobody left to wait for, or no time. A quorum is another matter."""
+        """Whether everyone has answered or the time is up. The caller checks for a quorum."""
         answers, clients = len(self.waiting), self._options.plan.clients
         if now < self._not_before:
             return False
@@ -134,7 +134,7 @@ class RollCall:
         return answers >= clients or (has_everyone_joined and now >= self._closes_at)
 
     def remind(self, now: float) -> bool:
-        """Whether to say again that a roll call is short of its quorum: once a deadline at most."""
+        """Whether it is time to warn again that the roll call is short of its quorum."""
         if is_due := now >= self._reminded_at + self._reminder_seconds:
             self._reminded_at = now
         return is_due

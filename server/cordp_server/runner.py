@@ -128,7 +128,7 @@ class BaseRunner(ABC, Generic[S]):
         self.broadcast.notify()
 
     async def results(self) -> AsyncGenerator[Result, None]:
-        """Each result once. After a crash, the latest ones may come again."""
+        """Yields each round's result once. After a crash, the latest ones may come again."""
         session = self.session
         self._readers += 1
         try:

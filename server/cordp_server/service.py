@@ -38,7 +38,7 @@ GONE = (grpc.aio.BaseError, asyncio.InvalidStateError)
 
 _ADDED_AT_ONCE = 2  # uploads that are read back from disk and added up
 
-# Uploads on this stream are not paced, so a whole round of them has to fit in memory.
+# Uploads on the Attend stream are not paced, so a whole round of them has to fit in memory.
 _UNPACED_BYTES = 16 * 1024 * 1024
 
 Handler = Callable[[Any, Any], Awaitable[Message | None]]
@@ -79,6 +79,7 @@ async def read_message(kind: type[M], context: Any) -> M | None:
 
 
 async def read_soon(kind: type[M], context: Any) -> M | None:
+    """As `read_message`, but refuses a call that stalls."""
     try:
         async with asyncio.timeout(STALL_SECONDS):
             return await read_message(kind, context)
@@ -152,6 +153,8 @@ class BaseIntake(ABC, Generic[R]):
 
 
 class Intake(BaseIntake[Runner]):
+    """The Upload call of a session on a roster, whose state keeps each upload for its round."""
+
     def _caller(self, credentials: pb.Credentials) -> str:
         return caller(self._runner.session, credentials)
 
@@ -231,10 +234,10 @@ class AttendHandler:
             request = await read_message(pb.AttendRequest, self._context)
 
     def _take(self, upload: pb.UploadChunk) -> None:
-        """Nothing acknowledges this upload but the round's result, which is stored first."""
+        """Counts an upload from the stream. Its only acknowledgement is the round's result."""
         claim, current = claim_of(self._id, upload.header), self._session.round
         try:
-            if current is None or not _may_ride(current.roster.plan):
+            if current is None or not _fits_attend(current.roster.plan):
                 raise RefusedError(Reason.BUSY)
             self._session.accept_upload(claim, [upload.data], now())
         except RefusedError:
@@ -280,13 +283,13 @@ class AttendHandler:
     def _add_seat(self, status: pb.Status, current: Round) -> None:
         roster = current.roster
         status.seated, status.counted = True, self._id in current.receipts
-        status.takes_upload = _may_ride(roster.plan)
+        status.takes_upload = _fits_attend(roster.plan)
         if roster is not self._told_roster:
             self._told_roster = roster
             status.assignment.CopyFrom(self._assignment(roster))
 
     def _assignment(self, roster: Roster) -> pb.Assignment:
-        """With the ids in the shortest form that this client can check."""
+        """The client's seat, with the roster's ids in the shortest form that it can check."""
         position, members = roster.positions[self._id], self._session.options.members
         pinned = self._first.members_digest
         if self._first.HasField("members_digest") and not pinned:
@@ -298,7 +301,8 @@ class AttendHandler:
         return message
 
 
-def _may_ride(plan: Plan) -> bool:
+def _fits_attend(plan: Plan) -> bool:
+    """Whether uploads are small enough to come on the Attend stream, with no call of their own."""
     return plan.upload_bytes <= max(INLINE_BYTES, min(CHUNK_BYTES, _UNPACED_BYTES // plan.clients))
 
 
@@ -313,7 +317,7 @@ class BaseService(ABC, Generic[R]):
         self._downloads = Pacer()
 
     def handler(self) -> Any:
-        """The methods, given raw bytes so that a message that does not parse is refused too."""
+        """Every call's handler. Each parses its own bytes, to refuse bad ones with a reason."""
         methods = self._own_methods() | {
             "Describe": self._describe,
             "Declare": self._declare,
@@ -403,16 +407,14 @@ class BaseService(ABC, Generic[R]):
 
     async def _get_result(self, data: bytes, context: Any) -> None:
         request = parse(pb.ResultRequest, data)
-        client_id = self._caller(request.credentials)
+        client_id, session = self._caller(request.credentials), self._runner.session
         try:
-            published = self._runner.session.published(request.round)
+            published = session.published(request.round)
         except EmptyRoundError:
             if not request.compact:
                 raise
             published = None
-        counted = published is not None and self._runner.session.is_counted(
-            client_id, request.round
-        )
+        counted = published is not None and session.is_counted(client_id, request.round)
         if request.round > self._runner.news.closed:
             await self._writer.stored()
         with suppress(*GONE):

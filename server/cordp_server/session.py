@@ -110,6 +110,7 @@ class BaseSession(ABC):
         return self.schema.names
 
     def published(self, number: int) -> Published:
+        """The result of round `number`. Raises RefusedError if it has none, or none yet."""
         if not 1 <= number <= self.closed:
             raise RefusedError(Reason.NOT_OPEN, f"round {number} has not closed")
         if number in self.empty_rounds:
@@ -194,6 +195,7 @@ class Session(BaseSession):
         self._resume(not_before)
 
     def join(self, session_id: bytes, enrolment: Enrolment, token: bytes) -> None:
+        """Admits a client with its key. The same request again changes nothing."""
         self._check_session(session_id)
         if (entry := self.registry.check(enrolment, token)) is None:
             return

@@ -1,6 +1,6 @@
 """Uploads in transit: paced, and held in memory or in a file until they are whole.
 
-None is counted before that, so their bytes need a bounded home.
+An upload counts only once it is whole, so until then its bytes wait here, within a limit.
 """
 
 import asyncio
@@ -62,7 +62,7 @@ class Pacer:
 class Spill:
     """The file that holds an upload in transit once memory is full.
 
-    Each method waits for the disk, so it is for a thread. A `close` may overtake the others.
+    Each method waits for the disk, so call it in a thread. After `close` the others do nothing.
     """
 
     def __init__(self, directory: Path | None) -> None:
@@ -143,7 +143,7 @@ class Staging:
 
 
 class StagedUpload:
-    """In memory while there is room, and from then on all in one file."""
+    """One upload in transit: in memory while there is room, and from then on in one file."""
 
     def __init__(self, staging: Staging, timer: asyncio.Timeout) -> None:
         self.size = 0
@@ -179,7 +179,7 @@ class StagedUpload:
             raise RefusedError(Reason.BUSY, message) from None
 
     def complete(self) -> None:
-        """From now on it can neither stall nor be evicted."""
+        """Marks the upload as whole, so that it can neither stall nor be evicted."""
         self._reschedule(None)
         self._is_timed = False
 

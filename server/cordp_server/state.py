@@ -89,7 +89,7 @@ def upload_file_names(directory: Path) -> set[str]:
 
 
 def remove_upload_files(paths: Iterable[Path]) -> None:
-    """Empties each file first, so that no other link to it keeps an upload."""
+    """Deletes the files, emptying each first so that no other link to it keeps an upload."""
     for path in paths:
         with suppress(FileNotFoundError):
             os.truncate(path, 0)
@@ -125,7 +125,7 @@ class Batch:
     arrivals_before: int = 0
 
     def change(self, put: Mapping[Key, bytes], delete: Iterable[Key], clear: Iterable[str]) -> None:
-        """As `Store.write`, after the changes so far."""
+        """Adds changes with the meaning of `Store.write`, to follow those already here."""
         for key in delete:
             self.deleted.add(key)
             self.put.pop(key, None)
@@ -190,7 +190,7 @@ class ServerState:
         return batch
 
     def commit(self, batch: Batch) -> None:
-        """Uploads go to disk before the records that point to them, and leave it afterwards."""
+        """Stores a batch. An upload's file is written before its record, and removed after it."""
         if (directory := self._store.directory) is None:
             return
         with self._store.reporting():
@@ -225,7 +225,7 @@ class ServerState:
         return {int(name) for name, _ in self._store.items("empty")}
 
     def entries(self, kind: str) -> Iterator[Entry]:
-        """Of each "client"; or of each that has "left" a seat, or before the first round."""
+        """The joined clients for the kind "client". For "left", those whose leaving is kept."""
         for client_id, value in self._store.items(kind):
             yield Entry(Enrolment(client_id, value[:32], value[64:128], value[128:]), value[32:64])
 
@@ -438,7 +438,7 @@ class Writer:
             await asyncio.wait([self._job or self._start()])
 
     def soon(self) -> None:
-        """Stores the changes so far within a moment. For those that nobody waits to hear of."""
+        """Stores the changes so far within a moment, without making the caller wait."""
         if self._timer is None and self._taken < self._state.changes and not self._failure:
             self._timer = asyncio.get_running_loop().call_later(_LAZY_SECONDS, self._on_timer)
 
