@@ -33,6 +33,38 @@ STUDIES = [
     FULL.replace('["sex"]', '["region", "sex"]').replace("weight = 4", "weight = 900"),
     'group_by = ["sex"]\ncolumns.sex = { categories = ["F", "M"] }',
 ]
+DERIVED = """
+where = "missing(age) or systolic / age < 9"
+
+[columns]
+age = { range = [18, 90], weight = 0 }
+sex = { categories = ["F", "M", "X"], weight = 0 }
+smoker = { categories = ["no", "yes"], weight = 0 }
+ratio = { from = "log(systolic) * age", range = [0, 100], std = true, bins = 3 }
+band = { from = "systolic", edges = [0, 100, 250] }
+side = { from = "region", categories = { up = "north", down = ["south", "west"] } }
+
+[[crosstab]]
+columns = ["band", "sex"]
+
+[[survival]]
+time = "age"
+event = "smoker"
+by = "side"
+bins = 4
+"""
+ALONE = """
+columns.age = { range = [18, 90], weight = 0 }
+columns.smoker = { categories = ["no", "yes"], weight = 0 }
+columns.sex = { categories = ["F", "M", "X"], weight = 0 }
+group_by = ["sex"]
+"""
+STUDIES += [
+    DERIVED,
+    'group_by = ["sex", "side"]' + DERIVED,
+    ALONE + 'survival = [{ time = "age", event = "smoker" }]',
+    ALONE + 'crosstab = [{ columns = ["sex", "smoker"] }]',
+]
 
 
 def levels(study, rows, ids=None):
@@ -47,7 +79,7 @@ def squared_norm(vector):
 
 
 @pytest.mark.slow
-@settings(max_examples=150)
+@settings(max_examples=300)
 @given(
     st.sampled_from(STUDIES),
     st.lists(st.tuples(ROW, OTHER_IDS), max_size=4),
@@ -66,7 +98,7 @@ def test_one_person_adds_a_bounded_vector_that_depends_on_nobody_else(text, othe
 
 
 @pytest.mark.slow
-@settings(max_examples=100)
+@settings(max_examples=200)
 @given(st.sampled_from(STUDIES), st.lists(ROW, max_size=4), ROW)
 def test_one_row_adds_a_bounded_vector(text, others, row):
     study = study_of(text)
