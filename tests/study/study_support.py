@@ -67,7 +67,7 @@ def _one_round(study):
 
 
 def noised(study, table, rng, trials=1):
-    """The plan for ten sites and results with its noise, far quicker than the protocol gives them."""
+    """The plan for ten sites and results with its noise, without the protocol."""
     plan, empty = _one_round(study)
     sums = study.read(table).total().vector(1.0) / plan.divisor(10)
     draws = rng.normal(sums, empty.standard_error, (trials, study.dim))
