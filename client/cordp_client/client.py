@@ -2,18 +2,23 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 from cordp_client.connection import Connection
 from cordp_client.endpoint import Endpoint
-from cordp_client.membership import Membership
-from cordp_client.participant import Contribution, Participant, check_contribution
-from cordp_client.policy import Limits
-from cordp_client.state import ClientState, Outbox
+from cordp_client.membership import Membership, RosterMembership, TrusteeMembership
+from cordp_client.participant import (
+    Contribution,
+    Participant,
+    TrusteeParticipant,
+    check_contribution,
+)
+from cordp_client.policy import Limits, check_trustees
+from cordp_client.state import ClientState, Outbox, SessionRecord
 from cordp_common.errors import (
     ConfigError,
     EmptyRoundError,
@@ -25,16 +30,23 @@ from cordp_common.errors import (
 from cordp_common.files import PathLike
 from cordp_common.limits import id_fault, whole
 from cordp_common.masking import encoding
+from cordp_common.masking.binding import caller_claim, load_trustees
 from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KeyPair
 from cordp_common.masking.rows import RowTotal
+from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Enrolment, Result, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import Layout, layout_size
 
 log = logging.getLogger("cordp.client")
 
+T = TypeVar("T")
+
 _JOIN_SECONDS_WHEN_LEAVING = 1.0
+
+Staged = Callable[[Sequence[Result]], Contribution]
+"""Gives the contribution to the round that follows these results, of all the rounds before it."""
 
 
 class NetworkClient:
@@ -52,6 +64,7 @@ class NetworkClient:
         state: PathLike | None = None,
         identity: PathLike | None = None,
         members: PathLike | None = None,
+        trustees: PathLike | None = None,
         vet: Callable[[Terms, bool], Awaitable[None]] | None = None,
     ) -> None:
         if fault := id_fault(client_id):
@@ -62,12 +75,14 @@ class NetworkClient:
         self._members = None if members is None else Members.load(Path(members))
         if self._members and self._identity and not self._members.lists(client_id, self._identity):
             raise ConfigError(f"{members} does not list {client_id!r} with the key in {identity}")
+        self._trustees = None if trustees is None else load_trustees(trustees)
         self._endpoint, self._id, self._limits = endpoint, client_id, limits
         self._directory, self._vet = None if state is None else Path(state), vet
         self._joining: tuple[asyncio.Task[None], pb.Credentials] | None = None
         self._membership: Membership | None = None
         self._exit: AsyncExitStack | None = None
         self._turn = asyncio.Lock()
+        self._stages: dict[int, Result] = {}
 
     async def __aenter__(self) -> Self:
         if self._exit is not None:
@@ -106,23 +121,58 @@ class NetworkClient:
         raises EmptyRoundError if there was no upload in `round`, or in a round that used up a
         sampled total.
         """
-        plan = self.terms.plan
-        if layout and layout_size(layout) != plan.dim:
-            await self._name_odd_array(layout)
-        check_contribution(data, plan)
-        if not isinstance(data, RowTotal):
-            data = data.copy()  # the caller must not be able to change it once it is clipped
-            if encoding.is_outside(data, plan.clip):
-                log.warning(
-                    "the input is longer than the clip radius %g, and is scaled down", plan.clip
-                )
+        data = await self._checked(data, layout)
         if round is not None:
-            whole("round", round, 1, plan.rounds)
+            whole("round", round, 1, self.terms.plan.rounds)
         async with self._turn:
             result = await self._take_part(data, layout, round)
         if not result.counted:
             log.warning("round %d closed without this client's upload", result.round)
         return result
+
+    async def contribute_in_stages(self, staged: Staged) -> list[Result]:
+        """Takes part in every round of the session, from wherever it had got to. Gives all results.
+
+        Raises SessionError if the first round closed without this client, as it then has no part.
+        """
+        for number in range(1, self.terms.plan.rounds + 1):
+            if number in self._stages and number < self.membership.participant.spent:
+                continue
+            if number < self.membership.participant.spent:
+                self._stages[number] = await self.result(number)
+            else:
+                data = await asyncio.to_thread(staged, await self.results_before(number))
+                self._stages[number] = await self.contribute(data, round=number)
+                log.info("stage %d of %d is over", number, self.terms.plan.rounds)
+            check_first_stage(bool(self._stages[1].counted))
+        return await self.results_before(self.terms.plan.rounds + 1)
+
+    async def results_before(self, number: int) -> list[Result]:
+        """The results of all the stages before this one, which are fetched once and kept."""
+        for earlier in range(1, number):
+            if earlier not in self._stages:
+                self._stages[earlier] = await self.result(earlier)
+        return [self._stages[earlier] for earlier in range(1, number)]
+
+    async def submit(self, data: Contribution | Staged, layout: Layout = ()) -> int:
+        """With trustees: uploads for the open round, and returns its number once that is stored."""
+
+        async def attempt() -> int:
+            membership = self.membership
+            assert isinstance(membership, TrusteeMembership)
+            number, drawn = await membership.open_round(), data
+            if callable(drawn):
+                check_first_stage(number == 1 or membership.participant.spent > 0)
+                earlier = [await membership.closed_result(each) for each in range(1, number)]
+                check_first_stage(number == 1 or bool(earlier[0].counted))
+                drawn = await asyncio.to_thread(drawn, earlier)
+            await membership.submit(number, await self._checked(drawn, layout), layout)
+            return number
+
+        if self._trustees is None:
+            raise ConfigError("only a client with trustees may leave before its round closes")
+        async with self._turn:
+            return await self._rejoining(attempt)
 
     async def declare(self, layout: Layout) -> Layout:
         """The session's layout, which becomes `layout` if it has none. It spends no budget."""
@@ -130,17 +180,16 @@ class NetworkClient:
 
     async def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """The names of the session's columns, which become `names` if it has none."""
-        try:
-            return await self.membership.schema.name_columns(names)
-        except RefusedError as refusal:
-            if refusal.reason is not Reason.WRONG_SESSION:
-                raise
-        await self._rejoin()
-        return await self.membership.schema.name_columns(names)
+        return await self._rejoining(lambda: self.membership.schema.name_columns(names))
 
     async def result(self, number: int) -> Result:
         """The result of any round that the server still keeps. It spends no budget."""
         return await self.membership.result(whole("round", number, 1, self.terms.plan.rounds))
+
+    async def _checked(self, data: Contribution, layout: Layout) -> Contribution:
+        if layout and layout_size(layout) != self.terms.plan.dim:
+            await self._name_odd_array(layout)
+        return checked(data, self.terms.plan)
 
     async def _name_odd_array(self, layout: Layout) -> None:
         """Raises InputError for a structure of the wrong size, if the session's shows why."""
@@ -152,25 +201,60 @@ class NetworkClient:
             raise InputError(f"{error}; the input has {sizes}") from None
 
     async def _take_part(self, data: Contribution, layout: Layout, number: int | None) -> Result:
+        if number is not None:
+            return await self._rejoining(
+                lambda: self.membership.contribute_to(number, data, layout)
+            )
         while True:
             try:
-                if number is None:
-                    return await self.membership.contribute(data, layout)
-                return await self.membership.contribute_to(number, data, layout)
+                return await self._rejoining(lambda: self.membership.contribute(data, layout))
             except EmptyRoundError as empty:
-                if number is not None or self.terms.plan.sample_rate < 1:
+                if self.terms.plan.sample_rate < 1:
                     raise
                 log.warning("%s; offering the same data to the next round", empty)
+
+    async def _rejoining(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        """Tries again in the new session, if the server has started one in place of the old."""
+        while True:
+            try:
+                return await attempt()
             except RefusedError as refusal:
                 if refusal.reason is not Reason.WRONG_SESSION:
                     raise
-                await self._rejoin()
+            await self._rejoin()
 
     async def _join(self, terms: Terms) -> None:
+        check_trustees(terms.plan, self._trustees)
         self._limits.verify(terms.plan)
         if self._vet is not None:
             await self._vet(terms, terms.session_id.hex() in self._state.sessions)
         record = self._state.begin(terms, self._id, self._limits)
+        if self._trustees is None:
+            joined = await self._join_roster(terms, record)
+        else:
+            joined = await self._meet_trustees(terms, record, self._trustees)
+        self._membership, self._follower = joined, asyncio.create_task(joined.follow())
+        self._stages = {}
+        await joined.progress.changes.until(lambda: joined.status or joined.progress.error)
+        log.debug("joined", extra={"client": self._id})
+
+    async def _meet_trustees(
+        self, terms: Terms, record: SessionRecord, trustees: Members
+    ) -> Membership:
+        """There is no Join: the server learns of this client from its upload."""
+        identity, session_id = self._identity, terms.session_id
+        participant = TrusteeParticipant(
+            terms, self._id, trustees, self._limits, identity=identity, spent=record.last_round
+        )
+        credentials = pb.Credentials(session_id=session_id, client_id=self._id)
+        if identity is not None:
+            credentials.token = identity.sign(caller_claim(session_id, self._id, is_trustee=False))
+        self._outbox = Outbox(participant, self._state, self._limits, self._directory)
+        joined = TrusteeMembership(participant, credentials, self._connection, self._outbox)
+        await joined.poll()
+        return joined
+
+    async def _join_roster(self, terms: Terms, record: SessionRecord) -> Membership:
         keys = KeyPair(bytes.fromhex(record.private_key))
         credentials = pb.Credentials(
             session_id=terms.session_id, client_id=self._id, token=bytes.fromhex(record.token)
@@ -199,17 +283,14 @@ class NetworkClient:
             roster=bytes.fromhex(record.roster),
         )
         self._outbox = Outbox(participant, self._state, self._limits, self._directory)
-        joined = Membership(participant, credentials, self._connection, self._outbox, self._members)
-        self._membership, self._follower = joined, asyncio.create_task(joined.follow())
-        await joined.progress.changes.until(lambda: joined.status or joined.progress.error)
-        log.debug("joined", extra={"client": self._id})
+        return RosterMembership(
+            participant, credentials, self._connection, self._outbox, self._members
+        )
 
     async def _rejoin(self) -> None:
         """Joins a server that restarted without state, if that costs no more than was agreed."""
         old, new = self.terms, await self._connection.describe()
-        is_same_offer = replace(new, session_id=old.session_id) == old
-        if self.membership.participant.spent or not is_same_offer or new == old:
-            raise SessionError("the server lost the session; with --state it could have resumed")
+        check_fresh_start(old, new, self.membership.participant.spent)
         await self._leave()
         await self._join(new)
 
@@ -233,3 +314,27 @@ class NetworkClient:
                 await self._connection.leave(credentials)
         finally:
             joining.cancel()
+
+
+def checked(data: Contribution, plan: Plan) -> Contribution:
+    """`data` as it will be sealed, if the plan is made for it. Warns if it will be clipped."""
+    check_contribution(data, plan)
+    if isinstance(data, RowTotal):
+        return data
+    if encoding.is_outside(data, plan.clip):
+        log.warning("the input is longer than the clip radius %g, and is scaled down", plan.clip)
+    return data.copy()  # the caller must not be able to change it once it is clipped
+
+
+def check_first_stage(was_counted: bool) -> None:
+    if not was_counted:
+        raise SessionError(
+            "the study's first stage closed without this site, and its later stages admit only "
+            "the sites of the first"
+        )
+
+
+def check_fresh_start(old: Terms, new: Terms, spent: int) -> None:
+    """Refuses a server's new session, unless it repeats the offer of one that was never used."""
+    if spent or new == old or replace(new, session_id=old.session_id) != old:
+        raise SessionError("the server lost the session; with --state it could have resumed")

@@ -20,6 +20,17 @@ T = TypeVar("T")
 
 _CALL_SECONDS = 120
 _LEAVE_SECONDS = 2.0
+_POLL_PAUSE_SECONDS = 0.1  # in case the server does not hold a call that has no news
+
+
+def steps(status: pb.Status) -> int:
+    """A number that grows whenever a round with trustees opens, is listed or closes."""
+    return status.opened + status.listed + status.closed
+
+
+def check_failure(status: pb.Status) -> None:
+    if status.failure:
+        raise SessionError(f"the session failed: {printable(status.failure[:400])}")
 
 
 class Connection:
@@ -38,7 +49,7 @@ class Connection:
         await self._channel.close()
 
     async def describe(self) -> Terms:
-        request, timeout = pb.DescribeRequest(), self.endpoint.answer_seconds
+        request, timeout = pb.DescribeRequest(knows_trustees=True), self.endpoint.answer_seconds
         reply = await self._retry(lambda: self.stub.Describe(request, timeout=timeout))
         return wire.terms_from_wire(reply)
 
@@ -79,6 +90,52 @@ class Connection:
         await self._retry(
             lambda: self._send(self.stub.Upload(), wire.upload_chunks(header, upload.payload))
         )
+
+    async def submit(self, credentials: pb.Credentials, upload: Upload, layout: bytes) -> None:
+        """As `upload`, in a session with trustees. It returns once the server has stored it."""
+        if len(upload.payload) > CHUNK_BYTES:
+            await self.upload(credentials, upload, layout)
+            return
+        header = wire.upload_header(upload, layout, credentials)
+        chunk = pb.UploadChunk(header=header, data=upload.payload)
+        await self._retry(lambda: self.stub.Submit(chunk, timeout=_CALL_SECONDS))
+
+    async def status(
+        self, credentials: pb.Credentials, after: pb.Status | None = None
+    ) -> pb.Status:
+        """A session's progress. With `after`, the server first waits a while for news."""
+        request = pb.StatusRequest(credentials=credentials, seen=after and steps(after))
+
+        async def ask() -> pb.Status:
+            try:
+                reply: pb.Status = await self.stub.GetStatus(request, timeout=_CALL_SECONDS)
+            except grpc.RpcError:
+                request.ClearField("seen")  # a proxy may cut every call that is held
+                raise
+            return reply
+
+        status = await self._retry(ask)
+        if after is not None and steps(status) == steps(after) and not status.failure:
+            await asyncio.sleep(_POLL_PAUSE_SECONDS)
+        return status
+
+    async def key_list(self, credentials: pb.Credentials, number: int, most: int) -> bytes:
+        """The keys of a round's uploads, cut off once they have more than `most` bytes."""
+        request = pb.ListRequest(credentials=credentials, round=number)
+
+        async def download() -> bytes:
+            call, keys = self.stub.GetList(request), bytearray()
+            try:
+                async for chunk in call:
+                    self.progress += 1
+                    keys += chunk.keys
+                    if len(keys) > most:
+                        break
+            finally:
+                call.cancel()
+            return bytes(keys)
+
+        return await self._retry(download)
 
     async def result(
         self, credentials: pb.Credentials, number: int, most: int
@@ -230,8 +287,7 @@ class _Stream:
         status: pb.Status = await self._call.read()
         if status is grpc.aio.EOF:
             return None
-        if status.failure:
-            raise SessionError(f"the session failed: {printable(status.failure[:400])}")
+        check_failure(status)
         self._status = status
         self._changes.notify()
         return status

@@ -1,7 +1,12 @@
-"""A client's part in one session over gRPC: following it, and taking its rounds one at a time."""
+"""A client's part in one session over gRPC: following it, and taking its rounds one at a time.
+
+On a roster, the client holds a stream open and answers roll calls. With trustees it only makes
+short calls, and nobody waits for it.
+"""
 
 import asyncio
 import logging
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,8 +15,15 @@ from threading import Event
 from typing import Any, TypeVar
 
 from cordp_client import replies
-from cordp_client.connection import AttendStream, Connection
-from cordp_client.participant import Contribution, Participant, RoundNoise, Seat
+from cordp_client.connection import AttendStream, Connection, steps
+from cordp_client.participant import (
+    Contribution,
+    Participant,
+    RoundNoise,
+    Seat,
+    TrusteeParticipant,
+    Uploader,
+)
 from cordp_client.replies import Results
 from cordp_client.state import Outbox
 from cordp_common.errors import EmptyRoundError, InputError, Reason, RefusedError, SessionError
@@ -33,9 +45,10 @@ _SETUP_VALUES = 8192  # a stream's key and cipher take about as long as this man
 class Progress:
     """How far the session has got, and the client's verified seat."""
 
-    def __init__(self, participant: Participant, members: Members | None) -> None:
+    def __init__(self, participant: Uploader, members: Members | None) -> None:
         self._participant, self._members = participant, members
         self._assignment: pb.Assignment | None = None
+        self._trustees: list[pb.TrusteeKey] | None = None
         self.rounds = participant.terms.plan.rounds
         self.status: pb.Status | None = None
         self.seat: Seat | None = None
@@ -69,16 +82,21 @@ class Progress:
             status, self.status or pb.Status(), self.rounds, self._participant.spent
         )
         if status.HasField("assignment") and status.assignment != self._assignment:
-            seat = await asyncio.to_thread(self._accept, status.assignment)
-            if self.seat is None:
-                log.info("verified %s", seat.guarantee)
-            self.seat, self._assignment = seat, status.assignment
-        if status.seated:
-            if self.seat is None:
-                raise SessionError("the server seats this client, but has not said where")
-            self.last_seated = status.opened
-        self.status = status
-        self.changes.notify()
+            self._take_seat(await asyncio.to_thread(self._accept, status.assignment))
+            self._assignment = status.assignment
+        self._believe(status)
+
+    def update_polled(self, status: pb.Status) -> None:
+        """As `update`, in a session with trustees: their keys take the place of an assignment."""
+        participant = self._participant
+        assert isinstance(participant, TrusteeParticipant)
+        replies.check_polled(status, self.status or pb.Status(), self.rounds, participant.spent)
+        if status.seated and status.listed == status.opened:
+            raise wire.invalid("status", "it seats this client while no round takes uploads")
+        if status.opened and (trustees := list(status.trustees)) != self._trustees:
+            self._take_seat(participant.accept([wire.trustee_from_wire(it) for it in trustees]))
+            self._trustees = trustees
+        self._believe(status)
 
     def fail(self, error: Exception) -> None:
         """Makes every waiting or later call fail, with the first error."""
@@ -99,7 +117,21 @@ class Progress:
             raise self.error
         return None
 
+    def _take_seat(self, seat: Seat) -> None:
+        if self.seat is None:
+            log.info("verified %s", seat.guarantee)
+        self.seat = seat
+
+    def _believe(self, status: pb.Status) -> None:
+        if status.seated:
+            if self.seat is None:
+                raise SessionError("the server seats this client, but has not said where")
+            self.last_seated = status.opened
+        self.status = status
+        self.changes.notify()
+
     def _accept(self, message: pb.Assignment) -> Seat:
+        assert isinstance(self._participant, Participant)
         assignment = wire.assignment_from_wire(message)
         if self._members is not None and message.placement_seed:
             seed, bitmap = message.placement_seed, message.seated_members
@@ -122,7 +154,7 @@ class Preparer:
         self._job: asyncio.Future[RoundNoise] | None = None
         self._stop = Event()
 
-    def get(self, participant: Participant, seat: Seat, number: int) -> RoundNoise | None:
+    def get(self, participant: Uploader, seat: Seat, number: int) -> RoundNoise | None:
         """The noise if it is ready. If it was not under way, it is now."""
         if self._job is None or self._wanted != (seat.session_digest, number):
             self.discard()
@@ -194,12 +226,12 @@ class Schema:
         return self._names or names
 
 
-class Membership:
-    """`follow` must be running while the other coroutines are used."""
+class Membership(ABC):
+    """Takes a session's rounds. `follow` must be running while the other coroutines are used."""
 
     def __init__(
         self,
-        participant: Participant,
+        participant: Uploader,
         credentials: pb.Credentials,
         connection: Connection,
         outbox: Outbox,
@@ -210,7 +242,6 @@ class Membership:
         self._terms = terms = participant.terms
         self.progress = Progress(participant, members)
         self.schema = Schema(connection, credentials, self.progress, terms.plan.dim)
-        self._stream = AttendStream(connection, credentials, members.digest if members else b"")
         self._preparer = Preparer(self.progress.changes.notify)
         self._results = Results(connection, credentials, terms)
         self._last_reported = 0
@@ -236,15 +267,16 @@ class Membership:
     async def follow(self) -> None:
         """Tracks the server until the session ends. What goes wrong is left in `progress`."""
         try:
-            await self._stream.follow(self._on_status)
+            await self._follow()
         except Exception as error:
             self.progress.fail(error)
         finally:
             self._preparer.discard()
 
     async def seated(self) -> Seat:
-        """Answers roll calls until a new round seats this client, and uploads nothing."""
+        """Waits until a new round seats this client, and uploads nothing."""
         progress = self.progress
+        await self._keep_up()
         await self._await_seat(lambda: progress.last_seated > self._last_reported)
         if progress.seat is None or progress.last_seated <= self._last_reported:
             raise SessionError("the session ended without seating this client")
@@ -257,6 +289,7 @@ class Membership:
         Raises EmptyRoundError if that round of a live session had no upload, and others follow.
         """
         rounds = self.progress.rounds
+        await self._keep_up()
         await self._outbox.idle()
         if not self.has_rounds_left:
             raise SessionError(f"all {rounds} round(s) of the session are over")
@@ -285,6 +318,7 @@ class Membership:
                 return self._poll_noise()
             return progress.opened >= number
 
+        await self._keep_up()
         await self._outbox.idle()
         await self.schema.check(layout)
         if pending := self._outbox.pending:
@@ -301,19 +335,27 @@ class Membership:
     async def result(self, number: int) -> Result:
         """A round's result, once it has closed."""
         progress = self.progress
+        await self._keep_up()
         await progress.changes.until(lambda: progress.closed >= number or progress.error)
         if progress.error is not None:
             raise progress.error
         return await self._results.get(number)
 
-    async def _on_status(self, status: pb.Status) -> bool:
-        await self.progress.update(status)
-        if status.HasField("result"):
-            self._results.offered = status.result
-        self._poll_noise()
-        if self.progress.is_over:
-            await self._results.finish()
-        return not self.progress.is_over
+    @abstractmethod
+    async def _follow(self) -> None:
+        """Keeps `progress` up to date until the session ends, and then gets its last result."""
+
+    @abstractmethod
+    async def _keep_up(self) -> None:
+        """Makes sure that `progress` is up to date, and will stay so."""
+
+    @abstractmethod
+    async def _await_seat(self, is_ready: Callable[[], object]) -> None:
+        """Stands ready for a round until `is_ready()`, or the session's end."""
+
+    @abstractmethod
+    async def _send(self, upload: Upload) -> None:
+        """Sends the upload until it is acknowledged."""
 
     def _poll_noise(self) -> RoundNoise | None:
         """The usable round's noise if it is ready. Asking starts its expansion."""
@@ -325,21 +367,6 @@ class Membership:
         """An unchanged cohort keeps its roster. If it changes, this noise is dropped unused."""
         if self.seat and self.progress.opened == number < self.progress.rounds:
             self._preparer.get(self.participant, self.seat, number + 1)
-
-    async def _await_seat(self, is_ready: Callable[[], object]) -> None:
-        """Answers each roll call until `is_ready()`, or the session's end."""
-        progress = self.progress
-        try:
-            while progress.error is None and not progress.is_over and not is_ready():
-                is_preparing = progress.usable_round is not None and not self._poll_noise()
-                if self._terms.live and not is_preparing:
-                    self._stream.want(progress.opened + 1)
-                await progress.changes.wait()
-        except asyncio.CancelledError:
-            self._stream.want(0)
-            raise
-        if progress.error is not None:
-            raise progress.error
 
     async def _seal(self, data: Contribution) -> Upload | None:
         """Spends the usable round, if there is one, and stores its upload."""
@@ -356,8 +383,7 @@ class Membership:
         if len(upload.payload) <= CHUNK_BYTES:  # too short a transfer for the work to delay it
             self._prepare_after(number)
         with _unless(Reason.LATE):
-            sending = self._connection.upload(self._credentials, upload, self.schema.digest)
-            await self.progress.before_close(sending, number)
+            await self.progress.before_close(self._send(upload), number)
             log.debug("upload finished", extra={"round": number})
         self._prepare_after(number)
         return await self._conclude(number)
@@ -376,6 +402,171 @@ class Membership:
     def _settle(self, number: int) -> None:
         self._outbox.settle(number)
         self._last_reported = max(self._last_reported, number)
+
+
+class RosterMembership(Membership):
+    """In a session on a pair graph. The server reports each change on the Attend stream."""
+
+    def __init__(
+        self,
+        participant: Participant,
+        credentials: pb.Credentials,
+        connection: Connection,
+        outbox: Outbox,
+        members: Members | None,
+    ) -> None:
+        super().__init__(participant, credentials, connection, outbox, members)
+        self._stream = AttendStream(connection, credentials, members.digest if members else b"")
+
+    async def _follow(self) -> None:
+        await self._stream.follow(self._on_status)
+
+    async def _keep_up(self) -> None:
+        """The stream sees to that."""
+
+    async def _on_status(self, status: pb.Status) -> bool:
+        await self.progress.update(status)
+        if status.HasField("result"):
+            self._results.offered = status.result
+        self._poll_noise()
+        if self.progress.is_over:
+            await self._results.finish()
+        return not self.progress.is_over
+
+    async def _await_seat(self, is_ready: Callable[[], object]) -> None:
+        """Answers each roll call until `is_ready()`, or the session's end."""
+        progress = self.progress
+        try:
+            while progress.error is None and not progress.is_over and not is_ready():
+                is_preparing = progress.usable_round is not None and not self._poll_noise()
+                if self._terms.live and not is_preparing:
+                    self._stream.want(progress.opened + 1)
+                await progress.changes.wait()
+        except asyncio.CancelledError:
+            self._stream.want(0)
+            raise
+        if progress.error is not None:
+            raise progress.error
+
+    async def _send(self, upload: Upload) -> None:
+        await self._connection.upload(self._credentials, upload, self.schema.digest)
+
+
+class TrusteeMembership(Membership):
+    """In a session with trustees. It polls the server only once its caller waits for a result."""
+
+    def __init__(
+        self,
+        participant: TrusteeParticipant,
+        credentials: pb.Credentials,
+        connection: Connection,
+        outbox: Outbox,
+    ) -> None:
+        super().__init__(participant, credentials, connection, outbox, None)
+        self._signed = participant.signed
+        self._is_waiting = asyncio.Event()
+
+    async def poll(self, *, for_news: bool = False) -> None:
+        """Asks the server how far the session has got."""
+        progress = self.progress
+        if progress.error is not None:
+            raise progress.error
+        if progress.is_over:
+            return
+        earlier = progress.status
+        status = await self._connection.status(self._credentials, earlier if for_news else None)
+        latest = progress.status
+        # Two calls may be under way at once, and the older reply may come second.
+        if latest is None or latest is earlier or steps(status) >= steps(latest):
+            progress.update_polled(status)
+
+    async def open_round(self) -> int:
+        """The round that takes uploads, once there is one; or the last, if this client is in it."""
+        await self.poll()
+        await self._outbox.idle()
+        while not self.progress.is_over:
+            status = self.status or pb.Status()
+            pending, is_last = self._outbox.pending, status.opened == self.progress.rounds
+            is_ours = status.counted and status.opened == self.participant.spent
+            if status.listed < status.opened or (is_ours and (is_last or pending)):
+                return status.opened
+            if is_last:
+                raise RefusedError(Reason.LATE, "the session's last round takes no more uploads")
+            await self.poll(for_news=True)
+        raise SessionError(f"all {self.progress.rounds} round(s) of the session are over")
+
+    async def submit(self, number: int, data: Contribution, layout: Layout) -> None:
+        """Uploads for the round that `open_round` gave, and returns once the server has stored it.
+
+        If that round is spent, `data` is not used: the upload that was made for it is sent again,
+        unless the server has acknowledged it.
+        """
+        await self.schema.check(layout)
+        if (pending := self._outbox.pending) and pending.round < number:
+            self._outbox.settle(pending.round)
+        if self.participant.spent >= number:
+            log.warning("this client has made its upload for round %d; no new data is sent", number)
+        else:
+            await self._seal_for(number, data)
+        if (upload := self._outbox.pending) is not None:
+            try:
+                await self._send(upload)
+            except RefusedError as refusal:
+                if refusal.reason is Reason.LATE:
+                    self._settle(number)
+                raise
+            self._settle(number)
+
+    async def closed_result(self, number: int) -> Result:
+        """As `result` for a round that is known to have closed, which needs no polling."""
+        return await self._results.get(number)
+
+    async def _seal_for(self, number: int, data: Contribution) -> None:
+        progress = self.progress
+        self._check_id_is_free()
+        await progress.changes.until(lambda: progress.usable_round != number or self._poll_noise())
+        if progress.usable_round != number:
+            raise RefusedError(
+                Reason.NOT_SEATED, f"round {number} takes no upload from this client"
+            )
+        await self._seal(data)
+
+    def _check_id_is_free(self) -> None:
+        status = self.status
+        if status is not None and status.counted and status.opened > self.participant.spent:
+            raise RefusedError(
+                Reason.DUPLICATE_ID,
+                f"round {status.opened} already has an upload from {self.participant.client_id!r}: "
+                "another client has this id, or this one has not kept its --state",
+            )
+
+    async def _follow(self) -> None:
+        await self._is_waiting.wait()
+        while not self.progress.is_over:
+            self._poll_noise()
+            await self.poll(for_news=True)
+        await self._results.finish()
+
+    async def _keep_up(self) -> None:
+        if not self._is_waiting.is_set():
+            await self.poll()
+            self._is_waiting.set()
+
+    async def _await_seat(self, is_ready: Callable[[], object]) -> None:
+        progress = self.progress
+        self._check_id_is_free()
+        await progress.changes.until(lambda: progress.error or progress.is_over or is_ready())
+        if progress.error is not None:
+            raise progress.error
+
+    async def _send(self, upload: Upload) -> None:
+        if (names := self._outbox.names) and await self.schema.name_columns(names) != names:
+            raise InputError(
+                f"the upload that was written for round {upload.round} has other columns than "
+                "the session's, or has them in another order"
+            )
+        digest = self.schema.digest
+        await self._connection.submit(self._credentials, self._signed(upload, digest), digest)
 
 
 @contextmanager

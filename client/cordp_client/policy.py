@@ -185,6 +185,8 @@ class Limits:
                 raise PrivacyError(
                     f"the plan withstands {plan.max_colluders} colluding trustee(s) of "
                     f"{plan.trustees}, below --min-colluders {least}"
+                    + f"; pass --min-colluders {plan.max_colluders} to accept that"
+                    * (not self.min_colluders)
                 )
         elif plan.max_colluders < self.min_colluders:
             raise PrivacyError(

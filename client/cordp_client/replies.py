@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from cordp_client.connection import Connection
+from cordp_client.connection import Connection, check_failure
 from cordp_common.errors import EmptyRoundError, PrivacyError
 from cordp_common.eventloop import offload
 from cordp_common.transport import wire
@@ -16,13 +16,27 @@ from cordp_common.transport.wire import checked_result
 _QUIET_SECONDS = 1.0
 
 
-def check_status(status: pb.Status, earlier: pb.Status, rounds: int, spent: int) -> None:
+def check_rounds(status: pb.Status, earlier: pb.Status, rounds: int, spent: int) -> None:
+    """Refuses a status that goes beyond the session's rounds, or back to one that is over."""
     if status.opened > rounds:
         raise PrivacyError(f"round {status.opened} is beyond the {rounds} that were agreed")
     if status.closed < earlier.closed or status.opened < max(earlier.opened, spent):
         raise PrivacyError(f"the server replays round {status.closed + 1}, which is over")
     if status.opened - status.closed not in (0, 1):
         raise wire.invalid("status", f"round {status.opened} opened, and {status.closed} closed")
+
+
+def check_polled(status: pb.Status, earlier: pb.Status, rounds: int, spent: int) -> None:
+    """Checks a status of a session with trustees, for a client or a trustee."""
+    check_failure(status)
+    check_rounds(status, earlier, rounds, spent)
+    if not max(status.closed, earlier.listed) <= status.listed <= status.opened:
+        raise wire.invalid("status", f"round {status.opened} opened, and {status.listed} is listed")
+
+
+def check_status(status: pb.Status, earlier: pb.Status, rounds: int, spent: int) -> None:
+    """Checks a status of a session with a roster."""
+    check_rounds(status, earlier, rounds, spent)
     if status.seated and status.opened == status.closed:
         raise wire.invalid("status", "it seats this client while no round is open")
     if not status.seated and (status.counted or status.HasField("assignment")):

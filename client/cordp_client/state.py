@@ -3,7 +3,7 @@
 import asyncio
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -12,7 +12,7 @@ from pathlib import Path
 
 from cordp_client import ledger
 from cordp_client.ledger import Spending
-from cordp_client.participant import Contribution, Participant, RoundNoise
+from cordp_client.participant import Contribution, RoundNoise, Uploader
 from cordp_client.policy import Limits
 from cordp_common.errors import PrivacyError, StateError
 from cordp_common.eventloop import is_long
@@ -48,6 +48,8 @@ class SessionRecord:
     adjacency: Adjacency = "replace"
     sample_rate: float = 1.0
     max_participations: int | None = None
+    upload_key: str = ""
+    """With trustees, the public key that was made for the latest upload."""
 
     @property
     def rounds_left(self) -> int:
@@ -112,8 +114,13 @@ class ClientState:
                 self._save(record, {})
         return record
 
-    def spend(self, session_id: bytes, upload: Upload, limits: Limits) -> None:
-        """Charges the upload's round and keeps its bytes. Send nothing until this returns."""
+    def spend(
+        self, session_id: bytes, upload: Upload, limits: Limits, names: Sequence[str] = ()
+    ) -> None:
+        """Charges the upload's round and keeps its bytes. Send nothing until this returns.
+
+        `names` are those of the upload's columns, if the server has yet to agree to them.
+        """
         with self._changing():
             record = self.sessions[session_id.hex()]
             if upload.round <= record.last_round:
@@ -129,16 +136,28 @@ class ClientState:
                 roster=upload.session_digest.hex(),
                 last_round=upload.round,
                 rounds_spent=record.rounds_spent + 1,
+                upload_key=upload.public_key.hex(),
             )
-            self._save(record, {("upload", record.session_id): upload.payload})
+            kept = {("upload", record.session_id): upload.payload}
+            if names:
+                kept["names", record.session_id] = json.dumps(names).encode()
+            self._save(record, kept)
 
     def pending(self, session_id: bytes) -> Upload | None:
         """The stored upload whose round has not been seen to its end."""
         record = self.sessions[session_id.hex()]
         if (payload := self._store.get("upload", record.session_id)) is None:
             return None
-        digest = bytes.fromhex(record.roster)
-        return Upload(round=record.last_round, session_digest=digest, payload=payload)
+        return Upload(
+            round=record.last_round,
+            session_digest=bytes.fromhex(record.roster),
+            payload=payload,
+            public_key=bytes.fromhex(record.upload_key),
+        )
+
+    def pending_names(self, session_id: bytes) -> tuple[str, ...]:
+        """The `names` that the stored upload was spent with."""
+        return tuple(json.loads(self._store.get("names", session_id.hex()) or "[]"))
 
     def settle(self, session_id: bytes, *, last: bool = False) -> None:
         """Drops the stored upload. After the `last` round the private key is destroyed too."""
@@ -180,7 +199,7 @@ class ClientState:
     def _save(self, record: SessionRecord, upload: dict[tuple[str, str], bytes]) -> None:
         name = record.session_id
         entry = {("session", name): json.dumps(vars(record)).encode()}
-        self._store.write(entry | upload, delete=[("upload", name)])
+        self._store.write(entry | upload, delete=[("upload", name), ("names", name)])
         self.sessions[name] = record
 
 
@@ -223,7 +242,7 @@ class Outbox:
     """
 
     def __init__(
-        self, participant: Participant, state: ClientState, limits: Limits, directory: Path | None
+        self, participant: Uploader, state: ClientState, limits: Limits, directory: Path | None
     ) -> None:
         self._participant, self._state, self._limits = participant, state, limits
         self._terms = participant.terms
@@ -234,6 +253,8 @@ class Outbox:
         self._is_stored = self.pending is not None
         if self.pending is not None and self._is_marked(self.pending.round):
             self.pending = None
+        self.names = () if self.pending is None else state.pending_names(self._terms.session_id)
+        """The columns of a pending upload that was written to a file."""
 
     async def spend(self, noise: RoundNoise, data: Contribution) -> Upload:
         """If this is cancelled, the round may still be spent: `idle` waits to know."""
@@ -253,7 +274,7 @@ class Outbox:
         if is_last or (self.pending is not None and not self._mark(self.pending.round)):
             self._state.settle(self._terms.session_id, last=is_last)
             self._is_stored = False
-        self.pending = None
+        self.pending, self.names = None, ()
         self._participant.spent = max(self._participant.spent, number)
 
     async def close(self) -> None:

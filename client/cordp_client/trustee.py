@@ -8,7 +8,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from threading import Event
+from threading import Event, Lock
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from cordp_common.masking.keys import KEY_BYTES, KeyPair
 from cordp_common.transport.messages import Terms, Upload
 
 _KEYS_AT_ONCE = 2048
+_deciding = Lock()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,9 +112,11 @@ class Trustee:
         std = math.sqrt(plan.trustee_variance)
         own = noise.expand([noise.Streams([self._entropy(KEY_BYTES)], std, np.float64)], plan.dim)
         payload = encoding.encode(cancelling, own, plan.step, encoding.WIDEST)
-        self._check_round(number)  # `add` takes long enough for another call to come between
-        self.latest = Upload(round=number, session_digest=digest, payload=payload)
-        return self.latest
+        answer = Upload(round=number, session_digest=digest, payload=payload)
+        with _deciding:  # `add` takes long enough for another thread's call to come between
+            self._check_round(number)
+            self.latest = answer
+        return answer
 
     def _check_round(self, number: int) -> None:
         rounds, answered = self.terms.plan.rounds, self.latest.round if self.latest else 0

@@ -39,6 +39,8 @@ MAX_INVITATION_BYTES = 64 * 1024 * 1024
 _INVITATION, _UPLOAD = "cordp-invitation", "cordp-upload"
 # An upload's limit leaves room for its columns' names, and for an editor to indent its values.
 _UPLOAD_HEAD_BYTES, _VALUE_BYTES = 2 * 1024 * 1024, 32
+_NO_WAIT = getattr(os, "O_NONBLOCK", 0)  # opening a named pipe would wait for its writer
+_NO_LINK = getattr(os, "O_NOFOLLOW", 0)  # a link in an inbox could lead to any file of the server's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +141,7 @@ class UploadFile:
     def read(cls, path: PathLike, plan: Plan) -> Self:
         """Raises InputError unless the file is whole, and its values fit `plan`."""
         with _reading(path, "upload"):
-            body = _load(path, _UPLOAD, _UPLOAD_HEAD_BYTES + _VALUE_BYTES * plan.dim)
+            body = _load(path, _UPLOAD, _UPLOAD_HEAD_BYTES + _VALUE_BYTES * plan.dim, _NO_LINK)
             if fault := id_fault(body.get("client")):
                 raise InputError(fault)
             if not 1 <= (number := _field(body, "round", int)) <= plan.rounds:
@@ -196,9 +198,8 @@ def _reading(path: PathLike, what: str) -> Iterator[None]:
         raise InputError(f"{name} is not a usable {what}: {printable(str(error))}") from None
 
 
-def _load(path: PathLike, kind: str, most_bytes: int) -> dict[str, Any]:
-    no_wait = getattr(os, "O_NONBLOCK", 0)  # opening a named pipe would wait for its writer
-    with open(path, "rb", opener=lambda name, flags: os.open(name, flags | no_wait)) as file:
+def _load(path: PathLike, kind: str, most_bytes: int, how: int = 0) -> dict[str, Any]:
+    with open(path, "rb", opener=lambda name, flags: os.open(name, flags | _NO_WAIT | how)) as file:
         status = os.fstat(file.fileno())
         if not stat.S_ISREG(status.st_mode):
             raise InputError("it is not a regular file")

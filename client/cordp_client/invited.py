@@ -1,0 +1,94 @@
+"""A client that opens no socket: it reads the server's invitation, and makes an upload file."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from cordp_client.client import Staged, check_first_stage, checked
+from cordp_client.participant import Contribution, TrusteeParticipant
+from cordp_client.policy import Limits
+from cordp_client.state import ClientState
+from cordp_common.errors import ConfigError, InputError, PrivacyError
+from cordp_common.files import PathLike
+from cordp_common.limits import id_fault
+from cordp_common.masking.binding import load_trustees
+from cordp_common.masking.identity import Identity
+from cordp_common.transport import wire
+from cordp_common.transport.by_file import Invitation, UploadFile
+from cordp_common.transport.messages import Result
+from cordp_common.transport.schema import layout_difference
+
+log = logging.getLogger("cordp.client")
+
+
+class InvitedClient:
+    """Checks an invitation as a connected client checks the server. Raises PrivacyError if it must.
+
+    It is a context manager, which holds the lock on `state`.
+    """
+
+    def __init__(
+        self,
+        invitation: Invitation,
+        client_id: str,
+        limits: Limits,
+        *,
+        trustees: PathLike,
+        state: PathLike,
+        identity: PathLike | None = None,
+    ) -> None:
+        if fault := id_fault(client_id):
+            raise ConfigError(fault)
+        terms, signer = (
+            invitation.terms,
+            None if identity is None else Identity.load(Path(identity)),
+        )
+        self._participant = TrusteeParticipant(
+            terms, client_id, load_trustees(trustees), limits, identity=signer
+        )
+        self.seat = self._participant.accept(invitation.trustees)
+        if not 1 <= invitation.round <= terms.plan.rounds:
+            raise PrivacyError(
+                f"the invitation's round is not one of the plan's {terms.plan.rounds}"
+            )
+        if difference := layout_difference((), invitation.layout):
+            raise InputError(f"client {client_id!r} is refused: {difference}")
+        self._invitation, self._limits, self._directory = invitation, limits, state
+        log.info("verified %s", self.seat.guarantee)
+
+    def __enter__(self) -> Self:
+        self._state = ClientState(self._directory)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._state.close()
+
+    def upload(self, data: Contribution | Staged, names: Sequence[str] = ()) -> UploadFile:
+        """Spends the invitation's round and keeps its upload. Asked again, it gives that upload."""
+        participant, state, number = self._participant, self._state, self._invitation.round
+        terms, session_id = participant.terms, participant.terms.session_id
+        participant.spent = state.begin(terms, participant.client_id, self._limits).last_round
+        upload = state.pending(session_id)
+        if upload and (upload.round, upload.session_digest) == (number, self.seat.session_digest):
+            log.warning("this client has made its upload for round %d; it is written again", number)
+        else:
+            noise = participant.prepare(self.seat, number)
+            if callable(data):
+                check_first_stage(number == 1 or participant.spent > 0)
+                data = data(self._earlier_stages())
+            upload = participant.seal(noise, checked(data, terms.plan))
+            state.spend(session_id, upload, self._limits, list(wire.names_to_wire(names).names))
+        return UploadFile(
+            session_id=session_id,
+            client_id=participant.client_id,
+            upload=participant.signed(upload),
+            bytes_per_value=terms.plan.bytes_per_value,
+            names=state.pending_names(session_id),
+        )
+
+    def _earlier_stages(self) -> Sequence[Result]:
+        number, results = self._invitation.round, self._invitation.results
+        if [result.round for result in results] != list(range(1, number)):
+            raise InputError(f"the invitation for stage {number} lacks the earlier stages' results")
+        return results

@@ -1,0 +1,291 @@
+"""A trustee over gRPC, and the state that keeps it from answering any round twice."""
+
+import asyncio
+import json
+import logging
+import os
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from threading import Event
+from typing import Self
+
+from cordp_client import replies
+from cordp_client.client import check_fresh_start
+from cordp_client.connection import Connection
+from cordp_client.endpoint import Endpoint
+from cordp_client.policy import Guarantee, Limits, check_trustees
+from cordp_client.trustee import Trustee
+from cordp_client.workers import add_on_every_core
+from cordp_common.errors import (
+    ConfigError,
+    PrivacyError,
+    Reason,
+    RefusedError,
+    SessionError,
+    StateError,
+)
+from cordp_common.files import PathLike
+from cordp_common.masking.binding import Binding, caller_claim, load_trustees
+from cordp_common.masking.identity import Identity
+from cordp_common.masking.keys import KEY_BYTES, KeyPair
+from cordp_common.store import Store
+from cordp_common.transport.messages import Terms, Upload
+from cordp_common.transport.rpc import cordp_pb2 as pb
+
+log = logging.getLogger("cordp.trustee")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrusteeRecord:
+    """A trustee's entry for one session. Bytes are in hexadecimal."""
+
+    session_id: str
+    trustee_id: str
+    binding: str
+    """The digest of the session, its plan and the trustees file."""
+    public_key: str
+    private_key: str = field(repr=False)
+    """Empty once it is erased."""
+    answered: int = 0
+    list_digest: str = ""
+
+
+class TrusteeState:
+    """Each session's key and latest answer. They are stored together, so they are lost together.
+
+    Every change reads the record again inside its transaction, so no round is answered twice even
+    if a second process gets past the lock. Without a directory it ends with the object.
+    """
+
+    def __init__(self, directory: PathLike | None) -> None:
+        self._store = Store(directory, "trustee")
+
+    def begin(self, session_id: bytes, trustee_id: str, binding: bytes) -> TrusteeRecord:
+        """The session's record. A new one has a fresh key, which is stored before it is shown."""
+        with self._store.transaction():
+            if (record := self._stored(session_id.hex())) is None:
+                key = os.urandom(KEY_BYTES)
+                record = TrusteeRecord(
+                    session_id=session_id.hex(),
+                    trustee_id=trustee_id,
+                    binding=binding.hex(),
+                    public_key=KeyPair(key).public_key.hex(),
+                    private_key=key.hex(),
+                )
+                self._save(record)
+        if record.trustee_id != trustee_id:
+            raise StateError(f"this state joined the session as trustee {record.trustee_id!r}")
+        if record.binding != binding.hex():
+            raise PrivacyError(
+                "the plan or the trustees file has changed since this trustee joined the session"
+            )
+        return record
+
+    def latest(self, record: TrusteeRecord) -> Upload | None:
+        """The latest answer, if there has been one."""
+        if not record.answered:
+            return None
+        if (payload := self._store.get("answer", record.session_id)) is None:
+            raise self._store.damaged("the trustee's latest answer is missing")
+        digest = bytes.fromhex(record.list_digest)
+        return Upload(round=record.answered, session_digest=digest, payload=payload)
+
+    def keep(self, record: TrusteeRecord, answer: Upload, *, last: bool) -> TrusteeRecord:
+        """Stores an answer; send nothing until this returns. With the `last` it erases the key."""
+        with self._store.transaction():
+            record = self._stored(record.session_id) or record
+            if answer.round <= record.answered or not record.private_key:
+                raise PrivacyError(f"round {answer.round} is answered already")
+            record = replace(
+                record,
+                answered=answer.round,
+                list_digest=answer.session_digest.hex(),
+                private_key="" if last else record.private_key,
+            )
+            self._save(record, answer)
+        return record
+
+    def erase_key(self, record: TrusteeRecord) -> TrusteeRecord:
+        with self._store.transaction():
+            record = self._stored(record.session_id) or record
+            if record.private_key:
+                self._save(record := replace(record, private_key=""))
+        return record
+
+    def close(self) -> None:
+        self._store.close()
+
+    def _stored(self, name: str) -> TrusteeRecord | None:
+        value = self._store.get("session", name)
+        return None if value is None else TrusteeRecord(**json.loads(value))
+
+    def _save(self, record: TrusteeRecord, answer: Upload | None = None) -> None:
+        entries = {("session", record.session_id): json.dumps(vars(record)).encode()}
+        if answer is not None:
+            entries["answer", record.session_id] = answer.payload
+        self._store.write(entries)
+
+
+class NetworkTrustee:
+    """An async context manager that checks the terms and joins on entry. `run` then answers.
+
+    Only a simulation may leave `state` None.
+    """
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        trustee_id: str,
+        limits: Limits,
+        *,
+        identity: PathLike,
+        trustees: PathLike,
+        state: PathLike | None,
+    ) -> None:
+        self._identity, self._trustees = Identity.load(Path(identity)), load_trustees(trustees)
+        if not self._trustees.lists(trustee_id, self._identity):
+            raise ConfigError(f"{trustees} does not list {trustee_id!r} with the key in {identity}")
+        self._endpoint, self._id, self._limits = endpoint, trustee_id, limits
+        self._directory = state
+        self._joined: Trustee | None = None
+        self._exit: AsyncExitStack | None = None
+        self._turn = asyncio.Lock()
+        self._is_closed = False
+        self._is_done = False
+        """Whether the server has stored this trustee's last answer."""
+
+    async def __aenter__(self) -> Self:
+        if self._exit is not None:
+            raise ConfigError("a trustee connects once; make a new one, with the same `state`")
+        async with AsyncExitStack() as stack:
+            self._state = TrusteeState(self._directory)
+            stack.callback(self._state.close)
+            self._connection = Connection(self._endpoint)
+            stack.push_async_callback(self._connection.close)
+            await self._join(await self._connection.describe())
+            self._exit = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._is_closed = True
+        if self._exit is not None:
+            await self._exit.aclose()
+
+    @property
+    def terms(self) -> Terms:
+        return self._trustee.terms
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return self._trustee.guarantee
+
+    async def run(self) -> None:
+        """Answers each round's list until the session ends, and leaves no key behind."""
+        _ = self._trustee
+        if self._is_closed:
+            raise SessionError("the trustee is closed")
+        async with self._turn:
+            while True:
+                try:
+                    return await self._follow()
+                except RefusedError as refusal:
+                    if refusal.reason is not Reason.WRONG_SESSION:
+                        raise
+                if self._is_done:  # the next session has taken the address
+                    return None
+                terms = await self._connection.describe()
+                check_fresh_start(self.terms, terms, self._record.answered)
+                self._state.erase_key(self._record)
+                await self._join(terms)
+
+    @property
+    def _trustee(self) -> Trustee:
+        if self._joined is None:
+            raise ConfigError("the trustee is not connected: use it in an `async with` block")
+        return self._joined
+
+    async def _join(self, terms: Terms) -> None:
+        limits, session_id = self._limits, terms.session_id
+        if terms.study and limits.allow_adjacency is None:  # each site accepts rows by holding it
+            limits = replace(limits, allow_adjacency="row")
+        check_trustees(terms.plan, self._trustees)
+        log.info("verified %s", limits.verify(terms.plan))
+        digest = Binding(terms, self._trustees).digest
+        self._record = record = self._state.begin(session_id, self._id, digest)
+        self._with_key = partial(
+            Trustee, terms, self._id, self._identity, self._trustees, limits=limits
+        )
+        key = bytes.fromhex(record.private_key) or _unused_key()
+        self._joined = self._with_key(key, latest=self._state.latest(record))
+        token = self._identity.sign(caller_claim(session_id, self._id, is_trustee=True))
+        self._credentials = pb.Credentials(
+            session_id=session_id, client_id=self._id, token=token, is_trustee=True
+        )
+        if record.private_key and not record.answered:  # having answered, it has joined
+            signed = self._joined.enrolment
+            await self._connection.join(
+                pb.JoinRequest(
+                    credentials=self._credentials,
+                    public_key=signed.public_key,
+                    signature=signed.signature,
+                )
+            )
+
+    async def _follow(self) -> None:
+        rounds, status = self.terms.plan.rounds, None
+        while (status := await self._status(status)) is not None and status.closed < rounds:
+            if status.seated and status.listed > status.closed:
+                await self._answer(status.listed)
+            self._is_done = self._record.answered == rounds
+        self._erase_key()
+        log.info("the session is over, and this trustee's key is erased")
+
+    async def _status(self, earlier: pb.Status | None) -> pb.Status | None:
+        """The next status; or None if the server has gone, with nothing more to ask."""
+        try:
+            status = await self._connection.status(self._credentials, earlier)
+        except SessionError:
+            if self._is_done:
+                return None
+            raise
+        if status.failure:
+            self._erase_key()
+        record, rounds = self._record, self.terms.plan.rounds
+        replies.check_polled(status, earlier or pb.Status(), rounds, record.answered)
+        if not record.private_key and record.answered < rounds and status.closed < rounds:
+            raise PrivacyError("the server replays a session that has ended for this trustee")
+        ours = (self._id, record.public_key)
+        if status.opened and ours not in ((it.id, it.public_key.hex()) for it in status.trustees):
+            raise SessionError(
+                f"the session uses another key for trustee {self._id!r}: is a second one running, "
+                "with another --state?"
+            )
+        return status
+
+    async def _answer(self, number: int) -> None:
+        connection, plan, stop = self._connection, self.terms.plan, Event()
+        try:
+            keys = await connection.key_list(self._credentials, number, KEY_BYTES * plan.clients)
+            count, add = len(keys) // KEY_BYTES, partial(add_on_every_core, stop=stop)
+            answer = await asyncio.to_thread(self._trustee.answer, number, keys, add)
+            if number != self._record.answered:
+                self._record = self._state.keep(self._record, answer, last=number == plan.rounds)
+            await connection.submit(self._credentials, answer, b"")
+        except RefusedError as refusal:
+            if refusal.reason is not Reason.LATE:
+                raise
+            return
+        finally:
+            stop.set()
+        log.info("round %d: answered for %s client(s)", number, f"{count:,}")
+
+    def _erase_key(self) -> None:
+        self._record = self._state.erase_key(self._record)
+        self._joined = self._with_key(_unused_key(), latest=self._trustee.latest)
+
+
+def _unused_key() -> bytes:
+    """Stands in for a key that was erased. The state keeps no answer that is made with it."""
+    return os.urandom(KEY_BYTES)
