@@ -21,6 +21,7 @@ _HOMES = {
     "Result": "cordp_common.transport.messages",
     "Server": "cordp.server",
     "Study": "cordp.study",
+    "Trustee": "cordp.client",
     "dimension": "cordp.inputs.flattening",
     "plan": "cordp_common.planning.planner",
     "simulate": "cordp.lab.simulation.trials",
@@ -28,7 +29,7 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from cordp.blocking import BlockingClient
-    from cordp.client import Client
+    from cordp.client import Client, Trustee
     from cordp.inputs.flattening import dimension
     from cordp.lab.simulation.trials import simulate
     from cordp.server import Server
@@ -63,6 +64,7 @@ __all__ = [
     "SessionError",
     "StateError",
     "Study",
+    "Trustee",
     "dimension",
     "plan",
     "simulate",

@@ -1,19 +1,25 @@
 """`cordp.BlockingClient`: `cordp.Client` for a plain loop, run on an event loop in a thread."""
 
 import asyncio
+import inspect
 import os
 import threading
-from collections.abc import Coroutine
-from typing import Any, Self, TypeVar
+from collections.abc import Coroutine, Sequence
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from cordp.client import Client
-from cordp_client.policy import Guarantee
+from cordp_client.endpoint import Endpoint
+from cordp_client.policy import Guarantee, Limits, OptIn
 from cordp_common import forking
 from cordp_common.errors import ConfigError
+from cordp_common.files import PathLike
 from cordp_common.planning.plan import Plan
 from cordp_common.transport import network
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import Address
+
+if TYPE_CHECKING:
+    from cordp.study import Study
 
 T = TypeVar("T")
 
@@ -25,14 +31,64 @@ _starting = threading.Lock()
 
 
 class BlockingClient:
-    """Takes the arguments of `Client`, and is used in a `with` block.
+    """`cordp.Client` for code without `await`. Use it in a `with` block.
 
     A background thread keeps the connection alive and prepares noise while the caller trains.
     The client belongs to the process that entered it: a forked child leaves it untouched.
     """
 
-    def __init__(self, address: str, *, id: str, **options: Any) -> None:
-        self._client = Client(address, id=id, **options)
+    if __doc__ and Client.__doc__:  # `python -OO` removes both
+        __doc__ = (
+            f"{inspect.cleandoc(__doc__)}\n\nArgs:"
+            + inspect.cleandoc(Client.__doc__).partition("Args:")[2]
+        )
+
+    def __init__(
+        self,
+        address: str,
+        *,
+        id: str,
+        max_epsilon: float = Limits.max_epsilon,
+        max_delta: float = Limits.max_delta,
+        min_colluders: int = Limits.min_colluders,
+        random_placement: bool = False,
+        max_dim: int = Limits.max_dim,
+        max_degree: int = Limits.max_degree,
+        allow_adjacency: OptIn | None = None,
+        study: "Study | PathLike | None" = None,
+        buffers: Sequence[str] = (),
+        state: PathLike | None = None,
+        identity: PathLike | None = None,
+        members: PathLike | None = None,
+        trustees: PathLike | None = None,
+        ca: PathLike | None = None,
+        tls: bool = False,
+        server_name: str | None = None,
+        insecure: bool = False,
+        retry_for: float = Endpoint.retry_for,
+    ) -> None:
+        self._client = Client(
+            address,
+            id=id,
+            max_epsilon=max_epsilon,
+            max_delta=max_delta,
+            min_colluders=min_colluders,
+            random_placement=random_placement,
+            max_dim=max_dim,
+            max_degree=max_degree,
+            allow_adjacency=allow_adjacency,
+            study=study,
+            buffers=buffers,
+            state=state,
+            identity=identity,
+            members=members,
+            trustees=trustees,
+            ca=ca,
+            tls=tls,
+            server_name=server_name,
+            insecure=insecure,
+            retry_for=retry_for,
+        )
         self._address = Address.parse(address)
         self._owner: int | None = None
 
@@ -51,28 +107,38 @@ class BlockingClient:
 
     @property
     def plan(self) -> Plan:
-        """See `Client.plan`."""
+        """The plan that the server announced."""
         return self._client.plan
 
     @property
     def guarantee(self) -> Guarantee | None:
-        """See `Client.guarantee`."""
+        """What this client verified for its latest roster or the trustees; None until then."""
         return self._client.guarantee
 
     def contribute(self, data: Any) -> Result:
-        """See `Client.contribute`."""
+        """Uploads `data` for one round and returns its result, as `Client.contribute` does."""
         return self._run(self._client.contribute(data))
 
     def contribute_rows(self, rows: Any, *, count: int | None = None) -> Result:
-        """See `Client.contribute_rows`. A function is called in this thread."""
+        """Uploads rows as `Client.contribute_rows` does. A function is called in this thread."""
         client, result = self._client, None
         offer = self._run(client._agreed(client._offer_rows(rows, count)))
         while result is None:
-            result = self._run(client._submit(offer, offer.draw()))
+            result = self._run(client._try_round(offer, offer.draw()))
         return result
 
+    def submit(self, data: Any) -> int:
+        """With trustees: uploads `data` and returns once it is stored, as `Client.submit` does."""
+        return self._run(self._client.submit(data))
+
+    def submit_rows(self, rows: Any, *, count: int | None = None) -> int:
+        """As `submit`, for the rows that `contribute_rows` takes."""
+        client = self._client
+        offer = self._run(client._agreed(client._offer_rows(rows, count)))
+        return self._run(client._submit(offer, offer.draw()))
+
     def result(self, round: int) -> Result:
-        """See `Client.result`."""
+        """The result of any round that the server keeps, once it closes. It spends no budget."""
         return self._run(self._client.result(round))
 
     def _run(self, coroutine: Coroutine[Any, Any, T]) -> T:

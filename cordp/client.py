@@ -1,4 +1,4 @@
-"""`cordp.Client`: the network client, for every kind of data."""
+"""`cordp.Client`, which contributes any kind of data, and `cordp.Trustee`, which holds none."""
 
 import logging
 import os
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from cordp import kinds
 from cordp.kinds.alignment import aligned
-from cordp_client.client import NetworkClient
+from cordp_client.client import NetworkClient, Staged
 from cordp_client.endpoint import Endpoint
 from cordp_client.participant import Contribution
 from cordp_client.policy import Guarantee, Limits, OptIn
@@ -29,8 +29,33 @@ log = logging.getLogger("cordp.client")
 class Client:
     """One client of a session. Entering it checks the server's plan and joins.
 
-    The client recomputes the guarantee itself, and raises PrivacyError before any upload if a plan
-    or a roster is outside its limits. docs/api.md describes the arguments.
+    The client recomputes the guarantee itself, and raises PrivacyError before any upload if a plan,
+    a roster or a trustee is outside its limits.
+
+    Args:
+        address: The server's HOST:PORT.
+        id: This client's name, unique in the session. A study knows it as `site()`.
+        max_epsilon: The most ε to spend: in this session, or with `state` over all sessions.
+        max_delta: The δ at which that limit holds.
+        min_colluders: The fewest colluding clients that a plan must withstand. With `trustees` it
+            counts trustees, and 0 stands for the most that are fewer than half, and at least 1.
+        random_placement: Accepts a plan that is private only if the server shuffles honestly.
+        max_dim: The longest vector to accept.
+        max_degree: The most neighbours, or trustees, to share noise with.
+        allow_adjacency: Also accepts this weaker guarantee: "zero-out" or "row".
+        study: This site's own copy of the session's `cordp.Study`, or the path of its file. To
+            hold a study is to accept row adjacency.
+        buffers: Names or patterns of a model's arrays that are left out of the average.
+        state: A directory for the privacy ledger, and for what resumes a session after a crash.
+        identity: The path of this client's key from `cordp keygen`, for a session with members.
+        members: The path of a members file. Only rosters of those clients are accepted.
+        trustees: The path of a trustees file. A session with trustees is refused without it, and
+            any other session is refused with it.
+        ca: Uses TLS, and trusts the PEM certificate at this path.
+        tls: Uses TLS, and trusts the public certificate authorities.
+        server_name: The name on the server's certificate, if it is not HOST.
+        insecure: Allows plaintext to an address that is not loopback.
+        retry_for: Seconds to keep trying a server that is away.
     """
 
     def __init__(
@@ -50,6 +75,7 @@ class Client:
         state: PathLike | None = None,
         identity: PathLike | None = None,
         members: PathLike | None = None,
+        trustees: PathLike | None = None,
         ca: PathLike | None = None,
         tls: bool = False,
         server_name: str | None = None,
@@ -64,7 +90,7 @@ class Client:
             insecure=insecure,
             retry_for=retry_for,
         )
-        self._study, self._buffers = kinds.as_study(study), buffers
+        self._id, self._study, self._buffers = id, kinds.as_study(study), buffers
         limits = Limits(
             max_epsilon=max_epsilon,
             max_delta=max_delta,
@@ -75,7 +101,14 @@ class Client:
             allow_adjacency=opt_in(allow_adjacency, self._study),
         )
         self._client = NetworkClient(
-            endpoint, id, limits, state=state, identity=identity, members=members, vet=self._vet
+            endpoint,
+            id,
+            limits,
+            state=state,
+            identity=identity,
+            members=members,
+            trustees=trustees,
+            vet=self._vet,
         )
         self._chosen: kinds.Kind | None = None
         self._restore: Callable[[Floats], Any] | None = None
@@ -98,7 +131,7 @@ class Client:
 
     @property
     def guarantee(self) -> Guarantee | None:
-        """What this client verified for its latest roster; None until it has one."""
+        """What this client verified for its latest roster or the trustees; None until then."""
         seat = self._client.membership.seat
         return None if seat is None else seat.guarantee
 
@@ -110,8 +143,16 @@ class Client:
 
         If a crash or a cancellation interrupted a round, this call finishes that one, with the
         bytes already made for it, and `data` is not sent.
+
+        For a study in stages, one call goes through all the stages that are left, and returns the
+        last one's result, with the statistics.
         """
-        return await self._take_part(self._kind.offer(data))
+        offer = self._kind.offer(data)
+        if offer.draw_after is None:
+            return await self._take_part(offer)
+        self._warn(offer.warnings)
+        *earlier, last = await self._client.contribute_in_stages(offer.draw_after)
+        return kinds.after(self._kind, earlier).answer(last)
 
     async def contribute_rows(self, rows: Any, *, count: int | None = None) -> Result:
         """Samples, clips and sums this client's rows for one round, under row adjacency.
@@ -121,13 +162,38 @@ class Client:
         """
         return await self._take_part(self._offer_rows(rows, count))
 
+    async def submit(self, data: Any) -> int:
+        """With trustees: uploads `data` for the open round, and returns that round's number.
+
+        It returns once the server has stored the upload, and the client may then leave. If no
+        round is open yet, it waits for one. `result` gives the outcome later.
+
+        A round takes one upload from a client. If it has this client's already, or if an earlier
+        call was interrupted, the bytes that were made then stand, and `data` is not sent.
+        """
+        if self._sums_rows:
+            raise InputError("the session's guarantee is for rows; use submit_rows")
+        offer = await self._agreed(self._kind.offer(data))
+        return await self._submit(offer, offer.draw_after or offer.draw())
+
+    async def submit_rows(self, rows: Any, *, count: int | None = None) -> int:
+        """As `submit`, for the rows that `contribute_rows` takes."""
+        offer = await self._agreed(self._offer_rows(rows, count))
+        return await self._submit(offer, offer.draw())
+
     async def result(self, round: int) -> Result:
         """The result of a round that was missed, or of a later one once it closes.
 
-        It spends no budget. The estimate has the structure last contributed, or else is flat.
+        It spends no budget. The estimate has the structure last contributed, or else is flat. Of
+        a study's stages, only the last has statistics.
         """
-        forking.check_owner(self._owner, "Client")
-        return self._present(await self._client.result(round))
+        kind, stages = self._kind, self._study.stages if self._study else 1
+        if stages == 1:
+            return self._present(await self._client.result(round))
+        if round != stages:
+            return await self._client.result(round)
+        earlier = await self._client.results_before(round)
+        return kinds.after(kind, earlier).answer(await self._client.result(round))
 
     @property
     def _kind(self) -> kinds.Kind:
@@ -136,28 +202,37 @@ class Client:
         assert self._chosen is not None
         return self._chosen
 
+    @property
+    def _sums_rows(self) -> bool:
+        return self._kind.plan.adjacency == "row" and self._study is None
+
     async def _vet(self, terms: Terms, _: bool) -> None:
-        self._chosen = kinds.for_client(terms, self._study, self._buffers)
+        self._chosen = kinds.for_client(terms, self._study, self._buffers, site=self._id)
         self._warn([self._chosen.warning])
 
     def _offer_rows(self, rows: Any, count: int | None) -> kinds.Offer:
-        from cordp.kinds.row_sums import AllRows, Rows
+        from cordp.kinds.row_sums import AllRows
 
-        if not isinstance(self._kind, Rows):
+        if not self._sums_rows:
             raise InputError("this session does not sum plain rows; use contribute")
         return self._kind.offer(AllRows(rows, count))
 
     async def _take_part(self, offer: kinds.Offer) -> Result:
         offer, result = await self._agreed(offer), None
         while result is None:
-            result = await self._submit(offer, offer.draw())
+            result = await self._try_round(offer, offer.draw())
         return result
 
     async def _agreed(self, offer: kinds.Offer) -> kinds.Offer:
         self._warn(offer.warnings)
         return await agreed(self._client, offer)
 
-    async def _submit(self, offer: kinds.Offer, drawn: Contribution) -> Result | None:
+    async def _submit(self, offer: kinds.Offer, drawn: Contribution | Staged) -> int:
+        number = await self._client.submit(drawn, offer.layout)
+        self._restore = offer.restore
+        return number
+
+    async def _try_round(self, offer: kinds.Offer, drawn: Contribution) -> Result | None:
         """The round's result; or None if it had none, and the next needs a fresh sample."""
         try:
             result = await self._client.contribute(drawn, offer.layout)
@@ -180,6 +255,108 @@ class Client:
             if warning not in self._said:
                 log.warning("%s", warning)
         self._said = set(latest)
+
+
+class Trustee:
+    """One trustee of a session. Entering it checks the server's plan and joins; then call `run`.
+
+    A trustee holds no data. Once in each round it cancels the noise that it shares with the clients
+    who uploaded, and adds some of its own. It may be stopped at any point, and a new one with the
+    same `state` goes on from there.
+
+    Args:
+        address: The server's HOST:PORT.
+        id: This trustee's name in the trustees file.
+        identity: The path of its key from `cordp keygen`.
+        trustees: The path of the trustees file, which every party holds.
+        state: A directory for the session's key and the latest answer. It must never be copied or
+            restored from a backup, since two answers for one round would reveal the shared noise.
+        max_epsilon: The largest ε of a plan to take part in.
+        max_delta: The largest δ of a plan to take part in.
+        min_colluders: The fewest colluding trustees that a plan must withstand. 0 stands for the
+            most that are fewer than half, and at least 1.
+        max_dim: The longest vector to accept.
+        max_degree: The most trustees to accept.
+        allow_adjacency: Also accepts this weaker guarantee: "zero-out" or "row". A session that
+            runs a study needs none, as each site accepts rows by holding the study.
+        ca: Uses TLS, and trusts the PEM certificate at this path.
+        tls: Uses TLS, and trusts the public certificate authorities.
+        server_name: The name on the server's certificate, if it is not HOST.
+        insecure: Allows plaintext to an address that is not loopback.
+        retry_for: Seconds to keep trying a server that is away.
+    """
+
+    def __init__(
+        self,
+        address: str,
+        *,
+        id: str,
+        identity: PathLike,
+        trustees: PathLike,
+        state: PathLike,
+        max_epsilon: float = Limits.max_epsilon,
+        max_delta: float = Limits.max_delta,
+        min_colluders: int = Limits.min_colluders,
+        max_dim: int = Limits.max_dim,
+        max_degree: int = Limits.max_degree,
+        allow_adjacency: OptIn | None = None,
+        ca: PathLike | None = None,
+        tls: bool = False,
+        server_name: str | None = None,
+        insecure: bool = False,
+        retry_for: float = Endpoint.retry_for,
+    ) -> None:
+        from cordp_client.trustee_client import NetworkTrustee
+
+        if not isinstance(state, str | os.PathLike):
+            raise ConfigError("a trustee needs `state`, a directory in which to keep its answers")
+        endpoint = Endpoint(
+            address=Address.parse(address),
+            ca=ca,
+            tls=tls,
+            server_name=server_name,
+            insecure=insecure,
+            retry_for=retry_for,
+        )
+        limits = Limits(
+            max_epsilon=max_epsilon,
+            max_delta=max_delta,
+            min_colluders=min_colluders,
+            max_dim=max_dim,
+            max_degree=max_degree,
+            allow_adjacency=allow_adjacency,
+        )
+        self._trustee = NetworkTrustee(
+            endpoint, id, limits, identity=identity, trustees=trustees, state=state
+        )
+        self._owner = os.getpid()
+
+    async def __aenter__(self) -> Self:
+        self._owner = os.getpid()
+        await self._trustee.__aenter__()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        forking.end_child_of(self._owner)
+        await self._trustee.__aexit__()
+
+    @property
+    def plan(self) -> Plan:
+        """The plan that the server announced."""
+        return self._trustee.terms.plan
+
+    @property
+    def guarantee(self) -> Guarantee:
+        """What this trustee verified that the plan gives each client."""
+        return self._trustee.guarantee
+
+    async def run(self) -> None:
+        """Answers each round, and returns when the session is over and its key is erased.
+
+        Raises PrivacyError if the server asks for an answer that could leak a client's data.
+        """
+        forking.check_owner(self._owner, "Trustee")
+        await self._trustee.run()
 
 
 def opt_in(allowed: OptIn | None, study: "Study | None") -> OptIn | None:

@@ -11,6 +11,7 @@ COMMANDS: dict[str, Any] = {
     "plan": plan.plan,
     "serve": serve.serve,
     "client": client.client,
+    "trustee": client.trustee,
     "demo": simulate.demo,
     "demo-client": simulate.demo_client,
     "simulate": simulate.simulate,

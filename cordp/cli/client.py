@@ -1,9 +1,8 @@
-"""`cordp client`: one client, contributing one file to every round."""
+"""`cordp client`, which contributes one file to a session, and `cordp trustee`."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,21 +10,25 @@ from typer import Option
 
 from cordp.cli import output, rounds, signals
 from cordp.cli.data import FileFlags, split_names
-from cordp.cli.options import Json, LogFlags, Output, ServerFlags, State, StudyFile, grouped
-from cordp.client import agreed
-from cordp.kinds import Offer
-from cordp_client.client import NetworkClient
+from cordp.cli.options import Json, LogFlags, Output, ServerFlags, State, StudyFile, Weaker, grouped
 from cordp_common import limits
-from cordp_common.errors import ConfigError, EmptyRoundError, Reason, RefusedError, SessionError
-from cordp_common.transport.messages import Result
+from cordp_common.errors import (
+    ConfigError,
+    EmptyRoundError,
+    Reason,
+    RefusedError,
+    SessionError,
+    printable,
+)
+from cordp_common.files import write_whole
 
 if TYPE_CHECKING:
-    from cordp_common.transport.messages import Terms
-
-
-class Weaker(StrEnum):
-    zero_out = "zero-out"
-    row = "row"
+    from cordp.kinds import Kind, Offer
+    from cordp_client.client import NetworkClient
+    from cordp_client.invited import InvitedClient
+    from cordp_client.policy import Limits
+    from cordp_common.transport.by_file import Invitation
+    from cordp_common.transport.messages import Result, Terms
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,13 @@ class LimitFlags:
         float, Option(help="The most epsilon to spend; with --state, over all sessions.")
     ] = limits.MAX_EPSILON
     max_delta: Annotated[float, Option(help="The delta at which that holds.")] = limits.MAX_DELTA
-    min_colluders: Annotated[int, Option(help="The least collusion a plan must withstand.")] = 0
+    min_colluders: Annotated[
+        int,
+        Option(
+            help="The least collusion a plan must withstand. With --trustees it counts them, "
+            "and is by default the most that are fewer than half."
+        ),
+    ] = 0
     random_placement: Annotated[
         bool, Option("--random-placement", help="Trust the server to shuffle the roster honestly.")
     ] = False
@@ -43,6 +52,11 @@ class LimitFlags:
     allow_adjacency: Annotated[
         Weaker | None, Option(help="Accept a plan with this weaker guarantee too.")
     ] = None
+
+    def limits(self) -> "Limits":
+        from cordp_client.policy import Limits
+
+        return Limits(**vars(self))
 
 
 @grouped
@@ -60,6 +74,18 @@ def client(
     ] = False,
     identity: Annotated[Path | None, Option(help="This client's key from `cordp keygen`.")] = None,
     members: Annotated[Path | None, Option(help="Accept only rosters of these clients.")] = None,
+    trustees: Annotated[
+        Path | None, Option(metavar="FILE", help="Accept only a session with these trustees.")
+    ] = None,
+    no_wait: Annotated[
+        bool, Option("--no-wait", help="With --trustees: upload for the open round, and exit.")
+    ] = False,
+    invitation: Annotated[
+        Path | None, Option(metavar="FILE", help="Read the server's word here, and do not connect.")
+    ] = None,
+    write: Annotated[
+        Path | None, Option(metavar="FILE", help="With --invitation: write the upload here.")
+    ] = None,
     state: State = None,
     directory: Output = None,
     as_json: Json = False,
@@ -67,32 +93,48 @@ def client(
     """Contribute a file to every round of a session: its vector, its rows' mean, or its rows."""
     logs.apply()
     if check:
-        _check(study_file, file, as_json)
+        _check(study_file, file, client_id, as_json)
         return
     if client_id is None:
         raise ConfigError("--id is required")
+    _check_leaving_early(no_wait, invitation, write, trustees, state, directory)
     from cordp import kinds
     from cordp.client import opt_in
-    from cordp_client.client import NetworkClient
-    from cordp_client.policy import Limits
 
     source = kinds.Source(file.check_readable(), file.options(), split_names(file.columns))
-    study = kinds.as_study(study_file)
-    accepted = Limits(**vars(limit_flags))
+    study, accepted = kinds.as_study(study_file), limit_flags.limits()
     accepted = replace(accepted, allow_adjacency=opt_in(accepted.allow_adjacency, study))
-    rounds.prepare_directory(directory)
-    ready: list[tuple[kinds.Kind, kinds.Offer]] = []
 
-    async def read_input(terms: "Terms", is_resumed: bool) -> None:
-        kind = kinds.for_client(terms, study)
-        if not is_resumed:
-            rounds.refuse_to_overwrite(directory, is_study=study is not None)
-        offer = await asyncio.to_thread(kind.read, source)
+    def read_input(terms: "Terms") -> tuple["Kind", "Offer"]:
+        kind = kinds.for_client(terms, study, site=client_id)
+        offer = kind.read(source)
         for warning in filter(None, (kind.warning, *offer.warnings)):
             output.warn(warning)
-        ready.append((kind, offer))
+        return kind, offer
+
+    if invitation and write and trustees and state:
+        from cordp_client.invited import InvitedClient
+        from cordp_common.transport.by_file import Invitation
+
+        _check_destination(write, state, [source.path, study_file, identity, trustees, invitation])
+        invited = Invitation.read(invitation)
+        with InvitedClient(
+            invited, client_id, accepted, trustees=trustees, state=state, identity=identity
+        ) as by_file:
+            _write_upload(by_file, invited, read_input(invited.terms)[1], write, as_json)
+        return
+    if not no_wait:
+        rounds.prepare_directory(directory)
+    ready: list[tuple[Kind, Offer]] = []
+
+    async def vet(terms: "Terms", is_resumed: bool) -> None:
+        if not (is_resumed or no_wait):
+            rounds.refuse_to_overwrite(directory, is_study=study is not None)
+        ready.append(await asyncio.to_thread(read_input, terms))
 
     async def main() -> None:
+        from cordp_client.client import NetworkClient
+
         async with NetworkClient(
             server.endpoint(),
             client_id,
@@ -100,30 +142,141 @@ def client(
             state=state,
             identity=identity,
             members=members,
-            vet=read_input,
+            trustees=trustees,
+            vet=vet,
         ) as connected:
-            kind, offer = ready[-1]
-            async for result in take_part(connected, offer):
-                await asyncio.to_thread(rounds.report_round, result, kind, directory, as_json)
+            if no_wait:
+                await _submit(connected, ready[-1][1], as_json)
+            else:
+                await _report_rounds(connected, *ready[-1], directory, as_json)
 
     signals.run(main())
 
 
-def _check(study_file: Path | None, file: FileFlags, as_json: bool) -> None:
+@grouped
+def trustee(
+    server: ServerFlags,
+    limit_flags: LimitFlags,
+    logs: LogFlags,
+    trustee_id: Annotated[
+        str, Option("--id", metavar="NAME", help="This trustee's name in the trustees file.")
+    ],
+    identity: Annotated[Path, Option(metavar="FILE", help="Its key from `cordp keygen`.")],
+    trustees: Annotated[Path, Option(metavar="FILE", help="Every trustee's line from keygen.")],
+    state: Annotated[
+        Path, Option(metavar="DIR", help="Keep the key and answers here. Never copy or restore it.")
+    ],
+) -> None:
+    """Be a trustee of one session: cancel the noise of those who uploaded, once in each round."""
+    logs.apply()
+    from cordp_client.trustee_client import NetworkTrustee
+
+    async def main() -> None:
+        async with NetworkTrustee(
+            server.endpoint(),
+            trustee_id,
+            limit_flags.limits(),
+            identity=identity,
+            trustees=trustees,
+            state=state,
+        ) as joined:
+            await joined.run()
+
+    signals.run(main())
+
+
+def _check(study_file: Path | None, file: FileFlags, site: str | None, as_json: bool) -> None:
     if study_file is None:
         raise ConfigError("--check needs --study, which says what to read")
     from cordp.cli.study import print_check
     from cordp.study import Study
 
     study = Study.load(study_file)
-    print_check(study.read(file.check_readable(), file.options()), as_json)
+    print_check(study.read(file.check_readable(), file.options(), site=site), as_json)
 
 
-async def take_part(client: NetworkClient, offer: Offer) -> AsyncIterator[Result]:
+def _check_leaving_early(
+    no_wait: bool,
+    invitation: Path | None,
+    write: Path | None,
+    trustees: Path | None,
+    state: Path | None,
+    directory: Path | None,
+) -> None:
+    """Checks the flags of a client that does not stay for the result."""
+    if (invitation is None) != (write is None):
+        raise ConfigError("--invitation and --write go together")
+    if not (flag := "--write" if write else "--no-wait" if no_wait else None):
+        return
+    if state is None:
+        raise ConfigError(f"{flag} needs --state, which remembers that the round is spent")
+    if trustees is None:
+        raise ConfigError(f"{flag} needs --trustees: without them, a client stays for its round")
+    if directory is not None:
+        output.warn(f"with {flag} this client gets no result, so nothing is written to --output")
+
+
+def _check_destination(write: Path, state: Path, inputs: list[Path | None]) -> None:
+    if write.is_dir():
+        raise ConfigError(f"--write needs the name of a file, but {write} is a directory")
+    kept = [*filter(None, inputs), *state.glob("client.*"), *state.glob("trustee.*")]
+    if write.exists() and any(path.exists() and write.samefile(path) for path in kept):
+        raise ConfigError(f"--write would overwrite {write}, which this client needs")
+
+
+def _write_upload(
+    client: "InvitedClient", invitation: "Invitation", offer: "Offer", path: Path, as_json: bool
+) -> None:
+    from cordp.kinds.alignment import aligned
+
+    number, plan = invitation.round, invitation.terms.plan
+    if offer.names and invitation.names:
+        offer = aligned(offer, invitation.names)
+    upload = client.upload(offer.draw_after or offer.draw(), offer.names)
+    with signals.saving():
+        write_whole(path, upload.to_json())
+    if as_json:
+        output.print_json({"round": number, "rounds": plan.rounds, "file": str(path)})
+    else:
+        output.print_line(
+            printable(f"round {number} of {plan.rounds}: wrote {path}, for the server's inbox")
+        )
+
+
+async def _submit(client: "NetworkClient", offer: "Offer", as_json: bool) -> None:
+    from cordp.client import agreed
+
+    offer, last = await agreed(client, offer), client.terms.plan.rounds
+    drawn = offer.draw_after or await asyncio.to_thread(offer.draw)
+    number = await client.submit(drawn, offer.layout)
+    if as_json:
+        output.print_json({"round": number, "rounds": last, "stored": True})
+    else:
+        output.print_line(f"round {number} of {last}: the server has stored this client's upload")
+
+
+async def _report_rounds(
+    client: "NetworkClient", kind: "Kind", offer: "Offer", directory: Path | None, as_json: bool
+) -> None:
+    """Reports every round; or for a study in stages, the one result that they all lead to."""
+    if offer.draw_after is None:
+        async for result in take_part(client, offer):
+            await asyncio.to_thread(rounds.report_round, result, kind, directory, as_json)
+        return
+    from cordp.kinds import after
+
+    *earlier, last = await client.contribute_in_stages(offer.draw_after)
+    await asyncio.to_thread(rounds.report_round, last, after(kind, earlier), directory, as_json)
+
+
+async def take_part(client: "NetworkClient", offer: "Offer") -> AsyncIterator["Result"]:
     """Yields the result of each round since the client joined, and warns of any that is gone."""
+    from cordp.client import agreed
+
     membership, last = client.membership, client.terms.plan.rounds
     spent = membership.participant.spent
-    closed = membership.status.closed if membership.status and client.terms.live else 0
+    may_come_late = client.terms.live or client.terms.plan.trustees
+    closed = membership.progress.closed if may_come_late else 0
     # A resumed client reports its latest round again, in case it died before doing so.
     unreported, was_counted = spent or min(closed + 1, last), spent > 0
     offer = await agreed(client, offer)
@@ -142,7 +295,7 @@ async def take_part(client: NetworkClient, offer: Offer) -> AsyncIterator[Result
         raise SessionError("the session ended without counting any upload from this client")
 
 
-async def _next_result(client: NetworkClient, offer: Offer) -> Result:
+async def _next_result(client: "NetworkClient", offer: "Offer") -> "Result":
     if not client.membership.has_rounds_left:
         return await client.result(client.terms.plan.rounds)
     is_slow = client.terms.plan.sample_rate < 1
@@ -150,7 +303,7 @@ async def _next_result(client: NetworkClient, offer: Offer) -> Result:
     return await client.contribute(drawn, offer.layout)
 
 
-async def _missed(client: NetworkClient, numbers: range) -> list[Result]:
+async def _missed(client: "NetworkClient", numbers: range) -> list["Result"]:
     """The results of these rounds, as far back as the server keeps them."""
     results: list[Result] = []
     for number in reversed(numbers):
