@@ -18,7 +18,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,7 @@ _MEMORY_SHARE = 8  # a piece is planned to take one part in so many of the devic
 _CHEAP_CPU_BYTES, _CHEAP_DEVICE_BYTES = 2**22, 2**28  # a smaller piece is hardly any quicker
 _MAX_WAITING_BYTES = 2**25
 _MAX_SHAPES_TOLD = 3
+_REFUSED = "vmap cannot run this model and loss"
 
 
 @dataclass(eq=False, repr=False)
@@ -49,7 +50,7 @@ class _Group:
 
     outline: Hashable
     slots: list[deque[list[Tensor]]]
-    row_bytes: int = field(default=0)
+    row_bytes: int
 
     @property
     def filled(self) -> int:
@@ -88,6 +89,8 @@ class RowGradients:
         self._rows_at_once, self._expected_rows, self._warn = rows_at_once, expected_rows, warn
         self._sizes: dict[Hashable, int] = {}
         self._told: set[str] = set()
+        self.method = ""
+        """Whether the latest kind of row took vmap or the loop."""
 
     def try_alone(self, row: Any, state: ModuleState) -> None:
         """Raises whatever the loss or its gradient raises on `row`."""
@@ -195,11 +198,16 @@ class RowGradients:
             with self._apart(state, Seed()):
                 size, reason = self._choose(outline)
             self._sizes[outline, modes] = size
-            how = f"with vmap, {size} rows at once" if size > 1 else f"in a loop, because {reason}"
-            if how not in self._told and len(self._told) < _MAX_SHAPES_TOLD:
-                self._told.add(how)
-                log.info("computing each row's gradient %s", how)
+            self._tell(size, reason)
         return size
+
+    def _tell(self, size: int, reason: str) -> None:
+        self.method = "vmap" if size > 1 else "loop"
+        how = f"with vmap, {size} rows at once" if size > 1 else f"in a loop, because {reason}"
+        if how not in self._told and len(self._told) < _MAX_SHAPES_TOLD:
+            self._told.add(how)
+            level = logging.WARNING if reason.startswith(_REFUSED) else logging.INFO
+            log.log(level, "computing each row's gradient %s", how)
 
     def _choose(self, outline: Hashable) -> tuple[int, str]:
         """Tries a row of zeros on weights of zeros, so that no row and no result has a say."""
@@ -217,7 +225,7 @@ class RowGradients:
                 return 1, "the loss draws from NumPy or random"
             size = self._rows_at_once or self._best_size(self._row_bytes(outline, weights))
         except Exception as error:
-            return 1, f"vmap cannot run this model and loss ({_first_sentence(error)})"
+            return 1, f"{_REFUSED} ({_first_sentence(error)})"
         return size, "more rows at once would not be quicker"
 
     def _row_bytes(self, outline: Hashable, weights: dict[str, Tensor]) -> int:
@@ -237,10 +245,12 @@ class RowGradients:
         return sum(kept.values()) + sum(weight.nbytes for weight in weights.values())
 
     def _best_size(self, row_bytes: int) -> int:
-        """With m rows in pieces of √m ÷ 2, about a fifth of the slots hold dummies."""
+        """A piece saves on each call's overhead and on reading the weights, but needs dummies."""
         device = next(iter(self._trained.values())).device
         cheap = _CHEAP_CPU_BYTES if device.type == "cpu" else _CHEAP_DEVICE_BYTES
-        quickest = max(min(cheap / row_bytes, self._expected_rows), self._expected_rows**0.5 / 2)
+        weight_bytes = sum(parameter.nbytes for parameter in self._model.parameters())
+        for_weights = min(round(weight_bytes / (4 * row_bytes)), 8, self._expected_rows / 4)
+        quickest = max(min(cheap / row_bytes, self._expected_rows), for_weights)
         affordable = _memory(device) / _MEMORY_SHARE / (2 * row_bytes)  # twice, for the way back
         return max(1, int(min(quickest, affordable)))
 

@@ -79,6 +79,7 @@ class RowLoop:
             steps.learner.check_unchanged()
             self._put_buffers_back()
             steps.take(None if steps.open_round() else self._total())
+            steps.method = self._gradients.method
             steps.keep()
             if steps.is_finished:
                 self.close()

@@ -119,6 +119,8 @@ class Steps:
         self._link, self.learner, self.plan = link, learner, link.plan
         self._checkpoints = Checkpoints(directory, every, learner)
         self.round = 0
+        self.method = ""
+        """How gradients are computed, for the progress bar."""
         self._is_closed = False
         self._drawing = ExitStack()
         self._said: set[str] = set()
@@ -208,6 +210,7 @@ class Steps:
                 self._drawing.enter_context(bar)
             for turn in turns:
                 label = "catching up" if self.is_behind else "training"
+                label += f" ({self.method})" if self.method else ""
                 bar.update(task, description=label, completed=self.round, refresh=True)
                 yield turn
             bar.update(task, description="trained", completed=self.round)

@@ -22,6 +22,7 @@ ALONE: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
     "planning": ("The command `cordp plan`", inmemory.planning),
     "reading": ("`cordp client --check` beside pandas.read_csv", reading.reading),
     "training": ("A training step beside Opacus' on the pooled batch", training.training),
+    "models": ("A step of a real model beside Opacus' in pieces", training.models),
 }
 COMPARED: dict[str, tuple[str, Callable[[bool, list[Version]], list[Row]]]] = {
     "rounds": ("A live round of ten clients at d = 20,000", compared.rounds),
