@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from cordp.inputs.names import name_key, quoted
-from cordp.study import crosstabs, products, survival
+from cordp.study import crosstabs, models, products
 from cordp.study.analysis import Analysis
 from cordp.study.design import (
     INTERCEPT,
@@ -37,17 +37,10 @@ MAX_BINS = 1000
 MAX_CATEGORIES = 10_000
 
 
-def _survival(field: Field, columns: Variables) -> Analysis:
-    table = survival.read_survival(field, columns)
-    if table.predictors:
-        field["predictors"].refuse("adjusted hazards cannot be fitted")
-    return table
-
-
 _TABLES: Mapping[str, Callable[[Field, Variables], Analysis]] = {
-    "regression": products.read_regression,
+    "regression": models.read_regression,
     "crosstab": crosstabs.read_crosstab,
-    "survival": _survival,
+    "survival": models.read_survival,
 }
 """What reads each table that a file may repeat, in the vector's order."""
 
