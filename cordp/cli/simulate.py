@@ -161,19 +161,21 @@ def demo(
     """
     import numpy as np
 
-    from cordp.kinds import as_study
+    from cordp.kinds import as_study, choose
     from cordp.lab.simulation.loopback import choose_leavers, run_demo
     from cordp_server.tally import choose_estimator
 
     logging.getLogger("cordp").setLevel(logging.ERROR)  # or every client would warn again
     if study := as_study(data.study):
-        run = _study_over_grpc(study.canonical, absent, dropouts)
+        run = _study_over_grpc(study.canonical, flags, absent, dropouts)
         _run_study(study, flags, file, data, estimator, run, None, as_json)
         return
     rng = np.random.default_rng()  # for the data; the clients never see it
     experiment = _load_experiment(flags, file, data, rng, epsilon=_DEMO_EPSILON)
-    plan = experiment.plan
-    seated, responds = choose_leavers(plan, absent, dropouts)
+    seated, responds = choose_leavers(experiment.plan, absent, dropouts)
+    plan = _closing_at(experiment.plan, flags, responds)
+    if plan is not experiment.plan:
+        experiment = replace(experiment, kind=choose(plan, columns=experiment.columns))
     _warn_before(experiment)
     decoder = choose_estimator(estimator, experiment.columns, plan)
     with output.progress() as show:
@@ -308,7 +310,9 @@ def _plan_to_deal(flags: TrusteePlanFlags, rows: int, dim: int, epsilon: float |
     return plan
 
 
-def _study_over_grpc(study: str, absent: int, dropouts: int | None) -> "Run":
+def _study_over_grpc(
+    study: str, flags: TrusteePlanFlags, absent: int, dropouts: int | None
+) -> "Run":
     from cordp.lab.simulation.loopback import choose_leavers, in_stages, run_session
     from cordp_server.options import Options
 
@@ -316,13 +320,23 @@ def _study_over_grpc(study: str, absent: int, dropouts: int | None) -> "Run":
         plan: "Plan", totals: list["RowTotal"], later: "Later | None" = None
     ) -> list[tuple["Result", "Mask"]]:
         seated, responds = choose_leavers(plan, absent, dropouts)
-        options = Options(plan=plan, estimator="unbiased", study=study)
+        plan = _closing_at(plan, flags, responds)
+        options = Options(plan=plan, estimator="unbiased", study=study, keep_results=plan.rounds)
+        if later is not None:
+            options = replace(options, stages=plan.rounds)
         parts = totals if later is None else in_stages(totals, later)
         with output.progress() as show:
             results = signals.run(run_session(options, parts, responds, show, seated))
         return [(result, responds) for result in results]
 
     return run
+
+
+def _closing_at(plan: "Plan", flags: TrusteePlanFlags, responds: "Mask") -> "Plan":
+    """With trustees, t is only the quorum. Unless a flag sets it, these responders reach it."""
+    if plan.trustees is None or flags.min_responders is not None:
+        return plan
+    return replace(plan, min_responders=min(plan.min_responders, int(responds.sum())))
 
 
 async def _play_part(client: "NetworkClient") -> str | None:

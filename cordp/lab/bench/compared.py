@@ -16,8 +16,8 @@ from pathlib import Path
 from cordp.lab.bench.actor import act
 from cordp.lab.bench.measure import Row
 from cordp.lab.processes import Hear, child, together
+from cordp.lab.simulation.loopback import enlist
 from cordp_common.errors import ConfigError, SessionError
-from cordp_common.masking.identity import Identity
 from cordp_common.transport.network import Address
 
 _WARM_UP = 3  # rounds
@@ -171,24 +171,12 @@ def _script(session: _Session, directory: Path) -> Row:
     if session.client_state:
         client["state"] = str(directory / "{id}")
     if session.is_signed:
-        server["members"] = client["members"] = str(_enlist(session.plan["clients"], directory))
+        names = (f"client-{index}" for index in range(session.plan["clients"]))
+        server["members"] = client["members"] = str(enlist(names, directory))
         client["identity"] = str(directory / "{id}.pem")
     script: Row = {"plan": {"rounds": 1} | session.plan, "server": server, "client": client}
     script["finished"] = str(directory / "finished")
     return script | {"warm_up": _WARM_UP, "heartbeat": session.heartbeat}
-
-
-def _enlist(clients: int, directory: Path) -> Path:
-    """Writes an identity for each client, and returns the members file."""
-    lines = []
-    for name in (f"client-{index}" for index in range(clients)):
-        identity, path = Identity(), directory / f"{name}.pem"
-        path.touch(0o600)
-        path.write_bytes(identity.to_pem())
-        lines.append(identity.member_line(name))
-    members = directory / "members.txt"
-    members.write_text("\n".join(lines))
-    return members
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from cordp.lab.bench import compared, inmemory, phases, reading, served, training
+from cordp.lab.bench import compared, inmemory, million, phases, reading, served, training
 from cordp.lab.bench.compared import Version
 from cordp.lab.bench.measure import Row
 
@@ -16,6 +16,7 @@ ALONE: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
     "intake": ("Server intake beside a bare gRPC stream", served.intake),
     "memory": ("Server memory as the clients multiply", served.memory),
     "crowd": ("Many clients over gRPC", served.crowd),
+    "trustees": ("One round with three trustees over gRPC, party by party", million.trustees),
     "soak": ("Resident memory over many rounds", served.soak),
     "cohort": ("A live cohort beside the best fixed roster", served.cohort),
     "simulator": ("Many clients in the simulator", inmemory.simulator),

@@ -1,12 +1,14 @@
-"""A whole session over loopback gRPC: a real server, and one real client for each vector."""
+"""A whole session over loopback gRPC: a real server, any trustees, and a client for each vector."""
 
 import asyncio
-from collections.abc import Callable, Mapping, Sequence
+import tempfile
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -27,13 +29,17 @@ from cordp_client.client import NetworkClient
 from cordp_client.endpoint import Endpoint
 from cordp_client.participant import Contribution
 from cordp_client.policy import Limits
+from cordp_client.trustee_client import NetworkTrustee
 from cordp_common.arrays import Floats
+from cordp_common.errors import ConfigError
+from cordp_common.masking.binding import load_trustees
+from cordp_common.masking.identity import Identity
 from cordp_common.masking.noise import usable_cores
 from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import Address
-from cordp_server.host import Listener, hosting
+from cordp_server.host import AnyRunner, Listener, hosting
 from cordp_server.options import Options
 from cordp_server.runner import Runner, now
 
@@ -97,9 +103,11 @@ async def run_session(
     """Every round's result.
 
     Clients that are not `seated` join, and leave before the roll call. The others that do not
-    respond vanish once the keys have been exchanged.
+    respond vanish once the keys have been exchanged. With trustees, neither kind ever calls.
     """
     plan = options.plan
+    if plan.trustees is not None:
+        return await _run_with_trustees(options, parts, responds, progress)
     seated = np.ones(plan.clients, np.bool_) if seated is None else seated
     live = plan.expected_dropout_rate is not None or not seated.all()
     if live and plan.rounds > 1:  # or the second roll call would wait for ever
@@ -116,6 +124,51 @@ async def run_session(
             collect(runner),
         )
     return list(results)
+
+
+async def _run_with_trustees(
+    options: Options, parts: Sequence[Data], responds: Mask, progress: Progress
+) -> list[Result]:
+    plan, limits = options.plan, Limits.admitting(options.plan)
+    crowd = {f"client-{index}": parts[index] for index in np.flatnonzero(responds).tolist()}
+    if len(crowd) < plan.min_responders:
+        raise ConfigError(
+            f"with trustees a round never closes short of --min-responders {plan.min_responders}, "
+            f"and only {len(crowd):,} would respond; lower it, which costs no accuracy"
+        )
+
+    async def answer(name: str) -> None:
+        identity = Path(directory, f"{name}.pem")
+        async with NetworkTrustee(
+            endpoint, name, limits, identity=identity, trustees=file, state=None
+        ) as trustee:
+            await trustee.run()
+
+    with tempfile.TemporaryDirectory(prefix="cordp-demo-") as directory:
+        file = enlist((f"trustee-{place}" for place in range(plan.degree)), Path(directory))
+        trustees = load_trustees(file)
+        async with _on_loopback(replace(options, trustees=trustees)) as (runner, address):
+            endpoint = Endpoint(address=address, shared=True)
+            *_, results = await together(
+                *map(answer, trustees.ids),
+                play_crowd(endpoint, plan, crowd, file),
+                close_when_in(runner, lambda _: len(crowd), progress),
+                collect(runner),
+            )
+    return list(results)
+
+
+def enlist(names: Iterable[str], directory: Path) -> Path:
+    """Writes an identity NAME.pem for each name, and returns their members or trustees file."""
+    lines = []
+    for name in names:
+        identity, path = Identity(), directory / f"{name}.pem"
+        path.touch(0o600)
+        path.write_bytes(identity.to_pem())
+        lines.append(identity.member_line(name))
+    file = directory / "enlisted.txt"
+    file.write_text("\n".join(lines))
+    return file
 
 
 def made_up(plan: Plan) -> Callable[[], Contribution]:
@@ -163,26 +216,32 @@ async def _end_roll_call(runner: Runner, present: int) -> None:
         await runner.progress.wait(_POLL_SECONDS)
 
 
-def patient_server(options: Options) -> AbstractAsyncContextManager[tuple[Runner, Address]]:
-    """A server on loopback whose deadlines do not depend on how fast this machine is."""
-    patience = _PATIENCE_SECONDS
-    options = replace(options, deadline=patience, join_deadline=patience, grace=patience)
+@asynccontextmanager
+async def patient_server(options: Options) -> AsyncIterator[tuple[Runner, Address]]:
+    """A server without trustees, whose deadlines do not depend on how fast this machine is."""
+    async with _on_loopback(replace(options, grace=_PATIENCE_SECONDS)) as (runner, address):
+        assert isinstance(runner, Runner)
+        yield runner, address
+
+
+def _on_loopback(options: Options) -> AbstractAsyncContextManager[tuple[AnyRunner, Address]]:
+    options = replace(options, deadline=_PATIENCE_SECONDS, join_deadline=_PATIENCE_SECONDS)
     return hosting(options, Listener(address=Address("127.0.0.1", 0), shared=True), None, None)
 
 
-async def collect(runner: Runner) -> list[Result]:
+async def collect(runner: AnyRunner) -> list[Result]:
     return [result async for result in runner.results()]
 
 
 async def close_when_in(
-    runner: Runner, responders: Callable[[int], int], progress: Progress
+    runner: AnyRunner, responders: Callable[[int], int], progress: Progress
 ) -> None:
     """Brings each round's deadline forward once only its dropouts are missing."""
     session, clients = runner.session, runner.session.terms.plan.clients
     while not session.is_finished:
-        progress(
-            "keys exchanged", clients if session.opened else session.registry.arrivals, clients
-        )
+        if isinstance(runner, Runner):
+            joined = clients if session.opened else runner.session.registry.arrivals
+            progress("keys exchanged", joined, clients)
         if current := session.round:
             expected = responders(current.number)
             progress("uploads", len(current.receipts), expected)
@@ -193,29 +252,35 @@ async def close_when_in(
     progress("uploads", responders(session.closed), responders(session.closed))
 
 
-async def play_crowd(endpoint: Endpoint, plan: Plan, parts: Parts) -> None:
+async def play_crowd(
+    endpoint: Endpoint, plan: Plan, parts: Parts, trustees: Path | None = None
+) -> None:
     """Plays every client through all the plan's rounds."""
     if plan.clients * plan.degree < _WORTH_PROCESSES or any(map(callable, parts.values())):
-        await _play_all(endpoint, plan, parts)
+        await _play_all(endpoint, plan, parts, trustees)
         return
 
     async def play_share(share: Parts) -> None:
-        async with child(_in_child, endpoint, plan, share) as hear:
+        async with child(_in_child, endpoint, plan, share, trustees) as hear:
             await hear()
 
     count, items = min(usable_cores(), 16), list(parts.items())
     await together(*(play_share(dict(items[first::count])) for first in range(count)))
 
 
-async def _in_child(_: Tell, endpoint: Endpoint, plan: Plan, parts: Parts) -> None:
+async def _in_child(
+    _: Tell, endpoint: Endpoint, plan: Plan, parts: Parts, trustees: Path | None
+) -> None:
     # There is a process for each core, so more threads would only contend for the interpreter.
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
-    await _play_all(endpoint, plan, parts)
+    await _play_all(endpoint, plan, parts, trustees)
 
 
-async def _play_all(endpoint: Endpoint, plan: Plan, parts: Parts) -> None:
+async def _play_all(endpoint: Endpoint, plan: Plan, parts: Parts, trustees: Path | None) -> None:
     async def play(name: str, part: Part) -> None:
-        async with NetworkClient(endpoint, name, Limits.admitting(plan)) as client:
+        async with NetworkClient(
+            endpoint, name, Limits.admitting(plan), trustees=trustees
+        ) as client:
             if part is Leaves.AFTER_ROLL_CALL:
                 await client.membership.seated()
             elif part is not Leaves.BEFORE_ROLL_CALL:
