@@ -314,19 +314,18 @@ def _study_over_grpc(
     study: str, flags: TrusteePlanFlags, absent: int, dropouts: int | None
 ) -> "Run":
     from cordp.lab.simulation.loopback import choose_leavers, in_stages, run_session
-    from cordp_server.options import Options
 
     def run(
         plan: "Plan", totals: list["RowTotal"], later: "Later | None" = None
     ) -> list[tuple["Result", "Mask"]]:
         seated, responds = choose_leavers(plan, absent, dropouts)
         plan = _closing_at(plan, flags, responds)
-        options = Options(plan=plan, estimator="unbiased", study=study, keep_results=plan.rounds)
-        if later is not None:
-            options = replace(options, stages=plan.rounds)
+        stages = 1 if later is None else plan.rounds
+        settings: dict[str, Any] = {"estimator": "unbiased", "study": study}
+        settings |= {"stages": stages, "keep_results": plan.rounds}
         parts = totals if later is None else in_stages(totals, later)
         with output.progress() as show:
-            results = signals.run(run_session(options, parts, responds, show, seated))
+            results = signals.run(run_session(plan, settings, parts, responds, show, seated))
         return [(result, responds) for result in results]
 
     return run

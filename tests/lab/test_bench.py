@@ -9,7 +9,7 @@ import pytest
 
 import cordp
 import release
-from cordp.lab.bench import compared
+from cordp.lab.bench import compared, million
 from cordp.lab.bench.compared import counting_relay
 from cordp.lab.bench.suites import ALONE, COMPARED
 from support import run_cli
@@ -56,6 +56,15 @@ def test_the_phases_are_swept_and_plotted(bench, tmp_path):
 def test_a_crowd_is_counted_whole(bench):
     (crowd,), _ = bench("crowd")
     assert (crowd["responders"], crowd["refused"]) == (crowd["clients"], 0)
+
+
+@pytest.mark.slow
+def test_a_round_with_trustees_counts_every_upload_and_each_partys_cost():
+    whole_round, *parties = asyncio.run(million.one_round(clients=600, whole=2))
+    # Chi-squared on 64 values. One stream that did not cancel would multiply it by about 8.
+    assert 0.25 < whole_round["error_over_predicted"] < 2.6
+    assert len(parties) == 4
+    assert all(row["preprocessing_s"] > 0 < row["online_s"] for row in parties)
 
 
 @pytest.mark.slow

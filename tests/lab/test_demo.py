@@ -95,3 +95,25 @@ def test_real_clients_sample_their_rows_afresh(figures):
     assert max(first["squared_errors"]) < 1e-6
     assert first["true_mean"] != second["true_mean"]
     assert 0.6 < np.linalg.norm(first["estimate"]) < 1.1
+
+
+@pytest.mark.parametrize(
+    ("flags", "responders"),
+    [
+        ("--clients 20", 18),
+        ("--clients 20 --absent 3 --dropouts 12 --rounds 2", 5),
+        ("--clients 3 --adjacency row --rows 600 --sample-rate 0.5 --rounds 2", 3),
+    ],
+)
+def test_real_trustees_cancel_the_noise_of_those_who_came(figures, flags, responders):
+    shown = figures(f"--trustees 3 --epsilon 1e6 --estimator unbiased {flags}")
+    assert (shown["responders"], shown["below_threshold"]) == (responders, False)
+    assert len(shown["squared_errors"]) == shown["rounds"]
+    assert 1.5 < shown["predicted_mse"] / shown["mse_cdp"] < 1.65
+    assert max(shown["squared_errors"]) < 10 * shown["predicted_mse"] < 1e-3
+
+
+def test_a_round_with_trustees_that_could_never_close_is_refused(cli):
+    flags = "--trustees 2 --clients 6 --min-responders 5 --dropouts 2"
+    status, _, err = cli("demo", *flags.split())
+    assert (status, "never closes short of --min-responders 5" in err) == (2, True)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -82,8 +83,8 @@ async def run_demo(
     seated: Mask | None = None,
 ) -> Outcome:
     """A session on one vector for each client; or under row adjacency, on rows dealt to them."""
-    options, parts = Options(plan=plan, estimator=estimator), _parts(vectors, plan)
-    results = await run_session(options, parts, responds, progress, seated)
+    parts = _parts(vectors, plan)
+    results = await run_session(plan, {"estimator": estimator}, parts, responds, progress, seated)
 
     def held(index: int, client: int) -> Contribution:
         part = parts[client]
@@ -94,20 +95,20 @@ async def run_demo(
 
 
 async def run_session(
-    options: Options,
+    plan: Plan,
+    settings: dict[str, Any],
     parts: Sequence[Data],
     responds: Mask,
     progress: Progress,
     seated: Mask | None = None,
 ) -> list[Result]:
-    """Every round's result.
+    """Every round's result. `settings` go to the server's `Options`.
 
     Clients that are not `seated` join, and leave before the roll call. The others that do not
     respond vanish once the keys have been exchanged. With trustees, neither kind ever calls.
     """
-    plan = options.plan
     if plan.trustees is not None:
-        return await _run_with_trustees(options, parts, responds, progress)
+        return await _run_with_trustees(plan, settings, parts, responds, progress)
     seated = np.ones(plan.clients, np.bool_) if seated is None else seated
     live = plan.expected_dropout_rate is not None or not seated.all()
     if live and plan.rounds > 1:  # or the second roll call would wait for ever
@@ -116,7 +117,7 @@ async def run_session(
     for index, part in enumerate(parts):
         leaves = Leaves.AFTER_ROLL_CALL if seated[index] else Leaves.BEFORE_ROLL_CALL
         crowd[f"client-{index}"] = part if responds[index] else leaves
-    async with patient_server(replace(options, live=live)) as (runner, address):
+    async with patient_server(Options(plan=plan, live=live, **settings)) as (runner, address):
         *_, results = await together(
             play_crowd(Endpoint(address=address, shared=True), plan, crowd),
             _end_roll_call(runner, int(seated.sum())),
@@ -127,9 +128,8 @@ async def run_session(
 
 
 async def _run_with_trustees(
-    options: Options, parts: Sequence[Data], responds: Mask, progress: Progress
+    plan: Plan, settings: dict[str, Any], parts: Sequence[Data], responds: Mask, progress: Progress
 ) -> list[Result]:
-    plan, limits = options.plan, Limits.admitting(options.plan)
     crowd = {f"client-{index}": parts[index] for index in np.flatnonzero(responds).tolist()}
     if len(crowd) < plan.min_responders:
         raise ConfigError(
@@ -140,14 +140,17 @@ async def _run_with_trustees(
     async def answer(name: str) -> None:
         identity = Path(directory, f"{name}.pem")
         async with NetworkTrustee(
-            endpoint, name, limits, identity=identity, trustees=file, state=None
+            endpoint, name, Limits.admitting(plan), identity=identity, trustees=file, state=None
         ) as trustee:
             await trustee.run()
 
     with tempfile.TemporaryDirectory(prefix="cordp-demo-") as directory:
         file = enlist((f"trustee-{place}" for place in range(plan.degree)), Path(directory))
         trustees = load_trustees(file)
-        async with _on_loopback(replace(options, trustees=trustees)) as (runner, address):
+        async with _on_loopback(Options(plan=plan, trustees=trustees, **settings)) as (
+            runner,
+            address,
+        ):
             endpoint = Endpoint(address=address, shared=True)
             *_, results = await together(
                 *map(answer, trustees.ids),
