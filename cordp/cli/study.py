@@ -11,7 +11,6 @@ from cordp.cli.study_simulation import run_simulation
 from cordp.inputs.names import quoted
 from cordp.study import Site, Study, wording
 from cordp.study.site import ColumnCheck
-from cordp.study.terminal import forecast_table
 from cordp_common.errors import printable
 
 if TYPE_CHECKING:
@@ -69,33 +68,41 @@ def _hints(check: ColumnCheck) -> Iterator[str]:
 
 def show_plan(study: Study, plan: "Plan", as_json: bool) -> None:
     """Shows each statistic's error in its units, before anything is spent."""
-    from cordp.study.forecast import forecast
+    from cordp.lab.advice import collusion
+    from cordp.study.forecast import forecast, tables
 
     expected = forecast(study, plan)
     if as_json:
         output.print_json(plan.summary() | {"unit": study.design.unit} | expected.summary())
         return
+    stages = f" in each of {study.stages} stages" * (study.stages > 1)
     output.print_line(
-        f"{plan.clients:,} sites, at most {plan.max_colluders:,} colluding; each uploads "
-        f"{study.dim:,} values ({output.size(plan.upload_bytes)})\n"
+        f"{plan.clients:,} sites, {collusion(plan)}; each uploads {study.dim:,} values "
+        f"({output.size(plan.upload_bytes)}){stages}\n"
         f"Guarantee: {printable(wording.guarantee(study.design, plan))}"
     )
-    output.print_table(*forecast_table(study, expected.statistics))
+    for table in tables(study, expected):
+        output.print_table(*table)
     _print_list("This assumes", expected.assumptions)
-    _print_list("Good to know", list(_remarks(plan, expected)))
+    _print_list("Good to know", list(_remarks(study, plan, expected)))
 
 
-def _remarks(plan: "Plan", expected: "Forecast") -> Iterator[str]:
+def _remarks(study: Study, plan: "Plan", expected: "Forecast") -> Iterator[str]:
     yield f"The errors are {expected.curator_ratio:.3g} times a trusted Gaussian curator's."
-    if expected.dropout_ratio is not None:
+    if expected.dropout_ratio is not None and plan.trustees is None:
         factor = f"{expected.dropout_ratio:.3g}"
         yield f"A site that vanishes within the round makes them {factor} times larger."
-    if hidden := sum(record["standard_error"] is None for record in expected.statistics):
+    if hidden := sum(record["reason"] is not None for record in expected.statistics):
         yield (
             f"The noise would hide {hidden:,} statistic(s). Ask for fewer statistics or groups, "
             "narrow the ranges, or give those that matter more `weight`."
         )
-    if plan.rounds > 1:
+    if any(model.family is None for model in study.design.regressions):
+        yield (
+            "A regression without a `family` is fitted in one round, and loses its coefficients if "
+            'a range is loose or predictors are correlated. family = "linear" needs far fewer rows.'
+        )
+    if plan.rounds > study.stages:
         yield "One round would be more accurate, unless the data changes between rounds."
 
 

@@ -1,6 +1,7 @@
 """`--study` on `simulate`: one pooled file, dealt to sites that run the real protocol."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,12 +21,14 @@ from cordp_common.files import write_whole
 from cordp_common.masking.rows import RowTotal
 
 if TYPE_CHECKING:
+    from cordp.lab.simulation.holdings import Later
     from cordp.study.simulation import Trials
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
-Run = Callable[["Plan", list[RowTotal]], Iterable[tuple["Result", Mask]]]
-"""Runs a plan on the sites' totals, and gives each trial's result and the sites it counted."""
+Run = Callable[["Plan", list[RowTotal], "Later | None"], Iterable[tuple["Result", Mask]]]
+"""Runs a plan on the sites' first totals, and on those of any later stages. It gives each round's
+result and the sites that it counted."""
 
 _MOST_SITES = 1000
 
@@ -46,9 +49,14 @@ def run_simulation(
 
     if file.columns:
         raise ConfigError("--columns does not go with --study, which names the columns itself")
-    plan = None if split_by else flags.study_plan(study)
-    read = columns_of(study.design, file.check_readable(), file.options(), False, split_by or None)
-    pooled = site_of(study.design, study.layout, read)
+    if study.design.uses_site and not split_by:
+        raise ConfigError(
+            "the study uses site(), so give --split-by COLUMN: each of its values is a site's id"
+        )
+    plan, options = None if split_by else flags.study_plan(study), file.options()
+    read = columns_of(study.design, file.check_readable(), options, False, split_by or None)
+    ids = read.labels[split_by] if split_by else None
+    pooled = site_of(study.design, study.layout, read, ids, options.date_format)
     for warning in pooled.warnings:
         output.warn(warning)
     if plan is None:
@@ -58,8 +66,11 @@ def run_simulation(
     else:
         rng = np.random.default_rng(None if seed is None else [seed, 1])
         site = simulation.deal(pooled.table, plan.clients, rng)
-    totals = simulation.site_totals(study, pooled.table, site, plan.clients)
-    trials = simulation.judge(study, plan, totals, pooled.rows, run(plan, totals))
+    tables = simulation.site_rows(pooled.table, site, plan.clients)
+    totals_after = partial(simulation.stage_totals, study, plan, tables)
+    totals = totals_after(())
+    rounds = run(plan, totals, totals_after if study.stages > 1 else None)
+    trials = simulation.judge(study, plan, totals, pooled.rows, rounds, tables)
     if directory is not None:
         for name, data in report.files(study, trials.result, plan, trials.statistics).items():
             write_whole(directory / name, data)

@@ -1,5 +1,6 @@
 """From the noisy sums of all sites' vectors, in every stage, to a study's records."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -43,9 +44,13 @@ def _record(group: Group, number: int | None, figure: Figure) -> Record:
 
 
 def figures(
-    design: Design, layout: Layout, stages: Sequence[Noisy]
+    design: Design, layout: Layout, stages: Sequence[Noisy], groups: int | None = None
 ) -> list[tuple[Group, int | None, Figure]]:
-    """Each figure, with its group and the number of its table among those of that name."""
+    """Each figure, with its group and the number of its table among those of that name.
+
+    They are for all rows and then for each group, or only for the first so many `groups`.
+    """
+    copies = itertools.islice(_by_group(design, layout, stages), groups and 1 + groups)
     numbers = [
         None if each.table is None else design.tables(each.table).index(each)
         for each in design.analyses
@@ -53,7 +58,7 @@ def figures(
     with np.errstate(all="ignore"):  # a figure that is not finite gets no value
         return [
             ({**sums.group, **figure.subgroup}, number, figure)
-            for sums in _by_group(design, layout, stages)
+            for sums in copies
             for number, analysis in zip(numbers, design.analyses, strict=True)
             for figure in analysis.figures(sums)
         ]

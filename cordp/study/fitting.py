@@ -27,7 +27,8 @@ _NORM_EDGES = 2.0 ** (np.arange(-27, 20) / 2)  # in units of the radius
 _TALLY = len(_NORM_EDGES) + 1
 _TRUNCATION = 2.0**-28  # the most that a person's cell loses in becoming an integer
 
-CLIPPED = 1.5
+SMALLEST = 0.7
+CLIPPED = 4.0
 """The radius is to clip this many people, times the closing noise of a count, times √d."""
 EXPLORING_NOISE, CLOSING_NOISE = 0.3, 0.5
 """The spectral norm that one stage's noise is to have in the whitened Hessian."""
@@ -340,7 +341,7 @@ class Progress:
         """One event's score, at a typical row, is never far above the radius."""
         if self.model.family.is_linear:
             return 1e-9
-        return 0.7 * math.sqrt(self.model.order / max(self.curvature, 1e-9))
+        return SMALLEST * math.sqrt(self.model.order / max(self.curvature, 1e-9))
 
     def _hessian_radius(self, std: float, noise: float) -> float:
         """As noise fades, the radius grows more slowly than it could, so that both errors fade."""

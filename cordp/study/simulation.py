@@ -1,5 +1,6 @@
 """A study on pooled rows: dealing them to sites, and judging results against the truth."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -10,7 +11,8 @@ import numpy as np
 from cordp.inputs.columns import Labels
 from cordp.study import totals
 from cordp.study.design import Codes, Mask, Rows
-from cordp.study.estimates import Record, records
+from cordp.study.estimates import Record, staged_records
+from cordp.study.intervals import Noisy
 from cordp.study.matching import NOBODY, category_key
 from cordp.study.study import Study
 from cordp.study.wording import COUNTS
@@ -19,7 +21,9 @@ from cordp_common.masking.rows import ROW_UNITS, RowTotal
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 
-_NAMING = ("group", "column", "statistic", "level")
+_NAMING = ("group", "column", "statistic", "level", "model")
+_KEPT_TRUTHS = 16
+_EXACT_STAGES = 20  # without noise to pay for, a hard model may take more steps than a study has
 
 
 def deal(rows: Rows, sites: int, rng: np.random.Generator) -> Codes:
@@ -47,16 +51,41 @@ def people_at_several_sites(rows: Rows, site: Codes) -> int:
     return int(np.count_nonzero(np.bincount(pairs >> 32) > 1))
 
 
-def site_totals(study: Study, rows: Rows, site: Codes, sites: int) -> list[RowTotal]:
+def site_rows(rows: Rows, site: Codes, sites: int) -> list[Rows]:
     order = np.argsort(site, kind="stable")
     parts = np.split(order, np.searchsorted(site[order], np.arange(1, sites)))
-    return [totals.total(study.design, study.layout, rows.take(part)) for part in parts]
+    return [rows.take(part) for part in parts]
 
 
-def exact_statistics(study: Study, counted: Iterable[RowTotal], rows: int) -> list[Record]:
-    """The statistics without noise. All that is left is the rounding of at most `rows` rows."""
-    sums = np.sum([total.levels for total in counted], axis=0) / ROW_UNITS
-    exact = records(study.design, study.layout, sums, (rows + 1) / ROW_UNITS)
+def site_totals(study: Study, rows: Rows, site: Codes, sites: int) -> list[RowTotal]:
+    """Each site's vector in the first stage."""
+    return stage_totals(study, None, site_rows(rows, site, sites), ())
+
+
+def stage_totals(
+    study: Study, plan: Plan | None, tables: Sequence[Rows], earlier: Sequence[Result]
+) -> list[RowTotal]:
+    """Each site's vector in the stage that follows the `earlier` results."""
+    return [totals.stage_total(study.design, study.layout, t, earlier, plan) for t in tables]
+
+
+def exact_statistics(
+    study: Study, counted: Iterable[RowTotal], rows: int, tables: Sequence[Rows] = ()
+) -> list[Record]:
+    """The statistics without noise. All that is left is the rounding of at most `rows` rows.
+
+    `counted` has the sites' first vectors. A study in stages needs their `tables` too.
+    """
+    design, layout, rounding = study.design, copy.copy(study.layout), (rows + 1) / ROW_UNITS
+    first = np.sum([total.levels for total in counted], axis=0)
+    stages = [Noisy(first / ROW_UNITS, rounding)]
+    if study.stages > 1:
+        layout.stages = _EXACT_STAGES
+        plain = sum(totals.total(design, layout, table).levels for table in tables)
+        while len(stages) < layout.stages:
+            staged = sum(totals.staged_levels(design, layout, table, stages) for table in tables)
+            stages.append(Noisy(np.asarray(plain + staged) / ROW_UNITS, rounding))
+    exact = staged_records(design, layout, stages)
     for record in exact:
         if record["statistic"] in COUNTS and study.design.person is None:
             record["value"] = float(round(record["value"]))
@@ -101,14 +130,22 @@ def judge(
     sites: Sequence[RowTotal],
     rows: int,
     rounds: Iterable[tuple[Result, Mask]],
+    tables: Sequence[Rows] = (),
 ) -> Trials:
-    """Compares each result with the truth of the sites that its mask counts."""
+    """Compares each trial's statistics with the truth of the sites that its mask counts.
+
+    A study in stages has a round for each stage of a trial, and needs the sites' `tables`.
+    """
     first, count, sums = None, 0, np.zeros((3, 1))
-    truth, truth_mask = [], None
-    for result, mask in rounds:
-        if truth_mask is None or not np.array_equal(mask, truth_mask):
-            truth, truth_mask = exact_statistics(study, compress(sites, mask), rows), mask
-        made = zip(study.statistics(result, plan), truth, strict=True)
+    truths: dict[bytes, list[Record]] = {}
+    for *earlier, (result, mask) in zip(*[iter(rounds)] * study.stages, strict=True):
+        if (key := mask.tobytes()) not in truths:
+            if len(truths) >= _KEPT_TRUTHS:
+                truths.clear()
+            counted = list(compress(tables, mask))
+            truths[key] = exact_statistics(study, compress(sites, mask), rows, counted)
+        records = study.statistics(result, plan, [each for each, _ in earlier])
+        made = zip(records, truths[key], strict=True)
         statistics = [record | {"true_value": true["value"]} for record, true in made]
         first, count, sums = first or (result, statistics), count + 1, sums + _scores(statistics)
     assert first is not None, "the simulator refuses a run without a result"
