@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from cordp.inputs.export import text_cell
 from cordp.study.design import Design
-from cordp.study.markup import bullets, note, text
-from cordp.study.sections import sections
+from cordp.study.report.markup import bullets, note, text
+from cordp.study.report.sections import sections
 from cordp.study.study import Study
 from cordp.study.wording import TOO_FEW, Record
 

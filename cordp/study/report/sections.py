@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from operator import itemgetter
 
-from cordp.study import markup, wording
+from cordp.study import wording
 from cordp.study.design import INTERCEPT, Design, Factor, Measure
-from cordp.study.markup import Axis, folded, group_name, note, table, text, ticks
+from cordp.study.report import markup
+from cordp.study.report.markup import Axis, folded, group_name, note, table, text, ticks
 from cordp.study.wording import Record
 
 _OPEN_ROWS = 25  # a longer table has its rest folded away
