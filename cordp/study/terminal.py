@@ -15,28 +15,53 @@ if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
 
 _MOST_LINES = 400
+_SHORT_REASON = 16
 _Columns = Mapping[str, Callable[[Record], str]]
 
 
 def shown(study: Study, plan: "Plan", statistics: Sequence[Record]) -> Iterator[str | Table]:
     """A table for each group, as far as a screen's history is worth filling, and the guarantee."""
     columns: dict[str, Callable[[Record], str]] = {
-        "value": wording.rounded,
+        "value": _value,
         "95% interval": wording.interval,
+        "with sampling": _population_interval,
     }
+    if any(record["p_value"] is not None for record in statistics):
+        columns["p"] = wording.p_value
     if "true_value" in statistics[0]:
         columns["true value"] = _true_value
     if "rmse" in statistics[0]:
         columns["rms error"] = lambda r: "" if r["rmse"] is None else wording.error_size(r["rmse"])
         columns["covered"] = lambda r: "" if r["coverage"] is None else f"{r['coverage']:.0%}"
-    for group, records in itertools.groupby(statistics[:_MOST_LINES], lambda r: r["group"]):
+    for group, run in itertools.groupby(statistics[:_MOST_LINES], lambda r: r["group"]):
+        records = list(run)
         yield _table(wording.group_name(group), records, columns)
+        yield from _long_reasons(records)
     if (hidden := len(statistics) - _MOST_LINES) > 0:
         yield f"\n{hidden:,} more statistics are in --json and in --output's files."
     yield (
-        f"\nIntervals are for the privacy noise alone. Counts are of {study.design.units}.\n"
+        "\nThe first interval is for the privacy noise alone, and the second for the population. "
+        f"Counts are of {study.design.units}.\n"
         f"Guarantee: {printable(wording.guarantee(study.design, plan))}"
     )
+
+
+def _value(record: Record) -> str:
+    shown = wording.rounded(record)
+    return "none" if record["value"] is None and len(shown) > _SHORT_REASON else shown
+
+
+def _long_reasons(records: Sequence[Record]) -> Iterator[str]:
+    """The reasons that do not fit in the table, once for each column."""
+    lacking = [(r["column"], wording.reason(r)) for r in records if r["value"] is None]
+    for column, reason in dict.fromkeys(lacking):
+        if len(reason) > _SHORT_REASON:
+            yield printable(f"{column}: {reason}")
+
+
+def _population_interval(record: Record) -> str:
+    whole = wording.with_sampling(record)
+    return "" if whole is record else wording.interval(whole)
 
 
 def _true_value(record: Record) -> str:
@@ -56,7 +81,10 @@ def _table(title: str, records: Iterable[Record], columns: _Columns) -> Table:
 
 
 def _labelled(records: Iterable[Record]) -> Iterator[tuple[str, Record]]:
-    return ((f"{r['column']}: {wording.statistic_name(r)}", r) for r in records)
+    """A second or later table of one kind is told from the first by its number."""
+    for record in records:
+        number = f" #{record['model'] + 1}" if record["model"] else ""
+        yield f"{record['column']}{number}: {wording.statistic_name(record)}", record
 
 
 def forecast_table(study: Study, statistics: Sequence[Record]) -> Table:

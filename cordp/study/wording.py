@@ -11,6 +11,12 @@ if TYPE_CHECKING:
 
 COUNTS = ("count", "histogram", "frequency", "cell")
 TOO_FEW = "too few rows"
+_NAMES = {
+    "hazard_ratio": "hazard ratio",
+    "chi_square": "chi-square",
+    "log_rank": "log-rank",
+    "clipped": "share clipped",
+}
 
 Record = Mapping[str, Any]
 
@@ -30,7 +36,38 @@ def statistic_name(record: Record) -> str:
         return "median" if level == 0.5 else f"quantile {level:g}"
     if statistic == "correlation":
         return f"correlation with {level}"
-    return statistic if level is None else f"{statistic} {shown(level)}"
+    if statistic == "survival":
+        return f"survival at {level:,.10g}"
+    name = _NAMES.get(statistic, statistic)
+    return name if level is None else f"{name} {shown(level)}"
+
+
+def reason(record: Record) -> str:
+    """Why the record has no value."""
+    return str(record.get("reason") or TOO_FEW)
+
+
+def with_sampling(record: Record) -> Record:
+    """The record with its population interval, if it has one, in place of the noise's."""
+    low, high = record.get("population_low"), record.get("population_high")
+    if low is None or high is None:
+        return record
+    error = max(record["standard_error"], (high - low) / 4)
+    return {**record, "low": low, "high": high, "standard_error": error}
+
+
+def as_ratio(record: Record) -> Record:
+    """A logistic or Poisson coefficient as an odds ratio or a rate ratio."""
+    keys = ("value", "low", "high", "population_low", "population_high")
+    ratios = {key: math.exp(min(record[key], 700)) for key in keys if record[key] is not None}
+    error = ratios and ratios["value"] * record["standard_error"]
+    return {**record, **ratios, "statistic": "ratio", "standard_error": error or 0.0}
+
+
+def p_value(record: Record) -> str:
+    if (value := record.get("p_value")) is None:
+        return ""
+    return "<0.001" if value < 0.001 else f"{value:.{3 if value < 0.1 else 2}f}"
 
 
 def rounded(record: Record, key: str = "value") -> str:
@@ -40,7 +77,11 @@ def rounded(record: Record, key: str = "value") -> str:
     """
     number, value, error = record[key], record["value"], record["standard_error"]
     if number is None:
-        return TOO_FEW
+        return reason(record)
+    if record["statistic"] in ("ratio", "hazard_ratio"):  # its upper end can be far away
+        error = (value - record["low"]) / 2
+        if number >= 1e4 or 0 < number < error / 10:
+            return f"{number:.2g}"
     if record["statistic"] in COUNTS and error >= 1:
         return f"{number:,.0f}"
     if record["statistic"] == "quantile":
@@ -61,6 +102,14 @@ def interval(record: Record) -> str:
     return f"{rounded(record, 'low')} to {rounded(record, 'high')}"
 
 
+def count_and_share(record: Record, total: float) -> str:
+    """A count and its share of `total`, which is left out if the noise hides the total."""
+    count = f"{record['value']:,.0f}"
+    if total <= max(5 * record["standard_error"], 0.5):
+        return count
+    return f"{count} ({min(record['value'] / total, 1):.1%})"
+
+
 def error_size(error: float | None) -> str:
     """A standard error, to two digits."""
     if error is None:
@@ -77,6 +126,8 @@ def protected(design: Design) -> str:
 def guarantee(design: Design, plan: "Plan") -> str:
     """The guarantee in one line, with its unit."""
     rounds = f", over all {plan.rounds:,} rounds" if plan.rounds > 1 else ""
+    if plan.trustees:
+        rounds += f", if at most {plan.max_colluders} of the {plan.trustees} trustees collude"
     return (
         f"epsilon {plan.epsilon:g}, delta {plan.delta:g} for adding or removing "
         f"{protected(design)}{rounds}"

@@ -120,6 +120,84 @@ def test_a_quantiles_interval_is_rounded_as_its_value_is(capsys):
         assert "36.46666" not in text
 
 
+def staged(study, table, **settings):
+    """A study in stages, on one pooled site with the noise that its plan would leave."""
+    plan, site = study.plan(clients=3, **settings), study.read(table)
+    rng, results, error = np.random.default_rng(0), [], plan.gaussian_variance**0.5
+    for number in range(1, study.stages + 1):
+        sums = site.total(results, plan).vector(1.0) + rng.normal(0, error, study.dim)
+        counts = {"round": number, "responders": 3, "clients": 3, "below_threshold": False}
+        results.append(
+            Result(estimate=sums, standard_error=error, predicted_mse=1.0, alpha=1.0, **counts)
+        )
+    statistics = study.statistics(results[-1], plan, results[:-1])
+    return plan, statistics, report.files(study, results[-1], plan, statistics)
+
+
+def cohort(rows, epsilon, **settings):
+    arm, days, died, age, sex = HOSTILE
+    columns = {
+        arm: {"categories": HOSTILE[:3]},
+        sex: {"categories": ORDINARY[:2]},
+        age: {"range": [0, 100], "std": True, "quantiles": [0.25, 0.5, 0.75]},
+        days: {"range": [0, 10], "weight": 0},
+        died: {"range": [0, 1], "weight": 0},
+    }
+    document = {"version": 2, "epsilon": epsilon, "group_by": [sex], "columns": columns}
+    document["where"] = f"`{died}` >= 0 or `{arm}` == '<img src=x>'"
+    document["crosstab"] = [{"columns": [arm, sex]}]
+    curves = {"time": days, "event": died}
+    document["survival"] = [curves | {"by": arm, "predictors": [age]}, curves | {"by": sex}, curves]
+    document["regression"] = [{"family": "logistic", "outcome": died, "predictors": [age, arm]}]
+    rng = np.random.default_rng(1)
+    arms = rng.integers(3, size=rows)
+    table = {arm: np.array(HOSTILE)[arms], sex: rng.choice(ORDINARY[:2], rows)}
+    table |= {age: rng.normal(50, 10, rows), days: rng.exponential(6, rows)}
+    table[died] = 1 * (rng.random(rows) < 0.2 + 0.2 * arms)
+    study = Study(parse(document))
+    return study, *staged(study, table, **settings)
+
+
+def test_a_cohorts_page_has_what_a_paper_needs():
+    _, _, statistics, files = cohort(4000, 200, trustees=3)
+    assert set(files) == {"statistics.csv", "report.html"}
+    page = Page(files["report.html"])
+    assert {"polyline", "polygon", "blockquote"} <= page.tags
+    assert not page.tags & {"script", "img"}
+    for part in (
+        *("mean (SD)", "median [IQR]", "n ≈ 4,00", "Log-rank test: χ² =", "Test of independence"),
+        *("Adjusted hazard ratio", "Hazard ratio", "Odds ratio", "piecewise-exponential"),
+        *("at most 1 of 3 trustees colluded", "Records were included if"),
+    ):
+        assert part in page.text
+    (last,) = [r for r in statistics if r["statistic"] == "coefficient" and not r["group"]][-1:]
+    ratio = wording.with_sampling(wording.as_ratio(last))
+    assert wording.interval(ratio) in page.text
+    assert float(wording.rounded(ratio)) == pytest.approx(np.exp(last["value"]), abs=0.06)
+    assert ratio["low"] < (0.6 / 0.4) / (0.2 / 0.8) < ratio["high"]
+
+
+def test_a_figure_without_a_value_shows_its_reason(capsys):
+    study, plan, statistics, files = cohort(40, 1)
+    show(terminal.shown(study, plan, statistics))
+    reasons = {r["reason"] for r in statistics if r["statistic"] in ("hazard_ratio", "log_rank")}
+    printed, text = capsys.readouterr().out, Page(files["report.html"]).text
+    assert len(reasons) > 1
+    for reason in reasons:
+        assert reason[:12] in printed
+        assert reason[:12] in text
+    assert b"nan" not in files["report.html"]
+
+
+@pytest.mark.parametrize(
+    ("value", "low", "high", "shown"),
+    [(1.1083, 1.1007, 1.1161, "1.1083 1.1007 to 1.1161"), (3.21, 0.004, 2e5, "3.2 0.004 to 2e+05")],
+)
+def test_a_ratio_keeps_its_digits_however_far_its_upper_end_is(value, low, high, shown):
+    ratio = {"statistic": "ratio", "value": value, "low": low, "high": high, "standard_error": high}
+    assert f"{wording.rounded(ratio)} {wording.interval(ratio)}" == shown
+
+
 def sample_files():
     """The sample study's files, for sums that need no randomness."""
     study, ids = Study.load(FORMATS / "study-1.toml"), np.arange(3000)

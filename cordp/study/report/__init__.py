@@ -2,18 +2,15 @@
 
 import hashlib
 import json
-import math
 import re
 from collections.abc import Sequence
 from importlib import resources
 from typing import TYPE_CHECKING
 
 from cordp.inputs.export import text_cell
-from cordp.study.design import Design
-from cordp.study.report.markup import bullets, note, text
-from cordp.study.report.sections import sections
+from cordp.study.report import characteristics, prose, sections
 from cordp.study.study import Study
-from cordp.study.wording import TOO_FEW, Record
+from cordp.study.wording import Record
 
 if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
@@ -46,7 +43,7 @@ def files(
         "statistics.csv": statistics_csv(statistics),
         "report.html": page(study, result, plan, statistics).encode(),
     }
-    if plan.rounds == 1:
+    if plan.rounds == study.stages:
         return made
     return {f"round-{result.round:04}-{name}": data for name, data in made.items()} | made
 
@@ -70,7 +67,14 @@ def _cell(value: object) -> str:
 
 def page(study: Study, result: "Result", plan: "Plan", statistics: Sequence[Record]) -> str:
     design = study.design
-    parts = [*sections(design, statistics), ("Reading the figures", _reading(design))]
+    parts = [
+        *characteristics.section(design, statistics),
+        *sections.analyses(design, statistics),
+        ("Methods", prose.methods(study, result, plan)),
+        ("The guarantee", prose.guarantee(study, plan)),
+        ("Reading the figures", prose.reading(design)),
+        *sections.columns(design, statistics),
+    ]
     links = "".join(f'<a href="#s{n}">{title}</a>\n' for n, (title, _) in enumerate(parts))
     body = "".join(
         f'<section id="s{n}">\n<h2>{title}</h2>\n{content}</section>\n'
@@ -80,20 +84,20 @@ def page(study: Study, result: "Result", plan: "Plan", statistics: Sequence[Reco
     fingerprint = hashlib.sha256(study.canonical.encode()).hexdigest()[:16]
     return (
         f"{_HEAD}<style>\n{style}</style>\n</head>\n<body>\n<h1>Study report</h1>\n"
-        f"{_facts(design, result, plan)}{_cautions(result, plan, statistics)}"
-        f"<h2>The guarantee</h2>\n{_guarantee(design, plan)}<nav>\n{links}</nav>\n{body}"
+        f"{_facts(study, result, plan)}{_cautions(result, plan, statistics)}"
+        f"<nav>\n{links}</nav>\n{body}"
         f"<footer>Made by cordp, from the study with fingerprint {fingerprint}.</footer>\n"
         "</body>\n</html>\n"
     )
 
 
-def _facts(design: Design, result: "Result", plan: "Plan") -> str:
+def _facts(study: Study, result: "Result", plan: "Plan") -> str:
     facts = {
         "Sites counted": f"{result.responders:,} of {max(plan.clients, result.clients):,}",
-        "Protects": f"each {design.unit}",
+        "Protects": f"each {study.design.unit}",
         "Budget (epsilon, delta)": f"ε = {plan.epsilon:g}, δ = {plan.delta:g}",
     }
-    if plan.rounds > 1:
+    if plan.rounds > study.stages:
         facts["Round"] = f"{result.round:,} of {plan.rounds:,}"
     items = "".join(
         f"<div><dt>{name}</dt><dd>{value}</dd></div>\n" for name, value in facts.items()
@@ -107,7 +111,7 @@ def _cautions(result: "Result", plan: "Plan", statistics: Sequence[Record]) -> s
         cautions.append("This is a simulation. Its noise protects nobody.")
     if (absent := plan.clients - result.responders) > 0:
         cautions.append(f"The rows of {absent:,} site(s) are in none of these figures.")
-    if result.responders < result.clients:
+    if result.responders < result.clients and not plan.trustees:
         cautions.append(
             "Sites that left during the round left noise behind. The intervals show it."
         )
@@ -116,43 +120,3 @@ def _cautions(result: "Result", plan: "Plan", statistics: Sequence[Record]) -> s
     if plan.epsilon > _WEAK_EPSILON:
         cautions.append(f"An ε of {plan.epsilon:g} gives little or no protection.")
     return f'<p class="caution">{" ".join(cautions)}</p>\n' if cautions else ""
-
-
-def _guarantee(design: Design, plan: "Plan") -> str:
-    if design.person is None:
-        unit, limit = "one row", "A person with several rows is less protected"
-    else:
-        unit = f"one person, meaning all of a site’s rows with the same {text(design.person)},"
-        limit = "A person with rows at several sites is less protected"
-    odds = (
-        f"{math.exp(plan.epsilon):,.3g}" if plan.epsilon <= 6 else f"e<sup>{plan.epsilon:g}</sup>"
-    )
-    helpers = f", even if it works with {plan.max_colluders:,} of the other sites"
-    rounds = f" It covers all {plan.rounds:,} rounds together; these figures are from one alone."
-    chance = f"1 in {math.floor(1 / plan.delta * (1 + 1e-15)):,}"
-    return (
-        f"<p>Adding or removing {unit} makes no outcome more than {odds} times as likely, but for "
-        f"a chance of {chance}. This is differential privacy. It holds for this report and for all "
-        f"that the server saw{helpers * bool(plan.max_colluders)}: each site sent only sums with "
-        f"noise already added.{rounds * (plan.rounds > 1)}</p>\n"
-    ) + note(
-        f"{limit}. Sites themselves are not hidden: a site’s size and averages can show. A site "
-        "that holds no list of members trusts the server that the other sites are real."
-    )
-
-
-def _reading(design: Design) -> str:
-    items = [
-        "Each interval is a 95% interval for the privacy noise, around the figure that the pooled "
-        "rows would give. It does not include the error of sampling from a population.",
-        f"Every {design.unit} weighs the same, so a large site counts for more.",
-        "Counts are noisy too, so parts need not add up, and an empty category can show a few "
-        f"{design.units}. An impossible figure is moved to the nearest possible one.",
-        f"“{TOO_FEW.capitalize()}” means that the noise hides the figure: there are too few rows, "
-        "or too little variation among them.",
-    ]
-    if design.person is not None:
-        items.append("A person’s rows are averaged, so one can count partly in several categories.")
-    if design.group_by:
-        items.append("The overall figures also include the rows that are in no listed group.")
-    return bullets(items)

@@ -1,0 +1,125 @@
+"""The report's prose: the methods to quote, the guarantee, and how to read the figures."""
+
+import math
+from collections.abc import Iterator
+from importlib import metadata
+from typing import TYPE_CHECKING
+
+from cordp.study.design import Design
+from cordp.study.report.markup import bullets, note, text
+from cordp.study.study import Study
+
+if TYPE_CHECKING:
+    from cordp_common.planning.plan import Plan
+    from cordp_common.transport.messages import Result
+
+
+def methods(study: Study, result: "Result", plan: "Plan") -> str:
+    """A paragraph for a paper, which names only the methods that the study used."""
+    design, sites = study.design, f"{result.responders:,} site{'s' * (result.responders != 1)}"
+    rounds = f" over {plan.rounds:,} rounds" * (plan.rounds > 1)
+    sentences = [
+        f"Records from {sites} were analysed with cordp {metadata.version('cordp')}, without "
+        "pooling them. Each site released only sums with Gaussian noise added, under differential "
+        f"privacy (ε = {plan.epsilon:g}, δ = {plan.delta:g}{rounds}) for adding or removing "
+        f"one {design.unit}{_trust(plan)}.",
+        *_cohort(design),
+        *_analyses(design),
+        "Confidence intervals and two-sided p-values allow for both sampling and the privacy "
+        "noise, and are not adjusted for multiple comparisons.",
+    ]
+    return f"<blockquote>{' '.join(sentences)}</blockquote>\n"
+
+
+def _trust(plan: "Plan") -> str:
+    if plan.trustees:
+        return f", provided that at most {plan.max_colluders} of {plan.trustees} trustees colluded"
+    if plan.max_colluders:
+        return f", provided that at most {plan.max_colluders:,} of the sites colluded"
+    return ", provided that no site colluded with the server"
+
+
+def _cohort(design: Design) -> Iterator[str]:
+    if design.where is not None:
+        yield f"Records were included if <code>{text(str(design.where))}</code>."
+    if design.person is not None:
+        yield "Each person’s records were averaged, so that every person weighs the same."
+    if design.measures:
+        yield "Numbers were limited to ranges that were fixed in advance."
+    if any(analysis.table for analysis in design.analyses):
+        yield "Each analysis used the records that were complete in its columns."
+
+
+def _analyses(design: Design) -> Iterator[str]:
+    if design.tables("crosstab"):
+        yield (
+            "Independence in cross-tables was tested by a χ² statistic, against its distribution "
+            "simulated with the noise."
+        )
+    if tables := design.tables("survival"):
+        bins = " or ".join(map(str, sorted({table.bins for table in tables})))
+        yield f"Survival was estimated from a life table of {bins} equal intervals."
+        if design.person is not None:
+            yield "It took each person’s earliest event, or else the latest censoring."
+    if any(table.by for table in tables):
+        yield "Curves were compared by a log-rank test on those intervals."
+    if any(table.by and not table.predictors for table in tables):
+        yield "Unadjusted hazard ratios assume proportional hazards."
+    if is_adjusted := any(table.predictors for table in tables):
+        yield "Adjusted hazard ratios come from a piecewise-exponential model."
+    families = dict.fromkeys(getattr(model, "family", None) for model in design.regressions)
+    if None in families:
+        yield "Least-squares regression was solved from noisy sums of products, in one round."
+    names = [family.replace("poisson", "Poisson") for family in families if family]
+    if names := names + ["piecewise-exponential"] * is_adjusted:
+        listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+        yield (
+            f"The {listed} models were fitted by Newton’s method on noisy scores, with each "
+            f"{design.unit}’s score clipped, and have robust (sandwich) standard errors."
+        )
+
+
+def guarantee(study: Study, plan: "Plan") -> str:
+    design = study.design
+    if design.person is None:
+        unit, limit = "one row", "A person with several rows is less protected"
+    else:
+        unit = f"one person, meaning all of a site’s rows with the same {text(design.person)},"
+        limit = "A person with rows at several sites is less protected"
+    odds = (
+        f"{math.exp(plan.epsilon):,.3g}" if plan.epsilon <= 6 else f"e<sup>{plan.epsilon:g}</sup>"
+    )
+    others = f"the {plan.trustees} trustees and every other site" if plan.trustees else ""
+    helpers = f", even if it works with {plan.max_colluders:,} of {others or 'the other sites'}"
+    rounds = f" It covers all {plan.rounds:,} rounds together" * (plan.rounds > 1)
+    if rounds:
+        rounds += "; these figures are from one alone." if plan.rounds > study.stages else "."
+    chance = f"1 in {math.floor(1 / plan.delta * (1 + 1e-15)):,}"
+    trust = "A site that holds no list of members trusts the server that the other sites are real."
+    return (
+        f"<p>Adding or removing {unit} makes no outcome more than {odds} times as likely, but for "
+        f"a chance of {chance}. This is differential privacy. It holds for this report and for all "
+        f"that the server saw{helpers * bool(plan.max_colluders)}: each site sent only sums with "
+        f"noise already added.{rounds}</p>\n"
+    ) + note(
+        f"{limit}. Sites themselves are not hidden: a site’s size and averages can show. "
+        + trust * (not plan.trustees)
+    )
+
+
+def reading(design: Design) -> str:
+    items = [
+        f"“95% CI” is for the population that the {design.units} were drawn from. It allows for "
+        "sampling and for the privacy noise, and is the thin line of a plot.",
+        "“Noise alone” is a 95% interval for the figure that the pooled rows would give. It is the "
+        "thick line of a plot.",
+        f"Every {design.unit} weighs the same, so a large site counts for more.",
+        "Counts are noisy too, so parts need not add up, and an empty category can show a few "
+        f"{design.units}. An impossible figure is moved to the nearest possible one.",
+        "A figure that the noise hides is left out, and the reason stands in its place.",
+    ]
+    if design.person is not None:
+        items.append("A person’s rows are averaged, so one can count partly in several categories.")
+    if design.group_by:
+        items.append("The overall figures also include the rows that are in no listed group.")
+    return bullets(items)
