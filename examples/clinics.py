@@ -58,9 +58,9 @@ def save(rows: pd.DataFrame, number: int, directory: Path) -> Path:
     return path
 
 
-def run_study(files: list[Path], output: Path) -> dict[str, Any]:
+def run_study(study: Path, files: list[Path], output: Path) -> dict[str, Any]:
     """Starts the server and a client for each file, and returns the server's result."""
-    serve = ["serve", f"--study={STUDY}", f"--clients={len(files)}", f"--output={output}", "--json"]
+    serve = ["serve", f"--study={study}", f"--clients={len(files)}", f"--output={output}", "--json"]
     with ExitStack() as stack:
 
         def start(*arguments: str, **streams: Any) -> subprocess.Popen[str]:
@@ -71,7 +71,7 @@ def run_study(files: list[Path], output: Path) -> dict[str, Any]:
 
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         server = start(*serve, "--listen=127.0.0.1:0", "--log-format=json", **pipes)
-        client = ["client", f"--server={address_of(server)}", f"--study={STUDY}"]
+        client = ["client", f"--server={address_of(server)}", f"--study={study}"]
         clients = [
             start(*client, f"--id={f.stem}", f"--input={f}", "--log-level=error", **pipes)
             for f in files
@@ -79,7 +79,8 @@ def run_study(files: list[Path], output: Path) -> dict[str, Any]:
         for process in (*clients, server):
             printed, errors = process.communicate()
             if process.returncode:
-                sys.exit(errors)
+                has_failed = process is not server and server.poll()
+                sys.exit(server.communicate()[1] if has_failed else errors)
     result: dict[str, Any] = json.loads(printed)
     return result
 
@@ -116,7 +117,7 @@ def main() -> None:
     output, rows = parser.parse_args().output, rand_rows()
     with tempfile.TemporaryDirectory() as name:
         files = [save(part, number, Path(name)) for number, part in enumerate(deal(rows), 1)]
-        result = run_study(files, output or Path(name, "results"))
+        result = run_study(STUDY, files, output or Path(name, "results"))
     found = {
         (r["group"].get("deductible"), r["statistic"], r["level"]): r
         for r in result["statistics"]

@@ -193,7 +193,7 @@ def site_of(
     """No cell can make this raise. `site` is what site() gives, for all rows or for each."""
     codes = {name: column.missing for name, column in design.columns.items() if _is_in_file(column)}
     cells = Cells(read, missing=codes, site=site, date_format=date_format)
-    kept = design.where and cells.kept(design.where)
+    kept = cells.kept(design.where) if design.where else None
     counted = slice(None) if kept is None else kept
     checks, numbers, levels = {}, {}, {}
     for measure in design.measures:

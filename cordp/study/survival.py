@@ -89,7 +89,8 @@ def _first_of_each_person(
     order = order[np.lexsort([key[order] for key in reversed(keys)])]
     first = order[np.searchsorted(keys[0][order], keys[0][order])]
     tied = order[np.all([key[order] == key[first] for key in keys], axis=0)]
-    values = [cells for _, cells in sorted({**rows.numbers, **rows.levels}.items())]
+    columns: dict[str, Any] = {**rows.numbers, **rows.levels}
+    values = [columns[name] for name in sorted(columns)]
     tied = tied[np.lexsort([key[tied] for key in (*values, ~rows.complete(also), keys[0])])]
     is_first = np.zeros(rows.count, np.bool_)
     is_first[tied[np.diff(keys[0][tied], prepend=-1) != 0]] = True
@@ -136,7 +137,7 @@ class LifeTable(Block):
         """A third have the event, and a third are censored early, both at an even pace."""
         cells = np.full(2 * self.follow_up.bins, 1 / 3 / self.follow_up.bins)
         cells[-1] += 1 / 3
-        return np.tile(cells, self.curves) / self.curves
+        return np.tile(cells / self.curves, self.curves)
 
 
 class _Risks(NamedTuple):

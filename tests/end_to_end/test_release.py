@@ -269,6 +269,18 @@ def test_released_and_new_sites_share_a_study(spawn, released, tmp_path, server_
     assert new["{}", "age", "mean", "None"] == pytest.approx(np.mean(ages), abs=0.1)
 
 
+def test_a_released_site_refuses_a_study_of_version_2(spawn, released):
+    address, old, new = free_address(), FORMATS / "study-1.toml", FORMATS / "study-2.toml"
+    spawn("serve", "--listen", address, "--clients", 2, "--study", new)
+    site = ("client", "--server", address, "--id", "a", "--retry-for", 120)
+    for study in (old, new):
+        table = ("--study", study, "--input", FORMATS / "0.2/study-table.csv")
+        process = spawn(*site, *table, **released)
+        _, errors = process.communicate(timeout=240)
+        assert process.returncode
+        assert "reads version 1, not 2; upgrade it" in " ".join(errors.split())
+
+
 @pytest.mark.parametrize("server_is_released", [False, True])
 def test_released_and_new_sites_sum_sampled_rows(spawn, released, tmp_path, server_is_released):
     (tmp_path / "rows.csv").write_text("x,y\n" + "0.6,-0.3\n" * 5000)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 pytestmark = pytest.mark.slow
@@ -28,6 +29,26 @@ def test_ten_clinics_get_the_pooled_figures(tmp_path):
         assert abs(value - pooled) < 1.5 * (high - low) < 1  # about 6 standard errors
     assert "10 of 10" in (tmp_path / "report.html").read_text("utf-8")
     assert (tmp_path / "statistics.csv").read_text().startswith("group,column,statistic,level,")
+
+
+def test_four_hospitals_get_the_cohorts_figures(tmp_path):
+    out = run("cohort.py", "--output", tmp_path)
+    assert "7,874 people at 4 hospitals" in out
+    lines = re.findall(r"(\S+) +(\S+) to (\S+) +(\S+)$", out, re.MULTILINE)
+    assert len(lines) == 5
+    for value, low, high, pooled in (map(float, line) for line in lines):
+        assert abs(value - pooled) < 1.5 * (high - low) < 1.5 * pooled
+    assert "4 of 4" in (tmp_path / "report.html").read_text("utf-8")
+    records = pd.read_csv(tmp_path / "statistics.csv").query("group == '{}'")
+    sizes = records.query("column == 'site'").set_index("level").value
+    assert sizes["north"] > sizes["east"] > sizes["south"] > sizes["west"] > sizes["(missing)"]
+    assert (records.query("statistic in ['chi_square', 'log_rank']").p_value < 0.01).sum() == 2
+
+
+def test_the_measurement_of_coverage_runs():
+    measured = json.loads(run("study_inference.py", "--trials", 2, "--rows", 8000, "--json"))
+    assert all(gap < 0.5 for cohort in measured["binning"].values() for gap in cohort.values())
+    assert len(measured["trials"]) == 8
 
 
 def test_the_comparison_with_opendp_runs():

@@ -225,6 +225,9 @@ def test_check_shows_the_rows_that_are_kept_and_the_site(cli, tmp_path):
     printed = check(cli, tmp_path, SAMPLE, table)
     assert f"1,200 rows, of which `where` keeps {kept:,}" in printed
     assert "pass --id" in printed
+    found = json.loads(check(cli, tmp_path, SAMPLE, table, "--json", "--id", "North"))
+    assert (found["rows"], found["kept_rows"]) == (1200, kept)
+    assert found["columns"]["site"]["valid"] == kept
 
 
 def test_check_says_when_a_persons_value_is_on_one_row_only(cli, tmp_path):
