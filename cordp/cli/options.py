@@ -114,6 +114,7 @@ class PlanFlags:
         values = self._values(defaults, required=("clients",))
         fixed: dict[str, Any] = {"dim": study.dim, "epsilon": study.epsilon, "delta": study.delta}
         fixed |= {"adjacency": "row", "clip": 1.0, "sample_rate": 1.0}
+        fixed |= {"rounds": study.stages} if study.stages > 1 else {}
         for name, value in fixed.items():
             values.pop(name, None)
             if getattr(self, name) not in (value, getattr(PlanFlags, name)):

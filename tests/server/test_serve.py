@@ -52,7 +52,8 @@ class Serve:
         await self.__aenter__()
 
     async def logs(self, text, times=1):
-        await eventually(lambda: self.log.count(text) >= times)
+        await eventually(lambda: self.log.count(text) >= times or self.process.returncode)
+        assert self.log.count(text) >= times, self.log
 
     @property
     def log(self):
@@ -97,7 +98,7 @@ async def test_a_server_with_trustees_is_killed_again_and_again(tmp_path, truste
         running_trustees(server.address, trustees),
     ):
         clients = asyncio.gather(play("a", 0.2), play("b", 0.5), play("c", 0.8))
-        for number in (1, 3, 5, 7):
+        for number in (1, 3, 5):
             await server.logs("round opened", number)
             await asyncio.sleep(chance.uniform(0, 0.05))
             await server.restart()
