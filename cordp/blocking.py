@@ -5,9 +5,10 @@ import inspect
 import os
 import threading
 from collections.abc import Coroutine, Sequence
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
 
 from cordp.client import Client
+from cordp.inputs.request import Reading
 from cordp_client.endpoint import Endpoint
 from cordp_client.policy import Guarantee, Limits, OptIn
 from cordp_common import forking
@@ -115,9 +116,9 @@ class BlockingClient:
         """What this client verified for its latest roster or the trustees; None until then."""
         return self._client.guarantee
 
-    def contribute(self, data: Any) -> Result:
+    def contribute(self, data: Any, **reading: Unpack[Reading]) -> Result:
         """Uploads `data` for one round and returns its result, as `Client.contribute` does."""
-        return self._run(self._client.contribute(data))
+        return self._run(self._client.contribute(data, **reading))
 
     def contribute_rows(self, rows: Any, *, count: int | None = None) -> Result:
         """Uploads rows as `Client.contribute_rows` does. A function is called in this thread."""
@@ -127,9 +128,9 @@ class BlockingClient:
             result = self._run(client._try_round(offer, offer.draw()))
         return result
 
-    def submit(self, data: Any) -> int:
+    def submit(self, data: Any, **reading: Unpack[Reading]) -> int:
         """With trustees: uploads `data` and returns once it is stored, as `Client.submit` does."""
-        return self._run(self._client.submit(data))
+        return self._run(self._client.submit(data, **reading))
 
     def submit_rows(self, rows: Any, *, count: int | None = None) -> int:
         """As `submit`, for the rows that `contribute_rows` takes."""

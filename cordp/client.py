@@ -4,9 +4,10 @@ import logging
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from cordp import kinds
+from cordp.inputs.request import Reading, ReadOptions
 from cordp.kinds.alignment import aligned
 from cordp_client.client import NetworkClient, Staged
 from cordp_client.endpoint import Endpoint
@@ -135,11 +136,12 @@ class Client:
         seat = self._client.membership.seat
         return None if seat is None else seat.guarantee
 
-    async def contribute(self, data: Any) -> Result:
+    async def contribute(self, data: Any, **reading: Unpack[Reading]) -> Result:
         """Clips, noises and uploads `data` for one round, and returns that round's result.
 
         `data` is an array, or a list or mapping of arrays, and the estimate has its structure. For
         a study, or if the server announced columns, it is a data frame or maps names to values.
+        It may then be a file's path too. The keywords say how to read it, as for `Study.read`.
 
         If a crash or a cancellation interrupted a round, this call finishes that one, with the
         bytes already made for it, and `data` is not sent.
@@ -147,7 +149,7 @@ class Client:
         For a study in stages, one call goes through all the stages that are left, and returns the
         last one's result, with the statistics.
         """
-        offer = self._kind.offer(data)
+        offer = self._kind.offer(data, ReadOptions(**reading))
         if offer.draw_after is None:
             return await self._take_part(offer)
         self._warn(offer.warnings)
@@ -162,7 +164,7 @@ class Client:
         """
         return await self._take_part(self._offer_rows(rows, count))
 
-    async def submit(self, data: Any) -> int:
+    async def submit(self, data: Any, **reading: Unpack[Reading]) -> int:
         """With trustees: uploads `data` for the open round, and returns that round's number.
 
         It returns once the server has stored the upload, and the client may then leave. If no
@@ -173,7 +175,7 @@ class Client:
         """
         if self._sums_rows:
             raise InputError("the session's guarantee is for rows; use submit_rows")
-        offer = await self._agreed(self._kind.offer(data))
+        offer = await self._agreed(self._kind.offer(data, ReadOptions(**reading)))
         return await self._submit(offer, offer.draw_after or offer.draw())
 
     async def submit_rows(self, rows: Any, *, count: int | None = None) -> int:

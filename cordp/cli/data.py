@@ -40,6 +40,16 @@ class FileFlags:
     header: Annotated[
         str | None, Option(metavar="NAME,...", help="The columns of a file that has no header.")
     ] = None
+    header_line: Annotated[
+        int | None, Option(metavar="N", help="The line, or the sheet's row, that has the header.")
+    ] = None
+    skip_first: Annotated[
+        int | None, Option(metavar="N", help="Leave out the first N rows below the header.")
+    ] = None
+    skip_last: Annotated[int | None, Option(metavar="N", help="Leave out the last N rows.")] = None
+    separator: Annotated[
+        str | None, Option(metavar="MARK", help="What separates cells: a mark, tab, space or none.")
+    ] = None
     rename: Annotated[
         list[str] | None,
         Option(metavar="THEIRS=OURS,...", help="Read the file's column THEIRS as OURS."),
@@ -59,6 +69,10 @@ class FileFlags:
             header=None if header is None else tuple(header),
             rename=_renamed(self.rename or ()),
             date_format=self.date_format,
+            header_line=self.header_line,
+            skip_first=self.skip_first,
+            skip_last=self.skip_last,
+            separator=self.separator,
         )
 
     def check_readable(self) -> Path:

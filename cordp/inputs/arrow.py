@@ -12,6 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from cordp.inputs.cells import FAR_DATE, Unreadable
+
 TEXT = pa.large_string()
 """The type of all text here. Bytes that are not UTF-8 are left in it as they are."""
 
@@ -68,6 +70,24 @@ def from_texts(texts: Sequence[str]) -> pa.Array:
 def to_texts(texts: pa.Array) -> list[str]:
     cells = texts.view(pa.large_binary()).to_pylist()
     return [cell.decode("utf-8", "surrogateescape") for cell in cells]
+
+
+def to_values(array: pa.Array) -> list[object]:
+    """Each cell as Python's value for it, or as `Unreadable` if Python has none."""
+    if is_text(array):
+        return list(to_texts(as_text(array)))
+    kind = array.type
+    if getattr(kind, "unit", None) == "ns":  # Only pandas has a type for nanoseconds.
+        coarser = pa.time64("us") if pa.types.is_time(kind) else pa.duration("us")
+        array = array.cast(
+            pa.timestamp("us", kind.tz) if hasattr(kind, "tz") else coarser, safe=False
+        )
+    try:
+        return list(array.to_pylist())
+    except (OverflowError, ValueError, pa.ArrowException):
+        if len(array) > 1:
+            return to_values(array[: len(array) // 2]) + to_values(array[len(array) // 2 :])
+        return [FAR_DATE if pa.types.is_temporal(kind) else Unreadable(f"a {kind} has no value")]
 
 
 def parts(texts: pa.Array) -> tuple[NDArray[np.int64], bytes]:

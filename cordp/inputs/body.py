@@ -1,15 +1,29 @@
-"""Check the rows below a header, and pass over those that hold no data."""
+"""Take the rows below a header in text or in a sheet.
+
+A row is left out only by a flag, or by a test on that row alone. What a row's place or its
+neighbours suggest, such as a footer or a second header, can only cause a refusal.
+"""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
-from itertools import pairwise
+import shlex
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, pairwise, takewhile
 
 from cordp.inputs.cells import is_blank, is_missing, is_number
-from cordp.inputs.grid import HEAD_ROWS, Grid, Row, Shape, filled, filled_places, names_in
-from cordp.inputs.names import quoted
-from cordp.inputs.request import Block, Request
+from cordp.inputs.header import Header, Row, filled, filled_places, is_wording, names_in
+from cordp.inputs.names import loose_key, name_key, quoted
+from cordp.inputs.request import Block, Choice, Request
 from cordp_common.errors import InputError
+
+Rows = list[tuple[int, Row]]
+"""Rows that are not blank, each with the number that it has in its file."""
+
+_HEAD_ROWS = 200
+_TAIL_ROWS = 30
+_HEADER_ROWS = 4
+_SAMPLED_CELLS = 200
 
 _TOTALS = (
     *("total", "totals", "totale", "totales", "totalt", "totaal", "grand total", "subtotal"),
@@ -26,136 +40,205 @@ _TOTALS = (
         "합계",
     ),
 )
-_MEANS = ("mean", "average", "avg")
-SUMMARY_WORDS = (*_TOTALS, *_MEANS)
-
-_SUMMARY = re.compile(rf"({'|'.join(SUMMARY_WORDS)})(:| ?\(.*\))?")
-_DASHES = re.compile("[-–—]*")
-_SYMBOL = rf"{_DASHES.pattern}|[$€£¥%‰°]|\([^\d.,+-].*\)|\[[^\d.,+-].*\]"
-_UNIT_SYMBOL = re.compile(_SYMBOL)
-_UNIT = re.compile(
-    rf"{_SYMBOL}|(?i:[kcmdnµμu]?[gmls][²³23]?|[a-zµμ$€£]+/[a-z]+[²³23]?|°[cf]|mmhg|bpm|k?cal|lbs?"
-    r"|oz|in|ft|mi|years?|yrs?|months?|weeks?|days?|h|hours?|min|sec|[km]?wh?|[hk]?pa|ppm|percent"
-    r"|usd|eur|gbp|chf|jpy)"
+SUMMARY_WORDS = (
+    *_TOTALS,
+    *("mean", "average", "avg", "median", "overall", "mittelwert", "durchschnitt", "moyenne"),
+    *("standard deviation", "std dev", "std. dev.", "std. deviation", "stdev", "variance"),
+    *("minimum", "maximum"),
 )
+_MAYBE_SUMMARY = (
+    "sd",
+    "s.d.",
+    "std",
+    "se",
+    "sem",
+    "iqr",
+    "var",
+    "min",
+    "max",
+    "n",
+    "count",
+    "range",
+)
+_SUMMARY = re.compile(
+    rf"({'|'.join(map(re.escape, SUMMARY_WORDS + _MAYBE_SUMMARY))})( ?[:=±].*| ?\(.*\))?"
+)
+_ROW_COUNT = re.compile(r"\(?[\d,]+ (rows?|records?|row\(s\))( [a-z ]+)?\)?\.?", re.IGNORECASE)
+_NOTE = re.compile(r"[*†‡(©].*|.*:( .*)?|\S+ \S+ .*", re.DOTALL)
+_RULE = re.compile("[-–—]*|[-=+:]{3,}")
+_SYMBOL = re.compile(rf"{_RULE.pattern}|[$€£¥%‰°]|\([^\d.,+-].*\)|\[[^\d.,+-].*\]")
+_SURVEY_HEADING = re.compile(r".*\w.*\?|(Open-Ended )?Response", re.DOTALL)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}(\.\d*)?")
 
 
+class Unsplit(list[str]):
+    """A line that cannot be split into cells. It is refused, unless a flag leaves it out."""
+
+    def __init__(self, line: str, cause: str) -> None:
+        super().__init__([line])
+        self.cause = cause
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some rows. If all of them are plain data, `block` may have their cells already."""
+
+    size: int
+    last: Callable[[int], Rows]
+    """Gives that many of the last rows."""
+    block: Block | None = None
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Batch":
+        return cls(len(rows), lambda count: rows[-count:])
+
+
+def head_size(request: Request) -> int:
+    """How many rows `Body` needs to start with, if the table has as many."""
+    return (request.options.skip_first or 0) + _HEAD_ROWS + (request.options.skip_last or 0)
+
+
 class Body:
-    """Takes the rows in batches. Whether a row is kept never depends on another row."""
+    """The rows of one table. A sheet's are `ragged`: they leave out empty cells at the end."""
 
-    def __init__(self, head: Grid, shape: Shape, request: Request) -> None:
-        self._shape, self._request, self._ragged = shape, request, head.ragged
-        self._named = shape.choice.names is not None
-        above = shape.above + self._has_units(head)
-        self.starts_after = head.numbers[above - 1] if above else 0
-        """The number of the last row above the data."""
-        ends = [
-            is_blank(row[shape.least - 1])
-            for row in head.rows[above : above + HEAD_ROWS]
-            if len(row) == shape.width
-        ]
-        self._sparse_end = not request.lenient and not self._ragged and 2 * sum(ends) > len(ends)
-        self._last_row = self._left_out = 0
-        self._summaries: Counter[str] = Counter()
-        self._suspect = 0, ""
+    def __init__(self, header: Header, head: Rows, request: Request, *, ragged: bool) -> None:
+        self._header, self._request, self._ragged = header, request, ragged
+        self._first, self._last = request.options.skip_first or 0, request.options.skip_last or 0
+        self._head = head[self._first :]
+        self._seen: dict[str, int] = {}
+        sample = self._head[: max(0, min(_HEAD_ROWS, len(self._head) - self._last))]
+        try:
+            self.choice = self._choose(sample)
+        except InputError as error:
+            raise InputError(f"{error}{header.hint}") from None
+        ends = [is_blank(row[self._least - 1]) for _, row in sample if len(row) == self.width]
+        self._has_sparse_end = not ragged and 2 * sum(ends) > len(ends)
+        if header.names is not None:
+            self._check_row_names([row for _, row in sample])
+            if request.options.skip_first != 0:
+                self._check_further_headers(sample)
+        if header.found_at:
+            request.check_unsent(self.choice, header.found_at)
 
-    def block(self, numbers: Sequence[int], rows: Sequence[Row]) -> Block:
-        kept = [pair for pair in zip(numbers, rows, strict=True) if self._is_data(*pair)]
-        self._last_row = kept[-1][0] if kept else self._last_row
-        return Block.of_rows([n for n, _ in kept], [row for _, row in kept], self._shape.choice)
+    def blocks(self, batches: Iterable[Batch]) -> Iterator[Block]:
+        """The data of the head, and of the batches that follow it."""
+        held, count = deque[Batch](), 0
+        for batch in chain([Batch.of(self._head)], batches):
+            held.append(batch)
+            count += batch.size
+            while count - held[0].size >= self._last + _TAIL_ROWS:
+                count -= held[0].size
+                yield self._block(held.popleft())
+        skipped = self._last
+        while skipped and held:
+            batch = held.pop()
+            if batch.size > skipped:
+                held.append(Batch.of(batch.last(batch.size)[:-skipped]))
+            skipped = max(0, skipped - batch.size)
+        try:
+            blocks = list(map(self._block, held))
+        finally:  # A footer is the likelier cause of any other fault in the last rows.
+            if self._request.options.skip_last != 0:
+                self._check_footer(
+                    [row for it in held for row in it.last(_TAIL_ROWS)][-_TAIL_ROWS:]
+                )
+        yield from blocks
 
     def must_be_empty(self, width: int) -> list[int] | None:
         """What plain rows of this width must leave empty, or None if each needs a closer look."""
-        shape = self._shape
-        if width < shape.least or (width > shape.width and self._sparse_end):
+        if width < self._least or (width > self.width and self._has_sparse_end):
             return None
-        return [at for at in shape.unnamed if at < width] + list(range(shape.width, width))
+        return [at for at in self._unnamed if at < width] + list(range(self.width, width))
 
-    def passed(self, last_row: int) -> None:
-        """Notes plain rows that were read without `block`."""
-        self._last_row = last_row
+    def _choose(self, sample: Rows) -> Choice:
+        names, request = self._header.names, self._request
+        self._unnamed: Sequence[int] = ()  # where a value would be lost
+        if names is not None:
+            named = [at for at, name in enumerate(names) if name]
+            self.width, self._least = len(names), named[-1] + 1
+            if request.options.header is not None:
+                self._least = self.width
+            elif not request.wanted:
+                self._unnamed = [at for at, name in enumerate(names) if not name]
+            self._keys = list(map(loose_key, names[: self._least]))
+            return request.choose(names, named)
+        request.choose_unnamed(0)
+        if not sample:
+            raise InputError("there is no data")
+        # Empty margins are no columns. A row that fills one changes the dimension, or is refused.
+        start = min(next(filled_places(row)) for _, row in sample)
+        end = max(len(row) - next(filled_places(row[::-1])) for _, row in sample)
+        self.width, self._least, self._unnamed, self._keys = end, end, range(start), []
+        (number, first), *others = sample
+        is_counting = len(first) > 1 and all(cell == str(at) for at, cell in enumerate(first))
+        is_header = is_counting and others and all("." in str(cell) for cell in others[0][1])
+        if is_header and request.options.skip_first is None:  # as pandas heads unnamed columns
+            raise InputError(
+                f"row {number} may be data or the columns' numbers; if it is data, pass "
+                "--skip-first 0, and otherwise --skip-first 1"
+            )
+        return Choice(range(start, end))
 
-    def leave_out(self) -> None:
-        self._left_out += 1
-
-    def finish(self) -> None:
-        if self._left_out:
-            self._request.warn(f"{self._left_out:,} row(s) do not fit the header and were left out")
-        if not self._last_row and self._request.needs_rows:
-            raise InputError(f"there are no rows of numbers below row {self.starts_after}")
-        number, word = self._suspect
-        if number == self._last_row and self._summaries[word] == 1:
-            raise _summary_error(number, word)
-
-    def could_be_row(self, row: Row) -> bool:
-        cells = (row[at] for at in self._shape.choice.numbers)
-        return len(row) >= self._shape.least and all(is_number(c) or is_missing(c) for c in cells)
-
-    def _has_units(self, head: Grid) -> bool:
-        """Whether the first row names units, such as kg. Further down it would be refused."""
-        shape = self._shape
-        if self._request.lenient or not self._named or shape.above >= len(head.rows):
-            return False
-        row = names_in(head.rows[shape.above])
-        cells = [row[at] for at in shape.choice.numbers if at < len(row)]
-        if any(map(is_number, row)) or all(map(is_missing, cells)):
-            return False
-        if found := all(map(_UNIT.fullmatch, cells)):
-            self._request.warn(f"row {head.numbers[shape.above]} was passed over as units")
-        return found
+    def _block(self, batch: Batch) -> Block:
+        if batch.block:
+            return batch.block
+        kept = [pair for pair in batch.last(batch.size) if self._is_data(*pair)]
+        return Block.of_rows([number for number, _ in kept], [row for _, row in kept], self.choice)
 
     def _is_data(self, number: int, row: Row) -> bool:
-        first = next(filled_places(row), None)
-        if first is None or self._is_symbols(row, first):
+        if isinstance(row, Unsplit):
+            raise InputError(f"row {number} {row.cause}")
+        first = next(filled_places(row))
+        label = str(row[first]).strip()
+        if not label[:1].isdigit() and self._is_no_record(row, label):
+            self._request.warn("rows with nothing but dashes, units or a comment were passed over")
             return False
-        fault = self._misfit(number, row)
-        if self._request.lenient:
-            self._left_out += bool(fault)
-            return not fault
-        if fault:
-            raise InputError(fault)
-        self._check_not_summary(number, row, first)
+        if len(row) != self.width or self._unnamed:
+            self._check_fit(number, row)
+        if not label[:1].isdigit():
+            self._check_label(number, row, first, label)
         return True
 
-    def _is_symbols(self, row: Row, first: int) -> bool:
-        """Whether the row is a rule or units, such as -,-,$, wherever in the file it lies."""
-        symbol = _UNIT_SYMBOL if self._shape.least > 1 else _DASHES  # A lone $ may be a label.
-        if not self._named or not symbol.fullmatch(str(row[first]).strip()):
+    def _is_no_record(self, row: Row, label: str) -> bool:
+        """Whether the row is a comment, a rule or units such as -,-,$. Its place has no say."""
+        if label[:1] == "#" and self._least > 1 and not is_missing(label):
+            is_short = len(row) < self._least and not self._ragged
+            if (is_short and label[1:2] in " #") or (
+                len(filled(row)) == 1 and (is_short or label[1:2] == " ")
+            ):
+                return True
+        symbol = _SYMBOL if self._least > 1 else _RULE  # A lone $ may be a label.
+        if self._header.names is None or not symbol.fullmatch(label):
             return False
-        if found := all(map(symbol.fullmatch, names_in(row))):
-            self._request.warn("rows with nothing but dashes or units were passed over")
-        return found
+        return all(symbol.fullmatch(str(cell).strip()) for cell in filled(row))
 
-    def _misfit(self, number: int, row: Row) -> str | None:
-        """Why the cells may have slid into other columns, as an unquoted comma makes them."""
-        shape = self._shape
-        if len(row) == shape.width and not shape.unnamed:
-            return None
-        beyond = () if self._ignores_margin() else range(shape.width, len(row))
-        stray = [at for at in (*shape.unnamed, *beyond) if at < len(row) and not is_blank(row[at])]
-        if stray and self._named and not self._request.wanted and not self._request.options.header:
-            return (
+    def _check_fit(self, number: int, row: Row) -> None:
+        """Refuse cells that may have slid into other columns, as an unquoted comma makes them."""
+        request, is_named = self._request, self._header.names is not None
+        # In a sheet no cell can slide, so notes beside the wanted columns do no harm.
+        has_margin = (
+            self._ragged and request.wanted and not request.options.header and self._least > 1
+        )
+        beyond = () if has_margin else range(self.width, len(row))
+        stray = [at for at in (*self._unnamed, *beyond) if at < len(row) and not is_blank(row[at])]
+        hint = self._header.hint
+        if self._head and number == self._head[0][0] and not hint:
+            hint = f"; if it is no row of the table, pass --skip-first {self._first + 1}"
+        if stray and is_named and not request.wanted and not request.options.header:
+            raise InputError(
                 f"row {number}, column {stray[0] + 1}: the column has values but no name; name it, "
-                "quote cells that hold the separator, or choose columns with --columns"
+                f"quote cells that hold the separator, or choose columns with --columns{hint}"
             )
-        if stray or (len(row) < shape.least and not self._ragged) or self._has_slid(row):
-            has = "the header has" if self._named else "the table's width is"
-            return (
-                f"row {number} has {len(row)} cells but {has} {shape.width}; "
-                "give it one a column, and quote cells that hold the separator"
+        if stray or (len(row) < self._least and not self._ragged) or self._has_slid(row):
+            has = "the header has" if is_named else "the table's width is"
+            raise InputError(
+                f"row {number} has {len(row)} cells but {has} {self.width}; "
+                f"give it one a column, and quote cells that hold the separator{hint}"
             )
-        return None
-
-    def _ignores_margin(self) -> bool:
-        """In a sheet no cell can slide, so notes beside the wanted columns do no harm."""
-        request = self._request
-        return self._ragged and bool(request.wanted) and request.options.header is None
 
     def _has_slid(self, row: Row) -> bool:
         """A stray separator proves nothing where the last column is mostly empty itself."""
-        shape = self._shape
-        if not self._sparse_end or len(row) <= shape.width or is_blank(row[shape.least - 1]):
+        if not self._has_sparse_end or len(row) <= self.width or is_blank(row[self._least - 1]):
             return False
         self._request.warn(
             "some rows end in a stray separator, and have a value in the mostly empty last "
@@ -163,21 +246,138 @@ class Body:
         )
         return any(_THOUSANDS.fullmatch(f"{a},{b}") for a, b in pairwise(filled(row)))
 
-    def _check_not_summary(self, number: int, row: Row, first: int) -> None:
-        """Refuse a row of totals, which would count as one more, very large, record."""
-        label = row[first]
-        found = isinstance(label, str) and _SUMMARY.fullmatch(label.strip().casefold())
-        if not found:
+    def _check_label(self, number: int, row: Row, first: int, label: str) -> None:
+        """Refuse the header again, or a row of totals, which would count as one more record."""
+        options = self._request.options
+        could_repeat = self._keys and first < self._least and (self._least > 1 or options.header)
+        if could_repeat and loose_key(label) == self._keys[first]:
+            names = names_in(row)[: self._least]
+            if list(map(loose_key, names)) == self._keys:
+                raise InputError(
+                    f"row {number} repeats the header; remove it, or if the table starts there, "
+                    f"pass --header-line {number}"
+                )
+        if word := _summary_word(row):
+            self._seen.setdefault(word, number)
+            # "total" may also be a category, and "average" a rating: those count only at the end.
+            if word in _TOTALS and first not in self.choice.labels and options.skip_last != 0:
+                raise InputError(
+                    f"row {number} is labelled {quoted(word)} and looks like a summary of other "
+                    "rows; remove it, or if every row is data, pass --skip-last 0"
+                )
+
+    def _check_row_names(self, rows: Sequence[Row]) -> None:
+        """Refuse a header that lacks a cell for the rows' names, as R's write.table leaves it."""
+        options = self._request.options
+        if self._ragged or options.header or not rows:
             return
-        # "average" is also a rating and "total" a category, so they count only as a lone last row.
-        if found[1] not in _MEANS and first not in self._shape.choice.labels:
-            raise _summary_error(number, found[1])
-        self._summaries[found[1]] += 1
-        self._suspect = number, found[1]
+        names = [str(row[0]) for row in rows]
+        if any(len(row) != self.width + 1 for row in rows) or len(set(names)) < len(names):
+            return
+        is_counting = all(name.isdecimal() and len(name) < 10 for name in names) and (
+            int(names[0]) < 10 or (len(names) > 5 and sorted(names, key=int) == names)
+        )
+        is_full = not all(is_blank(row[-1]) for row in rows)
+        if is_full or is_counting or not any(map(is_number, names)):
+            given = ",".join(self._header.names or ())
+            flags = f"--header-line {self._header.found_at or options.header_line} --header"
+            spare = f"; if the last is spare, {flags} {shlex.quote(given + ',')}" * (not is_full)
+            raise InputError(
+                "every row has one cell more than the header, as when R's write.table saves row "
+                f"names; if the first cell is the row's name, pass {flags} "
+                f"{shlex.quote(',' + given)}{spare}{self._header.hint}"
+            )
+
+    def _check_further_headers(self, sample: Rows) -> None:
+        """Refuse first rows that read as units, questions or types, as surveys export them."""
+        rows = [row[:_SAMPLED_CELLS] for _, row in sample[: _TAIL_ROWS + _HEADER_ROWS]]
+        wordy = list(takewhile(lambda row: not any(map(is_number, row)), rows[:_HEADER_ROWS]))
+        flagged = [
+            count
+            for count, row in enumerate(wordy, 1)
+            if is_wording(row)
+            and not self._is_no_record(row, str(filled(row)[0]).strip())
+            and self._is_heading(names_in(row), rows[count:], rows[len(wordy) :])
+        ]
+        if flagged:
+            raise InputError(
+                f"row {sample[flagged[-1] - 1][0]} looks like units or more of the header; to "
+                f"leave it out, pass --skip-first {self._first + flagged[-1]}, or if it is data, "
+                "--skip-first 0"
+                + self._header.hint
+                * (self._header.after + 1 < sample[0][0] or len(sample[0][1]) > len(self._keys))
+            )
+
+    def _is_heading(self, cells: list[str], below: Sequence[Row], data: Sequence[Row]) -> bool:
+        request, words = self._request, set()
+        if any(cell.startswith('{"ImportId"') for cell in cells):
+            return True
+        codes = {name_key(str(code)) for codes in request.missing.values() for code in codes}
+        headings = 0
+        for at, cell in enumerate(cells):
+            if is_missing(cell) or name_key(cell) in codes:
+                continue
+            if any(at < len(row) and str(row[at]).strip() == cell for row in below):
+                return False
+            values = [row[at] for row in data if at < len(row) and not is_missing(row[at])]
+            if 2 * sum(map(is_number, values)) > len(values) and re.match(r"[^\W\d]|[(\[]", cell):
+                words.add(cell)
+                if not request.forgives and self.width > 1 and at not in self.choice.numbers:
+                    return True
+            is_name = at < len(self._keys) and loose_key(cell) == self._keys[at]
+            headings += bool(is_name or _SURVEY_HEADING.fullmatch(cell))
+        is_marked = re.match(r"#[^\W\d]", cells[0]) and not is_missing(cells[0])
+        if is_marked and not any(str(row[0]).startswith("#") for row in data):
+            return self.width > 1
+        return len(words) > 1 or (self.width > 1 and 2 * headings >= len(filled(cells)))
+
+    def _check_footer(self, tail: Rows) -> None:
+        """Refuse last rows that sum up the others, count them, or are notes."""
+        gaps = [False, *(below > above + 1 for (above, _), (below, _) in pairwise(tail))]
+        kinds = [self._footer_kind(*row, gap) for row, gap in zip(tail, gaps, strict=False)]
+        start = len(tail) - len(list(takewhile(bool, reversed(kinds))))
+        for at in range(max(1, len(tail) - _TAIL_ROWS // 2), start):  # notes after a blank row
+            if gaps[at] and kinds[at] in ("note", "summary"):
+                start = min(start, at)
+        hints = {_summary_word(row) for _, row in tail[start:]} - {None}
+        while start < len(tail) and kinds[start] == "maybe" and len(hints) < 2:
+            start += 1
+        if {"note", "summary"}.isdisjoint(kinds[start:]) and len(hints) < 2:
+            return
+        (number, row), count = tail[start], len(tail) - start
+        word = _summary_word(row)
+        what = (
+            f"is labelled {quoted(word)} and looks like a summary"
+            if word
+            else "looks like a footer"
+        )
+        raise InputError(
+            f"row {number} {what}; to leave out the last {count} row(s), pass --skip-last "
+            f"{self._last + count}, or if they are data, --skip-last 0"
+        )
+
+    def _footer_kind(self, number: int, row: Row, is_apart: bool) -> str:
+        """One of "summary", "note", "maybe" for a row that may lie among those, or "" for data."""
+        first = next(filled_places(row))
+        label = str(row[first]).strip()
+        if self._is_no_record(row, label):
+            return "maybe"
+        if word := _summary_word(row):
+            is_new = self._seen.get(word, number) == number
+            return "maybe" if word in _MAYBE_SUMMARY else "summary" * is_new
+        if _ROW_COUNT.fullmatch(" ".join(map(str, filled(row[:4])))):
+            return "note"
+        is_margin = not any((self._header.names or ())[:first])
+        if self._least == 1 or not isinstance(row[first], str) or is_number(label) or not is_margin:
+            return ""
+        is_short = len(row) < self._least and not self._ragged
+        if len(filled(row)) > 1 and not is_short:
+            return "note" * label.endswith(":")
+        is_short &= not any(map(is_number, row))
+        return "note" * bool(is_short or is_apart or _NOTE.fullmatch(label))
 
 
-def _summary_error(number: int, word: str) -> InputError:
-    return InputError(
-        f"row {number} is labelled {quoted(word)} and looks like a summary of other rows; "
-        "remove it, or change the label if it is data"
-    )
+def _summary_word(row: Row) -> str | None:
+    label = row[next(filled_places(row))]
+    found = isinstance(label, str) and _SUMMARY.fullmatch(label.strip().casefold())
+    return found[1] if found else None

@@ -10,14 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from cordp.inputs.cells import is_blank, is_number
 from cordp.inputs.columns import ReadOptions, read_columns
-from cordp.inputs.names import check_names, listed, name_key, quoted
+from cordp.inputs.names import check_names, listed, name_key, positions, quoted
+from cordp.inputs.request import NO_SEPARATOR, SPACE, Block, Choice, Request, Source
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, InputError, printable
 from cordp_common.transport.schema import Column
 
 _ENTRY = re.compile(r"(.*)=([^:=]*):([^:=]*)")
 _SMALLEST_PILE = 3
+_FIELDS = ("name", "low", "high")
+_SYNONYMS = {"column": "name", "min": "low", "lower": "low", "max": "high", "upper": "high"}
 
 
 def parse_bounds(spec: str) -> tuple[Column, ...]:
@@ -73,15 +77,20 @@ def bounded_mean(
     *,
     options: ReadOptions | None = None,
     lenient: bool = False,
+    allowed: Sequence[str] | None = None,
 ) -> tuple[Floats, list[str]]:
     """The mean of a file's or a frame's rows in the ball, and warnings for its owner alone.
 
     Missing values are skipped, and a column with no value counts as the middle of its range.
+    The server chose `columns`, so a cell that cannot be read is missing too. If the user has
+    `allowed` only some columns, all of those are read and checked, whichever the server wants.
     """
-    names = [column.name for column in columns]
-    read = read_columns(source, numbers=names, options=options, lenient=lenient)
-    if not (read.rows or lenient):
-        raise InputError("there is no data")
+    own = {name_key(name): name for name in allowed or ()}
+    for column in columns if own else ():
+        if name_key(column.name) not in own:
+            raise ConfigError(f"the server asks for {column.name!r}, which --columns leaves out")
+    names = list((own | {name_key(column.name): column.name for column in columns}).values())
+    read = read_columns(source, numbers=names, options=options, lenient=lenient, announced=not own)
     fractions, warnings = np.full(len(columns), 0.5), list(read.warnings)
     for index, column in enumerate(columns):
         values = read.numbers[column.name]
@@ -178,12 +187,54 @@ def _from_entries(text: str) -> Iterable[Column]:
 
 
 def _from_file(path: Path) -> Iterable[Column]:
-    from cordp.inputs import ranges
+    from cordp.inputs.formats import opened
+    from cordp.inputs.text import read_blocks
 
-    text = ranges.read_text(path)
+    with opened(path) as stream:
+        text = b"".join(read_blocks(stream, ReadOptions())).decode("utf-8", "surrogateescape")
     if text.lstrip().startswith(("{", "[")):
-        return [_column(*entry) for entry in ranges.from_json(text)]
+        return list(_from_json(text))
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
-    if re.search(r"=.*:", text):
-        return _from_entries(text)
-    return [_column(*entry) for entry in ranges.from_table(text)]
+    return _from_entries(text) if re.search(r"=.*:", text) else list(_from_table(text))
+
+
+def _from_json(text: str) -> Iterable[Column]:
+    from cordp.inputs.records import parse_json
+
+    content = parse_json(text)
+    if not isinstance(content, dict):
+        raise ConfigError('JSON bounds must be an object, such as {"age": [0, 120]}')
+    for name, pair in content.items():
+        if isinstance(pair, dict):
+            fields = {_field(key): value for key, value in pair.items()}
+            pair = fields.get("low"), fields.get("high")
+        yield _column(name, pair)
+
+
+def _from_table(text: str) -> Iterable[Column]:
+    from cordp.inputs.conversion import gather
+    from cordp.inputs.text import lines_of, notation_of
+
+    data = re.sub(r"(?i)\Asep=.", "", text).encode("utf-8", "surrogateescape")
+    separator = next((line.separator for line in lines_of(data, None)), ",")
+    separator = SPACE if separator == NO_SEPARATOR else separator
+    lines, order, width = list(lines_of(data, separator)), [0, 1, 2], len(_FIELDS)
+    if lines and not any(map(is_number, lines[0].cells)):
+        heading = lines.pop(0).cells
+        order, width = positions(list(map(_field, heading)), _FIELDS), len(heading)
+    for line in lines:
+        if len(line.cells) <= max(order) or not all(map(is_blank, line.cells[width:])):
+            raise ConfigError(f"row {line.number} is neither name,low,high nor name=low:high")
+    choice, rows = Choice(order[1:], names=_FIELDS[1:]), [line.cells for line in lines]
+    block = Block.of_rows([line.number for line in lines], rows, choice)
+    try:
+        pairs = gather(Source(choice, [block], notation_of(separator, None)), Request()).matrix.T
+    except InputError as error:  # The fixes for a data file name flags that do not apply here.
+        cause = str(error).rsplit("; ", 1)[0]
+        raise ConfigError(f"{cause}; write the bounds as plain numbers") from None
+    return (_column(row[order[0]], pair) for row, pair in zip(rows, pairs, strict=True))
+
+
+def _field(heading: object) -> str:
+    key = name_key(str(heading))
+    return _SYNONYMS.get(key, key)

@@ -4,6 +4,7 @@ import datetime
 import math
 import numbers
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from enum import IntEnum
@@ -11,12 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from cordp_common.errors import InputError
+
 # Python's re and Arrow's RE2 both read these two.
 MISSING = (
     r"(?i:|na|n/a|n\.a\.|<na>|[+-]?nan|nat|null|none|\\n|[-–—?.]+)"
     r"|#[A-Z/0¡¿]+[!?]|#N/[ABD]|#NV"
 )
 EITHER_MARK = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+TRUTH = {"true": 1, "false": 0}
 
 # \udca0 is a no-break space in a Windows code page, left undecoded.
 _PLAIN = str.maketrans(
@@ -25,6 +29,7 @@ _PLAIN = str.maketrans(
     "\ufeff\u200b\u200e\u200f",
 )
 _MISSING = re.compile(MISSING)
+_SHORT_FLOATS = np.float32, np.float16  # Their shortest decimal is the one that was typed.
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -46,6 +51,10 @@ class Notation:
     decimal: str | None = None
     point_is_decimal: bool = False
     """True for formats such as JSON and comma-separated text, where 1.234 is never 1234."""
+    comma_groups: bool = False
+    """Whether 1,234 can only be 1234. Otherwise it can only be 1.234."""
+    is_checked: bool = False
+    """Whether the reader itself refuses a file that leaves such a cell in doubt."""
 
 
 class Sign(IntEnum):
@@ -61,6 +70,26 @@ class Sign(IntEnum):
 
 SHOWS = {".": Sign.POINT, ",": Sign.COMMA}
 DOUBTS = {".": Sign.POINT_OR_THOUSANDS, ",": Sign.COMMA_OR_THOUSANDS}
+
+
+def check_marks(first: Mapping[Sign, str], notation: Notation) -> None:
+    """Refuse a table that leaves its decimal mark in doubt. `first` says where each sign occurs.
+
+    The format and the header fix how a cell such as 1,234 is read. The other cells must bear that
+    reading out, and can never give it another.
+    """
+    point, comma = first.get(Sign.POINT), first.get(Sign.COMMA)
+    either = "pass --decimal . or --decimal ,"
+    if point and comma:
+        raise InputError(
+            f"{point} reads with a decimal point but {comma} with a decimal comma; "
+            f"write them alike, or {either}"
+        )
+    shown = "." if point else "," if comma else None
+    for mark, assumed in ((".", "."), (",", "." if notation.comma_groups else ",")):
+        if (doubtful := first.get(DOUBTS[mark])) and shown != assumed:
+            fix = f"going by {point or comma}, pass --decimal {shown}" if shown else either
+            raise InputError(f"{doubtful}: the separator may mark decimals or thousands; {fix}")
 
 
 def is_blank(cell: object) -> bool:
@@ -96,6 +125,8 @@ def read_text(cell: str, notation: Notation) -> tuple[float, Sign]:
     text = _plain(cell)
     marks = [mark for mark in notation.decimal or ".," if _NUMBER[mark].fullmatch(text)]
     if not marks:
+        if text.lower() in TRUTH:
+            return TRUTH[text.lower()], Sign.NONE
         return math.nan, Sign.NONE if _MISSING.fullmatch(text) else Sign.UNREADABLE
     if len(marks) == 1:
         mark, sign = marks[0], Sign.NONE if notation.decimal else SHOWS[marks[0]]
@@ -110,6 +141,8 @@ def read_text(cell: str, notation: Notation) -> tuple[float, Sign]:
 
 def number_of(text: str, decimal: str | None) -> float:
     """The number in a label, or NaN. `decimal` is the file's mark, for a text such as 1.234."""
+    if not is_number(text):
+        return math.nan
     value, sign = read_text(text, Notation())
     if sign in DOUBTS.values():
         return value if sign == DOUBTS.get(decimal or "") else math.nan
@@ -123,7 +156,7 @@ def read_value(cell: Any) -> tuple[float, Sign]:
     if isinstance(cell, np.timedelta64) or not isinstance(cell, numbers.Real | Decimal | np.bool_):
         return math.nan, Sign.UNREADABLE
     try:
-        return float(cell), Sign.NONE
+        return float(str(cell) if isinstance(cell, _SHORT_FLOATS) else cell), Sign.NONE
     except OverflowError:
         return math.inf, Sign.NONE
 
@@ -139,21 +172,28 @@ def label_text(cell: object) -> str | None:
     if isinstance(cell, bool | np.bool_):
         return "true" if cell else "false"
     if isinstance(cell, float | np.floating):
-        return str(int(cell)) if cell.is_integer() else np.format_float_positional(cell)
+        is_exact = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**64
+        return (
+            str(int(cell)) if is_exact or not cell else np.format_float_positional(cell, trim="-")
+        )
     if isinstance(cell, int | Decimal):
         return _decimal_text(Decimal(cell))
     if isinstance(cell, datetime.datetime):
         return cell.isoformat().removesuffix("T00:00:00")
     if isinstance(cell, np.datetime64):
         return str(np.datetime_as_string(cell, "auto"))
-    return None if isinstance(cell, list | dict | set | np.ndarray | Unsaved) else str(cell)
+    return None if isinstance(cell, list | dict | set | np.ndarray | Unreadable) else str(cell)
 
 
-class Unsaved:
-    """Stands for a formula that no spreadsheet has calculated, so it cannot pass for a blank."""
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands for a cell whose value cannot be had, so that it cannot pass for a blank."""
 
-    def __str__(self) -> str:
-        return "a formula with no saved result"
+    cause: str
+    fix: str = "correct or empty such cells"
+
+
+FAR_DATE = Unreadable("a date or time outside the years 1 to 9999")
 
 
 def _decimal_text(value: Decimal) -> str:

@@ -14,6 +14,18 @@ from cordp.inputs.request import ReadOptions, Request
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError
 
+__all__ = [
+    "Columns",
+    "Labels",
+    "ReadOptions",
+    "Table",
+    "is_missing_text",
+    "number_of",
+    "read_columns",
+]
+
+_LISTED_COLUMNS = 20
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -25,7 +37,7 @@ class Labels:
     codes: NDArray[np.int32] = field(repr=False)
     values: Sequence[str] = field(repr=False)
     aliases: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """The number that a value stands for: the code behind a Stata label, or "1" for "true"."""
+    """What else a value is known as: the value label of a Stata code, or "1" for "true"."""
 
     def missing(self) -> NDArray[np.bool_]:
         """Which of the values are empty, or stand-ins such as NA."""
@@ -51,9 +63,10 @@ class Columns:
     """For the data's owner alone."""
     decimal: str | None = None
     """The decimal mark, if the format, the header or --decimal settles it."""
-
-
-__all__ = ["Columns", "Labels", "ReadOptions", "is_missing_text", "number_of", "read_columns"]
+    matrix: Floats = field(default_factory=lambda: np.empty((0, 0)), repr=False)
+    """Number columns x rows, whether or not they were asked for by name."""
+    names: tuple[str, ...] | None = None
+    """Those of the matrix's columns, if they have any."""
 
 
 def read_columns(
@@ -64,16 +77,18 @@ def read_columns(
     missing: Mapping[str, Sequence[float | str]] | None = None,
     options: ReadOptions | None = None,
     lenient: bool = False,
+    announced: bool = False,
     may_be_empty: bool = False,
 ) -> Columns:
     """The named columns of a file, a pandas, Polars or Arrow table, or a mapping of sequences.
 
     `missing` gives a number column's own codes for no value. Adding or removing a row never
     changes how the others are read: where it could, the table is refused with an InputError.
-    With `lenient`, for data that comes after joining, no row is refused either. Then a cell that
-    cannot be read is missing, and a file may have no rows, as it may with `may_be_empty`.
+    With `lenient`, for data that comes after joining, a cell that cannot be read is missing, and
+    a file may have no rows, as it may with `may_be_empty`. If the names were `announced` by the
+    server, such a cell is missing too, so that they bear on a refusal only through the header.
     """
-    from cordp.inputs.reading import read
+    from cordp.inputs.formats import read
 
     numbers, labels = list(dict.fromkeys(numbers)), list(dict.fromkeys(labels))
     check_names(numbers or labels)
@@ -83,12 +98,10 @@ def read_columns(
         missing=missing or {},
         options=options or ReadOptions(),
         lenient=lenient,
+        announced=announced,
         may_be_empty=may_be_empty,
     )
-    return read(source, request).columns
-
-
-_LISTED_COLUMNS = 20
+    return read(source, request)
 
 
 @dataclass(frozen=True)
@@ -116,34 +129,28 @@ def read_table(
     source: object,
     *,
     columns: Sequence[str] | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    header: tuple[str, ...] | None = None,
-    rename: Mapping[str, str] | None = None,
-    date_format: str | None = None,
-    lenient: bool = False,
     may_be_empty: bool = False,
+    sends_names: bool = False,
+    **options: Any,
 ) -> Table:
     """The numbers in a file or a data frame, as `read_columns` reads them.
 
     `columns` are matched by name, and come back in the order and spelling asked for. Whatever
     cannot be read for sure is an InputError that names the file, the place and the fix.
+    `options` are those of `ReadOptions`.
     """
-    from cordp.inputs.reading import read
+    from cordp.inputs.formats import read
 
     if columns is not None:
         check_names(columns)
-    options = ReadOptions(
-        encoding=encoding, decimal=decimal, sheet=sheet, header=header, rename=rename or {}
-    )
     request = Request(
-        numbers=list(columns or ()), options=options, lenient=lenient, may_be_empty=may_be_empty
+        numbers=list(columns or ()),
+        options=ReadOptions(**options),
+        may_be_empty=may_be_empty,
+        sends_names=sends_names,
     )
     found = read(source, request)
-    if not found.columns.rows and request.needs_rows:
-        raise InputError("there is no data")
-    warnings = [*found.columns.warnings, *_missing_warnings(found.matrix, found.names)]
+    warnings = [*found.warnings, *_missing_warnings(found.matrix, found.names)]
     return Table(found.matrix.T, found.names, warnings)
 
 

@@ -1,7 +1,8 @@
 """Turn the cells of a table into columns of numbers and of labels."""
 
+import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -19,18 +20,19 @@ from cordp.inputs.cells import (
     EITHER_MARK,
     MISSING,
     SHOWS,
+    TRUTH,
     Notation,
     Sign,
-    Unsaved,
+    Unreadable,
+    check_marks,
     is_number,
     label_text,
     read_text,
     read_value,
 )
-from cordp.inputs.columns import Labels
-from cordp.inputs.names import name_key, quoted
-from cordp.inputs.request import Block, Cells, Request, Source
-from cordp.inputs.text import guess_decoding
+from cordp.inputs.columns import Columns, Labels
+from cordp.inputs.names import decoded, name_key, quoted
+from cordp.inputs.request import OTHER_ENCODING, Block, Cells, Request, Source
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError
 
@@ -39,13 +41,96 @@ Parsed = tuple[Floats, NDArray[np.uint8]]
 
 _PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _SWAP_MARKS = bytes.maketrans(b",.", b".,")
+_LISTED_COLUMNS = 50
+_LEADING_ROWS = 4
+_FLOATS = {16: np.float16, 32: np.float32, 64: np.float64}
+# By binary exponent, the power of ten that leaves at most six digits before the point.
+_SIX_DIGITS = np.array([float(10 ** int(6 - np.log10(2.0**size))) for size in range(-50, 21)])
+_ACCOUNTING = re.compile(r"\(\d[\d.,' ]*\)|\d[\d.,' ]*-")
+_Signs = NDArray[np.uint8]
+_Codes = NDArray[np.int32]
+_LISTED_VALUES = 10_000  # More stay in Arrow, where each takes a fifth of the memory.
+_SPACES = " \t\n\r\v\f\xa0\u2009\u202f\u3000\ufeff\u200b\u200e\u200f"
+
+
+def gather(source: Source, request: Request) -> Columns:
+    """Reads all the source's rows."""
+    choice = source.choice
+    numbers = NumberColumns(source, request)
+    labels = {name: LabelColumn(name, request, choice.page) for name in request.labels}
+    blocks = source.blocks if source.laid_out else _unskipped(source.blocks, request)
+    leading: list[int] = []
+    for block in filter(lambda block: len(block.rows), blocks):
+        numbers.add(block)
+        for column, cells in zip(labels.values(), block.labels, strict=True):
+            column.add(block.rows, cells)
+        leading += block.rows[: _LEADING_ROWS - len(leading)]
+    faults = [fault for _, fault in sorted(numbers.faults.items())]
+    faults += [column.fault for column in labels.values() if column.fault]
+    if faults and not request.forgives:
+        raise _refusal(faults, source.notation, leading if source.laid_out else [], request)
+    for fault in faults:
+        if isinstance(fault.cell, Unreadable):
+            request.warn(f"{fault.cell.cause} counts as missing; {fault.cell.fix}")
+    matrix = numbers.finish()
+    if source.laid_out and request.options.skip_last != 0 and _ends_in_sums(matrix):
+        doubt = (
+            "the last row is the sum of the rows above it; if it is a total, pass --skip-last "
+            f"{(request.options.skip_last or 0) + 1}, and if it is data, --skip-last 0"
+        )
+        if not request.forgives:
+            raise InputError(doubt)
+        request.warn(doubt)
+    has_point = source.notation.point_is_decimal or source.sheet
+    return Columns(
+        matrix.shape[1],
+        dict(zip(request.numbers, matrix, strict=False)),
+        {
+            name: column.finish(source.value_labels.get(at, {}))
+            for (name, column), at in zip(labels.items(), choice.labels, strict=True)
+        },
+        {str(fault.column): fault.count for fault in faults},
+        request.warnings,
+        source.notation.decimal or ("." if has_point else None),
+        matrix,
+        choice.names,
+    )
+
+
+def _unskipped(blocks: Iterable[Block], request: Request) -> Iterator[Block]:
+    first, last = request.options.skip_first or 0, request.options.skip_last or 0
+    if not (first or last):
+        yield from blocks
+        return
+    blocks = list(blocks)
+    end = sum(len(block.rows) for block in blocks) - last
+    for block in blocks:
+        if max(first, 0) < min(end, len(block.rows)):
+            yield block.part(max(first, 0), min(end, len(block.rows)))
+        first, end = first - len(block.rows), end - len(block.rows)
+
+
+def _ends_in_sums(matrix: Floats) -> bool:
+    """Whether the last row totals enough values in enough columns that chance is unlikely."""
+    telling = 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        for column in matrix if np.nan_to_num(matrix[:, -1:]).any() else ():
+            if np.isnan(column[-1]):
+                continue
+            above = np.nan_to_num(column[:-1])
+            if not np.isclose(above.sum(), column[-1], 1e-9, 0):
+                return False
+            telling += int(np.count_nonzero(above) >= 3)
+    return telling >= 2
 
 
 def parse(cells: Cells, notation: Notation, settled: str | None = None) -> Parsed:
     """If the file's decimal mark is `settled`, plain numbers with it need not be given a sign."""
     if isinstance(cells, np.ndarray):
         with np.errstate(over="ignore", invalid="ignore"):
-            return cells.astype(np.float64, copy=False), np.zeros(len(cells), np.uint8)
+            is_short = cells.dtype.kind == "f" and cells.dtype.itemsize < 8
+            values = _as_typed(cells) if is_short else cells.astype(np.float64, copy=False)
+        return values, np.zeros(len(cells), np.uint8)
     if isinstance(cells, list):
         return _parse_values(cells, notation, settled)
     if arrow.is_text(cells):
@@ -53,9 +138,33 @@ def parse(cells: Cells, notation: Notation, settled: str | None = None) -> Parse
     if pa.types.is_decimal(cells.type):  # Arrow's direct cast can be off in the last digit.
         return _parse_texts(arrow.as_text(cells.cast(pa.string())), Notation("."), None)
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
-        values = arrow.to_numbers(cells.cast(pa.float64(), safe=False), np.float64)
+        if pa.types.is_integer(cells.type):
+            cells = cells.cast(pa.float64(), safe=False)
+        values = arrow.to_numbers(cells, _FLOATS[cells.type.bit_width])
         return parse(np.where(arrow.to_mask(cells.is_null()), np.nan, values), notation)
-    return _parse_values(cells.to_pylist(), notation, settled)
+    return _parse_values(arrow.to_values(cells), notation, settled)
+
+
+def parse_each(cells: Cells) -> Floats:
+    """Each cell's number, or NaN if it has none or leaves its decimal mark in doubt."""
+    values, signs = parse(cells, Notation(point_is_decimal=True), ".")
+    return np.where(signs >= Sign.POINT_OR_THOUSANDS, np.nan, values)
+
+
+def _as_typed(cells: NDArray[Any]) -> Floats:
+    """Each float32 or float16 as its shortest decimal, so that 99.9 is 99.9 in every format."""
+    if cells.dtype.itemsize == 2:
+        distinct, codes = np.unique(cells, return_inverse=True)
+        return np.array([read_value(cell)[0] for cell in distinct])[codes]
+    # No two decimals of six digits share a float32, so one that fits is the shortest.
+    sizes = np.clip(np.frexp(cells)[1], -50, 20) + 50
+    values: Floats = np.rint(cells * _SIX_DIGITS[sizes]) / _SIX_DIGITS[sizes]
+    longer = np.flatnonzero(
+        ((values.astype(np.float32) != cells) | (sizes == 70)) & np.isfinite(cells)
+    )
+    spelled = arrow.from_numbers(cells[longer]).cast(arrow.TEXT)
+    values[longer] = arrow.to_numbers(spelled.cast(pa.float64()), np.float64)
+    return values
 
 
 def _parse_values(cells: list[Any], notation: Notation, settled: str | None) -> Parsed:
@@ -112,11 +221,6 @@ def _unzip(pairs: list[tuple[float, Sign]]) -> Parsed:
     )
 
 
-_LISTED_COLUMNS = 50
-_ACCOUNTING = re.compile(r"\(\d[\d.,' ]*\)|\d[\d.,' ]*-")
-_CORRECT = "correct or empty such cells, or leave their column out"
-
-
 @dataclass
 class Fault:
     """One column's unreadable cells: how many, and the first."""
@@ -132,7 +236,10 @@ def place(row: int, column: str | int) -> str:
     return f"row {row}, column {quoted(column) if isinstance(column, str) else column}"
 
 
-def refusal(faults: Sequence[Fault], notation: Notation) -> InputError:
+def _refusal(
+    faults: Sequence[Fault], notation: Notation, leading: list[int], request: Request
+) -> InputError:
+    """One message for all the unreadable cells. `leading` numbers the table's first rows."""
     total = sum(fault.count for fault in faults)
     items = [
         f"{place(fault.row, fault.column)}: {_complaint(fault.cell, notation)}"
@@ -142,13 +249,26 @@ def refusal(faults: Sequence[Fault], notation: Notation) -> InputError:
     if len(faults) > _LISTED_COLUMNS:
         items.append(f"and {len(faults) - _LISTED_COLUMNS:,} more columns")
     lead = f"{total:,} cells cannot be read, first at " if total > 1 else ""
-    unsaved = any(isinstance(fault.cell, Unsaved) for fault in faults)
-    fix = "open the workbook in a spreadsheet and save it" if unsaved else _CORRECT
+    fixes = [fault.cell.fix for fault in faults if isinstance(fault.cell, Unreadable)]
+    fix = fixes[0] if fixes else "correct or empty such cells"
+    words = [f.cell.strip() for f in faults if isinstance(f.cell, str) and _could_be_code(f.cell)]
+    if words:
+        codes = json.dumps(list(dict.fromkeys(words))[:_LEADING_ROWS], ensure_ascii=False)
+        fix += f", or if they mean no value, list them in the study, as in missing = {codes}"
+    if all(fault.row in leading[:1] and fault.count < len(leading) for fault in faults):
+        count = (request.options.skip_first or 0) + max(fault.count for fault in faults)
+        fix += f"; if these are units or more of the header, pass --skip-first {count}"
     return InputError(f"{lead}{'; '.join(items)}; {fix}")
+
+
+def _could_be_code(cell: str) -> bool:
+    return len(cell) <= 32 and not is_number(cell)
 
 
 def _complaint(cell: object, notation: Notation) -> str:
     """Why the cell is unreadable. A number is never quoted."""
+    if isinstance(cell, Unreadable):
+        return cell.cause
     value, _ = read_text(cell, notation) if isinstance(cell, str) else read_value(cell)
     if abs(value) == float("inf"):
         return "the value is infinite"
@@ -161,47 +281,42 @@ def _complaint(cell: object, notation: Notation) -> str:
     return "a list or object is not a number or a label"
 
 
-_DECIMAL_FIX = "pass --decimal . or --decimal ,"
-_Signs = NDArray[np.uint8]
-
-
 class NumberColumns:
+    """Gathers a table's number columns. Each cell is read by itself."""
+
     def __init__(self, source: Source, request: Request) -> None:
         self.faults: dict[int, Fault] = {}
-        self._choice, self._notation, self._lenient = (
-            source.choice,
-            source.notation,
-            request.lenient,
-        )
+        self._choice, self._notation, self._request = source.choice, source.notation, request
         self._codes = {
-            column: request.missing[name]
-            for column, name in enumerate(request.numbers)
+            column: _with_labelled(request.missing[name], source.value_labels.get(at, {}))
+            for column, (name, at) in enumerate(
+                zip(request.numbers, source.choice.numbers, strict=False)
+            )
             if request.missing.get(name)
         }
         # Room that is never written takes no memory, and saves copying the table at the end.
         self._matrix = np.empty((len(source.choice.numbers), source.expected_rows))
         self._rows = 0
-        self._in_doubt: list[tuple[slice, _Signs]] = []
         self._first: dict[Sign, str] = {}
 
     def add(self, block: Block) -> None:
         values, signs = self._parse(block)
         signs[np.isinf(values)] = Sign.UNREADABLE
-        if self._lenient:
-            signs[signs >= Sign.POINT_OR_THOUSANDS] = Sign.UNREADABLE
         if signs.any():
+            if self._request.forgives and not self._notation.is_checked:
+                self._forgive_doubts(signs)
+            if self._notation.comma_groups:
+                grouped = signs == Sign.COMMA_OR_THOUSANDS
+                values[grouped] = np.rint(values[grouped] * 1000)
             self._note_unreadable(block, values, signs)
             self._note_marks(block.rows, signs)
-        span = self._append(values)
-        if any((signs == sign).any() for sign in DOUBTS.values()):
-            self._in_doubt.append((span, signs))
+        self._append(values)
 
     def finish(self) -> Floats:
         """Columns x rows, with NaN where a value is missing."""
-        matrix, grouping = self._matrix[:, : self._rows], self._grouping()
-        for span, signs in self._in_doubt:
-            values, grouped = matrix[:, span], signs == grouping
-            values[grouped] = np.rint(values[grouped] * 1000)
+        if not self._request.forgives:
+            check_marks(self._first, self._notation)
+        matrix = self._matrix[:, : self._rows]
         for column, codes in self._codes.items():
             matrix[column, np.isin(matrix[column], _code_values(codes))] = np.nan
         return matrix
@@ -217,7 +332,7 @@ class NumberColumns:
             )
         return values, signs
 
-    def _append(self, values: Floats) -> slice:
+    def _append(self, values: Floats) -> None:
         start, end = self._rows, self._rows + values.shape[1]
         if not self._matrix.shape[1]:
             self._matrix = values
@@ -227,12 +342,22 @@ class NumberColumns:
                 self._matrix[:, :start] = full[:, :start]
             self._matrix[:, start:end] = values
         self._rows = end
-        return slice(start, end)
 
     def _settled(self) -> str | None:
-        if self._lenient:  # No cell may settle anything for another.
+        """A mark whose plain numbers are read alike whether or not they are given a sign."""
+        if self._request.forgives:
             return "." if self._notation.point_is_decimal else None
-        return next((mark for mark, sign in SHOWS.items() if sign in self._first), None)
+        if Sign.POINT in self._first:
+            return "."
+        return "," if Sign.COMMA in self._first and not self._notation.comma_groups else None
+
+    def _forgive_doubts(self, signs: _Signs) -> None:
+        if (doubtful := np.isin(signs, list(DOUBTS.values()))).any():
+            signs[doubtful] = Sign.UNREADABLE
+            self._request.warn(
+                "a number whose separator may mark decimals or thousands counts as missing; "
+                "pass --decimal . or --decimal ,"
+            )
 
     def _name(self, column: int) -> str | int:
         names = self._choice.names
@@ -263,28 +388,18 @@ class NumberColumns:
                 row, column = divmod(int(found.T.argmax()), len(signs))
                 self._first[sign] = place(rows[row], self._name(column))
 
-    def _grouping(self) -> Sign | None:
-        """The sign of the cells whose mark turns out to group thousands."""
-        point, comma = self._first.get(Sign.POINT), self._first.get(Sign.COMMA)
-        if point and comma and not self._lenient:
-            raise InputError(
-                f"{point} reads with a decimal point but {comma} with a decimal comma; "
-                f"write them alike, or {_DECIMAL_FIX}"
-            )
-        if point or comma:
-            return DOUBTS["," if point else "."]
-        if doubtful := next(iter(self._first.values()), None):
-            raise InputError(
-                f"{doubtful}: the separator may mark decimals or thousands; {_DECIMAL_FIX}"
-            )
-        return None
+
+def _with_labelled(codes: Sequence[float | str], labels: Mapping[str, str]) -> list[float | str]:
+    """The codes for missing, and the codes whose value label is one of their words."""
+    words = {name_key(code) for code in codes if isinstance(code, str) and not is_number(code)}
+    return [*codes, *(code for code, label in labels.items() if name_key(label) in words)]
 
 
 def _code_values(codes: Sequence[float | str]) -> list[float]:
     return [
         read_text(code, Notation("."))[0] if isinstance(code, str) else float(code)
         for code in codes
-        if not isinstance(code, str) or is_number(code)
+        if not isinstance(code, str) or is_number(code) or code.lower() in TRUTH
     ]
 
 
@@ -296,20 +411,17 @@ def _cells_at(block: Block, column: int, rows: NDArray[Any]) -> list[object]:
         places -= len(cells)
     if isinstance(cells, list | np.ndarray):
         return [cells[index] for index in places]
-    found = arrow.take(arrow.as_text(cells) if arrow.is_text(cells) else cells, places)
-    return list(arrow.to_texts(found) if arrow.is_text(found) else found.to_pylist())
-
-
-_Codes = NDArray[np.int32]
-_LISTED_VALUES = 10_000  # More stay in Arrow, where each takes a fifth of the memory.
-_SPACES = " \t\n\r\v\f\xa0\u2009\u202f\u3000\ufeff\u200b\u200e\u200f"
-_TRUTH = {"true": "1", "false": "0"}
+    return arrow.to_values(
+        arrow.take(arrow.as_text(cells) if arrow.is_text(cells) else cells, places)
+    )
 
 
 class LabelColumn:
-    def __init__(self, name: str, request: Request) -> None:
+    """Gathers a column as text, each distinct value once. No value passes through a float."""
+
+    def __init__(self, name: str, request: Request, page: str | None) -> None:
         self.fault: Fault | None = None
-        self._name, self._request = name, request
+        self._name, self._request, self._page = name, request, page
         self._blocks: list[tuple[_Codes, pa.Array]] = []
 
     def add(self, rows: Sequence[int], cells: Cells) -> None:
@@ -329,16 +441,12 @@ class LabelColumn:
 
     def finish(self, value_labels: Mapping[str, str]) -> Labels:
         spellings = pa.concat_arrays([arrow.from_texts([]), *(texts for _, texts in self._blocks)])
-        if value_labels:
-            spellings = arrow.from_texts(
-                [value_labels.get(t, t) for t in arrow.to_texts(spellings)]
-            )
         recoded, values = arrow.distinct_texts(self._trimmed(spellings))
         parts, start = [np.empty(0, np.int32)], 0
         for codes, texts in self._blocks:
             parts.append(recoded[start : (start := start + len(texts))][codes])
         self._blocks.clear()
-        aliases = self._aliases(values) | {v.strip(_SPACES): k for k, v in value_labels.items()}
+        aliases = self._aliases(values) | _safe_labels(value_labels)
         if len(values) <= _LISTED_VALUES:
             return Labels(np.concatenate(parts), values.to_pylist(), aliases)
         return _ManyLabels(np.concatenate(parts), _Texts(values), aliases)
@@ -357,9 +465,9 @@ class LabelColumn:
         except pa.ArrowInvalid:
             self._request.warn(
                 f"column {quoted(self._name)} has text that is not UTF-8, which was read as "
-                "cp1252; if that is wrong, pass --encoding"
+                f"{self._page or 'cp1252'}; {OTHER_ENCODING}"
             )
-            texts = arrow.from_texts(list(map(guess_decoding, arrow.to_texts(texts))))
+            texts = arrow.from_texts([decoded(text, self._page) for text in arrow.to_texts(texts)])
         return pc.utf8_trim(texts, _SPACES)
 
     def _aliases(self, values: pa.Array) -> dict[str, str]:
@@ -370,11 +478,25 @@ class LabelColumn:
         found = np.flatnonzero(arrow.matches(values, r"(?i:true|false)|[+-]?\d+,\d+"))
         aliases, decimal = {}, self._request.options.decimal
         for text in arrow.to_texts(arrow.take(values, found)):
-            if text.casefold() in _TRUTH:
-                aliases[text] = _TRUTH[text.casefold()]
+            if text.casefold() in TRUTH:
+                aliases[text] = str(TRUTH[text.casefold()])
             elif decimal == "," or (not decimal and read_text(text, Notation())[1] is Sign.COMMA):
                 aliases[text] = text.replace(",", ".")
         return aliases
+
+
+def _safe_labels(value_labels: Mapping[str, str]) -> dict[str, str]:
+    """The value labels, but for one that spells another code and so could be taken for it."""
+
+    def key(text: str) -> float | str:
+        return read_text(text, Notation("."))[0] if is_number(text) else name_key(text)
+
+    codes = set(map(key, value_labels))
+    return {
+        code.strip(_SPACES): label.strip(_SPACES)
+        for code, label in value_labels.items()
+        if key(label) not in codes
+    }
 
 
 def _encode(cells: Cells) -> tuple[_Codes, Any]:
@@ -391,18 +513,20 @@ def _encode(cells: Cells) -> tuple[_Codes, Any]:
     if arrow.is_text(cells):
         return arrow.distinct(arrow.as_text(cells))
     if not (pa.types.is_integer(cells.type) or cells.type in (pa.float32(), pa.float64())):
-        return _encode(cells.to_pylist())
+        is_half = cells.type == pa.float16()
+        return _encode(parse(cells, Notation())[0] if is_half else arrow.to_values(cells))
     codes, numbers = arrow.distinct(cells)
     return codes, _spelled(numbers)
 
 
 def _spelled(numbers: pa.Array) -> Any:
     """Whole numbers as Arrow text, or else a list."""
+    if numbers.type == pa.float32():
+        return [None if value is None else np.float32(value) for value in numbers.to_pylist()]
     try:
         whole = numbers if pa.types.is_integer(numbers.type) else numbers.cast(pa.int64())
     except pa.ArrowInvalid:
-        kind = np.float32 if numbers.type == pa.float32() else float
-        return [None if value is None else kind(value) for value in numbers.to_pylist()]
+        return numbers.to_pylist()
     return arrow.as_text(whole.cast(arrow.TEXT))
 
 

@@ -1,21 +1,31 @@
 """Tell a file's format from its content, and hand it to that format's reader."""
 
+import bz2
+import gzip
 import io
+import lzma
+import os
 import re
 import zipfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
-from pathlib import Path
-from typing import BinaryIO
+from pathlib import Path, PurePath
+from typing import Any, BinaryIO
 
-from cordp.inputs.delimited import read_delimited
+import pyarrow as pa
+
+from cordp.inputs import stored
+from cordp.inputs.columns import Columns
+from cordp.inputs.conversion import gather
+from cordp.inputs.frames import read_frame
+from cordp.inputs.names import quoted
 from cordp.inputs.records import read_json
 from cordp.inputs.request import Request, Source
-from cordp.inputs.stored import read_feather, read_npy, read_npz, read_parquet, read_statistical
-from cordp.inputs.text import looks_binary, read_blocks
+from cordp.inputs.text import looks_binary, read_blocks, read_delimited
 from cordp.inputs.workbook import read_workbook
-from cordp_common.errors import InputError
+from cordp_common.errors import InputError, printable
 
 _START_BYTES = 1 << 12
 _SIGNATURES = {
@@ -29,14 +39,22 @@ _SIGNATURES = {
     "sas7bdat": rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf",
     "xport": rb"HEADER RECORD\*{7}LIB",
 }
+_COMPRESSED: dict[bytes, Callable[[BinaryIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(
+        io.BytesIO(stream.read()), "zstd"
+    ),
+}
+_R = "in R's own format (.rda, .RData or .rds); export the table with write.csv, or as Parquet"
 _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as plain xlsx or CSV",
-    rb"\x1f\x8b": "compressed with gzip; unpack it first",
-    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed; unpack it first",
+    rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive; unpack it first",
     rb"%PDF": "a PDF; save the table as CSV",
     rb"SQLite format 3\0": "an SQLite database; export the table as CSV",
     rb"\x89HDF": "in HDF5 format; export the table as CSV or Parquet",
-    rb"RD[AX]\d\n|X\n\0\0\0": "in R's own format; export the table as CSV or Parquet",
+    rb"RD[ABX]\d\n|[BX]\n[\0-\3]\0\0|A\n[23]\n\d{6}\n": _R,
     rb"\*\*COMPRESSED\*\*": "a SAS CPORT file; export the table as XPORT or CSV",
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save it as CSV or .npy",
 }
@@ -44,20 +62,38 @@ _BINARY = "binary, and in no format that cordp reads; save the table as CSV, xls
 _BINARY_SUFFIXES = (".npy", ".npz", ".xlsx", ".parquet", ".dta", ".sav", ".sas7bdat", ".xpt")
 
 
-@contextmanager
-def open_table(path: Path, request: Request) -> Iterator[Source]:
-    with opened(path) as stream:
-        start = stream.read(_START_BYTES)
-        kind = _kind(stream, start, path.suffix.lower())
+def read(data: object, request: Request) -> Columns:
+    """The columns of a file or a frame. An error names the file and the sheet."""
+    if not isinstance(data, str | os.PathLike):
+        return _gathered(read_frame(data, request), request)
+    with _within(str(data)), opened(Path(data)) as file:
+        stream, suffix = _unpacked(file, Path(data))
+        start = _start(stream)
+        kind = _kind(stream, start, suffix)
         if request.options.sheet is not None and kind != "xlsx":
             raise InputError("the file is not a workbook, so --sheet does not apply")
-        stream.seek(0)
         try:
-            yield _source(stream, kind, path.suffix.lower(), request)
+            return _gathered(_source(stream, kind, suffix, request), request)
         except InputError:
             if kind == "text" and looks_binary(start):
                 raise InputError(f"the file is {_BINARY}") from None
             raise
+
+
+def _gathered(source: Source, request: Request) -> Columns:
+    with _within(source.sheet and f"sheet {quoted(source.sheet)}"):
+        columns = gather(source, request)
+        if not columns.rows and request.needs_rows:
+            raise InputError("there is no data")
+        return columns
+
+
+@contextmanager
+def _within(where: str | None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(printable(f"{where}: {error}" if where else str(error))) from None
 
 
 @contextmanager
@@ -73,13 +109,65 @@ def opened(path: Path) -> Iterator[BinaryIO]:
         raise InputError("the table is too large for this machine's memory") from None
 
 
+def _start(stream: BinaryIO) -> bytes:
+    stream.seek(0)
+    start = stream.read(_START_BYTES)
+    stream.seek(0)
+    return start
+
+
+def _unpacked(stream: BinaryIO, path: PurePath) -> tuple[BinaryIO, str]:
+    """What a compressed file holds, or else the file itself; and the suffix of its name."""
+    start, limit = _start(stream), stored.expansion_limit(stream)
+    unpack = next((it for mark, it in _COMPRESSED.items() if re.match(mark, start)), None)
+    content, name = io.BytesIO(), PurePath(path.stem)
+    try:
+        stream.seek(0)
+        if unpack:
+            packed = unpack(stream)
+        elif re.match(_SIGNATURES["zip"], start) and (member := _only_table(stream)):
+            archive, name = zipfile.ZipFile(stream), PurePath(member)
+            packed = archive.open(member)
+        else:
+            return stream, path.suffix.lower()
+        while content.tell() <= limit and (chunk := packed.read(1 << 20)):
+            if not content.tell():
+                _refuse_unsupported(chunk)
+            content.write(chunk)
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ):
+        raise InputError("the compressed file is damaged, cut short or encrypted") from None
+    stored.check_expansion(stream, content.tell(), "unpack it first")
+    return content, name.suffix.lower()
+
+
+def _only_table(stream: BinaryIO) -> str | None:
+    """The one file in a zip archive, unless the archive is a format of its own."""
+    names = zipfile.ZipFile(stream).namelist()
+    names = [name for name in names if not name.endswith("/") and not name.startswith("__MACOSX/")]
+    return names[0] if len(names) == 1 and not names[0].endswith(".npy") else None
+
+
+def _refuse_unsupported(start: bytes) -> None:
+    for signature, what in _UNSUPPORTED.items():
+        if re.match(signature, start):
+            raise InputError(f"the file is {what}")
+    if start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:100]:
+        raise InputError("the file is a tar archive; unpack it first")
+
+
 def _kind(stream: BinaryIO, start: bytes, suffix: str) -> str:
     """The content decides, not the name."""
     if not start:
         raise InputError("the file is empty")
-    for signature, what in _UNSUPPORTED.items():
-        if re.match(signature, start):
-            raise InputError(f"the file is {what}")
+    _refuse_unsupported(start)
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, start):
             return _archive_kind(stream) if kind == "zip" else kind
@@ -98,23 +186,26 @@ def _archive_kind(stream: BinaryIO) -> str:
         return "npz"
     if "[Content_Types].xml" in members:
         return "xlsx"
-    raise InputError("the archive is neither xlsx nor .npz; save the table as one of them, or CSV")
+    raise InputError(
+        "the archive is not xlsx, .npz or one zipped file; unpack it, or save the table as CSV"
+    )
 
 
 def _source(stream: BinaryIO, kind: str, suffix: str, request: Request) -> Source:
     readers = {
-        "npy": read_npy,
-        "npz": read_npz,
+        "npy": stored.read_npy,
+        "npz": stored.read_npz,
         "xlsx": read_workbook,
-        "parquet": read_parquet,
-        "feather": read_feather,
+        "parquet": stored.read_parquet,
+        "feather": stored.read_feather,
     }
+    stream.seek(0)
     if kind in readers:
         return readers[kind](stream, request)
     if kind != "text":
-        return read_statistical(stream, kind, request)
+        return stored.read_statistical(stream, kind, request)
     size = stream.seek(0, io.SEEK_END)
-    rest = read_blocks(stream, request)
+    rest = read_blocks(stream, request.options)
     first = next(rest, b"")
     blocks = chain([first], rest)
     if not _is_json(first, suffix):

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cordp.inputs.cells import Notation
 from cordp.inputs.flattening import as_array
-from cordp.inputs.names import listed, name_key, quoted
-from cordp.inputs.request import Block, Cells, Request, Source
+from cordp.inputs.names import listed, loose_key, quoted
+from cordp.inputs.request import Block, Cells, Request, Source, typed_source
 from cordp_common.errors import InputError
 
 _FRAMES = {
@@ -41,7 +40,7 @@ def read_frame(data: object, request: Request) -> Source:
                 f"{len(columns[first])} and {len(columns[at])}"
             )
     block = Block.of_columns(range(1, len(columns[first]) + 1), columns, choice)
-    return Source(choice, [block], Notation(request.options.decimal, point_is_decimal=True))
+    return typed_source(choice, [block], request)
 
 
 def as_cells(column: Any, subject: str) -> Cells:
@@ -56,12 +55,63 @@ def as_cells(column: Any, subject: str) -> Cells:
     if isinstance(column, np.ndarray):
         return _from_numpy(column, subject)
     if isinstance(column, Sequence) and not isinstance(column, str | bytes):
-        return [cell.item() if _is_tensor(cell) and not cell.shape else cell for cell in column]
+        return _with_scalars(column)
     if _is_tensor(column):
         return _from_numpy(as_array(column, subject), subject)
     if isinstance(column, Mapping | set) or hasattr(column, "__next__"):
         raise InputError(f"{subject} is a {kind}; give a value or a sequence of them")
     return [column]
+
+
+def matrix_of(rows: Any) -> Any:
+    """Rows without names as numbers, with NaN for each cell that is not one.
+
+    What is neither a frame, a list of rows nor an array of mixed cells comes back as it is.
+    """
+    if type(rows) is np.ndarray and rows.dtype.kind in "biuf":
+        return rows
+    from cordp.inputs.conversion import parse_each
+
+    if is_frame(rows):
+        names, column_at = _columns(rows, Request())
+        columns = [parse_each(as_cells(column_at(at), "a column")) for at in range(len(names))]
+        return np.column_stack(columns) if columns else np.empty(0)
+    if _origin(rows)[0]:
+        return parse_each(as_cells(rows, "the rows"))
+    if isinstance(rows, np.ndarray) and (np.ma.isMaskedArray(rows) or rows.dtype.kind in "OUS"):
+        if rows.ndim != 1 or rows.dtype.kind != "O":
+            return parse_each(_from_numpy(rows.reshape(-1), "the rows")).reshape(rows.shape)
+    elif not isinstance(rows, list | tuple):
+        return rows
+    if all(type(row) is np.ndarray and row.dtype.kind in "biuf" for row in rows):
+        return list(rows)
+    each = [row if type(row) in (list, tuple) else _row_cells(row) for row in rows]
+    if len(set(map(len, each))) > 1:
+        raise InputError("the rows must all have the same number of values")
+    values = parse_each(_with_scalars([cell for row in each for cell in row]))
+    return values.reshape(len(each), -1) if len(values) else values
+
+
+def _row_cells(row: Any) -> list[Any]:
+    cells = [row] if isinstance(row, Mapping | set) else as_cells(row, "a row")
+    if isinstance(cells, list | np.ndarray):
+        return cells if isinstance(cells, list) else cells.tolist()
+    from cordp.inputs import arrow
+
+    return arrow.to_values(cells)
+
+
+def _with_scalars(cells: Sequence[Any]) -> list[Any]:
+    """The cells, with a tensor of one value as that value."""
+    if set(map(type, cells)) <= {int, float, str, type(None)}:
+        return list(cells)
+    return [_scalar(cell) if _is_tensor(cell) and not cell.shape else cell for cell in cells]
+
+
+def _scalar(tensor: Any) -> Any:
+    if np.ma.is_masked(tensor):
+        return None
+    return np.float32(tensor.item()) if "float32" in str(tensor.dtype) else tensor.item()
 
 
 def _origin(data: object) -> tuple[str, str]:
@@ -101,8 +151,8 @@ def _columns(data: Any, request: Request) -> tuple[list[str], _Getter]:
 def _pandas_columns(frame: Any, request: Request) -> tuple[list[str], _Getter]:
     """A level of the index counts as a column if it is asked for."""
     names, width = list(map(str, frame.columns)), frame.shape[1]
-    absent = set(map(name_key, request.wanted)) - set(map(name_key, names))
-    names += [str(name) if name_key(str(name)) in absent else "" for name in frame.index.names]
+    absent = set(map(loose_key, request.wanted)) - set(map(loose_key, names))
+    names += [str(name) if loose_key(str(name)) in absent else "" for name in frame.index.names]
 
     def column_at(at: int) -> Any:
         return frame.iloc[:, at] if at < width else frame.index.get_level_values(at - width)
@@ -116,10 +166,10 @@ def _from_pandas(column: Any, subject: str) -> Cells:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return _from_numpy(column.to_numpy(), subject)
     dtype = column.dtype.categories.dtype if column.dtype.name == "category" else column.dtype
-    if dtype.kind in "biuf" or dtype.type is str:
+    if dtype.kind in "biuf" or dtype.type is str or hasattr(dtype, "pyarrow_dtype"):
         with suppress(pa.ArrowException, TypeError, UnicodeError):  # as for a sparse column
             return _from_arrow(pa.array(column))
-    return list(column.astype(object))
+    return list(column.to_numpy() if dtype.kind == "f" else column.astype(object))
 
 
 def _from_polars(column: Any) -> Cells:
@@ -139,7 +189,9 @@ def _from_numpy(array: Any, subject: str) -> Cells:
         raise InputError(f"{subject} has shape {array.shape}; give a value or a sequence of them")
     array = array.reshape(-1)
     if np.ma.isMaskedArray(array):
-        return array.tolist()
+        gaps = np.ma.getmaskarray(array).tolist()
+        cells = array.data if array.dtype.kind == "f" else array.tolist()
+        return [None if gap else cell for gap, cell in zip(gaps, cells, strict=True)]
     if array.dtype.kind in "biuf":
         return np.asarray(array)
     return list(array) if array.dtype.kind in "mM" else array.tolist()

@@ -1,20 +1,44 @@
-"""Match columns by name, whatever their order, letter case or spacing."""
+"""Look up columns by name in a header, whatever their order, letter case or spacing."""
 
+import difflib
 import re
+import shlex
 import unicodedata
 from collections.abc import Sequence
-from itertools import zip_longest
 
 from cordp_common.errors import ConfigError, InputError
 
+UNDECODED = re.compile("[\udc80-\udcff]")
+"""A byte that is not UTF-8, as text holds it until its code page is known."""
+
+_CODE_PAGES = (
+    *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)),
+    *("cp850", "cp866", "mac-roman", "iso8859-2", "iso8859-15", "koi8-r"),
+)
+# The five bytes that cp1252 leaves out keep their own number, so that no two texts become one.
+_CP1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
+_BETWEEN_WORDS = re.compile(r"^#|(?<!\d)[-_. ]|[-_. ](?!\d)")  # q1_1 is not q11
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _QUOTED_CHARACTERS = 32
-_LISTED_NAMES = 8
+_LISTED_NAMES = 20
 
 
 def name_key(name: str) -> str:
     """What two spellings of one name have in common."""
     return " ".join(unicodedata.normalize("NFKC", name.translate(_INVISIBLE)).casefold().split())
+
+
+def loose_key(name: str) -> str:
+    """What `Patient Id`, `patientId` and `patient_id` have in common."""
+    return re.sub("[-. ]", "_", _BETWEEN_WORDS.sub("", name_key(name)))
+
+
+def decoded(text: str, page: str | None = None) -> str:
+    """`text` as it is if it was UTF-8, and otherwise in the code page, which defaults to cp1252."""
+    if not UNDECODED.search(text):
+        return text
+    data = text.encode("utf-8", "surrogateescape")
+    return data.decode(page, "replace") if page else data.decode("latin-1").translate(_CP1252)
 
 
 def quoted(text: str) -> str:
@@ -42,38 +66,66 @@ def check_names(names: Sequence[str]) -> None:
         seen[key] = name
 
 
-def positions(
-    available: Sequence[str], wanted: Sequence[str], ours: Sequence[str] = ()
-) -> list[int]:
-    """Where each wanted name is among the available ones. It must be there exactly once.
+def code_page(header: Sequence[str], wanted: Sequence[str]) -> str | None:
+    """The code page in which a header that is not UTF-8 spells the most of the wanted names."""
+    raw = list(filter(UNDECODED.search, header))
+    keys = {loose_key(name) for name in wanted if raw and not name.isascii()}
+
+    def spelled(page: str) -> int:
+        return len(keys.intersection(loose_key(decoded(name, page)) for name in raw))
+
+    best = max(_CODE_PAGES, key=spelled) if keys else None
+    return best if best and spelled(best) else None
+
+
+def places(header: Sequence[str], wanted: Sequence[str]) -> list[list[int]]:
+    """Where the header has each wanted name.
+
+    A name that differs between its words counts only if it can mean no other wanted one.
+    """
+    exact: dict[str, list[int]] = {name_key(name): [] for name in wanted}
+    others: list[int] = []
+    for index, name in enumerate(header):
+        exact.get(name_key(name), others).append(index)
+    absent = {key: loose_key(key) for key, found in exact.items() if not found}
+    for index in others if absent else ():
+        loose = loose_key(header[index])
+        meant = [key for key in absent if loose and absent[key] == loose]
+        if len(meant) == 1:
+            exact[meant[0]].append(index)
+    return [exact[name_key(name)] for name in wanted]
+
+
+def positions(header: Sequence[str], wanted: Sequence[str], ours: Sequence[str] = ()) -> list[int]:
+    """Where each wanted name is in the header. It must be there exactly once.
 
     `ours` are the session's names for the wanted ones, if --rename could lead to them.
     """
-    places: dict[str, list[int]] = {}
-    for index, name in enumerate(available):
-        places.setdefault(name_key(name), []).append(index)
-    chosen = []
-    for name, our in zip_longest(wanted, ours):
-        found = places.get(name_key(name))
-        if not found:
-            others = listed([other for other in available if other]) or "none"
+    found = places(header, wanted)
+    if absent := {name: at for at, name in enumerate(wanted) if not found[at]}:
+        used = {index for indexes in found for index in indexes}
+        spare = [name for index, name in enumerate(header) if name and index not in used]
+        advice = _renaming([ours[at] for at in absent.values()], spare) if ours and spare else ""
+        raise InputError(
+            f"there is no column {listed(list(absent))}; the columns are "
+            f"{listed([name for name in header if name]) or 'none'}{advice}"
+        )
+    for name, indexes in zip(wanted, found, strict=True):
+        if len(indexes) > 1:
             raise InputError(
-                f"there is no column {quoted(name)}; the columns are {others}"
-                + (_likely(name, our, available) if our else "")
-            )
-        if len(found) > 1:
-            raise InputError(
-                f"columns {found[0] + 1} and {found[1] + 1} are both named {quoted(name)}; "
+                f"columns {indexes[0] + 1} and {indexes[1] + 1} are both named {quoted(name)}; "
                 "rename one"
             )
-        chosen.append(found[0])
-    return chosen
+    return [indexes[0] for indexes in found]
 
 
-def _likely(name: str, our: str, available: Sequence[str]) -> str:
-    """Advice, if a name differs from this one only between its words."""
-    letters, *others = (re.sub(r"[-_. ]", "", name_key(text)) for text in (name, *available))
-    if letters not in others:
-        return ""
-    theirs = available[others.index(letters)]
-    return f"; if {quoted(theirs)} is the one, pass --rename {quoted(theirs)}={quoted(our)}"
+def _renaming(absent: Sequence[str], spare: Sequence[str]) -> str:
+    """One --rename for all the absent names. It pairs names that are alike, or else in order."""
+    left, theirs = {name_key(name): name for name in spare}, {}
+    for name in absent:
+        if alike := difflib.get_close_matches(name_key(name), left, n=1):
+            theirs[name] = left.pop(alike[0])
+    if len(rest := [name for name in absent if name not in theirs]) == len(left):
+        theirs |= zip(rest, left.values(), strict=True)
+    pairs = ",".join(f"{theirs.get(name, 'THEIRS')}={name}" for name in absent)
+    return f"; if they go by other names, check these pairs and pass --rename {shlex.quote(pairs)}"

@@ -3,61 +3,72 @@
 import json
 import re
 from collections.abc import Sequence
-from contextlib import suppress
+from functools import cache
 from typing import Any
 
-from cordp.inputs.cells import Notation
-from cordp.inputs.grid import is_wording
-from cordp.inputs.names import name_key, positions, quoted
-from cordp.inputs.request import Block, Choice, Request, Source
-from cordp.inputs.text import check_decoded, guess_names
+from cordp.inputs.cells import Unreadable
+from cordp.inputs.header import is_wording
+from cordp.inputs.names import code_page, decoded, name_key, places, quoted
+from cordp.inputs.request import Block, Choice, Request, Source, typed_source
 from cordp_common.errors import InputError
 
 _Record = dict[str, Any]
 _FILLER = re.compile(r"(?:\s+|//[^\n]*)*+")
+_TRAILING_COMMA = re.compile(r'("(?:[^"\\]|\\.)*+")|(?<=[^\s,\[{])(\s*),(?=\s*[\]}])')
 _LONGEST_INTEGER = 400
+_TABLE_KEYS = ("data", "rows", "records", "items", "results", "values")
+_TWICE = Unreadable("the record has the name in two spellings", "remove one")
 
 
 def read_json(text: str, request: Request, *, by_line: bool) -> Source:
-    if by_line and request.lenient:
-        content = [_lone_value(line) for line in text.split("\n") if line.strip()]
+    """The table's form follows from the JSON alone, whatever names are wanted."""
+    values = _parse_values(text)
+    is_table = [_is_table(value) for value in values[:2]]
+    if len(values) == 1 and is_table[0] and not (by_line and isinstance(values[0], dict)):
+        items, names = _unwrapped(values[0], request)
+    elif any(is_table) and not by_line:
+        raise InputError(
+            "the file has several JSON values, and each may be a record or a whole table; "
+            "if each is a record, give the file the suffix .jsonl"
+        )
     else:
-        content = _unwrap(parse_json(text, lenient=request.lenient), request.wanted)
-    if isinstance(content, dict):
-        return _read_records(_as_records(content, request), request)
-    items = content if isinstance(content, list) else [content]
-    kinds = set(map(type, items))
-    if not items and request.wanted and not request.needs_rows:
-        return _source({}, 0, request.choose(list(dict.fromkeys(request.wanted))), request)
-    if request.lenient and request.wanted:  # A stray item must not decide what the others are.
-        has_header = bool(items) and _is_header(items[0], request)
-        kinds = {list} if has_header or request.options.header else {dict}
-    if kinds == {dict}:
-        return _read_records(items, request)
-    return _read_rows(items if kinds == {list} else [items], request)
+        items, names = values, None
+    items = [item for item in items if item is not None]
+    if all(isinstance(item, dict) for item in items) and (items or not request.options.header):
+        return _read_records(items, request, names or ())
+    return _read_rows([item if isinstance(item, list) else [item] for item in items], request)
 
 
-def parse_json(text: str, *, lenient: bool = False) -> Any:
+def parse_json(text: str) -> Any:
     """The JSON value in `text`, or the list of them if there is one a line."""
-    decoder = json.JSONDecoder(
-        object_pairs_hook=dict if lenient else _unique_keys, parse_int=_integer
-    )
-    values = []
-    position = _skip_filler(text, 0)
+    values = _parse_values(text)
+    return values[0] if len(values) == 1 else values
+
+
+def _parse_values(text: str) -> list[Any]:
     try:
-        while position < len(text):
-            value, position = decoder.raw_decode(text, position)
-            values.append(value)
-            position = _skip_filler(text, position)
-            if position < len(text) and not isinstance(value, list | dict):
-                raise json.JSONDecodeError("Extra data", text, position)
+        try:
+            return _decode(text)
+        except json.JSONDecodeError:
+            return _decode(_TRAILING_COMMA.sub(lambda it: it[1] or f"{it[2]} ", text))
     except json.JSONDecodeError as error:
         raise InputError(
             f"line {error.lineno}, column {error.colno}: not valid JSON ({error.msg})"
         ) from None
     except RecursionError:
         raise InputError("the JSON is nested too deeply") from None
-    return values[0] if len(values) == 1 else values
+
+
+def _decode(text: str) -> list[Any]:
+    decoder = json.JSONDecoder(object_pairs_hook=_unique_keys, parse_int=_integer)
+    values, position = [], _skip_filler(text, 0)
+    while position < len(text):
+        value, position = decoder.raw_decode(text, position)
+        values.append(value)
+        position = _skip_filler(text, position)
+        if position < len(text) and not isinstance(value, list | dict | None):
+            raise json.JSONDecodeError("Extra data", text, position)
+    return values
 
 
 def _integer(digits: str) -> float:
@@ -79,134 +90,127 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> _Record:
     return record
 
 
-def _lone_value(line: str) -> Any:
-    with suppress(InputError):
-        return parse_json(line, lenient=True)
+def _is_table(value: object) -> bool:
+    """Whether a JSON value is a whole table, and not one row or record."""
+    if isinstance(value, dict):
+        nested = sum(isinstance(cell, list | dict) for cell in value.values())
+        return 2 * nested >= len(value) > 0 or _wrapped(value) is not None
+    return isinstance(value, list) and (
+        not value or any(isinstance(it, list | dict) for it in value)
+    )
 
 
-def _unwrap(content: Any, wanted: Sequence[str]) -> Any:
-    """The rows inside {"data": [...]}, or inside the split form that pandas writes."""
-    if not isinstance(content, dict):
-        return content
-    if set(content) - {"index"} == {"columns", "data"} and _is_rows(content["data"]):
-        header = content["columns"]
-        if isinstance(header, list) and all(isinstance(name, str) for name in header):
-            return [header, *content["data"]]
-    tables = [value for value in content.values() if _is_rows(value)]
-    tables = [table for table in tables if table] or tables[:1]
-    if wanted:
-        wrapper = set(map(name_key, content)).isdisjoint(map(name_key, wanted))
-    else:
-        wrapper = len(content) == 1
-    return tables[0] if wrapper and len(tables) == 1 else content
+def _wrapped(content: _Record) -> list[Any] | None:
+    """The rows in an object such as {"count": 2, "data": [...]}."""
+    lists = {key: value for key, value in content.items() if isinstance(value, list)}
+    tables = [
+        rows
+        for key, rows in lists.items()
+        if all(isinstance(row, list | dict | None) for row in rows)
+        and (any(rows) or name_key(key) in _TABLE_KEYS)
+    ]
+    if len(tables) != 1:
+        return None
+    is_column = sum(len(other) == len(tables[0]) for other in lists.values()) > 1
+    is_named = any(
+        name_key(key) in _TABLE_KEYS and rows is tables[0] for key, rows in lists.items()
+    )
+    return tables[0] if is_named or not is_column else None
 
 
-def _is_rows(value: object) -> bool:
-    if not isinstance(value, list):
-        return False
-    return not value or any(isinstance(item, list | dict) for item in value)
-
-
-def _as_records(content: _Record, request: Request) -> list[_Record]:
-    """One record, or the records in an object of columns, each a list or keyed by row."""
-    keys = list(content)
-    if request.wanted:
-        _check_decoded(keys, request)
-        keys = [keys[index] for index in positions(keys, request.wanted)]
-    if not any(isinstance(content[key], list | dict) for key in keys):
-        return [content]
-    labels = _row_labels(content[keys[0]])
-    for key in keys:
-        if labels is None or _row_labels(content[key]) != labels:
-            other = key if key != keys[0] else keys[-1]
+def _unwrapped(content: Any, request: Request) -> tuple[list[Any], list[str] | None]:
+    """The rows or records of a table, and its names if it has them apart from its rows."""
+    if isinstance(content, list):
+        return content, None
+    if set(content) - {"index"} == {"columns", "data"} and _is_table(content["data"]):
+        names, rows = content["columns"], content["data"]  # as pandas writes them
+        if (
+            isinstance(names, list)
+            and isinstance(rows, list)
+            and all(isinstance(it, str) for it in names)
+        ):
+            _check_widths(rows, len(names))
+            return [dict(zip(names, row, strict=True)) for row in rows], names
+    if (rows := _wrapped(content)) is not None:
+        return rows, None
+    columns = {key: cells for key, cells in content.items() if isinstance(cells, list | dict)}
+    if request.wanted and not request.announced:  # The user's own choice leaves the others out.
+        keys = list(columns)
+        chosen = [keys[at] for found in places(keys, request.wanted) for at in found]
+        columns = (
+            {key: columns[key] for key in chosen} if len(chosen) >= len(request.wanted) else columns
+        )
+    lists = {key: len(cells) for key, cells in columns.items() if isinstance(cells, list)}
+    for key in lists:
+        if lists[key] != lists[first := next(iter(lists))]:
             raise InputError(
-                f"columns {quoted(keys[0])} and {quoted(other)} do not have the same rows; "
+                f"columns {quoted(first)} and {quoted(key)} do not have the same rows; "
                 "make them alike, or choose columns with --columns"
             )
-    return [{key: content[key][label] for key in keys} for label in labels or ()]
+    records: dict[object, _Record] = {}
+    for key in lists or columns:
+        cells = columns[key]
+        for label, cell in enumerate(cells) if lists else cells.items():
+            records.setdefault(label, {})[key] = cell
+    return list(records.values()), list(lists or columns)
 
 
-def _row_labels(column: object) -> Any:
-    if isinstance(column, dict):
-        return column.keys()
-    return range(len(column)) if isinstance(column, list) else None
+def _check_widths(rows: Sequence[Any], width: int, above: int = 0) -> None:
+    for number, row in enumerate(rows, above + 1):
+        if not isinstance(row, list) or len(row) != width:
+            count = len(row) if isinstance(row, list) else 1
+            raise InputError(f"row {number} has {count} values but the table has {width} columns")
 
 
-def _check_decoded(keys: Sequence[str], request: Request) -> None:
-    """An unknown code page is the likelier cause if a name that is not ASCII is absent."""
-    absent = set(map(name_key, request.wanted)) - set(map(name_key, keys))
-    if not all(map(str.isascii, absent)):
-        check_decoded(keys)
-
-
-def _is_header(row: object, request: Request) -> bool:
-    if request.options.header is not None or not isinstance(row, list):
-        return False
-    return all(isinstance(cell, str) for cell in row) and is_wording(row)
-
-
-def _read_rows(rows: list[Any], request: Request) -> Source:
+def _read_rows(rows: list[list[Any]], request: Request) -> Source:
     """Lists of one length, the first of which may be a header."""
-    if rows and (len(rows) > 1 or request.wanted) and _is_header(rows[0], request):
-        _check_decoded(rows[0], request)
-        names = [name.strip() for name in rows[0]]
-        choice = request.choose(names if request.wanted else guess_names(names, request))
-        width, first = len(names), 1
+    options = request.options
+    above = options.header_line or int(options.header is None and is_wording(rows[0]))
+    if above > len(rows):
+        raise InputError(f"--header-line is {above}, but the file has only {len(rows)} row(s)")
+    if above and options.header is None:
+        choice = request.choose([str(name).strip() for name in rows[above - 1]])
+        if options.header_line is None:
+            request.check_unsent(choice, above)
     else:
-        header = request.options.header
-        width, first = len(header) if header and request.lenient else len(rows[0]), 0
-        if not width:
-            raise InputError("there is no data")
-        choice = request.choose_unnamed(width)
-    kept = {}
-    for number, row in enumerate(rows[first:], first + 1):
-        if isinstance(row, list) and len(row) == width:
-            kept[number] = row
-        elif not request.lenient:
-            raise InputError(f"row {number} has {len(row)} values but row 1 has {width}")
-    return _source(kept, len(rows) - first, choice, request)
+        choice = request.choose_unnamed(len(rows[0]) if rows else len(options.header or ()))
+    width = len(rows[max(above - 1, 0)]) if rows else 1
+    if not width:
+        raise InputError("there is no data")
+    _check_widths(rows[above:], width, above)
+    block = Block.of_rows(range(above + 1, len(rows) + 1), rows[above:], choice)
+    return typed_source(choice, [block], request)
 
 
-def _read_records(records: Sequence[Any], request: Request) -> Source:
-    """A record that lacks a name has a missing value there."""
-    keys = list(dict.fromkeys(key for item in records if isinstance(item, dict) for key in item))
-    if request.lenient:
-        keys = [*request.wanted, *keys]
-    else:
-        _check_decoded(keys, request)
+def _read_records(records: Sequence[_Record], request: Request, names: Sequence[str]) -> Source:
+    """Each record is looked up by itself, and has a missing value where it lacks a name.
+
+    Records have no header. A name that none of them has is refused only where a cell may be.
+    """
     spellings: dict[str, str] = {}
-    for key in keys:
+    for key in dict.fromkeys(key for keys in (names, *records) for key in keys):
         spellings.setdefault(name_key(key), key.strip())
-    names = list(spellings.values())
-    choice = request.choose_named(names if request.wanted else guess_names(names, request))
-    chosen = list(dict.fromkeys((*choice.numbers, *choice.labels)))
-    slots = {name_key(names[at]): slot for slot, at in enumerate(chosen)}
-    places = {key: slots[name_key(key)] for key in keys if name_key(key) in slots}
-    kept = {}
-    for number, record in enumerate(records, 1):
-        if (row := _as_row(record, places, len(chosen))) is not None:
-            kept[number] = row
-        elif not request.lenient:
-            raise InputError(f"row {number} has one name in two spellings; remove one")
-    numbers, labels = (
-        [slots[name_key(names[at])] for at in part] for part in (choice.numbers, choice.labels)
-    )
-    return _source(kept, len(records), Choice(numbers, labels, choice.names), request)
+    header, wanted, count = list(spellings.values()), request.wanted, len(request.numbers)
+    if wanted:
+        request.choose_named(
+            list(dict.fromkeys(wanted)) if request.forgives or not header else header
+        )
+        choice = Choice(range(count), range(count, len(wanted)), tuple(request.numbers))
+    else:
+        choice, wanted = request.choose_named(header), list(map(decoded, header))
+        request.check_unsent(choice)
 
+    @cache
+    def keys_of(keys: tuple[str, ...]) -> list[list[str]]:
+        page = code_page(keys, wanted)
+        found = places([decoded(key, page) for key in keys], wanted)
+        return [[keys[at] for at in indexes] for indexes in found]
 
-def _as_row(record: object, places: dict[str, int], width: int) -> list[Any] | None:
-    if not isinstance(record, dict):
-        return None
-    found = [(places[key], value) for key, value in record.items() if key in places]
-    cells = dict(found)
-    return list(map(cells.get, range(width))) if len(cells) == len(found) else None
-
-
-def _source(rows: dict[int, list[Any]], count: int, choice: Choice, request: Request) -> Source:
-    if len(rows) < count:
-        request.warn(f"{count - len(rows):,} row(s) do not fit the table and were left out")
-    block = Block.of_rows(list(rows), list(rows.values()), choice)
-    [cells] = block.numbers
-    if bool in set(map(type, cells)):  # As in CSV, true is a word.
-        cells[:] = [str(cell) if isinstance(cell, bool) else cell for cell in cells]
-    return Source(choice, [block], Notation(request.options.decimal, point_is_decimal=True))
+    rows = [
+        [
+            _TWICE if len(keys) > 1 else record[keys[0]] if keys else None
+            for keys in keys_of(tuple(record))
+        ]
+        for record in records
+    ]
+    return typed_source(choice, [Block.of_rows(range(1, len(rows) + 1), rows, choice)], request)

@@ -1,11 +1,14 @@
 """Read the formats that store typed columns: Parquet, Feather, Stata, SPSS, SAS and NumPy."""
 
+import codecs
+import datetime
 import io
 import math
+import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -15,28 +18,33 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from cordp.inputs import arrow
-from cordp.inputs.cells import Notation, label_text
+from cordp.inputs.cells import FAR_DATE, Notation, label_text
 from cordp.inputs.frames import read_frame
-from cordp.inputs.names import quoted
-from cordp.inputs.request import Block, Choice, Request, Source
-from cordp_common.errors import InputError
+from cordp.inputs.names import decoded, listed, quoted
+from cordp.inputs.request import Block, Choice, Request, Source, typed_source
+from cordp_common.errors import ConfigError, InputError
 
 _ALWAYS_ALLOWED_BYTES = 256 << 20
 _LARGEST_RATIO = 100
+_BATCH_ROWS = 1 << 16
+_PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
+_XPORT_MEMBER = re.compile(
+    rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}.{120}(.{32})", re.DOTALL
+)
+
+
+def expansion_limit(stream: BinaryIO) -> int:
+    """The most bytes that a compressed file may hold."""
+    return max(_ALWAYS_ALLOWED_BYTES, _LARGEST_RATIO * stream.seek(0, io.SEEK_END))
 
 
 def check_expansion(stream: BinaryIO, unpacked_bytes: int, fix: str) -> None:
-    """Refuse, before unpacking anything, a small file that would fill the memory."""
-    limit = max(_ALWAYS_ALLOWED_BYTES, _LARGEST_RATIO * stream.seek(0, io.SEEK_END))
-    if unpacked_bytes > limit:
+    """Refuse a small file that would fill the memory."""
+    if unpacked_bytes > expansion_limit(stream):
         raise InputError(
-            f"the file would expand to {unpacked_bytes >> 20:,} MiB, beyond the limit of "
+            f"the file would expand to at least {unpacked_bytes >> 20:,} MiB, beyond the limit of "
             f"{_ALWAYS_ALLOWED_BYTES >> 20} MiB or {_LARGEST_RATIO} times its size; {fix}"
         )
-
-
-_BATCH_ROWS = 1 << 16
-_PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 
 
 def read_parquet(stream: BinaryIO, request: Request) -> Source:
@@ -60,24 +68,96 @@ def read_feather(stream: BinaryIO, request: Request) -> Source:
 
 
 def read_statistical(stream: BinaryIO, kind: str, request: Request) -> Source:
-    """Values that the file declares missing are missing. Labels are the codes' value labels."""
-    names = _load(stream, kind, request, metadataonly=True)[1].column_names
+    """Values that the file declares missing are missing. A labelled value is its code."""
+    decode = _decoder(stream, kind, request)
+    if kind == "xport":
+        _check_one_table(stream)
+    stored = _load(stream, kind, metadataonly=True)[1].column_names
+    names = list(map(decode, stored))
     choice = request.choose_named(names)
-    chosen = [names[at] for at in dict.fromkeys((*choice.numbers, *choice.labels))]
-    columns, described = _load(stream, kind, request, usecols=chosen)
-    value_labels = {
-        at: {
-            str(label_text(code)): label
-            for code, label in described.variable_value_labels.get(names[at], {}).items()
+    chosen = {at: stored[at] for at in (*choice.numbers, *choice.labels)}
+    try:
+        data, described = _load(stream, kind, usecols=list(chosen.values()))
+    except OverflowError:
+        data, described = _load(
+            stream, kind, usecols=list(chosen.values()), disable_datetime_conversion=True
+        )
+        for name in data:
+            data[name] = _dated(stream, kind, name, data[name], described)
+    columns, value_labels = {}, {}
+    for at, name in chosen.items():
+        stored_as = described.readstat_variable_types[name]
+        typed = decode if stored_as == "string" else _single if stored_as == "float" else None
+        columns[at] = list(map(typed, data[name]) if typed else data[name])
+        value_labels[at] = {
+            str(label_text(typed(code) if typed else code)): decoded(decode(label), choice.page)
+            for code, label in described.variable_value_labels.get(name, {}).items()
             if label.strip()
         }
-        for at in choice.labels
-    }
-    source = read_frame({name: columns.get(name) for name in names}, request)
-    return replace(source, value_labels=value_labels)
+    block = Block.of_columns(range(1, len(next(iter(columns.values()))) + 1), columns, choice)
+    return replace(typed_source(choice, [block], request), value_labels=value_labels)
 
 
-def _load(stream: BinaryIO, kind: str, request: Request, **options: Any) -> tuple[Any, Any]:
+def _single(cell: object) -> object:
+    """pyreadstat widens a float32, which loses the decimal that it stands for."""
+    return np.float32(cell) if isinstance(cell, float) else cell
+
+
+def _decoder(stream: BinaryIO, kind: str, request: Request) -> Callable[[Any], Any]:
+    """Decodes a text that was loaded as Latin-1, so that a bad byte harms no other text."""
+    encoding = request.options.encoding
+    if encoding is None and kind in ("sav", "sas7bdat"):
+        with suppress(InputError, LookupError, TypeError):
+            declared = _load(stream, kind, metadataonly=True, encoding=None)[1].file_encoding
+            encoding = codecs.lookup(declared).name
+    try:
+        b"x".decode(encoding or "utf-8", "replace")
+    except LookupError:
+        raise ConfigError(f"there is no text encoding {quoted(encoding or '')}") from None
+
+    def decode(text: Any) -> Any:
+        if not isinstance(text, str) or text.isascii() or kind == "por":
+            return text
+        errors = "surrogateescape" if encoding in (None, "utf-8") else "replace"
+        return text.encode("latin-1", "replace").decode(encoding or "utf-8", errors)
+
+    return decode
+
+
+def _check_one_table(stream: BinaryIO) -> None:
+    """pyreadstat would take the second table's description for rows of the first."""
+    stream.seek(0)
+    found = [it for it in _XPORT_MEMBER.finditer(stream.read()) if it.start() % 80 == 0]
+    if len(found) > 1:
+        names = [it[2][: 8 if it[1] == b"ER" else 32].decode("latin-1").strip() for it in found]
+        raise InputError(
+            f"the file holds the tables {listed(names)}; export one to a file of its own"
+        )
+
+
+def _dated(stream: BinaryIO, kind: str, name: str, raw: list[Any], described: Any) -> list[Any]:
+    """A column with its dates. pyreadstat converts all of them, or none if one is too far off."""
+    with suppress(OverflowError):
+        return list(_load(stream, kind, usecols=[name])[0][name])
+    form, is_spss = described.original_variable_types[name], kind in ("sav", "por")
+    start = datetime.datetime(1582, 10, 14) if is_spss else datetime.datetime(1960, 1, 1)
+    unit = "seconds" if is_spss or re.search("TIME|DT|TOD|HHMM|TM", form) else "days"
+    unit = "milliseconds" if form.lower().startswith("%tc") else unit
+    is_time = re.match("D?TIME|TOD|HHMM|%tcHH|..?8601TM", form)
+
+    def date(value: Any) -> object:
+        if value is None or value != value:
+            return None
+        try:
+            moment = start + datetime.timedelta(**{unit: value})
+        except OverflowError:
+            return FAR_DATE
+        return moment.time() if is_time else moment.date() if unit == "days" else moment
+
+    return list(map(date, raw))
+
+
+def _load(stream: BinaryIO, kind: str, **options: Any) -> tuple[Any, Any]:
     try:
         import pyreadstat
     except ImportError:
@@ -85,10 +165,10 @@ def _load(stream: BinaryIO, kind: str, request: Request, **options: Any) -> tupl
             f"the file is in {_PACKAGES[kind]} format, which needs cordp's extra 'stats'; "
             "run: pip install pyreadstat"
         ) from None
-    if request.options.encoding and kind != "por":
-        options["encoding"] = request.options.encoding
+    if kind != "por":
+        options.setdefault("encoding", "ISO-8859-1")
     stream.seek(0)
-    with _parsing(_PACKAGES[kind], ", or needs another --encoding"), warnings.catch_warnings():
+    with _parsing(_PACKAGES[kind], OverflowError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         data, described = getattr(pyreadstat, f"read_{kind}")(
             stream, output_format="dict", **options
@@ -112,21 +192,36 @@ def _batched(
             for batch in batches:
                 chosen = {at: batch[names[at]] for at in (*choice.numbers, *choice.labels)}
                 for column in chosen.values():
-                    column.validate(full=True)
+                    _validate(column)
                 columns = {at: arrow.whole(column) for at, column in chosen.items()}
                 yield Block.of_columns(range(row, row := row + len(batch)), columns, choice)
 
-    return Source(choice, blocks(), Notation(request.options.decimal, point_is_decimal=True))
+    return typed_source(choice, blocks(), request)
+
+
+def _validate(column: pa.Array) -> None:
+    """Checks that Arrow can safely follow the column's offsets, whatever its cells say."""
+    if pa.types.is_dictionary(column.type):
+        _validate(column.dictionary)  # Decoding it checks the indexes.
+    elif arrow.is_text(column):
+        bytes_of = {
+            pa.string(): pa.binary(),
+            pa.large_string(): pa.large_binary(),
+            pa.string_view(): pa.binary_view(),
+        }
+        column.view(bytes_of.get(column.type, column.type)).validate(full=True)
+    else:
+        column.validate(full=pa.types.is_nested(column.type))
 
 
 @contextmanager
-def _parsing(kind: str, other_cause: str = "") -> Iterator[None]:
+def _parsing(kind: str, *passed: type[Exception]) -> Iterator[None]:
     try:
         yield
-    except MemoryError:
+    except (MemoryError, *passed):
         raise
     except Exception:  # The libraries raise many kinds, and their messages may quote data.
-        raise InputError(f"the {kind} file is damaged or cut short{other_cause}") from None
+        raise InputError(f"the {kind} file is damaged or cut short") from None
 
 
 def read_npy(stream: BinaryIO, request: Request) -> Source:
@@ -204,8 +299,15 @@ def _read_array(array: NDArray[Any], request: Request) -> Source:
         raise InputError("the array is empty")
     is_column = array.ndim == 1 and len(request.options.header or ()) == 1
     columns = array[np.newaxis] if is_column else np.atleast_2d(array).T
+    if request.options.header_line is not None:
+        raise InputError("an array has no header, so --header-line does not apply")
     choice = request.choose_unnamed(len(columns))
-    numbers = columns if choice.names is None else columns[list(choice.numbers)]
+    # Columns without names are a vector's values, which nobody typed.
+    numbers = (
+        columns.astype(np.float64, copy=False)
+        if choice.names is None
+        else columns[list(choice.numbers)]
+    )
     rows = range(1, columns.shape[1] + 1)
     block = Block(rows, [numbers.reshape(-1)], [columns[at] for at in choice.labels])
     return Source(choice, [block], Notation())

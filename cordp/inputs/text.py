@@ -1,14 +1,45 @@
-"""Turn a file's bytes into lines of UTF-8, without silently guessing their encoding."""
+"""Read CSV and its like, a block of lines at a time.
+
+Python's csv module defines how lines split into rows. Arrow is a short cut for the blocks in which
+every line is a plain row, and gives those the same cells.
+"""
 
 import codecs
+import csv
 import re
-from bisect import bisect_left
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import chain
 from typing import BinaryIO
 
-from cordp.inputs.names import name_key, quoted
-from cordp.inputs.request import Request
+import pyarrow as pa
+import pyarrow.csv
+
+from cordp.inputs import arrow
+from cordp.inputs.body import SUMMARY_WORDS, Batch, Body, Rows, Unsplit, head_size
+from cordp.inputs.cells import (
+    DOUBTS,
+    SHOWS,
+    Notation,
+    Sign,
+    check_marks,
+    is_blank,
+    is_missing,
+    is_number,
+)
+from cordp.inputs.header import SEPARATORS, Header, Line, filled, find_header, split
+from cordp.inputs.names import quoted
+from cordp.inputs.request import (
+    NO_SEPARATOR,
+    SEPARATOR_NAMES,
+    SPACE,
+    Block,
+    ReadOptions,
+    Request,
+    Source,
+)
 from cordp_common.errors import ConfigError, InputError
 
 BLOCK_BYTES = 1 << 20
@@ -20,64 +51,287 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = (
-    *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)),
-    *("cp850", "cp866", "mac-roman", "iso8859-2", "iso8859-15", "koi8-r"),
-)
-# The five bytes that cp1252 leaves out keep their own number, so that no two texts become one.
-_CP1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
-_SAMPLE_BYTES = 1 << 16
-_UNDECODED = re.compile("[\udc80-\udcff]")
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
 _OPENING_FENCE = re.compile(rb"\s*```[^\n]*")
 _CLOSING_FENCE = re.compile(rb"(?m)^```\s*\Z")
+_DECLARATION = re.compile(rb'"?sep=([^\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
+_RECORD = re.compile(r'(?:(?<![^\n\t;|,]) *"(?:[^"]|"")*+"|[^\n])*+\n')
+_CANNOT_SPLIT = "cannot be split into cells; check its quotes and separators"
+_OTHER_SPLIT = (
+    "suggests another separator than the first row; pass --separator, such as space or none"
+)
+_HEAD_LINES = 100
+_HEAD_BYTES = 1 << 22
+_WIDEST_FOR_ARROW = 2000  # Its cost for each column outweighs its speed in wider rows.
 
 
-def read_blocks(stream: BinaryIO, request: Request) -> Iterator[bytes]:
-    """The text in blocks of whole lines, each of which ends in a line feed.
-
-    Digits are the same in all code pages, so bytes that are not UTF-8 matter only in names and
-    labels. A code page is used if it spells the wanted names. Otherwise such bytes are left.
-    """
-    stream.seek(0)
-    sample = stream.read(_SAMPLE_BYTES)
-    stream.seek(0)
-    chunks: Iterable[bytes] = iter(partial(stream.read, BLOCK_BYTES), b"")
-    first_line = sample.partition(b"\n")[0].partition(b"\r")[0]
-    unmarked = _unmarked_utf16(first_line if request.lenient else sample)
-    if encoding := _marked_encoding(sample) or request.options.encoding or unmarked:
-        chunks = _transcoded(chunks, encoding, "replace" if request.lenient else "strict")
-    elif request.options.header is None and (page := _code_page(sample, request.wanted)):
-        if request.labels:  # Other pages may spell the names alike, and the labels otherwise.
-            request.warn(f"the file was read as {page}; if that is wrong, pass --encoding")
-        chunks = _transcoded(chunks, page, "replace")
-    return _unwrapped(_whole_lines(chunks))
+def _escaped(text: str) -> str:
+    return "".join(f"\\x{byte:02x}" for byte in text.encode("utf-8", "surrogateescape"))
 
 
-def check_decoded(names: Sequence[str]) -> None:
-    """Refuse column names that are in an unknown code page."""
-    for index, name in enumerate(names, 1):
-        if _UNDECODED.search(name):
+_WORDS = "|".join(
+    _escaped(it) for word in SUMMARY_WORDS for it in (word, word.title(), word.upper())
+)
+# Every line that `Body` might pass over or take for a summary, and a few more.
+_ODD_LINE = (
+    rf"(?m)^(?:(?:[^0-9A-Za-z\n]|\(.*\)|\[.*\])*\n|[^0-9A-Za-z\n]*(?:#[ #]|(?i:{_WORDS})[^A-Za-z]))"
+)
+
+
+def read_delimited(blocks: Iterator[bytes], file_bytes: int, request: Request) -> Source:
+    """The table in CSV, TSV or space-separated text. Rows go by the number of their first line."""
+    options = request.options
+    start, skipped = _start(blocks, options), (options.header_line or 1) - 1
+    separator = SEPARATOR_NAMES.get(options.separator or "", options.separator)
+    if declared := _DECLARATION.match(start):
+        separator, start = separator or declared[1].decode("latin-1"), start[declared.end() :]
+    header = find_header(lines_of(_below(start, skipped), separator, skipped), options, separator)
+    splitter = _Splitter(chain([_below(start, header.after)], blocks), header)
+    body = Body(header, splitter.head(head_size(request)), request, ragged=False)
+    notation = notation_of(
+        header.separator, options.decimal, is_checked=request.announced and not request.lenient
+    )
+
+    def read() -> Iterator[Block]:
+        yield from body.blocks(splitter.batches(body))
+        if splitter.signs.keys() & DOUBTS.values():
+            check_marks(splitter.signs, notation)
+
+    if notation.is_checked and not notation.decimal:
+        splitter.note_marks(_below(start, header.after), notation)
+    # Each number has a separator, which bounds the guess if the first lines are mostly blank.
+    line_bytes = max(len(start) / (start.count(b"\n") + 1), len(body.choice.numbers), 1)
+    return Source(body.choice, _ahead(read()), notation, int(1.25 * file_bytes / line_bytes), True)
+
+
+def notation_of(separator: str, decimal: str | None, *, is_checked: bool = False) -> Notation:
+    has_point = separator in (",", SPACE, NO_SEPARATOR)
+    return Notation(decimal, has_point, has_point and separator != NO_SEPARATOR, is_checked)
+
+
+def lines_of(data: bytes, separator: str | None, number: int = 0) -> Iterator[Line]:
+    """The records that are not blank, each split at `separator` or else at its own."""
+    text, at = data.decode("utf-8", "surrogateescape"), 0
+    while at < len(text):
+        record = text[at : text.index("\n", at) + 1]
+        if '"' in record and not record.startswith("#") and (found := _RECORD.match(text, at)):
+            record = found[0]
+        line = Line.of_text(number + 1, record, separator)
+        if not all(map(is_blank, line.cells)):
+            yield line
+        at, number = at + len(record), line.last
+
+
+def _start(blocks: Iterator[bytes], options: ReadOptions) -> bytes:
+    """Enough lines to hold the header and a few rows, however long they are."""
+    parts, lines, size = [], -(options.header_line or 0) - (options.skip_first or 0), 0
+    for block in blocks:
+        parts.append(block)
+        lines, size = lines + block.count(b"\n"), size + len(block)
+        if lines >= (_HEAD_LINES if size < _HEAD_BYTES else 8):
+            break
+    return b"".join(parts)
+
+
+def _below(data: bytes, lines: int) -> bytes:
+    return data.split(b"\n", lines)[-1]
+
+
+def _lines(block: bytes) -> list[str]:
+    return [line + "\n" for line in block.decode("utf-8", "surrogateescape").split("\n")[:-1]]
+
+
+def _ahead(blocks: Iterator[Block]) -> Iterator[Block]:
+    """Splits the next block while this one is converted. Arrow holds no lock for either."""
+    with ThreadPoolExecutor(1) as worker:
+        coming = worker.submit(next, blocks, None)
+        while block := coming.result():
+            coming = worker.submit(next, blocks, None)
+            yield block
+
+
+class _Splitter:
+    """Splits the lines below a header into rows."""
+
+    def __init__(self, blocks: Iterator[bytes], header: Header) -> None:
+        self.signs: dict[Sign, str] = {}
+        self._blocks, self._header, self._line = filter(None, blocks), header, header.after
+        self._separator, self._mark = header.separator, _escaped(header.separator)
+        self._pending, self._patterns = b"", dict[Sign, str]()
+
+    def head(self, count: int) -> Rows:
+        """At least that many rows, if there are as many."""
+        rows: Rows = []
+        while len(rows) < count and (block := self._next(count)):
+            rows += self._rows(block)
+        return rows
+
+    def batches(self, body: Body) -> Iterator[Batch]:
+        while block := self._next():
+            yield self._in_bulk(block, body) or Batch.of(self._rows(block))
+
+    def note_marks(self, start: bytes, notation: Notation) -> None:
+        """Has `signs` say what all the columns show of the decimal mark, wanted or not.
+
+        A refusal that rests on them does not depend on which columns the server asked for.
+        """
+        for mark, group in (".,", ",."):
+            doubt = rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}"
+            shown = rf"\d*[{mark}](?:\d\d?|\d{{4,}})|(?:0|\d{{4,}})[{mark}]\d{{3}}"
+            grouped = rf"\d+(?:[{group}]\d{{3}})+(?:[{mark}]\d+|[{group}]\d{{3}})"
+            is_sure = mark == "." and notation.point_is_decimal
+            for sign, number in (
+                (SHOWS[mark], f"{shown}|{doubt}" if is_sure else shown),
+                (SHOWS[mark], grouped),
+                *(() if is_sure else [(DOUBTS[mark], doubt)]),
+            ):
+                quote = '"' if self._separator == "," and "[,]" in number else '"?'
+                edge = f"{self._mark}|\\t" if self._separator == SPACE else self._mark
+                cell = f"(?m:^|{edge}) *{quote} *[+-]?(?:{number}) *{quote} *(?:\\n|{edge})"
+                self._patterns[sign] = "|".join(filter(None, [self._patterns.get(sign), cell]))
+        self._survey(start, self._header.after)
+
+    def _survey(self, block: bytes, above: int) -> None:
+        for sign, pattern in self._patterns.items():
+            is_absent = sign != Sign.POINT and self._separator == "," and b'"' not in block
+            if sign not in self.signs and not is_absent and arrow.contains(block, pattern):
+                lines = arrow.from_texts(_lines(block[: 1 << 16]))
+                found = arrow.matches(lines, f"(?s).*(?:{pattern}).*")
+                self.signs[sign] = f"row {above + 1 + found.argmax()}" if found.any() else "a row"
+
+    def _next(self, lines: int | None = None) -> bytes:
+        """The next block, or only that many lines of it."""
+        if not (block := self._pending):
+            block = next(self._blocks, b"")
+            self._survey(block, self._line)
+        self._pending = _below(block, lines) if lines else b""
+        return block[: len(block) - len(self._pending)]
+
+    def _rows(self, block: bytes) -> Rows:
+        """The rows that start in the block. A quoted cell may run on into the next."""
+        waiting, taken, rows = deque(_lines(block)), list[str](), Rows()
+
+        def feed() -> Iterator[str]:
+            while waiting:
+                taken.append(waiting.popleft())
+                yield taken[-1]
+                if taken and not waiting:
+                    waiting.extend(_lines(self._next()))
+
+        reader, rival = split(feed(), self._separator, strict=True), self._header.rival
+        while waiting:
+            try:
+                row = next(reader)
+            except csv.Error:
+                row = Unsplit(taken[0], _CANNOT_SPLIT)
+            if len(taken) > 1:
+                self._check_quoted_lines(taken, row)
+            elif rival and rival(taken[0]) and not taken[0].startswith("#"):
+                row = Unsplit(taken[0], _OTHER_SPLIT)
+            if not all(map(is_blank, row)):
+                rows.append((self._line + 1, row))
+            self._line += len(taken)
+            taken.clear()
+        return rows
+
+    def _check_quoted_lines(self, lines: Sequence[str], row: Sequence[str]) -> None:
+        """Refuse a cell of several lines that are rows themselves, between two stray quotes."""
+        if isinstance(row, Unsplit):
+            raise InputError(f"row {self._line + 1} {row.cause}")
+        first = lines[0].replace('"', "").split(self._separator)
+        last = next(split([lines[-1]], self._separator, strict=False))
+        width = len(self._header.names or first)
+        is_unlike = any(
+            is_number(ours) and not (is_number(theirs) or is_missing(theirs))
+            for ours, theirs in zip(first, last, strict=False)
+        )
+        fit = (len(cells) >= width and not filled(cells[width:]) for cells in (first, last))
+        if width > 1 and all(fit) and not is_unlike:
             raise InputError(
-                f"the name of column {index} is not UTF-8; "
-                "save the file as UTF-8, or name its code page, as in --encoding cp1252"
+                f"row {self._line + 1} opens a quote that takes in the rows below it; "
+                "close or remove the quote, or take the line breaks out of that cell"
             )
 
+    def _in_bulk(self, block: bytes, body: Body) -> Batch | None:
+        """The block's cells, if all its lines are plain rows of one width."""
+        separator, choice = self._separator, body.choice
+        cells = rf'\A(?:(?:"(?:[^"\n]|"")*"|[^"\n{self._mark}]*)[\n{self._mark}])*\z'
+        if separator not in SEPARATORS + NO_SEPARATOR or (
+            b'"' in block and not arrow.contains(block, cells)
+        ):
+            return None
+        if self._header.rival and re.search(rb"[^-+.\w\n]", block):
+            return None
+        width = len(next(split(_lines(block[: block.index(b"\n") + 1]), separator, strict=False)))
+        empty = body.must_be_empty(width)
+        if empty is None or width > _WIDEST_FOR_ARROW:
+            return None
+        columns = self._columns(block, width, sorted({0, *choice.numbers, *choice.labels, *empty}))
+        if columns is None or any(arrow.parts(columns[at])[1].strip() for at in empty):
+            return None
+        if self._has_odd_line(block, columns[0]):
+            return None
+        numbers = range(self._line + 1, self._line + 1 + len(columns[0]))
+        self._line = numbers[-1]
 
-def guess_names(names: Sequence[str], request: Request) -> list[str]:
-    """Names that nobody asked for, with a warning if their code page had to be guessed."""
-    if any(map(_UNDECODED.search, names)):
-        request.warn(
-            "the header is not UTF-8, and was read as cp1252; if that is wrong, pass --encoding"
-        )
-    return list(map(guess_decoding, names))
+        def last(count: int) -> Rows:
+            lines = _lines(b"\n".join(block.rsplit(b"\n", count + 1)[-count - 1 :]))
+            return list(zip(numbers[-count:], split(lines, separator, strict=True), strict=True))
+
+        return Batch(len(numbers), last, Block.of_columns(numbers, columns, choice))
+
+    def _has_odd_line(self, block: bytes, first_cells: pa.Array) -> bool:
+        ends, data = arrow.parts(first_cells)
+        name = (self._header.names or [""])[0]
+        repeats = bool(name) and name.encode("utf-8", "surrogateescape") in data
+        if arrow.end_in_digits(ends, data).all() and b"#" not in data and not repeats:
+            return False
+        stray = r"|[\t;|, ]\n" if self._separator == NO_SEPARATOR else ""
+        again = f'|^"?{_escaped(name)}"?{self._mark}' * repeats
+        return arrow.contains(block, _ODD_LINE + stray + again)
+
+    def _columns(self, block: bytes, width: int, chosen: list[int]) -> dict[int, pa.Array] | None:
+        names = list(map(str, chosen))
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(block),
+                pyarrow.csv.ReadOptions(
+                    column_names=list(map(str, range(width))),
+                    block_size=len(block) + 1,
+                    use_threads=False,
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self._separator, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=names,
+                    column_types=dict.fromkeys(names, arrow.TEXT),
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return {at: arrow.whole(table[str(at)]) for at in chosen}
 
 
-def guess_decoding(text: str) -> str:
-    """`text` as it is if it was UTF-8, and otherwise as cp1252."""
-    if not _UNDECODED.search(text):
-        return text
-    return text.encode("utf-8", "surrogateescape").decode("latin-1").translate(_CP1252)
+def read_blocks(stream: BinaryIO, options: ReadOptions) -> Iterator[bytes]:
+    """The text as UTF-8, in blocks of whole lines, each of which ends in a line feed.
+
+    Digits are the same in all code pages, so bytes that are not UTF-8 are left as they are. They
+    matter only in names and labels, each of which is decoded by itself.
+    """
+    stream.seek(0)
+    sample = stream.read(1 << 12)
+    stream.seek(0)
+    chunks: Iterable[bytes] = iter(partial(stream.read, BLOCK_BYTES), b"")
+    encoding = _marked_encoding(sample) or options.encoding
+    first_line = re.match(rb"[\0\r\n]*[^\r\n]*", sample)
+    if (
+        not encoding
+        and first_line
+        and (encoding := _unmarked_utf16(first_line[0]))
+        and options.header
+    ):
+        raise InputError(f"the first row looks like UTF-16; if it is, pass --encoding {encoding}")
+    return _unwrapped(_whole_lines(_transcoded(chunks, encoding) if encoding else chunks))
 
 
 def looks_binary(start: bytes) -> bool:
@@ -100,30 +354,11 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return None
 
 
-def _code_page(sample: bytes, names: Sequence[str]) -> str | None:
-    """The page that spells the names soonest, so that the header decides and no row below it."""
-    keys = [name_key(name) for name in names if not name.isascii()]
-    if not keys or not _UNDECODED.search(sample.decode("utf-8", "surrogateescape")):
-        return None
-    lines = sample.splitlines(keepends=True)
-
-    def lines_needed(page: str) -> int:
-        def spells(count: int) -> bool:
-            folded = name_key(b"".join(lines[:count]).decode(page, "replace"))
-            return all(key in folded for key in keys)
-
-        counts = range(len(lines) + 1)
-        return bisect_left(counts, True, key=spells) if spells(len(lines)) else len(counts)
-
-    page = min(("utf-8", *_CODE_PAGES), key=lines_needed)
-    return None if page == "utf-8" else page
-
-
-def _transcoded(chunks: Iterable[bytes], encoding: str, errors: str) -> Iterator[bytes]:
+def _transcoded(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
     try:
         "".encode(encoding)  # Unlike iterdecode, this refuses a codec such as zlib.
-        for text in codecs.iterdecode(chunks, encoding, errors):
-            yield text.encode("utf-8", errors)
+        for text in codecs.iterdecode(chunks, encoding):
+            yield text.encode()
     except LookupError:
         raise ConfigError(f"there is no text encoding {quoted(encoding)}") from None
     except ValueError:
@@ -142,11 +377,13 @@ def _whole_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
             yield _line_feeds(b"".join([*held, chunk[:end]]))
             held.clear()
         held.append(chunk[end:])
-    if last := b"".join(held).rstrip(b"\x1a"):
+    if last := b"".join(held):
         yield _line_feeds(last + b"\n")
 
 
 def _line_feeds(block: bytes) -> bytes:
+    if b"\x1a" in block:  # DOS's end of a file
+        block = block.replace(b"\x1a", b"")
     if b"\r" not in block:
         return block
     block = block.replace(b"\r\n", b"\n")
@@ -159,7 +396,8 @@ def _unwrapped(blocks: Iterator[bytes]) -> Iterator[bytes]:
     while first.startswith(codecs.BOM_UTF8):
         first = first.removeprefix(codecs.BOM_UTF8)
     if fence := _OPENING_FENCE.match(first):
-        yield _CLOSING_FENCE.sub(b"", b"".join([first[fence.end() :], *blocks]))
+        above = b"\n" * fence[0].count(b"\n")
+        yield _CLOSING_FENCE.sub(b"", b"".join([above, first[fence.end() :], *blocks]))
     else:
         yield first
         yield from blocks

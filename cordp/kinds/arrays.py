@@ -6,8 +6,10 @@ from typing import Any
 
 from cordp.inputs import export
 from cordp.inputs.flattening import buffer_warning, flatten
+from cordp.inputs.request import AS_SAVED, ReadOptions
 from cordp.kinds.alignment import names_of
 from cordp.kinds.interface import Offer, Report, Source
+from cordp_common.errors import InputError
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 
@@ -21,7 +23,9 @@ class Arrays:
     buffers: Sequence[str] = ()
     warning = None
 
-    def offer(self, data: Any) -> Offer:
+    def offer(self, data: Any, options: ReadOptions = AS_SAVED) -> Offer:
+        if options != AS_SAVED:
+            raise InputError("keywords for reading a table need a study or bounds")
         flat = flatten(data, buffers=self.buffers)
         warning = buffer_warning(flat.layout)
         return Offer(

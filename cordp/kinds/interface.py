@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
+from cordp.inputs.request import AS_SAVED, ReadOptions
 from cordp.tables import Table
 from cordp_client.participant import Contribution
 from cordp_common.arrays import Floats
@@ -15,7 +16,6 @@ from cordp_common.transport.messages import Result
 from cordp_common.transport.schema import Layout
 
 if TYPE_CHECKING:
-    from cordp.inputs.columns import ReadOptions
     from cordp.inputs.columns import Table as Numbers
 
 
@@ -24,16 +24,14 @@ class Source:
     """A client's file, how to read it, and the only columns that may be used, if it says."""
 
     path: Path
-    options: "ReadOptions"
+    options: ReadOptions
     columns: Sequence[str] | None = None
 
-    def numbers(self, *, may_be_empty: bool = False) -> "Numbers":
+    def numbers(self, **how: bool) -> "Numbers":
         """Those columns, or else all, as one table of numbers."""
         from cordp.inputs.columns import read_table
 
-        return read_table(
-            self.path, columns=self.columns, may_be_empty=may_be_empty, **vars(self.options)
-        )
+        return read_table(self.path, columns=self.columns, **how, **vars(self.options))
 
     @contextmanager
     def named(self) -> Iterator[None]:
@@ -81,8 +79,8 @@ class Kind(Protocol):
     def warning(self) -> str | None:
         """What to say before any budget is spent, if the answer will be of no use."""
 
-    def offer(self, data: Any) -> Offer:
-        """For data in memory, which comes after joining."""
+    def offer(self, data: Any, options: ReadOptions = AS_SAVED) -> Offer:
+        """For data that a program hands over, which comes after joining."""
 
     def read(self, source: Source) -> Offer:
         """For a file, which is read and checked whole before joining."""

@@ -8,10 +8,9 @@ import numpy as np
 
 from cordp.inputs import export
 from cordp.inputs.bounds import bounded_mean, from_ball
-from cordp.inputs.names import name_key
+from cordp.inputs.request import AS_SAVED, ReadOptions
 from cordp.kinds.interface import Offer, Report, Source
 from cordp.tables import Table
-from cordp_common.errors import ConfigError
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.schema import Column
@@ -43,19 +42,20 @@ class Means:
             "client; a study (--study) hides each person, with far less"
         )
 
-    def offer(self, data: Any) -> Offer:
-        vector, warnings = bounded_mean(data, self.columns, self.plan.clip, lenient=True)
+    def offer(self, data: Any, options: ReadOptions = AS_SAVED) -> Offer:
+        vector, warnings = bounded_mean(
+            data, self.columns, self.plan.clip, options=options, lenient=True
+        )
         return Offer(lambda: vector, warnings=warnings)
 
     def read(self, source: Source) -> Offer:
-        allowed = {name_key(name) for name in source.columns or ()}
-        for column in self.columns if allowed else ():
-            if name_key(column.name) not in allowed:
-                raise ConfigError(
-                    f"the server asks for {column.name!r}, which --columns leaves out"
-                )
-        clip = self.plan.clip
-        vector, warnings = bounded_mean(source.path, self.columns, clip, options=source.options)
+        vector, warnings = bounded_mean(
+            source.path,
+            self.columns,
+            self.plan.clip,
+            options=source.options,
+            allowed=source.columns,
+        )
         return Offer(lambda: vector, warnings=warnings)
 
     def answer(self, result: Result) -> Result:

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cordp.inputs.flattening import as_array
+from cordp.inputs.frames import matrix_of
+from cordp.inputs.request import AS_SAVED, ReadOptions
 from cordp.kinds.alignment import names_of
 from cordp.kinds.arrays import vector_report
 from cordp.kinds.interface import Offer, Report, Source
@@ -33,7 +35,7 @@ class Rows:
     plan: Plan
     warning = None
 
-    def offer(self, data: Any) -> Offer:
+    def offer(self, data: Any, options: ReadOptions = AS_SAVED) -> Offer:
         if not isinstance(data, AllRows):
             raise InputError(
                 "the session's guarantee is for rows, and one row can move a whole vector too far; "
@@ -43,7 +45,9 @@ class Rows:
             raise InputError("give all the rows as a matrix, or a function with count=")
         if data.count is not None:
             return self._sampling(data.rows, whole("count", data.count, 0, 2**30))
-        if not (names := names_of(data.rows)):
+        # A series for one column is indexed by its rows, and those must not be sent.
+        is_column = self.plan.dim == 1 and getattr(data.rows, "ndim", None) == 1
+        if is_column or not (names := names_of(data.rows)):
             return self._of_matrix(self._matrix(data.rows))
         from cordp.inputs.columns import read_columns
 
@@ -52,7 +56,8 @@ class Rows:
         return replace(self._of_matrix(matrix), names=names)
 
     def read(self, source: Source) -> Offer:
-        table = source.numbers(may_be_empty=True)  # or else joining would show that it has a row
+        # It may have no rows, or else joining would show that it has one.
+        table = source.numbers(may_be_empty=True, sends_names=True)
         with source.named():
             offer = self._of_matrix(self._matrix(table.values))
         warnings = list(table.warnings)
@@ -88,7 +93,7 @@ class Rows:
     def _matrix(self, rows: Any) -> NDArray[Any]:
         """Rows × dim. A missing value is NaN, and no row is refused for what it holds."""
         dim = self.plan.dim
-        matrix = as_array(_with_nan(rows), "the rows")
+        matrix = as_array(matrix_of(rows), "the rows")
         if matrix.ndim == 1 and (dim == 1 or not matrix.size):
             return matrix.reshape(-1, dim)
         if matrix.ndim != 2:
@@ -96,14 +101,3 @@ class Rows:
         if matrix.shape[1] != dim:
             raise InputError(f"each row has {matrix.shape[1]} values, but the plan's dim is {dim}")
         return matrix
-
-
-def _with_nan(rows: Any) -> Any:
-    if np.ma.isMaskedArray(rows):
-        return np.ma.filled(rows.astype(np.float64), np.nan)
-    if isinstance(rows, list | tuple) or getattr(rows, "dtype", None) == np.dtype(object):
-        try:
-            return np.array(rows, np.float64)  # turns None into NaN
-        except (TypeError, ValueError, OverflowError, RuntimeError):
-            return rows  # `as_array` names the cause
-    return rows

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from cordp.inputs import export
+from cordp.inputs.request import AS_SAVED, ReadOptions
 from cordp.kinds.interface import Offer, Report, Source
 from cordp.study import Site, Study
 from cordp_common.planning.plan import Plan
@@ -27,8 +28,8 @@ class Studies:
     def __post_init__(self) -> None:
         self.study.check_plan(self.plan)
 
-    def offer(self, data: Any) -> Offer:
-        return self._offer_of(self.study.read(data, lenient=True, site=self.site))
+    def offer(self, data: Any, options: ReadOptions = AS_SAVED) -> Offer:
+        return self._offer_of(self.study.read(data, options, lenient=True, site=self.site))
 
     def read(self, source: Source) -> Offer:
         return self._offer_of(self.study.read(source.path, source.options, site=self.site))

@@ -24,7 +24,7 @@ from cordp.study.design import (
 )
 from cordp.study.expressions import Expression
 from cordp.study.fields import MAX_BYTES, MAX_LISTED, Field, child_key
-from cordp.study.matching import category_key
+from cordp.study.matching import category_key, listed_key
 from cordp.study.summaries import Summaries
 from cordp_common.errors import ConfigError
 from cordp_common.planning.budget import DELTA_RANGE, EPSILON_RANGE
@@ -184,14 +184,14 @@ def _factor(name: str, field: Field) -> Factor:
     else:
         categories = tuple(each.label() for each in listed.items('["F", "M"]', 1, MAX_CATEGORIES))
     cells = [*itertools.chain(*codes)] or categories
-    listed.refuse_repeats(categories, category_key)
-    listed.refuse_repeats(cells, category_key)
-    keys, missing = set(map(category_key, cells)), _missing(field["missing"])
+    listed.refuse_repeats(categories, listed_key)
+    listed.refuse_repeats(cells, listed_key)
+    keys, missing = set(map(listed_key, cells)), _missing(field["missing"])
     for reserved in (OTHER, MISSING):
         if reserved in map(category_key, categories):
             listed.refuse(f"leave out {reserved!r}, which is always counted")
     for code in missing:
-        if category_key(code) in keys:
+        if listed_key(code) in keys:
             field["missing"].refuse(f"{quoted(code)} is also one of the categories")
     return Factor(
         name=name,

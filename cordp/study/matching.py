@@ -1,14 +1,17 @@
 """When two cells are the same category, or the same person."""
 
 import re
+from collections.abc import Iterator
 from decimal import Decimal
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cordp.inputs.cells import TRUTH, is_missing_text
 from cordp.inputs.columns import Labels
-from cordp.inputs.names import name_key
+from cordp.inputs.names import listed, name_key, quoted
 from cordp.study.design import Factor
 
 Codes = NDArray[np.int32]
@@ -16,6 +19,8 @@ NOBODY = -1
 
 # A comma is a decimal mark, unless it could be a thousands separator.
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,(?!\d{3}$)\d+)?|\.\d+)(e[-+]?\d{1,3})?", re.ASCII)
+_ZERO_FIRST = re.compile(r"0\d")
+_PADDED = re.compile(r"0\d+(\.\d+)?|\d+\.\d+0")
 
 
 def category_key(text: str) -> str | Decimal:
@@ -25,19 +30,64 @@ def category_key(text: str) -> str | Decimal:
     return Decimal(number.replace(",", ".")) if _NUMBER.fullmatch(number) else key
 
 
+def listed_key(text: str) -> tuple[str | Decimal, str]:
+    """What two entries of a study's list may not share. As codes, 01882 is not 1882, nor is
+    250.10 250.1."""
+    key = category_key(text)
+    is_padded = not isinstance(key, str) and _PADDED.fullmatch(name_key(text))
+    return key, name_key(text) if is_padded else ""
+
+
 def levels_of(factor: Factor, labels: Labels) -> Codes:
-    """The place in `factor.levels` of each of the distinct labels."""
+    """The place in `factor.levels` of each of the distinct labels.
+
+    A cell goes by its own spelling, then by its value, and only then by its value label.
+    """
     other, missing = len(factor.categories), len(factor.categories) + 1
-    known = {category_key(code): missing for code in factor.missing}
-    known |= {category_key(category): level for level, category in enumerate(factor.categories)}
+    entries = [(code, missing) for code in factor.missing]
+    entries += [(category, level) for level, category in enumerate(factor.categories)]
+    exact = {listed_key(text): level for text, level in entries}
+    by_value: dict[str | Decimal, int] = {}
+    for (key, _), level in exact.items():  # a third spelling of two listed codes is neither
+        by_value[key] = level if by_value.get(key, level) == level else other
+    for word, number in TRUTH.items():
+        alike: list[str | Decimal] = [word, Decimal(number)]
+        for ours, theirs in permutations(alike):
+            if ours in by_value:
+                by_value.setdefault(theirs, by_value[ours])
+
+    def level_of(text: str) -> int | None:
+        key = listed_key(text)
+        return exact.get(key, by_value.get(key[0]))
+
     levels = np.where(labels.missing(), missing, other).astype(np.int32)
     for index, text in enumerate(labels.values):
-        level = known.get(category_key(text))
-        if level is None and text in labels.aliases:
-            level = known.get(category_key(labels.aliases[text]))
-        if level is not None:
-            levels[index] = level
+        found = level_of(text)
+        if found is None and (alias := labels.aliases.get(text)):
+            found = level_of(alias)
+            found = missing if found is None and is_missing_text(alias) else found
+        if found is not None:
+            levels[index] = found
     return levels
+
+
+def merge_warnings(factor: Factor, labels: Labels, levels: Codes) -> Iterator[str]:
+    """Says which categories take in cells that may be other codes. `levels` is from `levels_of`."""
+    spellings: dict[int, set[object]] = {}
+    is_used = np.bincount(labels.codes, minlength=len(levels)) > 0
+    for index in np.flatnonzero(is_used & (levels < len(factor.categories))).tolist():
+        category, text = factor.categories[levels[index]], labels.values[index]
+        key, own = listed_key(text), listed_key(category)
+        found = spellings.setdefault(levels[index], set())
+        if str(key[0]) not in TRUTH:
+            found.add(key)
+        if key[0] == own[0] and any(map(_ZERO_FIRST.match, (text, category))):
+            found.add(own)
+    if merged := [factor.categories[at] for at in sorted(spellings) if len(spellings[at]) > 1]:
+        yield (
+            f"in {quoted(factor.name)}, other codes are merged into {listed(merged)}: they "
+            "differ in leading or final zeros, or share a label. To keep them apart, list each"
+        )
 
 
 def people_of(labels: Labels) -> Codes:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cordp.inputs.cells import is_number
 from cordp.inputs.columns import Columns, Labels, ReadOptions, read_columns
 from cordp.inputs.names import listed, name_key, quoted
 from cordp.study import totals
@@ -19,7 +20,7 @@ from cordp.study.design import Codes, Design, Factor, Mask, Measure, Rows, Varia
 from cordp.study.evaluation import Cells
 from cordp.study.expressions import Expression
 from cordp.study.layout import Layout
-from cordp.study.matching import NOBODY, category_key, levels_of, people_of
+from cordp.study.matching import NOBODY, category_key, levels_of, merge_warnings, people_of
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError
 from cordp_common.masking.rows import RowTotal
@@ -195,18 +196,18 @@ def site_of(
     cells = Cells(read, missing=codes, site=site, date_format=date_format)
     kept = cells.kept(design.where) if design.where else None
     counted = slice(None) if kept is None else kept
-    checks, numbers, levels = {}, {}, {}
+    checks, numbers, levels, merges = {}, {}, {}, list[str]()
     for measure in design.measures:
         name, formula = measure.name, _formula(measure)
         numbers[name] = cells.numbers(formula, measure.missing) if formula else read.numbers[name]
         unreadable = 0 if formula else read.unreadable.get(name, 0)
         checks[name] = _check_measure(measure, numbers[name][counted], unreadable)
     for factor in design.factors:
-        labels, level_of = _categorised(factor, read, cells)
-        checks[factor.name] = _check_factor(factor, labels.values, labels.codes[counted], level_of)
+        labels, level_of = _categorised(factor, read, cells, merges)
+        checks[factor.name] = _check_factor(factor, labels, labels.codes[counted], level_of)
         levels[factor.name] = level_of[labels.codes]
     person, headcount = None, Headcount(read.rows if kept is None else int(kept.sum()))
-    notes = [*read.warnings, *cells.warnings()]
+    notes = [*read.warnings, *cells.warnings(), *merges]
     if design.uses_site and site is None:
         notes.append("site() is missing in every row, because the site has no id; pass --id")
     if design.person is not None:
@@ -222,8 +223,10 @@ def site_of(
     )
 
 
-def _categorised(factor: Factor, read: Columns, cells: Cells) -> tuple[Labels, Codes]:
-    """The column's labels, and the level of each distinct one."""
+def _categorised(
+    factor: Factor, read: Columns, cells: Cells, merges: list[str]
+) -> tuple[Labels, Codes]:
+    """The column's labels, and the level of each distinct one. Adds any warning to `merges`."""
     formula, other = _formula(factor), len(factor.categories)
     if formula and factor.edges:
         values, edges = cells.numbers(formula, factor.missing), np.array(factor.edges)
@@ -233,11 +236,15 @@ def _categorised(factor: Factor, read: Columns, cells: Cells) -> tuple[Labels, C
         names = [*factor.categories, f"below {edges[0]:g}", f"above {edges[-1]:g}", ""]
         return Labels(codes, names), np.array([*range(other + 1), other, other + 1], np.int32)
     labels = cells.labels(formula, factor.missing) if formula else read.labels[factor.name]
+    flat = replace(
+        factor, categories=tuple(itertools.chain(*factor.codes)) or factor.categories, codes=()
+    )
+    levels = levels_of(flat, labels)
+    merges += merge_warnings(flat, labels, levels)
     if not factor.codes:
-        return labels, levels_of(factor, labels)
-    flat = replace(factor, categories=tuple(itertools.chain(*factor.codes)), codes=())
+        return labels, levels
     level_of = np.repeat(np.arange(other + 2, dtype=np.int32), [*map(len, factor.codes), 1, 1])
-    return labels, level_of[levels_of(flat, labels)]
+    return labels, level_of[levels]
 
 
 def _code(text: str) -> float | str:
@@ -303,14 +310,18 @@ def _piles(values: Floats, outside: Floats, reach: float) -> Iterator[tuple[floa
             yield value, count
 
 
-def _check_factor(factor: Factor, texts: Sequence[str], codes: Codes, levels: Codes) -> ColumnCheck:
-    """`codes` has each row's place among the distinct `texts`, and `levels` the level of each."""
+def _check_factor(factor: Factor, labels: Labels, codes: Codes, levels: Codes) -> ColumnCheck:
+    """`codes` has each row's place among the distinct `labels`, and `levels` the level of each."""
     counts, other = np.bincount(codes, minlength=len(levels)), len(factor.categories)
     unknown = np.flatnonzero((levels == other) & (counts > 0))
     commonest = unknown[np.argsort(-counts[unknown], kind="stable")[:_EXAMPLES]]
     examples: Counter[str] = Counter()
     for index in commonest.tolist():  # two forms of one accent would look like a repeat
-        examples[unicodedata.normalize("NFC", texts[index])] += int(counts[index])
+        text = labels.values[index]
+        alias = labels.aliases.get(text, text)  # a value label says more than its code
+        examples[unicodedata.normalize("NFC", text if is_number(alias) else alias)] += int(
+            counts[index]
+        )
     return ColumnCheck(
         name=factor.name,
         valid=int(counts[levels < other].sum()),

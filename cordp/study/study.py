@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from cordp.inputs.columns import ReadOptions
+from cordp.inputs.request import Reading
 from cordp.study import file
 from cordp.study.design import Design
 from cordp.study.fields import read_document
@@ -111,12 +113,16 @@ class Study:
         options: ReadOptions = _AS_SAVED,
         lenient: bool = False,
         site: str | None = None,
+        **reading: Unpack[Reading],
     ) -> Site:
         """One site's file, data frame or mapping of columns, read and checked whole.
 
         With `lenient`, no cell can cause a refusal: one that is unreadable counts as missing.
         `site` is the client's id, which the study's expressions know as `site()`.
+        The other keywords say how to read a file, as the flags of `cordp client` do, such as
+        `header_line=3` or `skip_last=1`.
         """
+        options = replace(options, **reading)
         return read_site(self.design, self.layout, source, options, lenient, site)
 
     def statistics(

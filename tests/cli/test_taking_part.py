@@ -68,7 +68,11 @@ async def test_a_files_rows_are_summed_under_row_adjacency(spawn, tmp_path):
     plan = small_plan(**EXACT | {"clients": 1}, adjacency="row", rows=4)
     async with serving(plan) as server:
         text = "x,y\n0.6,0\n0.2,0.4\n0,50\n"
-        await finished(start(spawn, tmp_path, server, "a", text, "--allow-adjacency", "row"))
+        await finished(
+            start(
+                spawn, tmp_path, server, "a", text, "--allow-adjacency", "row", "--header-line", 1
+            )
+        )
     np.testing.assert_allclose(np.load(tmp_path / "a/round-0001.npy"), [0.2, 0.35], atol=0.01)
 
 
@@ -76,7 +80,9 @@ async def test_a_files_rows_are_summed_under_row_adjacency(spawn, tmp_path):
 async def test_a_file_with_no_rows_takes_part_under_row_adjacency(spawn, tmp_path):
     plan = small_plan(**EXACT | {"clients": 1}, adjacency="row", rows=4)
     async with serving(plan) as server:
-        client = start(spawn, tmp_path, server, "a", "x,y\n", "--allow-adjacency", "row")
+        client = start(
+            spawn, tmp_path, server, "a", "x,y\n", "--allow-adjacency", "row", "--header-line", 1
+        )
         _, errors = await finished(client)
     assert "there are no rows" in errors
     np.testing.assert_allclose(np.load(tmp_path / "a/round-0001.npy"), [0, 0], atol=0.01)

@@ -164,7 +164,7 @@ def test_a_client_with_a_missing_value_sits_in_the_middle():
 )
 def test_rows_that_are_refused(data, cause):
     with pytest.raises(InputError, match=cause):
-        mean_of(data)
+        mean_of(data, allowed=["age", "net change"])
 
 
 def parsed(content):

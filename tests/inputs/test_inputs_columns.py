@@ -170,12 +170,12 @@ def test_total_is_a_category_unless_it_is_a_lone_last_row(read):
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_blocks_may_end_anywhere(read, monkeypatch, size, end):
     monkeypatch.setattr(text, "BLOCK_BYTES", size)
-    rows = ['1.234;"a\n\nb"', *["2;é"] * 20, "", ";", '3;"c;""d"""', "4,5;e;"]
+    rows = ['1.234,0;"a\n\nb"', *["2;é"] * 20, "", ";", '3;"c;""d"""', "4,5;e;"]
     content = "\n".join(["x;note", *rows * 2]).replace("\n", end)
     found = read(content.encode("utf-16"), ["x"], ["note"])
     assert found.numbers["x"].tolist() == [1234, *[2] * 20, 3, 4.5] * 2
     assert texts(found.labels["note"]) == ["a\n\nb", *["é"] * 20, 'c;"d"', "e"] * 2
-    with pytest.raises(InputError, match="row 52, column 'x'"):
+    with pytest.raises(InputError, match="row 56, column 'x'"):
         read(content + end + "oops;f", ["x"])
 
 

@@ -41,9 +41,8 @@ def test_json_rows(read):
         ("[]", "no data"),
         ("{}", "no data"),
         ("[[1, 2], [3]]", "row 2 has 1 values"),
-        ("[1, true]", "'True' is not a number"),
         ("[[[1]]]", "a list or object is not a number"),
-        ('[{"a": 1, "A": 2}]', "row 1 has one name in two spellings"),
+        ('[{"a": 1, "A": 2}]', "row 1, column 'a': the record has the name in two spellings"),
         ('{"a": 1, "a": 2}', "'a' is given twice"),
         ('{"a": [1, 2], "b": [3]}', "do not have the same rows"),
         ("[1,\n2", "line 2, column 2: not valid JSON"),
@@ -64,7 +63,7 @@ def test_a_workbook_with_notes_a_title_and_a_margin(read, columns):
 
 def test_several_sheets_of_numbers_need_a_choice(read, refusal):
     content = workbook(Old=[["age"], [1]], New=[NAMES, *ROWS])
-    assert "'Old', 'New' all hold numbers" in refusal(content, "data.xlsx")
+    assert "'Old', 'New' could each be the table" in refusal(content, "data.xlsx")
     assert "no sheet 'Mid'" in refusal(content, "data.xlsx", sheet="Mid")
     assert read(content, "data.xlsx", sheet="old").values.tolist() == [[1]]
     assert read(content, "data.xlsx", columns=NAMES).values.tolist() == ROWS
@@ -72,7 +71,7 @@ def test_several_sheets_of_numbers_need_a_choice(read, refusal):
 
 def test_a_formula_needs_its_saved_result(read, refusal):
     content = workbook(Data=[["age"], [1], ["=A2+1"]])
-    assert "row 3, column 'age': 'a formula with no saved" in refusal(content, "data.xlsx")
+    assert "row 3, column 'age': a formula with no saved" in refusal(content, "data.xlsx")
     calculated = with_sheet_edited(content, rb"<v ?/>|<v></v>", b"<v>2</v>")
     assert read(calculated, "data.xlsx").values.tolist() == [[1], [2]]
 

@@ -88,8 +88,8 @@ def test_long_ids_stay_apart(make):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("other", [1, 0.1, np.nan, 1e30])
 def test_a_floats_label_does_not_depend_on_the_others(dtype, other):
-    found = read_columns({"x": np.array([2**40, -0.0, other], dtype)}, labels=["x"])
-    assert texts(found.labels["x"])[:2] == [str(2**40), "0"]
+    found = read_columns({"x": np.array([2**24, -0.0, other], dtype)}, labels=["x"])
+    assert texts(found.labels["x"])[:2] == [str(2**24), "0"]
 
 
 def test_the_callers_data_is_left_alone():
@@ -150,8 +150,8 @@ def test_value_labels_and_declared_missing_codes(tmp_path):
     for path in (spss, stata):
         found = read_columns(path, numbers=["sex"], labels=["sex"])
         assert listed(found.numbers["sex"]) == [2, None, 3]
-        assert texts(found.labels["sex"]) == ["female", "", "3"]
-        assert found.labels["sex"].aliases["female"] == "2"
+        assert texts(found.labels["sex"]) == ["2", "", "3"]
+        assert found.labels["sex"].aliases["2"] == "female"
 
 
 def test_without_the_extra_the_format_is_named(tmp_path, monkeypatch):

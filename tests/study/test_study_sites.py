@@ -9,7 +9,6 @@ from study_support import study_of
 
 from cordp import InputError
 from cordp.cli.study import print_check
-from cordp.inputs.columns import ReadOptions
 
 PEOPLE = study_of('person = "id"\ncolumns.x = { range = [0, 10] }')
 
@@ -109,12 +108,10 @@ def test_a_file_with_a_header_and_no_rows_takes_part_with_a_warning(tmp_path, su
     assert "there are no rows" in site.warnings[0]
 
 
-def test_a_name_that_differs_between_its_words_gets_the_flag_to_pass():
+def test_a_name_that_differs_between_its_words_is_found():
     study = study_of("columns.blood_sugar = { range = [0, 10] }")
-    with pytest.raises(InputError, match="pass --rename 'Blood Sugar'='blood_sugar'"):
-        study.read({"Blood Sugar": [1]})
-    with pytest.raises(InputError, match="pass --rename 'Blut Zucker'='blood_sugar'"):
-        study.read({"Blut Zucker": [1]}, ReadOptions(rename={"blut_zucker": "blood_sugar"}))
+    assert study.read({"Blood Sugar": [1]}).rows == 1
+    assert study.read({"Blut Zucker": [1]}, rename={"blut_zucker": "blood_sugar"}).rows == 1
 
 
 def test_an_unknown_value_is_listed_once_however_its_accent_is_stored():

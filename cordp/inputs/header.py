@@ -1,0 +1,359 @@
+"""Find the header of a text file or a sheet, from the lines down to it and the user's flags.
+
+Nothing here sees the names that anybody asks for. Only blank lines, comments and titles of one cell
+are passed over, and none of them may share a name with the header. So no row can take the header's
+place and leave both tables usable. Any other doubt is refused, with the flag that settles it.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice, takewhile
+
+from cordp.inputs.cells import TRUTH, is_blank, is_missing, is_number
+from cordp.inputs.names import loose_key
+from cordp.inputs.request import NO_SEPARATOR, SEPARATOR_NAMES, SPACE, ReadOptions
+from cordp_common.errors import InputError
+
+Row = Sequence[object]
+
+SEPARATORS = "\t;|,"
+_NEARBY_LINES = 30
+_SAMPLED_CELLS = 200
+_WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
+_DAMAGED_NUMBER = re.compile(r"[-+<>~$€£]?\s*\.?\d|[-+]?(?i:inf|infinity)$")
+
+# The csv module takes a cell of more than 128 kB for a stray quote, and has no limit per reader.
+csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
+
+
+@dataclass(frozen=True)
+class Line:
+    """A row of a sheet, or a record of text split at the separator that it shows by itself."""
+
+    number: int
+    cells: Row = field(repr=False)
+    text: str | None = field(default=None, repr=False)
+    separator: str = NO_SEPARATOR
+
+    @classmethod
+    def of_text(cls, number: int, text: str, separator: str | None) -> "Line":
+        separator = separator or _likely_separator(text)
+        rows = split(io.StringIO(text), separator, strict=False)
+        return cls(number, next(rows, None) or [""], text, separator)
+
+    @property
+    def last(self) -> int:
+        """The number of its last line, since a quoted cell may have several."""
+        return self.number + (self.text or "")[:-1].count("\n")
+
+    @property
+    def is_comment(self) -> bool:
+        first = self.cells[0]
+        is_name = first == "#" and len(self.cells) > 1
+        return isinstance(first, str) and first[:1] == "#" and not (is_name or is_missing(first))
+
+    @property
+    def is_lone(self) -> bool:
+        return next(islice(filled_places(self.cells), 1, None), None) is None
+
+    def at(self, separator: str) -> "Line":
+        return self if self.text is None else self.of_text(self.number, self.text, separator)
+
+
+@dataclass(frozen=True)
+class Header:
+    """Where a table starts, and how its rows are split."""
+
+    names: Sequence[str] | None
+    after: int
+    """The number of the last line above the rows."""
+    separator: str = NO_SEPARATOR
+    found_at: int | None = None
+    """Its line, if no flag gave it."""
+    hint: str = ""
+    """What to add to a refusal, if the header may be elsewhere."""
+    rival: Callable[[str], object] | None = None
+    """If the first row had a say in the separator: whether a line speaks for another one."""
+
+
+def find_header(
+    lines: Iterator[Line], options: ReadOptions, separator: str | None = None
+) -> Header:
+    """The header among `lines`, which are not blank. `separator` is given if it is known."""
+    if options.header_line is not None:
+        return _given_line(lines, options, separator)
+    if options.header is not None:
+        return _given_names(lines, options, separator)
+    above: list[Line] = []
+    for line in lines:
+        if not line.is_comment and _ends_titles(line, above):
+            ahead = [line, *islice(lines, _NEARBY_LINES)]
+            break
+        above.append(line)
+        if len(above) > _NEARBY_LINES and not any(it.is_comment for it in above[-_NEARBY_LINES:]):
+            ahead = []
+            break
+    else:
+        ahead = []
+    if not ahead or _is_values(ahead[0], above):  # Nothing that looks like a title was one.
+        start = next((at for at, line in enumerate(above) if not line.is_comment), len(above))
+        above, ahead = above[:start], above[start:] + ahead
+        if ahead and not (separator or _is_spaced(ahead, above)):
+            if is_wording(ahead[0].cells) and ahead[0].is_lone:
+                return _lone_header(ahead, above)
+        elif ahead and not separator:
+            ahead = [line.at(SPACE) for line in ahead]
+            separator = SPACE if is_wording(ahead[0].cells) else None
+    if not ahead and (not above or above[-1].is_lone):
+        raise InputError("there is no data")
+    return _header_among(above, ahead, options, separator)
+
+
+def split(lines: Iterable[str], separator: str, *, strict: bool) -> Iterator[list[str]]:
+    """The rows in `lines`. Raises csv.Error."""
+    if separator == SPACE:
+        return map(_words, lines)
+    if separator == NO_SEPARATOR:
+        lines = (line.rstrip(SEPARATORS + " \n") + "\n" for line in lines)  # stray ones
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def filled_places(row: Row) -> Iterator[int]:
+    return (index for index, cell in enumerate(row) if not is_blank(cell))
+
+
+def filled(row: Row) -> list[object]:
+    return [cell for cell in row if not is_blank(cell)]
+
+
+def names_in(row: Row) -> list[str]:
+    names = ["" if cell is None else str(cell).strip() for cell in row]
+    if names[0].startswith("# "):  # as numpy.savetxt writes a header
+        names[0] = names[0][2:].lstrip()
+    return names
+
+
+def is_wording(row: Row) -> bool:
+    """Whether `row` reads as names, and not as values, even missing or mistyped ones."""
+    if any(not is_blank(cell) and (not isinstance(cell, str) or is_number(cell)) for cell in row):
+        return False
+    return not all(_is_value(name) or _DAMAGED_NUMBER.match(name) for name in names_in(row or [""]))
+
+
+def _is_value(cell: object) -> bool:
+    return is_number(cell) or is_missing(cell) or str(cell).strip().lower() in TRUTH
+
+
+def _words(line: str) -> list[str]:
+    if '"' in line:  # as R writes names and text
+        words = [bare or text.replace('""', '"') for text, bare in _WORD.findall(line)]
+    else:
+        words = line.split()
+    return [" ".join(words[:2]), *words[2:]] if words[:1] == ["#"] else words
+
+
+def _likely_separator(text: str) -> str:
+    """The commonest one outside quotes. A comma may well be part of a name or a number."""
+    bare = re.sub(r'"[^"]*"', "x", text).rstrip() if '"' in text else text.rstrip(" \n")
+    best = "\t" if "\t" in bare.strip() else max(";|\t", key=bare.count)
+    if best not in bare:
+        return "," if "," in bare else NO_SEPARATOR
+    is_rarer = best != "\t" and bare.count(best) < len(re.findall(r",(?![ \d])", bare[:10_000]))
+    return "," if is_rarer else best
+
+
+def _ends_titles(line: Line, above: Sequence[Line]) -> bool:
+    if not line.is_lone or _is_values(line, above):
+        return True
+    # pandas heads one column and its index with ",name". A sheet's title may start in any column.
+    return line.text is not None and len(line.cells) == 2 and is_blank(line.cells[0])
+
+
+def _is_values(line: Line, above: Sequence[Line]) -> bool:
+    """Whether the line is one value, or several between spaces. Under a heading, 70,5 is one."""
+    if line.is_lone or line.text is None:
+        cells = line.cells if line.separator != NO_SEPARATOR else line.at(SPACE).cells
+        cells = filled(cells[:_SAMPLED_CELLS])
+        return line.is_lone and all(not isinstance(it, str) or _is_value(it) for it in cells)
+    heading = above[-1] if above and not above[-1].is_comment else None
+    is_under = heading and heading.separator == NO_SEPARATOR and heading.last + 1 == line.number
+    return bool(is_under) and is_number(line.text)
+
+
+def _is_spaced(ahead: Sequence[Line], above: Sequence[Line]) -> bool:
+    """Whether the first line has several words, and the next, if any, at least as many."""
+    if ahead[0].text is None or ahead[0].separator != NO_SEPARATOR:
+        return False
+    rows = [line.text or "" for line in ahead[1:] if not line.is_comment]
+    counts = [len(_words(text)) for text in (ahead[0].text, *rows[:1])]
+    return counts[0] > 1 and (counts[-1] >= counts[0] and bool(rows or above))
+
+
+def _lone_header(ahead: Sequence[Line], above: Sequence[Line]) -> Header:
+    """The header of a table of one column. A title could not be told from it."""
+    line = ahead[0]
+    count = len(line.at(SPACE).cells) if line.separator == NO_SEPARATOR else 1
+    rival = (lambda text: len(_words(text)) >= count) if count > 1 else None
+    _check_passed(above, line, ahead[1:])
+    return Header(names_in(line.cells), line.last, line.separator, line.number, _hint(ahead), rival)
+
+
+def _header_among(
+    above: list[Line], ahead: list[Line], options: ReadOptions, separator: str | None
+) -> Header:
+    """The first line of `ahead` if it is words, or else a comment just above it, or else none."""
+    first = ahead[0] if ahead else above[-1]
+    comments = [line.at(first.separator) for line in above if line.is_comment]
+    alike = [
+        line
+        for line in comments
+        if len(line.cells) == len(first.cells) and not line.is_lone and is_wording(line.cells)
+    ]
+    is_named = bool(ahead) and is_wording(first.cells)
+    if alike and (is_named or [line.number for line in alike] != [above[-1].number]):
+        other = f"; if it is line {first.number}, --header-line {first.number}" * is_named
+        raise InputError(
+            f"line {alike[0].number} may be a comment or the header; "
+            f"if it is the header, pass --header-line {alike[0].number}{other}"
+        )
+    if not (is_named or alike):
+        return _no_header(above, ahead, options, separator)
+    if alike:
+        above, ahead = above[:-1], [alike[0], *ahead]
+    line = ahead[0]
+    _check_passed(above, line, ahead[1:])
+    return Header(names_in(line.cells), line.last, line.separator, line.number, _hint(ahead))
+
+
+def _check_passed(above: Sequence[Line], header: Line, below: Sequence[Line]) -> None:
+    """Refuse to pass over a line that could itself head a column of the same name."""
+    keys = set(map(loose_key, names_in(header.cells))) - {""} if above else set()
+    lines = [*above, header, *below[:1]]
+    for at, line in enumerate(above):
+        names, words = names_in(line.cells), names_in(line.at(SPACE).cells)
+        if any(len(other.at(SPACE).cells) >= len(words) for other in lines[at + 1 : at + 3]):
+            names += words
+        if not keys.isdisjoint(map(loose_key, names)):
+            raise InputError(
+                f"lines {line.number} and {header.number} could both be the header; "
+                f"pass --header-line {header.number} or --header-line {line.number}"
+            )
+
+
+def _hint(lines: Sequence[Line]) -> str:
+    """Points to a line below the first that looks more like a header."""
+    widths = [len(filled(line.cells[:_SAMPLED_CELLS])) for line in lines]
+    for at, line in enumerate(lines[1:], 1):
+        heads_values = not all(is_wording(other.cells) for other in lines[at + 1 : at + 2])
+        is_fullest = widths[at] >= max(widths[: at + 2]) and (
+            heads_values or widths[at] > widths[0]
+        )
+        if is_fullest and is_wording(line.cells):
+            return f"; if the header is on line {line.number}, pass --header-line {line.number}"
+        if not is_wording(line.cells) and widths[at] == max(widths):
+            break
+    return ""
+
+
+def _no_header(
+    above: Sequence[Line], ahead: Sequence[Line], options: ReadOptions, separator: str | None
+) -> Header:
+    """A table of nothing but numbers. Its first row shows the separator, and the rest must fit."""
+    if not ahead:
+        raise InputError("there is no data")
+    first, after = ahead[0], above[-1].last if above else 0
+    number = above[-1].number if above and above[-1].is_comment and first.is_lone else first.number
+    if hint := _hint(ahead):
+        raise InputError(f"row {first.number} has numbers but lies above a row of words{hint}")
+    hint = f"; if line {number} is the header, pass --header-line {number}"
+    header = Header(None, after, separator or first.separator, hint=hint)
+    if separator or first.text is None:
+        return header
+
+    def fits(line: Line) -> bool:
+        is_one = line.separator == "," == options.decimal and is_number(line.text)
+        cells = line.cells[:_SAMPLED_CELLS]
+        return len(cells) > 1 and not is_one and all(map(_is_value, cells))
+
+    texts = [line.text or "" for line in ahead]
+    if len(first.text) < _SAMPLED_CELLS and all(map(is_number, texts)):
+        if fits(first.at(SPACE)) and " " in first.text.strip():
+            raise InputError(
+                f"row {first.number}: a space may separate columns or thousands; "
+                "pass --separator space or --separator none"
+            )
+        is_mixed = len({"," in text for text in texts}) > 1
+        if options.decimal is None and (is_mixed or re.search(r",0\d", "".join(texts))):
+            raise InputError(
+                f"row {first.number}: the comma may separate columns or mark decimals; "
+                "add a header, or pass --decimal . or --decimal ,"
+            )
+    return _split_as(
+        first, fits, header, NO_SEPARATOR if is_number(first.text) else first.separator
+    )
+
+
+def _split_as(first: Line, fits: Callable[[Line], bool], header: Header, default: str) -> Header:
+    """With no header to show the separator, it is the only one that the first row fits.
+
+    Every row must fit it too, so a row put in front cannot change how that one is split.
+    """
+
+    def fitting(text: str) -> list[str]:
+        return [it for it in SEPARATORS if it in text and fits(Line.of_text(0, text, it))]
+
+    found = fitting(first.text or "")
+    if len(found) > 1:
+        names = {mark: name for name, mark in SEPARATOR_NAMES.items()}
+        flags = " or ".join(f"--separator {names.get(mark, repr(mark))}" for mark in found)
+        raise InputError(f"row {first.number} can be split in more than one way; pass {flags}")
+    if found:
+        return replace(header, separator=found[0])
+    separator = SPACE if fits(first.at(SPACE)) else default
+    return replace(header, separator=separator, rival=None if separator in SEPARATORS else fitting)
+
+
+def _given_line(lines: Iterator[Line], options: ReadOptions, separator: str | None) -> Header:
+    wanted = options.header_line or 0
+    ahead = list(islice((line for line in lines if line.number >= wanted), _NEARBY_LINES))
+    if not ahead or ahead[0].number != wanted:
+        raise InputError(f"--header-line is {wanted}, but the file has nothing on that line")
+    line, rival = ahead[0], None
+    if not separator and line.text is not None and line.separator == NO_SEPARATOR:
+        if len(options.header or ()) > 1 or (not options.header and _is_spaced(ahead, ())):
+            line = line.at(SPACE)
+        elif not options.header:
+            rival = _lone_header(ahead, ()).rival
+    return Header(options.header or names_in(line.cells), line.last, line.separator, rival=rival)
+
+
+def _given_names(lines: Iterator[Line], options: ReadOptions, separator: str | None) -> Header:
+    """For --header. Only lines that would be refused further down are passed over."""
+    names, after = options.header or (), 0
+    width, keys = len(names), list(map(loose_key, names))
+
+    def fits(line: Line) -> bool:
+        return len(line.cells) >= width and not filled(line.cells[width:])
+
+    def is_title(line: Line) -> bool:
+        could_fit = line.text is None or any(fits(line.at(mark)) for mark in SEPARATORS + SPACE)
+        return line.is_lone and not (could_fit or _is_values(line, ()))
+
+    ahead = list(islice(lines, options.skip_first or 0, (options.skip_first or 0) + _NEARBY_LINES))
+    if options.skip_first is None and width > 1 and (titles := list(takewhile(is_title, ahead))):
+        ahead, after = ahead[len(titles) :], titles[-1].last
+    header = Header(names, after, separator or ("," if width > 1 else NO_SEPARATOR))
+    # A comment or a rule is left out however it is split, so it cannot show the separator.
+    telling = (line for line in chain(ahead, lines) if not line.is_comment)
+    first = next(
+        (it for it in telling if re.search(r"\w", re.sub(r"[(\[].*[)\]]", "", it.text or ""))), None
+    )
+    if first and width > 1 and not separator:
+        header = _split_as(first, fits, header, first.separator)
+    for line in ahead[:1] if not options.skip_first else ():
+        if list(map(loose_key, names_in(line.at(header.separator).cells)[:width])) == keys:
+            return replace(header, after=line.last)
+    return header
