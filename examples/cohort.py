@@ -47,8 +47,10 @@ def pooled_figures(rows: pd.DataFrame) -> dict[str, tuple[tuple[Any, ...], float
         alive = curve.surv_prob[curve.surv_times <= 10][-1]
         figures[f"mean age, {name} FLC"] = (name, "mean", None, None), part.age.mean()
         figures[f"alive at 10 years, {name} FLC"] = (name, "survival", 10, 0), alive
-    crude = PHReg(rows.years, rows[["high"]] * 1.0, rows.death).fit().params[0]
-    figures["hazard ratio, high FLC"] = (None, "hazard_ratio", "flc=high", 0), math.exp(crude)
+    terms = {"flc=high": rows.high, "age": rows.age, "sex=M": rows.sex == "M"}
+    cox = PHReg(rows.years, pd.DataFrame(terms) * 1.0, rows.death).fit()
+    for term, log in zip(terms, cox.params, strict=True):
+        figures[f"adjusted hazard ratio, {term}"] = (None, "hazard_ratio", term, 0), math.exp(log)
     return figures
 
 
