@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint stubs clean
+.PHONY: demo test quick lint compose-test lowest stubs clean
 
 demo: $(VENV)/.lab
 	$(BIN)/cordp demo --dataset digits --expected-dropout-rate 0.002 --absent 90 --dropouts 3 --max-colluders 10 --estimator unbiased
@@ -21,6 +21,17 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Uses the Docker at hand, or as root on Debian sets up a private engine.
+compose-test:
+	$(PYTHON) tests/compose/run.py
+
+# The quick tests, on the oldest dependencies that pyproject.toml allows. Those need Python 3.11.
+lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(PYTHON) tests/lowest.py > $(VENV)-lowest/requirements.txt
+	$(VENV)-lowest/bin/pip install -q -e . -r $(VENV)-lowest/requirements.txt
+	$(VENV)-lowest/bin/pytest -q -n 2 -m 'not slow'
+
 # Stubs from this version load on every protobuf and grpcio that cordp allows.
 stubs:
 	$(PYTHON) -m venv $(VENV)-protoc
@@ -29,7 +40,7 @@ stubs:
 		--python_out=common --pyi_out=common --grpc_python_out=common proto/cordp.proto
 
 clean:
-	rm -rf $(VENV) $(VENV)-protoc
+	rm -rf $(VENV) $(VENV)-protoc $(VENV)-lowest
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("cordp needs Python 3.11+: try make PYTHON=python3.11")'

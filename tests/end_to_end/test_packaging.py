@@ -1,4 +1,4 @@
-"""The wheel, and the Compose file's services run as processes from it. No Docker is involved."""
+"""The wheel, and the Compose file's services as processes. `make compose-test` uses Docker."""
 
 import json
 import os
@@ -13,6 +13,7 @@ import pytest
 from support import ROOT, free_address
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
+COMPOSE_FILES = ["docker-compose.yml", "docker-compose.trustees.yml"]
 EXTRAS = ["sklearn", "matplotlib", "flwr", "prometheus_client", "torch", "numba", "pyreadstat"]
 pytestmark = pytest.mark.slow
 
@@ -51,17 +52,17 @@ def test_the_demo_runs_from_the_wheel_without_extras(installed, tmp_path):
     assert figures["responders"] == 180
 
 
-def test_the_compose_file_fits_the_schema():
+@pytest.mark.parametrize("file", COMPOSE_FILES)
+def test_the_compose_file_fits_the_schema(file):
     pytest.importorskip("check_jsonschema")
     schema = ["--builtin-schema", "vendor.compose-spec"]
-    assert "ok" in run(
-        sys.executable, "-m", "check_jsonschema", *schema, ROOT / "docker-compose.yml"
-    )
+    assert "ok" in run(sys.executable, "-m", "check_jsonschema", *schema, ROOT / file)
 
 
-def test_the_images_user_is_not_root_and_owns_every_mount_point():
+@pytest.mark.parametrize("file", COMPOSE_FILES)
+def test_the_images_user_is_not_root_and_owns_every_mount_point(file):
     yaml = pytest.importorskip("yaml")
-    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"].values()
+    services = yaml.safe_load((ROOT / file).read_text())["services"].values()
     mounts = {volume.split(":")[1] for service in services for volume in service["volumes"]}
     assert mounts <= set(re.search(r"install -d -o cordp -g cordp (.*)", DOCKERFILE)[1].split())
     assert re.findall(r"^USER (.*)", DOCKERFILE, re.M) == re.findall(r"--uid (\d+)", DOCKERFILE)
