@@ -66,9 +66,13 @@ def parse(document: Any) -> Design:
     newer = [field for field in _newer_keys(root) if field]
     if newer and stated == 1:
         newer[0].refuse("is not part of version 1; write version = 2 at the top of the file")
+    where = _expression(root["where"])
+    reads = (not column.source or column.source.columns for column in columns.values())
+    if not (any(reads) or root["person"] or (where and where.columns)):
+        root["columns"].refuse("none is read from the file; list one that is, with weight = 0")
     return Design(
         version=stated or (2 if newer else 1),
-        where=_expression(root["where"]),
+        where=where,
         epsilon=root["epsilon"].number(*EPSILON_RANGE),
         delta=root["delta"].number(*DELTA_RANGE, default=DEFAULT_DELTA),
         person=_person(root["person"], columns),

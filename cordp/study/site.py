@@ -19,6 +19,7 @@ from cordp.study import totals
 from cordp.study.design import Codes, Design, Factor, Mask, Measure, Rows, Variable
 from cordp.study.evaluation import Cells
 from cordp.study.expressions import Expression
+from cordp.study.fields import child_key, suggestion
 from cordp.study.layout import Layout
 from cordp.study.matching import NOBODY, category_key, levels_of, merge_warnings, people_of
 from cordp_common.arrays import Floats
@@ -164,13 +165,29 @@ def columns_of(
             may_be_empty=True,  # or else taking part would show that a site has somebody
         )
     except InputError as error:
-        for name, column in design.columns.items():
-            if not _is_in_file(column) and name_key(name) in inputs and quoted(name) in str(error):
-                raise InputError(
-                    f"{error}. An expression sees the file's columns alone, so write "
-                    f"({column.source}) in place of {quoted(name)}"
-                ) from None
+        absent = str(error).partition("there is no column ")[2].partition("; the columns are")[0]
+        if hint := next(_hints(design, absent), None):
+            raise InputError(f"{error}. {hint}") from None
         raise
+
+
+def _hints(design: Design, absent: str) -> Iterator[str]:
+    """Where an expression names a column that the file lacks, and what may have been meant."""
+    places = {f"{child_key('columns', n)}.from": c.source for n, c in design.columns.items()}
+    columns = {name_key(name): column for name, column in design.columns.items()}
+    for place, formula in ({"where": design.where} | places).items():
+        for name in formula.columns if formula else ():
+            column = columns.get(name_key(name))
+            if quoted(name) not in absent or (column and _is_in_file(column)):
+                continue
+            if column:
+                yield (
+                    f"In {place}, write ({column.source}) in place of {quoted(name)}, as an "
+                    "expression sees the file's columns alone"
+                )
+            known = [each.name for each in columns.values() if _is_in_file(each)]
+            near = suggestion(name, known, "columns")
+            yield f"The study has {quoted(name)} in {place}" + f"; {near}" * near.endswith("?")
 
 
 def _formula(column: Variable) -> Expression | None:
@@ -319,9 +336,8 @@ def _check_factor(factor: Factor, labels: Labels, codes: Codes, levels: Codes) -
     for index in commonest.tolist():  # two forms of one accent would look like a repeat
         text = labels.values[index]
         alias = labels.aliases.get(text, text)  # a value label says more than its code
-        examples[unicodedata.normalize("NFC", text if is_number(alias) else alias)] += int(
-            counts[index]
-        )
+        shown = text if is_number(alias) else alias
+        examples[unicodedata.normalize("NFC", shown)] += int(counts[index])
     return ColumnCheck(
         name=factor.name,
         valid=int(counts[levels < other].sum()),

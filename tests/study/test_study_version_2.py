@@ -180,6 +180,17 @@ def test_an_expression_that_names_a_derived_column_is_told_what_to_write():
         study.read({"kg": [80], "m": [1.8]})
 
 
+def test_a_column_that_an_expression_misspells_gets_its_place_and_the_nearest_name():
+    study = study_of("where = 'agee > 30'\ncolumns.age.range = [0, 99]")
+    with pytest.raises(InputError, match=r"has 'agee' in where; did you mean 'age'\?"):
+        study.read({"age": [80]})
+
+
+def test_a_study_reads_some_column():
+    with pytest.raises(ConfigError, match="columns: none is read from the file"):
+        study_of("columns.site = { from = 'site()', categories = ['a', 'b'] }")
+
+
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx", "dta", "text"])
 def test_dates_are_the_same_from_every_format(tmp_path, suffix):
     study = study_of("columns.d = { from = 'days(a, b)', range = [0, 999] }")
