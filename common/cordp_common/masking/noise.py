@@ -24,6 +24,7 @@ from cordp_common.masking.keystream import BLOCK, Ciphers, Keystream, scratch, s
 _RUN = 16
 # Values drawn at a time from short streams: enough to spread the cost of a call, yet in cache.
 _BATCH = 16384
+_WORTH_THREADS = 10**6  # stream values; fewer take less time than starting the threads
 
 _SMALL = 1 << 47  # −2⁴⁷ ≤ w < 2⁴⁷ has probability 2⁻¹⁶ exactly
 _STEP = 32 * math.log(2)
@@ -62,13 +63,14 @@ def expand(
     terms = [term for term in terms if term.keys and term.std]
     if not terms:
         return np.zeros(dim)
+    values = dim * sum(len(term.keys) for term in terms)
     if fused:
         fast.loader.wait()
     elif fused is None:
-        fast.loader.count(dim * sum(len(term.keys) for term in terms), rounds_left)
+        fast.loader.count(values, rounds_left)
     total = np.empty(4 * -(-dim // 4))  # an even number of pairs keeps each row 8-byte aligned
     blocks = -(-dim // BLOCK)
-    threads = min(threads or usable_cores(), blocks)
+    threads = min(threads or (usable_cores() if values >= _WORTH_THREADS else 1), blocks)
 
     def fill(first: int) -> None:
         sources = [(term, Ciphers(term.keys)) for term in terms]
