@@ -12,7 +12,7 @@ _MAX_DEPTH = 8  # an object may refer to itself
 
 def map_leaves(change: Callable[[Any], Any], value: Any, depth: int = _MAX_DEPTH) -> Any:
     """`value` with `change` applied to each leaf. A container is copied only if it changes."""
-    parts = _parts(value) if depth else None
+    parts = parts_of(value) if depth else None
     if parts is None:
         return change(value)
     changed = {key: map_leaves(change, part, depth - 1) for key, part in parts.items()}
@@ -36,7 +36,8 @@ def tensors_in(value: Any) -> list[Tensor]:
     return found
 
 
-def _parts(value: Any) -> dict[Any, Any] | None:
+def parts_of(value: Any) -> dict[Any, Any] | None:
+    """What a container holds, by key or place. None for anything else."""
     if isinstance(value, Tensor | nn.Module | ModuleType | type):
         return None
     if isinstance(value, Mapping):

@@ -5,10 +5,12 @@ its loop does once a step, such as a scheduler's step, happens equally often eve
 """
 
 import logging
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch.optim import Optimizer
 from torch.utils.data import (
     DataLoader,
     IterableDataset,
@@ -17,12 +19,13 @@ from torch.utils.data import (
     Subset,
     SubsetRandomSampler,
     TensorDataset,
+    default_collate,
 )
 
 from cordp.torch.batches import Batches, Seed
 from cordp.torch.clipped_sum import ClippedSum
-from cordp.torch.hooks import RowGradients, without_rows
-from cordp.torch.refusals import Mark, Reduction, Watch, marked
+from cordp.torch.hooks import RowGradients, check_behaviour
+from cordp.torch.refusals import Mark, Reduction, Watch, emptied, marked
 from cordp.torch.steps import Steps
 from cordp_client.sampling import Batch
 from cordp_common.errors import ConfigError, PrivacyError
@@ -32,7 +35,6 @@ log = logging.getLogger("cordp.torch")
 
 
 _KEPT_SETTINGS = (
-    "collate_fn",
     "num_workers",
     "prefetch_factor",
     "pin_memory",
@@ -48,6 +50,7 @@ class _Turn:
     rows: Any = field(repr=False)
     mark: Mark
     is_missed: bool
+    padded_to: list[int] = field(repr=False)
 
 
 class PrivateLoop:
@@ -60,12 +63,17 @@ class PrivateLoop:
             raise ConfigError(f"loss_reduction must be 'mean' or 'sum', not {loss_reduction!r}")
         self.steps, self._learner = steps, steps.learner
         self._batches = _batches(loader, steps.plan.sample_rate)
-        self._reduction, self._batch_axis = loss_reduction, 0 if batch_first else 1
+        self._batch_axis = 0 if batch_first else 1
         self._turn: _Turn | None = None
+        check_behaviour()
         steps.begin(loss_reduction)
         self._watch = Watch(self._learner.module)
-        self._gradients = RowGradients(self._learner.module, loss_reduction, batch_first)
+        self._gradients = RowGradients(
+            self._learner.module, loss_reduction, batch_first, steps.plan.sample_rate
+        )
         self._learner.replace_step(self._step)
+        # A GradScaler then calls step(), which can explain. Otherwise it fails an assertion.
+        vars(self._learner.optimizer)["_step_supports_amp_scaling"] = True
 
     def batches(self) -> Iterator[Any]:
         """The remaining rounds' batches. One that got no step comes again, never another."""
@@ -80,7 +88,8 @@ class PrivateLoop:
             self._expect(turn)
             if turn.rows is not None:
                 Seed().plant()
-                yield marked(turn.rows, turn.mark)
+                rows, mark = turn.rows, turn.mark
+                yield marked(rows, mark) if mark.rows else emptied(rows, mark, self._batch_axis)
             if self._turn is turn:
                 self._pass_over(turn)
 
@@ -91,14 +100,13 @@ class PrivateLoop:
 
     def _draw(self) -> _Turn:
         is_missed = self.steps.open_round()
-        batch, rows = self._batches.draw()
-        count = len(batch.indices)
-        rows = rows if count else without_rows(rows, self._batch_axis)
-        mark = Mark(round=self.steps.round + 1, rows=count, loss_reduction=self._reduction)
-        return _Turn(batch=batch, rows=rows, mark=mark, is_missed=is_missed)
+        batch, loaded = self._batches.draw()
+        rows, padded_to = loaded or (None, [])
+        mark = Mark(round=self.steps.round + 1, rows=len(batch.indices))
+        return _Turn(batch=batch, rows=rows, mark=mark, is_missed=is_missed, padded_to=padded_to)
 
     def _expect(self, turn: _Turn) -> None:
-        self._gradients.expect(turn.mark, is_needed=bool(turn.mark.rows) and not turn.is_missed)
+        self._gradients.expect(turn.mark, None if turn.is_missed else turn.rows, turn.padded_to)
 
     def _pass_over(self, turn: _Turn) -> None:
         """Takes the step of an empty batch that the loop left out, or never saw."""
@@ -130,6 +138,7 @@ class PrivateLoop:
         self.steps.take(total)
 
     def _total(self, turn: _Turn) -> RowTotal | None:
+        _refuse_scaler(self._learner.optimizer)
         self._watch.check()
         self._learner.check_unchanged()
         if turn.is_missed:
@@ -154,10 +163,38 @@ class PrivateLoader:
         return self._loop.steps.shown(self._loop.batches(), progress=self._progress)
 
 
+@dataclass(frozen=True)
+class _Collate:
+    """Gives the collated rows, and the longest length of each part whose rows differ in length."""
+
+    collate: Callable[[Any], Any]
+
+    def __call__(self, rows: Any) -> tuple[Any, list[int]]:
+        lengths: dict[Any, set[int]] = defaultdict(set)
+        for row in rows if isinstance(rows, list) and self.collate is not default_collate else ():
+            parts = row.items() if isinstance(row, Mapping) else [(None, row)]
+            for key, part in enumerate(row) if isinstance(row, tuple) else parts:
+                shape = [len(part)] if isinstance(part, list) else getattr(part, "shape", ())
+                for axis, size in enumerate(shape):
+                    lengths[key, axis].add(size)
+        return self.collate(rows), [max(sizes) for sizes in lengths.values() if len(sizes) > 1]
+
+
+def _refuse_scaler(optimizer: Optimizer) -> None:
+    if "found_inf" in vars(optimizer):  # which GradScaler sets for the time of a step
+        del vars(optimizer)["found_inf"], vars(optimizer)["grad_scale"]
+        raise ConfigError(
+            "a GradScaler cannot be private: it rescales or skips a whole step if one row "
+            "overflows. Use GradScaler(enabled=False), with float32, or with bfloat16 and a loss "
+            "that is a sum"
+        )
+
+
 def _batches(loader: DataLoader[Any], sample_rate: float) -> Batches:
     """Secret samples, loaded with the settings of the site's own loader."""
     _check(loader)
     settings = {name: getattr(loader, name) for name in _KEPT_SETTINGS}
+    settings["collate_fn"] = _Collate(loader.collate_fn)
     return Batches(*_own_rows(loader), sample_rate, **settings)
 
 
@@ -191,5 +228,5 @@ def _with_a_row(dataset: Any) -> Any:
     if isinstance(dataset, Subset):
         return _with_a_row(dataset.dataset)
     if type(dataset) is TensorDataset:
-        return TensorDataset(*(part.new_ones(1, *part.shape[1:]) for part in dataset.tensors))
+        return TensorDataset(*(part.new_zeros(1, *part.shape[1:]) for part in dataset.tensors))
     return None

@@ -1,4 +1,4 @@
-"""The layers, losses and batches that `make_private` refuses, because they would mix rows.
+"""The layers and the batches that `make_private` refuses.
 
 A drawn batch's tensors are marked, so that the module can tell them from any other rows. The mark
 follows a tensor through the loop's own PyTorch operations, and comes off at the module. It catches
@@ -6,7 +6,8 @@ mistakes. It is no defence against the site's own code.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -20,35 +21,7 @@ from cordp_common.errors import ConfigError, PrivacyError
 
 Reduction = Literal["mean", "sum"]
 
-_DIVIDED_BY_THEIR_LABELS = ("cross_entropy", "nll_loss")
-_DEFAULT_IGNORE_INDEX = -100
-
-
-def watch(loss: Any, name: str, options: Mapping[str, Any], declared: Reduction, rows: int) -> None:
-    """Checks `loss` if it is ever differentiated. One that is only shown may be anything."""
-    if not isinstance(loss, Tensor) or loss.dim() or not loss.requires_grad:
-        return
-    used = "sum" if options["reduction"] == "sum" else "mean"
-
-    def check(scale: Tensor) -> None:
-        if used == "mean" and name in _DIVIDED_BY_THEIR_LABELS and _weighs_labels(options):
-            raise PrivacyError(
-                f"a mean {name} with `weight` or `ignore_index` divides each row by the other "
-                "rows' labels: use reduction='sum', and give make_private loss_reduction='sum'"
-            )
-        if used != declared and rows > 1 and scale == 1:  # or else the loop has rescaled it
-            raise PrivacyError(
-                f"the loss is a {used} over the batch, so give make_private loss_reduction={used!r}"
-            )
-
-    loss.register_hook(check)  # type: ignore[no-untyped-call]
-
-
-def _weighs_labels(options: Mapping[str, Any]) -> bool:
-    ignored = options.get("ignore_index", _DEFAULT_IGNORE_INDEX)
-    return options.get("weight") is not None or ignored != _DEFAULT_IGNORE_INDEX
-
-
+USE_TRAIN = "Or use Site.train, which takes the loss of one row"
 _FIX = "opacus.validators.ModuleValidator.fix(module) replaces it; make the optimizer after that"
 
 
@@ -93,6 +66,7 @@ class Watch:
     def _undo(self, name: str, buffer: torch.Tensor) -> bool:
         if (kept := self._buffers.get(name)) is None:
             return True
+        kept = self._buffers[name] = kept.to(buffer)  # `module.to` may have converted it
         if buffer.shape == kept.shape and bool(buffer.isclose(kept, 0, 0, equal_nan=True).all()):
             return False
         owner, _, attribute = name.rpartition(".")
@@ -106,9 +80,12 @@ def _unsupported(layer: nn.Module) -> str | None:
         return None
     validate = ModuleValidator.VALIDATORS.get(type(layer))
     if validate is not None and (errors := validate(layer)):
-        return f"is refused by Opacus: {str(errors[0]).split('. ')[0]}. {_FIX}"
+        return f"is refused by Opacus: {str(errors[0]).split('. ')[0]}. {_FIX}. {USE_TRAIN}"
     if (buffer := next(layer.named_buffers(), None)) is not None:
-        return f"has both weights to train and buffer {buffer[0]!r}, which Opacus does not support"
+        return (
+            f"has both weights to train and buffer {buffer[0]!r}, which Opacus does not support. "
+            f"{USE_TRAIN}"
+        )
     return None
 
 
@@ -132,13 +109,14 @@ class Mark:
 
     round: int
     rows: int
-    loss_reduction: Reduction
 
 
 class Drawn(Tensor):
     """A tensor of a batch that cordp drew, or one computed from it."""
 
     mark: Mark
+    stand_in: Tensor | None = None
+    """For a tensor of an empty batch, what it would be for a batch of one valid row."""
 
     @classmethod
     def __torch_function__(
@@ -152,9 +130,10 @@ class Drawn(Tensor):
             if not (marks := marks_in((args, kwargs))):
                 return output
             oldest = min(marks, key=lambda mark: mark.round)  # so that a mixture is never current
-            if "reduction" in kwargs:
-                watch(output, func.__name__, kwargs, oldest.loss_reduction, oldest.rows)
-            return marked(output, oldest)
+            output = marked(output, oldest)
+            if not oldest.rows:
+                _carry_stand_ins(func, args, kwargs, output)
+            return output
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         return self.clone()
@@ -183,6 +162,49 @@ def unmarked(value: Any) -> Any:
 
 def marks_in(value: Any) -> set[Mark]:
     return {tensor.mark for tensor in tensors_in(value) if isinstance(tensor, Drawn)}
+
+
+def emptied(row: Any, mark: Mark, batch_axis: int) -> Any:
+    """A batch of one row, cut down to none and marked. The row stays as its stand-in."""
+
+    def change(tensor: Tensor) -> Tensor:
+        empty: Tensor = marked(without_rows(tensor, batch_axis), mark)
+        vars(empty)["stand_in"] = None if empty.numel() else tensor.clone()
+        return empty
+
+    return map_tensors(change, row)
+
+
+def without_rows(value: Any, batch_axis: int) -> Any:
+    """A batch of one row, cut down to none."""
+
+    def cut(tensor: Tensor) -> Tensor:
+        axes = [axis for axis in (batch_axis, 0) if tensor.shape[axis : axis + 1] == (1,)]
+        return tensor.narrow(axes[0], 0, 0) if axes else tensor
+
+    return map_tensors(cut, value)
+
+
+def with_stand_ins(value: Any) -> Any:
+    def change(tensor: Tensor) -> Tensor:
+        stand_in: Tensor | None = getattr(tensor, "stand_in", None)
+        return tensor if stand_in is None else stand_in
+
+    return map_tensors(change, value)
+
+
+def _carry_stand_ins(func: Callable[..., Any], args: Any, kwargs: Any, output: Any) -> None:
+    """Repeats an operation on the stand-ins, if all that it gave is as empty as the batch."""
+    outputs = tensors_in(output)
+    if not outputs or any(tensor.numel() for tensor in outputs):
+        return
+    args, kwargs = with_stand_ins((args, kwargs))
+    if func in _RESHAPES and len(args) == 2 and isinstance(args[1], list | tuple):
+        args = args[0], [size or 1 for size in args[1]]
+    with suppress(Exception), torch.no_grad():  # the module is then given zeros or ones
+        for tensor, stand_in in zip(outputs, tensors_in(func(*args, **kwargs)), strict=True):
+            if stand_in.shape == tuple(size or 1 for size in tensor.shape):
+                vars(tensor)["stand_in"] = stand_in
 
 
 def _shape_without_rows(tensor: Tensor, *sizes: Any) -> Any:

@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader
 
+from cordp.torch.internals import check_names
 from cordp.torch.learner import Learner, check_optimizer
 from cordp.torch.row_gradients import Loss
 from cordp.torch.row_loop import RowLoop, count_rows
@@ -201,10 +202,24 @@ class Site:
     ) -> tuple[M, P, "PrivateLoader"]:
         """Returns the same module and optimizer, whose step is now a round, and a new loader.
 
-        It spends no budget. With `state`, it resumes from this session's checkpoint if there is
-        one. docs/training.md describes the arguments.
+        It is for an existing Opacus loop. Its guarantee needs a loss and layers that keep a batch's
+        rows apart, which it checks as far as it can: see docs/make-private.md. `train` needs no
+        such check. It spends no budget, and with `state` it resumes from this session's checkpoint.
+
+        Args:
+            module: The model. Its parameters that the optimizer holds are trained, unless frozen.
+            optimizer: A plain PyTorch optimizer.
+            data_loader: Gives the dataset, `collate_fn` and the workers' settings. Its batch size
+                and shuffling are not used.
+            scheduler: The optimizer's scheduler, which the loop steps once a round. Or a function
+                that makes one from the optimizer and the number of rounds, which cordp steps.
+            loss_reduction: Whether the loss is the mean or the sum of its rows' terms.
+            batch_first: False if rows lie along the second axis of each layer's input.
+            checkpoint_every: The rounds between checkpoints, with `state`.
+            progress: Whether to draw a bar, if standard error is a terminal.
         """
         _import_opacus()
+        check_names()
         from cordp.torch.private_loop import PrivateLoader, PrivateLoop
         from cordp.torch.refusals import check_layers
 
