@@ -273,6 +273,11 @@ class Membership(ABC):
         finally:
             self._preparer.discard()
 
+    async def read_in_order(self) -> None:
+        """Keeps the server waiting after the last round, until the caller has got its result."""
+        self._results.is_read_in_order = True
+        await self._keep_up()
+
     async def seated(self) -> Seat:
         """Waits until a new round seats this client, and uploads nothing."""
         progress = self.progress

@@ -53,6 +53,9 @@ class Results:
         self._last: Result | EmptyRoundError | None = None
         self._turn = asyncio.Lock()
         self._fetches = 0
+        self._has_last = asyncio.Event()
+        self.is_read_in_order = False
+        """Whether the caller needs every result. Getting the last lets the server leave."""
         self.offered: pb.ResultChunk | None = None
         """A whole result that came with a status, and so needs no download."""
 
@@ -64,12 +67,15 @@ class Results:
                 self._last = self._last or await self._fetch(number)
             except EmptyRoundError as error:
                 self._last = error
+            self._has_last.set()
             if isinstance(self._last, EmptyRoundError):
                 raise self._last
             return replace(self._last, estimate=self._last.estimate.copy())
 
     async def finish(self) -> None:
         """Gets the last result, then waits until the caller has stopped asking for earlier ones."""
+        if self.is_read_in_order:
+            await self._has_last.wait()
         with suppress(EmptyRoundError):
             await self.get(self._terms.plan.rounds)
         seen = -1

@@ -45,13 +45,16 @@ class Site:
             program resumes after a crash.
         max_epsilon: The largest ε to accept. With `state`, it is for all sessions together.
         max_delta: The largest δ to accept.
-        min_colluders: The fewest colluders that the plan must withstand.
+        min_colluders: The fewest colluding sites that the plan must withstand. With `trustees` it
+            counts trustees, and 0 stands for the most that are fewer than half, and at least 1.
         random_placement: Whether to accept a plan whose guarantee holds only if colluders are
             placed at random among the sites.
         max_dim: The most trained values to accept.
-        max_degree: The most other sites to share noise with.
+        max_degree: The most other sites, or trustees, to share noise with.
         identity: This site's private key, from `cordp keygen`.
         members: The file of every site's public key, so that the server cannot invent sites.
+        trustees: The file of the trustees' public keys. A session with trustees is refused without
+            it, and any other session is refused with it.
         ca: A file of certificates by which to trust the server's. It turns TLS on.
         tls: Whether to use TLS with the system's certificates.
         server_name: The name in the server's certificate, if that is not the address' host.
@@ -76,6 +79,7 @@ class Site:
         max_degree: int = Limits.max_degree,
         identity: PathLike | None = None,
         members: PathLike | None = None,
+        trustees: PathLike | None = None,
         ca: PathLike | None = None,
         tls: bool = False,
         server_name: str | None = None,
@@ -99,6 +103,7 @@ class Site:
             max_degree=max_degree,
             identity=identity,
             members=members,
+            trustees=trustees,
             ca=ca,
             tls=tls,
             server_name=server_name,

@@ -2,7 +2,6 @@
 
 import logging
 import sys
-import time
 from collections.abc import Coroutine, Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -56,7 +55,11 @@ class Link(BlockingClient):
         return status.closed if status else 0
 
     def declare(self, layout: Layout) -> Layout:
-        """The session's layout, which is `layout` if it had none."""
+        """The session's layout, which is `layout` if it had none.
+
+        From here on the server waits for this site at the session's end, however far behind it is.
+        """
+        self._run(self._network.membership.read_in_order())
         return self._run(self._network.declare(layout))
 
     def declare_schedule(self, digest: str) -> bool:
@@ -121,7 +124,7 @@ class Steps:
         self.round = 0
         self.method = ""
         """How gradients are computed, for the progress bar."""
-        self._is_closed = False
+        self._is_closed = self._was_open = False
         self._drawing = ExitStack()
         self._said: set[str] = set()
 
@@ -168,23 +171,20 @@ class Steps:
     def open_round(self) -> bool:
         """Whether the next round has closed already, so that it needs no gradients."""
         self._link.fetch_missed(self.round + 1)
-        self._opened_at = None if self.is_behind else time.monotonic()
-        return self.is_behind
+        self._was_open = not self.is_behind
+        return not self._was_open
 
     def take(self, total: RowTotal | None) -> None:
         """Uploads `total`, which is None for a missed round, and steps on the round's result."""
         plan, number = self.plan, self.round + 1
         total = total or Batch(0, plan.sample_rate).total((), plan.dim, plan.clip)
         self._warn_of_local_changes(number)
-        seconds = None if self._opened_at is None else time.monotonic() - self._opened_at
         result = self._link.take_round(number, total, self._layout)
-        if seconds is not None and result is not None and not result.counted:
-            log.warning(
-                "this site was too slow for round %d, which closed without its rows after it had "
-                "worked for %.1f s. It keeps the shared model, but for its rows to count the "
-                "server needs a longer --deadline, or a --min-responders of all the sites",
-                number,
-                seconds,
+        if self._was_open and result is not None and not result.counted:
+            self.warn_once(
+                "this site was too slow for a round, which closed without its rows. It still gets "
+                "the shared model, but for its rows to count the server needs a longer --deadline, "
+                "or a --min-responders of all the sites"
             )
         if result is None:
             log.warning("round %d has no result, so every site skips it", number)

@@ -36,7 +36,7 @@ def resnet18(rows: int, full: bool) -> Task:
 
 
 def distilgpt2_lora(rows: int, full: bool) -> Task:
-    """DistilGPT2's shape, with LoRA of rank 8 and its own loss. Unless `full`, it is far smaller."""
+    """DistilGPT2's shape, with LoRA of rank 8 and its own loss. Unless `full`, it is tiny."""
     from peft import LoraConfig, get_peft_model
     from transformers import GPT2Config, GPT2LMHeadModel
     from transformers.utils import logging

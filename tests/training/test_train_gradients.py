@@ -1,0 +1,299 @@
+"""`Site.train` computes each row's gradient from that row alone."""
+
+import copy
+import logging
+import random
+import secrets
+
+import numpy as np
+import pytest
+from torch_support import assert_total, clipped_sum, gradient, lone_site, network, rows
+
+# isort: split
+import torch
+import train_models as tasks
+from torch import nn
+from torch.utils.data import default_collate
+from train_models import classify
+
+from cordp import ConfigError, PrivacyError
+from cordp.torch.clipped_sum import ClippedSum
+from cordp.torch.learner import Learner
+from cordp.torch.module_state import ModuleState
+from cordp.torch.row_gradients import RowGradients
+from cordp_client.sampling import Batch
+from cordp_common.masking.rows import ROW_RADIUS, ROW_UNITS, sum_rows
+
+MIXING = [
+    tasks.packed_lstm,
+    tasks.causal_transformer,
+    tasks.in_place_resnet,
+    tasks.mean_over_tokens,
+    tasks.unequal_lengths,
+]
+OTHERS = [tasks.channels_last, tasks.batch_norm_resnet, tasks.checkpointed, tasks.reentrant]
+LOOPED = [tasks.packed_lstm, tasks.batch_norm_resnet, tasks.checkpointed, tasks.reentrant]
+SLOTS = 5
+
+
+def made(task):
+    torch.manual_seed(0)
+    return task()
+
+
+def by_autograd(model, data, loss):
+    total, model = 0, copy.deepcopy(model)
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    for row in data:
+        model.zero_grad()
+        loss(model, default_collate([row])).backward()
+        parts = [torch.zeros_like(p) if p.grad is None else p.grad for p in trained]
+        whole = torch.cat([part.flatten() for part in parts]).float()
+        total += whole / max(1, whole.norm())
+    return total
+
+
+def one_step(model, data, loss, **options):
+    """The noised total of a real round, with every row in it, and its plan."""
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    dim = sum(parameter.numel() for parameter in trained)
+    with lone_site(dim=dim, rounds=1, sample_rate=1) as site:
+        optimizer = torch.optim.SGD(trained, lr=0)
+        assert list(site.train(model, optimizer, data, loss, **options)) == [1]
+        return gradient(model).float() * site.plan.rows, site.plan
+
+
+def levels(model, data, loss, rows_at_once=SLOTS):
+    """A site's sum before its noise, in units of the clip."""
+    learner = Learner(model, torch.optim.SGD(model.parameters(), lr=0), None)
+    options = {"rows_at_once": rows_at_once, "expected_rows": 9, "warn": lambda _: None}
+    total = ClippedSum(learner.parameters.values(), 1.0)
+    batches = [default_collate([row]) for row in data]
+    RowGradients(learner, loss, **options).add(batches, total, ModuleState(model))
+    return total.total(Batch(0, 1)).vector(1.0)
+
+
+@pytest.fixture
+def draw_slots(monkeypatch):
+    """Sets the slots that the next rows draw, so that two runs can be compared."""
+
+    def set_slots(slots):
+        drawn = iter(slots)
+        monkeypatch.setattr(secrets, "randbelow", lambda _: next(drawn))
+
+    return set_slots
+
+
+@pytest.mark.parametrize("task", MIXING + OTHERS)
+def test_a_step_equals_autograd_on_single_rows_and_says_how(task, caplog):
+    caplog.set_level(logging.INFO, "cordp.torch")
+    model, data, loss = made(task)
+    expected, buffers = by_autograd(model, data, loss), copy.deepcopy(list(model.buffers()))
+    total, plan = one_step(model, data, loss)
+    assert_total(total, expected, plan)
+    assert ("in a loop, because" if task in LOOPED else "with vmap") in caplog.text
+    assert "counts as zero" not in caplog.text
+    assert all(map(torch.equal, model.buffers(), buffers))
+
+
+@pytest.mark.parametrize("task", MIXING)
+def test_a_step_in_bfloat16_equals_autograd_to_its_precision(task):
+    model, data, loss = made(task)
+    expected = by_autograd(model.bfloat16(), data, loss)
+    assert (one_step(model, data, loss)[0] - expected).norm() < 0.05 * expected.norm()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("checkpointing", [False, True])
+@pytest.mark.parametrize("task", [tasks.full_bert, tasks.gpt2_with_lora])
+def test_hugging_faces_own_losses_equal_autograd(task, checkpointing):
+    pytest.importorskip("peft")
+    model, data, loss = made(task)
+    expected = by_autograd(model.train(), data, loss)
+    if checkpointing:
+        model.gradient_checkpointing_enable()
+    total, plan = one_step(model, data, loss)
+    assert_total(total, expected, plan)
+
+
+@pytest.mark.parametrize("scale", [1, 40], ids=["plain", "crafted"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("task", MIXING)
+def test_one_row_moves_the_sum_by_its_own_vector_and_at_most_the_clip(
+    task, dtype, scale, draw_slots
+):
+    model, data, loss = made(task)
+    for parameter in model.to(dtype).parameters():
+        parameter.data *= scale
+
+    def chaotic(model, batch):
+        """Its gradient's sign follows the last bits of the loss."""
+        return torch.sin(1e7 * loss(model, batch))
+
+    slots = random.Random(0).choices(range(SLOTS), k=len(data))
+    sums = []
+    for part in (slice(None), slice(1, None), slice(1)):
+        draw_slots(slots[part])
+        sums.append(levels(model, data[part], loss if scale == 1 else chaotic))
+    whole, without, alone = sums
+    assert np.array_equal(whole - without, alone)
+    assert np.linalg.norm(alone) <= 1
+    assert np.linalg.norm(without) > 0.5
+
+
+def test_each_row_draws_its_slot_whatever_the_seeds_and_the_other_rows():
+    """The loss stands in for rounding: its gradient shows the slot."""
+    model, data = nn.Linear(SLOTS, 1, bias=False), [torch.ones(1)] * 400
+
+    class Slot(torch.autograd.Function):
+        forward = staticmethod(lambda row: torch.zeros(SLOTS))
+        setup_context = staticmethod(lambda *_: None)
+        vmap = staticmethod(lambda info, _, row: (torch.eye(SLOTS)[: info.batch_size], 0))
+
+    def counts():
+        random.seed(0), torch.manual_seed(0)
+        return levels(model, data, lambda model, row: model(Slot.apply(row))).round()
+
+    runs = np.array([counts() for _ in range(4)])
+    assert (runs.sum(axis=1) == 400).all()
+    assert 3 < runs.std() < 16  # 8 for independent draws, and 0 for slots that are dealt in turn
+
+
+def test_a_row_that_breaks_its_piece_changes_no_other(draw_slots, monkeypatch):
+    model, data, loss = made(tasks.mean_over_tokens)
+    model.insert(1, nn.Dropout(0.5))
+    monkeypatch.setattr("os.urandom", lambda size: random.Random(0).randbytes(size))
+    unknown_word = {"words": torch.full((6,), 99), "labels": data[0]["labels"]}
+    model[0].weight.data[0] = torch.nan
+    not_finite = {"words": torch.zeros(6, dtype=torch.long), "labels": data[0]["labels"]}
+    draw_slots([1, 2, 3])
+    expected = levels(model, data[:3], loss)
+    for odd in (unknown_word, not_finite):
+        draw_slots([0, 1, 2, 3])
+        assert np.array_equal(levels(model, [odd, *data[:3]], loss), expected)
+    assert np.linalg.norm(expected) > 0.5
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [lambda: torch.rand(()), lambda: np.random.rand(), random.random],  # noqa: NPY002
+    ids=["torch", "numpy", "random"],
+)
+def test_no_two_rows_share_a_random_draw(draw):
+    model = nn.Linear(1, 1, bias=False)
+
+    def loss(model, row):
+        return model(row) * (2 * (draw() < 0.5) - 1)
+
+    sums = [levels(model, [torch.ones(1)] * 64, loss, rows_at_once=256)[0] for _ in range(3)]
+    assert max(map(abs, sums)) < 44  # 5.5 deviations; one draw for each piece gives about 54
+
+
+class Remembering(nn.Linear):
+    """Scales a row by what earlier rows left behind."""
+
+    def __init__(self, remember):
+        super().__init__(3, 2)
+        self.register_buffer("total", torch.ones(()))
+        self.last, self.history, self.array, self.remember = 1.0, [], np.ones(1), remember
+
+    def forward(self, inputs):
+        scale = self.total.clone() * self.last * (1 + len(self.history)) * float(self.array[0])
+        self.remember(self, inputs.abs().sum().detach())
+        return super().forward(inputs) * scale
+
+
+@pytest.mark.parametrize(
+    "remember",
+    [
+        lambda layer, value: layer.total.add_(value),
+        lambda layer, value: layer.total.data.add_(value),
+        lambda layer, value: setattr(layer, "total", value),
+        lambda layer, value: setattr(layer, "last", value),
+        lambda layer, value: layer.history.append(value),
+        lambda layer, value: layer.array.fill(value.item()),
+    ],
+)
+def test_a_module_keeps_nothing_from_one_row_for_the_next(remember):
+    model = Remembering(remember)
+    forgetful = copy.deepcopy(model)
+    forgetful.remember = lambda *_: None
+    total, plan = one_step(model, rows(), classify)
+    assert_total(total, by_autograd(forgetful, rows(), classify), plan)
+    assert (model.total, model.last, model.history, model.array[0]) == (1, 1, [], 1)
+
+
+@pytest.mark.parametrize(
+    "rewrite",
+    [
+        lambda layer, value: layer.bias.detach().add_(value),
+        lambda layer, value: layer.bias.data.add_(value),
+        lambda layer, value: setattr(layer.bias, "data", layer.bias.data + value),
+        lambda layer, value: layer.bias.detach().clamp_(max=100),
+    ],
+)
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_a_module_that_rewrites_a_parameter_is_refused(rewrite, is_frozen):
+    model = Remembering(rewrite)
+    model.bias.requires_grad_(not is_frozen)
+    with pytest.raises(PrivacyError, match="rewrites the parameter 'bias'"):
+        one_step(model, rows(), classify)
+
+
+def test_a_rewrite_that_only_a_later_row_causes_is_refused_too():
+    model = Remembering(lambda layer, value: value > 100 and layer.bias.data.add_(1))
+    with pytest.raises(PrivacyError, match="rewrites the parameter 'bias'"):
+        one_step(model, [*rows(), (torch.full((3,), 99.0), torch.tensor(0))], classify)
+
+
+def test_an_embedding_with_max_norm_is_named():
+    model, data, loss = made(tasks.mean_over_tokens)
+    model[0].max_norm = 100
+    with pytest.raises(ConfigError, match=r"layer '0' \(Embedding\) .* remove max_norm"):
+        one_step(model, data, loss)
+
+
+def test_a_penalty_on_weights_that_the_loss_holds_itself_counts():
+    model = network()
+    held = list(model.parameters())
+
+    def loss(model, batch):
+        return classify(model, batch) + sum(weight.square().sum() for weight in held)
+
+    expected = clipped_sum(model, [loss(model, default_collate([row])) for row in rows()])
+    total, plan = one_step(model, rows(), loss)
+    assert_total(total, expected, plan)
+
+
+def test_batch_norm_on_one_value_a_channel_uses_its_stored_statistics(caplog):
+    model, data, loss = made(
+        lambda: tasks.in_place_resnet(norm=lambda: nn.BatchNorm2d(4), stride=5)
+    )
+    total, plan = one_step(model, data, loss)
+    assert model.norm.training
+    assert_total(total, by_autograd(model.eval(), data, loss), plan)
+    assert "batch norm, as in layer 'norm'" in caplog.text
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.parametrize("clip", [1e-30, 1e-3, 1.0, 1e30])
+def test_no_row_is_longer_than_the_clip_in_levels(dtype, clip):
+    torch.manual_seed(0)
+    shapes, limits = [(300, 1001), (7,), ()], torch.finfo(dtype)
+    for size in (limits.tiny, 1e-22, 1e-4, 1.0, 3e4, limits.max):
+        for fill in (torch.ones, torch.rand):
+            parts = [(fill(1, *shape).double() * size).to(dtype) for shape in shapes]
+            total = ClippedSum([part[0] for part in parts], clip)
+            total.add(parts)
+            found = total.total(Batch(0, 1)).levels.astype(float)
+            assert np.linalg.norm(found) <= ROW_RADIUS
+            if clip == 1 and size < 1e39:
+                row = torch.cat([part.flatten() for part in parts]).double().numpy()
+                expected = sum_rows([row[None]], len(row), clip).levels
+                assert np.linalg.norm(found - expected) < 1e-4 * ROW_UNITS
+
+
+def test_ten_million_like_values_do_not_round_the_norm_down():
+    part = torch.full((1, 10**7), 0.1)
+    (total := ClippedSum([part[0]], 1.0)).add([part])
+    assert 0.9999 < np.linalg.norm(total.total(Batch(0, 1)).vector(1.0)) < 1
