@@ -172,7 +172,7 @@ def test_a_site_with_another_schedule_is_told_before_it_diverges(way):
     plan = row_plan(clients=2, min_responders=2, max_colluders=0)
     with running(plan) as server, site_of(server) as first, site_of(server, "b") as second:
         steps = join(first, lambda step: 0.5**step)
-        with pytest.raises(InputError, match="other learning rates .* diverge"):
+        with pytest.raises(InputError, match=r"other learning rates .* diverge"):
             join(second, lambda step: 1 / (1 + step))  # the same for two rounds
         others = join(second, lambda step: 1 / 2**step)
         assert in_threads(partial(list, steps), partial(list, others)) == [[1, 2, 3]] * 2
