@@ -126,3 +126,48 @@ def test_a_repeated_batch_is_caught(monkeypatch):
     found = audit_sampled()
     assert found.violation
     assert found.sample_rate_lower_bound > 0.99
+
+
+COHORT = """
+version = 2
+epsilon = 1.0
+where = "Age >= 50 and age < 80 and ward in ['A', 'B'] and not (urea > 10)"
+
+[columns]
+age = { range = [50, 105] }
+died = { range = [0, 1], weight = 0 }
+bmi = { from = "kg / (cm / 100) ** 2", range = [12, 60] }
+band = { from = "age", edges = [50, 65, 80] }
+stage = { from = "code", categories = { early = [1, 2], late = [3, 4] } }
+days = { from = "days(entered, left)", range = [0, 3650], weight = 0 }
+site = { from = "site()", categories = ["north", "south"] }
+
+[[crosstab]]
+columns = ["band", "stage"]
+
+[[survival]]
+time = "days"
+event = "died"
+"""
+MODEL = '[[regression]]\nfamily = "logistic"\noutcome = "died"\npredictors = ["age", "bmi"]\n'
+
+
+@pytest.mark.parametrize("text", [COHORT, f'person = "id"{COHORT}', COHORT + MODEL])
+def test_a_cohort_of_derived_columns_passes_with_a_heavy_person(audit_study, path, text):
+    path.write_text(text)
+    status, out, err = audit_study("--json", "--trustees=3")
+    assert status == 0, err
+    found = json.loads(out)
+    assert 0.7 < found["separation"] <= 1 + found["separation_error"]
+
+
+def test_a_fault_in_one_later_stage_is_caught(audit_study, path, monkeypatch):
+    total = Site.total
+
+    def faulty(site, earlier, plan):
+        return RowTotal(total(site, earlier, plan).levels * (3 if len(earlier) == 4 else 1))
+
+    path.write_text(COHORT + MODEL)
+    monkeypatch.setattr(Site, "total", faulty)
+    status, _, err = audit_study()
+    assert (status, "epsilon is at least" in err) == (1, True)

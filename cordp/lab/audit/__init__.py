@@ -226,12 +226,13 @@ def _change_of_rows(plan: Plan, study: "Study | None", seed: int, risk: float) -
         plan = replace(plan, dim=_ROW_DIM)
         cases = influence.for_rows(plan.dim, plan.clip, rng)
     else:
-        cases = influence.for_study(study.design, rng)
+        cases = influence.for_study(study, rng)
     if plan.sample_rate < 1:
         risk /= 2
         sampling = influence.measure_sampling(kinds.choose(replace(plan, dim=1)), risk)
     unsampled = replace(plan, sample_rate=1.0, noise_multiplier=None)
-    found = influence.measure_influence(kinds.choose(unsampled, study=study), cases)
+    kind = kinds.choose(unsampled, study=study, site=cases.client_id)
+    found = influence.measure_influence(kind, cases)
     measured, error = influence.replay(cohort_for(plan, seed), found, risk)
     return Change(
         measured=measured,

@@ -11,20 +11,29 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
+from cordp.inputs.names import name_key
 from cordp.kinds import Kind
 from cordp.kinds.row_sums import AllRows
 from cordp.lab.simulation.cohort import Cohort, TrusteeCohort
+from cordp.lab.simulation.holdings import exact
 from cordp_common.arrays import Floats, Ints
 from cordp_common.masking import encoding
 from cordp_common.masking.rows import ROW_UNITS, RowTotal
+from cordp_common.transport.messages import Result
+from cordp_server.tally import result_of
 
 if TYPE_CHECKING:
-    from cordp.study.design import Design
+    from cordp.study import Study
+    from cordp.study.design import Design, Variable
 
 OVERSHOOT = 4
 """Inputs are this many times too long, so that clipping is under test too."""
 
 _CROWD, _CORNERS, _VISITS = 60, 6, 25
+_TRIED_ROWS = 4096
+_NUMBERS = (-1e6, 0.0, 1.0, 10.0, 100.0, 1e6)
+_DATES = ("1900-01-01", "2000-01-01", "2000-02-01", "2100-01-01")
+_COPIES = 1000  # of the crowd, in the earlier stages' results, so that a fit is clear of its noise
 _Row = dict[str, object]
 _REPLAYS = 128
 _TOLERANCE = 1e-5  # in clip radii; a row is clipped to 2⁻²⁰ short of one
@@ -39,6 +48,8 @@ class Cases:
     people: Sequence[list[Any]]
     as_data: Callable[[list[Any]], Any]
     """Turns rows into what a client is handed."""
+    client_id: str | None = None
+    """What a study's expressions know as `site()`."""
 
 
 def for_rows(dim: int, clip: float, rng: np.random.Generator) -> Cases:
@@ -54,11 +65,15 @@ def for_rows(dim: int, clip: float, rng: np.random.Generator) -> Cases:
     )
 
 
-def for_study(design: "Design", rng: np.random.Generator) -> Cases:
+def for_study(study: "Study", rng: np.random.Generator) -> Cases:
     """People beyond the ends of every range, in listed groups or none, once or on many rows."""
-    high, low = _corner(design, lambda _: 0), _corner(design, lambda count: count - 1)
-    corners = [_corner(design, lambda count: int(rng.integers(count))) for _ in range(_CROWD)]
-    stray = high | {factor.name: "\N{SNOWMAN} unlisted" for factor in design.factors}
+    design, client_id = study.design, _client_id(study.design)
+    if design.expressions:
+        high, low, *corners = _heaviest_rows(study, client_id, rng)
+    else:
+        high, low = _corner(design, lambda _: 0), _corner(design, lambda count: count - 1)
+        corners = [_corner(design, lambda count: int(rng.integers(count))) for _ in range(_CROWD)]
+    stray = high | {it.name: "\N{SNOWMAN} unlisted" for it in design.factors if not it.source}
     rows = [high, low, stray, dict.fromkeys(high), *corners[:_CORNERS]]
     people = [[row] for row in rows]
     if design.person is not None:
@@ -74,6 +89,7 @@ def for_study(design: "Design", rng: np.random.Generator) -> Cases:
         sites=[owned(site, lambda index: f"other {index // 2}") for site in ([], [low], corners)],
         people=[owned(person, lambda _: "target") for person in people],
         as_data=lambda rows: {name: [row[name] for row in rows] for name in names},
+        client_id=client_id,
     )
 
 
@@ -85,6 +101,69 @@ def _corner(design: "Design", pick: Callable[[int], int]) -> _Row:
     for factor in design.factors:
         row[factor.name] = factor.categories[pick(len(factor.categories))]
     return row
+
+
+def _heaviest_rows(study: "Study", client_id: str | None, rng: np.random.Generator) -> list[_Row]:
+    """Of many random rows, those that `where` keeps with the most values and the furthest out."""
+    design = study.design
+    cells = {
+        name: [values[index] for index in rng.integers(len(values), size=_TRIED_ROWS)]
+        for name, values in _cells_to_try(design).items()
+    }
+    rows = study.read(cells, lenient=True, site=client_id).table
+    weight = np.sum([rows.has(column) for column in design.columns.values()], axis=0, dtype=float)
+    for measure in design.measures:
+        weight += np.nan_to_num(np.abs(measure.unit_scaled(rows.numbers[measure.name])))
+    heaviest = np.lexsort((weight, rows.identified()))[::-1][: _CROWD + 2]
+    return [{name: column[index] for name, column in cells.items()} for index in heaviest]
+
+
+def _cells_to_try(design: "Design") -> dict[str, list[object]]:
+    """For each column of a site's file, values on each side of all that the study says of it."""
+    from cordp.study.expressions import constant
+
+    spelling: dict[str, str] = {}
+    cells: dict[str, list[object]] = {}
+
+    def add(name: str, values: Sequence[object]) -> None:
+        cells.setdefault(spelling.setdefault(name_key(name), name), []).extend(values)
+
+    if design.person is not None:
+        add(design.person, ["anyone"])
+    for column in design.columns.values():
+        if column.source is None:
+            add(column.name, _values_of(column))
+    for column in design.columns.values():
+        for name in column.source.columns if column.source else ():
+            add(name, _values_of(column))
+    for expression in design.expressions:
+        nodes = list(expression.tree.walk())
+        constants = [value for value in map(constant, nodes) if value is not None]
+        nearby = [it + step for it in constants if not isinstance(it, str) for step in (-1, 1)]
+        usual = _DATES if any(node.kind == "days" for node in nodes) else _NUMBERS
+        for name in expression.columns:
+            add(name, [*constants, *nearby, *usual])
+    return cells or {"unused": [0]}
+
+
+def _values_of(column: "Variable") -> Sequence[object]:
+    from cordp.study.design import Measure
+
+    if isinstance(column, Measure):
+        return [column.middle + it * column.half_width for it in (-OVERSHOOT, -1, 0, 1, OVERSHOOT)]
+    return column.edges or [code for codes in column.codes for code in codes] or column.categories
+
+
+def _client_id(design: "Design") -> str | None:
+    """An id that the study lists, if its expressions use one."""
+    from cordp.study.expressions import constant
+
+    for factor in design.factors:
+        if factor.source is not None and factor.source.tree.kind == "site":
+            return str(_values_of(factor)[0])
+    nodes = (node for it in design.expressions if it.uses_site for node in it.tree.walk())
+    named = (value for value in map(constant, nodes) if isinstance(value, str))
+    return next(named, "site") if design.uses_site else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +189,19 @@ class Sampling(NamedTuple):
 
 
 def measure_influence(kind: Kind, cases: Cases) -> Influence:
-    """Adds each person to each site. The kind's plan must take every row."""
-    sites = [(rows, _levels(kind, cases.as_data(rows))) for rows in cases.sites]
+    """Adds each person to each site, in each stage. The kind's plan must take every row."""
+    results = _earlier_results(kind, cases.as_data(cases.sites[-1]))
+    sites = [(rows, _levels(kind, cases.as_data(rows), results)) for rows in cases.sites]
     pairs, is_sum = [], True
     for person in cases.people:
-        own = [(base, _levels(kind, cases.as_data(person + rows))) for rows, base in sites]
-        first, *others = (including - without for without, including in own)
-        is_sum &= all(_radii(other - first) <= _TOLERANCE for other in others)
-        pairs += own
+        by_site = [
+            zip(base, _levels(kind, cases.as_data(person + rows), results), strict=True)
+            for rows, base in sites
+        ]
+        for stage in zip(*by_site, strict=True):
+            first, *others = (including - without for without, including in stage)
+            is_sum &= all(_radii(other - first) <= _TOLERANCE for other in others)
+            pairs += stage
     return Influence(*max(pairs, key=lambda pair: _radii(pair[1] - pair[0])), is_sum)
 
 
@@ -169,10 +253,26 @@ def _least_chance(outcomes: Any, risk: float) -> float:
     return float(betaincinv(hits, outcomes.size - hits + 1, risk / 2)) if hits else 0.0
 
 
-def _levels(kind: Kind, data: Any) -> Ints:
-    total = kind.offer(data).draw()
-    assert isinstance(total, RowTotal)
-    return total.levels
+def _earlier_results(kind: Kind, data: Any) -> list[Result]:
+    """For a study in stages, the results of all but the last if many sites held this table."""
+    plan, after = kind.plan, kind.offer(data).draw_after
+    results: list[Result] = []
+    for number in range(1, plan.rounds if after else 1):
+        assert after is not None
+        mean = _COPIES * exact(after(results), plan.clip) / plan.divisor(plan.clients)
+        mse = plan.unbiased_mse(plan.clients)
+        results.append(result_of(plan, number, mean, mse, plan.clients, "unbiased"))
+    return results
+
+
+def _levels(kind: Kind, data: Any, results: list[Result]) -> list[Ints]:
+    """A site's total in the first stage, and after each of these results."""
+    offer, levels = kind.offer(data), []
+    for count in range(len(results) + 1):
+        total = offer.draw_after(results[:count]) if offer.draw_after else offer.draw()
+        assert isinstance(total, RowTotal)
+        levels.append(total.levels)
+    return levels
 
 
 def _radii(levels: Ints) -> float:
