@@ -104,7 +104,9 @@ class Connection:
         self, credentials: pb.Credentials, after: pb.Status | None = None
     ) -> pb.Status:
         """A session's progress. With `after`, the server first waits a while for news."""
-        request = pb.StatusRequest(credentials=credentials, seen=after and steps(after))
+        request = pb.StatusRequest(
+            credentials=credentials, seen=None if after is None else steps(after)
+        )
 
         async def ask() -> pb.Status:
             try:

@@ -18,7 +18,7 @@ from cordp_common.errors import ConfigError, PrivacyError
 from cordp_common.masking import encoding, noise
 from cordp_common.masking.binding import Binding, stream_key
 from cordp_common.masking.identity import Identity, Members
-from cordp_common.masking.keys import KEY_BYTES, KeyPair
+from cordp_common.masking.keys import KEY_BYTES, KeyPair, public_key_fault
 from cordp_common.transport.messages import Terms, Upload
 
 _KEYS_AT_ONCE = 2048
@@ -145,4 +145,6 @@ def _check_list(keys: bytes, most: int) -> None:
     for start in range(0, len(keys), KEY_BYTES):
         if (key := keys[start : start + KEY_BYTES]) <= earlier:
             raise PrivacyError("the server's list repeats a key, or is not in increasing order")
+        if fault := public_key_fault(key):
+            raise PrivacyError(f"the server's list is unusable: {fault}")
         earlier = key

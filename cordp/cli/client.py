@@ -247,8 +247,7 @@ async def _submit(client: "NetworkClient", offer: "Offer", as_json: bool) -> Non
     from cordp.client import agreed
 
     offer, last = await agreed(client, offer), client.terms.plan.rounds
-    drawn = offer.draw_after or await asyncio.to_thread(offer.draw)
-    number = await client.submit(drawn, offer.layout)
+    number = await client.submit(offer.draw_after or offer.draw(), offer.layout)
     if as_json:
         output.print_json({"round": number, "rounds": last, "stored": True})
     else:

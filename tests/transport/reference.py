@@ -10,6 +10,7 @@ import re
 import reference_masking as masking
 import reference_plan_cases as cases
 import reference_rosters as roster
+import reference_trustees as trustees
 from reference_masking import sha256, u64
 from reference_plan_cases import COMPLETE, RING, ROWS, made
 from reference_rosters import IDS, KEYS, POSITION, PRIVATE_KEYS, SESSION_ID
@@ -123,7 +124,7 @@ def _with_numbers(pairs):
 
 def vectors():
     return {
-        "version": 2,
+        "version": 3,
         "stream": _stream(OWN_KEY, (0, 1, 32768, 65535, 65536, 65540)),
         "own_stream": _own_stream(),
         "session": {
@@ -155,6 +156,10 @@ def vectors():
         "refused_public_keys": [
             number.to_bytes(32, "little") for number in (0, 1, 2**255 - 20, 2**255 - 19, 2**255 + 9)
         ],
+        "trustee_session": trustees.session(),
+        "trustee_plans": _with_numbers(trustees.plans()),
+        "trustee_keys": list(trustees.offers()),
+        "trustee_lists": list(trustees.lists()),
     }
 
 

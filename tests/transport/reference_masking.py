@@ -38,6 +38,8 @@ def plan_digest(plan):
         data += u64(*(plan.get(name, 0) for name in ("rows", "max_rows", "max_participations")))
         data += f64(plan.get("sample_rate", 1), plan.get("noise_multiplier", 0))
         data += adjacency.encode()
+    if "trustees" in plan:
+        data += b"cordp/v3/plan" + u64(plan["trustees"]) + f64(plan["trustee_variance"])
     return sha256(data)
 
 

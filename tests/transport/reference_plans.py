@@ -41,6 +41,9 @@ def verify(plan, limits):
         return "noise", numbers
     if plan["sample_rate"] < 1 and not _is_sampling_private(plan, numbers):
         return "noise", numbers
+    if "trustees" in plan:
+        numbers["finest_step"] = finest = _finest_step(plan)
+        return "encoding" if plan["step"] < finest * (1 - 1e-9) else None, numbers
     if (rule := encoding(plan)) is None:
         return "encoding", numbers
     numbers |= {"rule_bytes": rule[0], "rule_step": rule[1]}
@@ -60,7 +63,7 @@ def verify_assigned(plan, announced, limits):
 
 
 def degree(plan):
-    return 2 * len(plan["offsets"]) or plan["clients"] - 1
+    return plan.get("trustees") or 2 * len(plan["offsets"]) or plan["clients"] - 1
 
 
 def gap(plan):
@@ -89,6 +92,9 @@ def required(plan):
 
 def effective(plan, colluding_neighbours):
     a, b, k = plan["own_variance"], plan["pair_variance"], degree(plan)
+    if "trustees" in plan:
+        w = plan["trustee_variance"]
+        return {"effective_variance": a + (k - plan["max_colluders"]) * b * w / (b + w)}
     m = plan["clients"] - plan["max_colluders"]
     if not plan["offsets"]:
         return {"effective_variance": a * (a + m * b) / (a + b)}
@@ -107,6 +113,12 @@ def encoding(plan):
         if (step := span / largest_level(width)) ** 2 / 12 <= plan["own_variance"] / 100:
             return width, step
     return (8, span / largest_level(8)) if plan.get("adjacency") == "row" else None
+
+
+def _finest_step(plan):
+    a, b, w = (plan[f"{name}_variance"] for name in ("own", "pair", "trustee"))
+    upload = plan["clip"] * plan.get("max_rows", 1) + 8 * math.sqrt(a + plan["trustees"] * b)
+    return max(upload, 8 * math.sqrt(w + plan["clients"] * b)) / 2**40
 
 
 def _bound(a, b, m, h, g):
@@ -172,7 +184,11 @@ def _is_in_range(plan):
         "noise_multiplier": (1e-6, 1e15),
         "max_rows": (1, 32 * 10**12),
         "max_participations": (1, plan["rounds"]),
+        "trustees": (2, 64),
+        "trustee_variance": (max(1e-250, plan["pair_variance"] / 1e8), 1e250),
     }
+    if "trustees" in plan:
+        ranges["max_colluders"] = (1, plan["trustees"] - 1)
     return all(low <= plan[name] <= high for name, (low, high) in ranges.items() if name in plan)
 
 
@@ -183,15 +199,18 @@ def _is_consistent(plan):
         and plan["bytes_per_value"] in (1, 2, 4, 8)
         and plan["adjacency"] in ("replace", "zero-out", "row")
         and (plan["adjacency"] == "row" or not (is_sampled or {"rows", "max_rows"} & {*plan}))
+        and ("trustees" in plan) == ("trustee_variance" in plan)
+        and not ("trustees" in plan and (offsets or plan["random_placement"]))
         and is_sampled == ("noise_multiplier" in plan)
         and not (plan["random_placement"] and _charged_rounds(plan) < plan["rounds"])
     )
 
 
 def _is_within(plan, limits):
+    under_half = max(1, (plan["trustees"] - 1) // 2) if "trustees" in plan else 0
     return (
         all(plan[name] <= limits[f"max_{name}"] for name in ("epsilon", "delta", "dim"))
         and degree(plan) <= limits["max_degree"]
-        and plan["max_colluders"] >= limits["min_colluders"]
+        and plan["max_colluders"] >= (limits["min_colluders"] or under_half)
         and plan["clients"] <= 10**6
     )

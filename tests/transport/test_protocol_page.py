@@ -50,6 +50,7 @@ def test_every_vector_and_reason_is_explained():
     vectors = json.loads((ROOT / "docs/test-vectors.json").read_text())
     assert f"has `version` {vectors.pop('version')}." in PAGE
     assert {name for row in rows("Test vectors") for name in names(row[0])} == vectors.keys()
-    cases = (case for key in ("plans", "assigned_plans", "assignments") for case in vectors[key])
+    judged = [key for key, it in vectors.items() if isinstance(it, list) and "reason" in it[0]]
+    cases = (case for key in judged for case in vectors[key])
     steps = re.findall(r"(?m)^\d\. \*\*(\w+)\.\*\*", PAGE)
     assert {case["reason"] for case in cases} == {None, *steps}

@@ -1,5 +1,6 @@
 """The committed test vectors, against both cordp and a second implementation of the protocol."""
 
+import base64
 import json
 from contextlib import nullcontext
 
@@ -12,14 +13,17 @@ import reference_plans
 import cordp
 from cordp_client import replies
 from cordp_client.membership import Progress
-from cordp_client.participant import Participant
+from cordp_client.participant import Participant, TrusteeParticipant
 from cordp_client.policy import Limits
+from cordp_client.trustee import Trustee
 from cordp_common.masking import encoding, noise
+from cordp_common.masking.binding import Binding, caller_claim
 from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KeyPair, public_key_fault
 from cordp_common.masking.rows import sum_rows
 from cordp_common.planning.graph import certify
 from cordp_common.transport import messages, wire
+from cordp_common.transport.by_file import UploadFile
 from cordp_common.transport.messages import Enrolment, Sum, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import ArraySpec
@@ -45,10 +49,12 @@ MESSAGES = {
     "changed": "the server changed",
     "graph": "weaker than the one",
     "seat": "not on the roster|not 32 bytes|alters this client's key",
-    "keys": "neighbours' keys|repeats a key|low-order",
+    "keys": "neighbours' keys|repeats a key|low-order|the same key",
     "ids": "list of ids|bitmap|twice|not in the members file|position to another",
-    "signature": "not one that it signed",
+    "signature": "not one that it signed|has not signed the key",
     "pin": "pins the same members",
+    "trustees": "not those of the trustees file",
+    "list": "the server's list",
 }
 
 
@@ -253,3 +259,91 @@ def test_refused_keys(key):
     assert public_key_fault(bytes.fromhex(key))
     with pytest.raises(cordp.PrivacyError):
         KEYS[0].agree([bytes.fromhex(key)])
+
+
+WITH_TRUSTEES = VECTORS["trustee_session"]
+TRUSTEES = Members({id: bytes.fromhex(key) for id, key in WITH_TRUSTEES["identities"].items()})
+TRUSTEE_TERMS = Terms(session_id=SESSION_ID, plan=plan_of(WITH_TRUSTEES["plan"]))
+
+
+def identity_of(name):
+    return Identity(bytes.fromhex(VECTORS["members"]["identity_seeds"][name]))
+
+
+def trustee(name, **options):
+    key = bytes.fromhex(WITH_TRUSTEES["private_keys"][TRUSTEES.ids.index(name)])
+    return Trustee(TRUSTEE_TERMS, name, identity_of(name), TRUSTEES, key, Limits(), **options)
+
+
+def offered(case):
+    return [
+        Enrolment(it["id"], bytes.fromhex(it["public_key"]), bytes.fromhex(it["signature"]))
+        for it in case["trustees"]
+    ]
+
+
+def test_the_trustees_sign_their_keys_for_the_session():
+    assert TRUSTEE_TERMS.plan.digest.hex() == WITH_TRUSTEES["plan_digest"]
+    assert Binding(TRUSTEE_TERMS, TRUSTEES).digest.hex() == WITH_TRUSTEES["binding"]
+    assert [trustee(name).enrolment for name in TRUSTEES.ids] == offered(VECTORS["trustee_keys"][0])
+
+
+def test_an_upload_with_trustees_and_its_file():
+    case = WITH_TRUSTEES["upload"]
+    name, drawn = case["id"], iter([case["own_key"], case["private_key"]])
+    options = {"identity": identity_of(name), "entropy": lambda _: bytes.fromhex(next(drawn))}
+    client = TrusteeParticipant(TRUSTEE_TERMS, name, TRUSTEES, Limits(), **options)
+    prepared = client.prepare(client.accept(offered(VECTORS["trustee_keys"][0])), case["round"])
+    upload = client.signed(client.seal(prepared, np.array(case["vector"])))
+    assert upload.session_digest.hex() == case["trustee_keys_digest"]
+    for field in ("public_key", "payload", "signature"):
+        assert getattr(upload, field).hex() == case[field]
+    token = identity_of(name).sign(caller_claim(SESSION_ID, name, is_trustee=False))
+    assert token.hex() == case["token"]
+    file = UploadFile(
+        session_id=SESSION_ID,
+        client_id=name,
+        upload=upload,
+        bytes_per_value=TRUSTEE_TERMS.plan.bytes_per_value,
+        names=tuple(case["names"]),
+    )
+    assert base64.b64decode(json.loads(file.to_json())["checksum"]).hex() == case["file_checksum"]
+
+
+def test_a_trustees_answer():
+    case = WITH_TRUSTEES["answer"]
+    answering = trustee(case["id"], entropy=lambda _: bytes.fromhex(case["own_key"]))
+    answer = answering.answer(case["round"], bytes.fromhex(case["list"]))
+    assert answer.session_digest.hex() == case["list_digest"]
+    assert answer.payload.hex() == case["payload"]
+    token = identity_of(case["id"]).sign(caller_claim(SESSION_ID, case["id"], is_trustee=True))
+    assert token.hex() == case["token"]
+
+
+@each("trustee_plans")
+def test_plans_with_trustees(case):
+    with verdict(case):
+        Limits(**case["limits"]).verify(plan_of(case["plan"]))
+    if case["numbers"]:
+        plan = plan_of(case["plan"])
+        found = {
+            "sensitivity": plan.sensitivity,
+            "beta": plan.placement_delta,
+            "required_variance": plan.required_variance,
+            "effective_variance": plan.effective_variance(),
+            "finest_step": plan.noise.finest_step(plan.reach),
+        }
+        for name, value in case["numbers"].items():
+            assert found[name] == pytest.approx(value, rel=1e-9, abs=0), name
+
+
+@each("trustee_keys")
+def test_the_trustees_keys(case):
+    with verdict(case):
+        TrusteeParticipant(TRUSTEE_TERMS, "a", TRUSTEES, Limits()).accept(offered(case))
+
+
+@each("trustee_lists")
+def test_lists(case):
+    with verdict(case):
+        trustee("Z").answer(1, bytes.fromhex(case["list"]))
