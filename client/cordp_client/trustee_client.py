@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import os
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -164,7 +165,8 @@ class NetworkTrustee:
             stack.callback(self._state.close)
             self._connection = Connection(self._endpoint)
             stack.push_async_callback(self._connection.close)
-            await self._join(await self._connection.describe())
+            self._begin(await self._connection.describe())
+            await self._rejoining(self._join)
             self._exit = stack.pop_all()
         return self
 
@@ -187,18 +189,7 @@ class NetworkTrustee:
         if self._is_closed:
             raise SessionError("the trustee is closed")
         async with self._turn:
-            while True:
-                try:
-                    return await self._follow()
-                except RefusedError as refusal:
-                    if refusal.reason is not Reason.WRONG_SESSION:
-                        raise
-                if self._is_done:  # the next session has taken the address
-                    return None
-                terms = await self._connection.describe()
-                check_fresh_start(self.terms, terms, self._record.answered)
-                self._state.erase_key(self._record)
-                await self._join(terms)
+            await self._rejoining(self._follow)
 
     @property
     def _trustee(self) -> Trustee:
@@ -206,7 +197,23 @@ class NetworkTrustee:
             raise ConfigError("the trustee is not connected: use it in an `async with` block")
         return self._joined
 
-    async def _join(self, terms: Terms) -> None:
+    async def _rejoining(self, attempt: Callable[[], Awaitable[None]]) -> None:
+        """Tries again in the new session, if the server has started one in place of the old."""
+        while True:
+            try:
+                return await attempt()
+            except RefusedError as refusal:
+                if refusal.reason is not Reason.WRONG_SESSION:
+                    raise
+            if self._is_done:  # the next session has taken the address
+                return self._erase_key()
+            terms = await self._connection.describe()
+            check_fresh_start(self.terms, terms, self._record.answered)
+            self._erase_key()
+            self._begin(terms)
+
+    def _begin(self, terms: Terms) -> None:
+        """Checks the terms, and takes up the session's key from the state."""
         limits, session_id = self._limits, terms.session_id
         if terms.study and limits.allow_adjacency is None:  # each site accepts rows by holding it
             limits = replace(limits, allow_adjacency="row")
@@ -223,8 +230,11 @@ class NetworkTrustee:
         self._credentials = pb.Credentials(
             session_id=session_id, client_id=self._id, token=token, is_trustee=True
         )
-        if record.private_key and not record.answered:  # having answered, it has joined
-            signed = self._joined.enrolment
+        self._has_joined = bool(record.answered or not record.private_key)
+
+    async def _join(self) -> None:
+        if not self._has_joined:
+            signed = self._trustee.enrolment
             await self._connection.join(
                 pb.JoinRequest(
                     credentials=self._credentials,
@@ -232,8 +242,10 @@ class NetworkTrustee:
                     signature=signed.signature,
                 )
             )
+            self._has_joined = True
 
     async def _follow(self) -> None:
+        await self._join()
         rounds, status = self.terms.plan.rounds, None
         while (status := await self._status(status)) is not None and status.closed < rounds:
             if status.seated and status.listed > status.closed:

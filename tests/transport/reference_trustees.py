@@ -11,7 +11,7 @@ from reference_plan_cases import COMPLETE, ROW, made
 from reference_rosters import IDENTITIES, KEYS, PRIVATE_KEYS, SESSION_ID, SIGNERS, members_digest
 
 PLAN = made(
-    COMPLETE, trustees=3, own_variance=0.01, pair_variance=32.0, trustee_variance=1.6, step=0.02
+    COMPLETE, trustees=3, own_variance=0.01, pair_variance=32.0, trustee_variance=1.6, step=0.125
 )
 TRUSTEES, CLIENT, ROUND = ["Z", "aa", "z"], "clinic 3", 2
 TRUSTEE_PRIVATE = [bytes([0x30 + place]) * 32 for place in range(3)]

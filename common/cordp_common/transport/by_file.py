@@ -245,7 +245,7 @@ def _message(empty: M, value: Any, key: str) -> M:
         raise _invalid(key)
     try:
         return json_format.ParseDict(value, empty)
-    except (json_format.Error, TypeError, ValueError, OverflowError, RecursionError):
+    except Exception:  # protobuf raises errors of many kinds for odd JSON, even SystemError
         raise _invalid(key) from None
 
 
