@@ -43,7 +43,7 @@ _PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _SWAP_MARKS = bytes.maketrans(b",.", b".,")
 _LISTED_COLUMNS = 50
 _LEADING_ROWS = 4
-_FLOATS = {16: np.float16, 32: np.float32, 64: np.float64}
+_FLOATS: dict[int, type[np.generic]] = {16: np.float16, 32: np.float32, 64: np.float64}
 # By binary exponent, the power of ten that leaves at most six digits before the point.
 _SIX_DIGITS = np.array([float(10 ** int(6 - np.log10(2.0**size))) for size in range(-50, 21)])
 _ACCOUNTING = re.compile(r"\(\d[\d.,' ]*\)|\d[\d.,' ]*-")

@@ -7,7 +7,6 @@ import lzma
 import os
 import re
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -51,6 +50,7 @@ _R = "in R's own format (.rda, .RData or .rds); export the table with write.csv,
 _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as plain xlsx or CSV",
     rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive; unpack it first",
+    rb"(?s).{99}\0.{157}ustar[\0 ]": "a tar archive; unpack it first",
     rb"%PDF": "a PDF; save the table as CSV",
     rb"SQLite format 3\0": "an SQLite database; export the table as CSV",
     rb"\x89HDF": "in HDF5 format; export the table as CSV or Parquet",
@@ -130,19 +130,13 @@ def _unpacked(stream: BinaryIO, path: PurePath) -> tuple[BinaryIO, str]:
             packed = archive.open(member)
         else:
             return stream, path.suffix.lower()
-        while content.tell() <= limit and (chunk := packed.read(1 << 20)):
-            if not content.tell():
-                _refuse_unsupported(chunk)
+        content.write(packed.read(_START_BYTES))
+        is_foreign = _foreign(content.getvalue())
+        while not is_foreign and content.tell() <= limit and (chunk := packed.read(1 << 20)):
             content.write(chunk)
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ):
+    except MemoryError:
+        raise
+    except Exception:  # Each library raises its own kinds.
         raise InputError("the compressed file is damaged, cut short or encrypted") from None
     stored.check_expansion(stream, content.tell(), "unpack it first")
     return content, name.suffix.lower()
@@ -155,19 +149,16 @@ def _only_table(stream: BinaryIO) -> str | None:
     return names[0] if len(names) == 1 and not names[0].endswith(".npy") else None
 
 
-def _refuse_unsupported(start: bytes) -> None:
-    for signature, what in _UNSUPPORTED.items():
-        if re.match(signature, start):
-            raise InputError(f"the file is {what}")
-    if start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:100]:
-        raise InputError("the file is a tar archive; unpack it first")
+def _foreign(start: bytes) -> str | None:
+    return next((what for mark, what in _UNSUPPORTED.items() if re.match(mark, start)), None)
 
 
 def _kind(stream: BinaryIO, start: bytes, suffix: str) -> str:
     """The content decides, not the name."""
     if not start:
         raise InputError("the file is empty")
-    _refuse_unsupported(start)
+    if what := _foreign(start):
+        raise InputError(f"the file is {what}")
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, start):
             return _archive_kind(stream) if kind == "zip" else kind
@@ -177,11 +168,7 @@ def _kind(stream: BinaryIO, start: bytes, suffix: str) -> str:
 
 
 def _archive_kind(stream: BinaryIO) -> str:
-    try:
-        with zipfile.ZipFile(stream) as archive:
-            members = archive.namelist()
-    except (zipfile.BadZipFile, NotImplementedError, ValueError):
-        raise InputError("the file is damaged or cut short") from None
+    members = zipfile.ZipFile(stream).namelist()
     if all(member.endswith(".npy") for member in members):
         return "npz"
     if "[Content_Types].xml" in members:

@@ -10,7 +10,7 @@ import io
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice, takewhile
+from itertools import chain, count, islice, takewhile
 
 from cordp.inputs.cells import TRUTH, is_blank, is_missing, is_number
 from cordp.inputs.names import loose_key
@@ -42,7 +42,7 @@ class Line:
     def of_text(cls, number: int, text: str, separator: str | None) -> "Line":
         separator = separator or _likely_separator(text)
         rows = split(io.StringIO(text), separator, strict=False)
-        return cls(number, next(rows, None) or [""], text, separator)
+        return cls(number, next(rows, []) or [""], text, separator)
 
     @property
     def last(self) -> int:
@@ -57,7 +57,7 @@ class Line:
 
     @property
     def is_lone(self) -> bool:
-        return next(islice(filled_places(self.cells), 1, None), None) is None
+        return len(list(islice(filled_places(self.cells), 2))) < 2
 
     def at(self, separator: str) -> "Line":
         return self if self.text is None else self.of_text(self.number, self.text, separator)
@@ -87,29 +87,25 @@ def find_header(
         return _given_line(lines, options, separator)
     if options.header is not None:
         return _given_names(lines, options, separator)
-    above: list[Line] = []
-    for line in lines:
-        if not line.is_comment and _ends_titles(line, above):
-            ahead = [line, *islice(lines, _NEARBY_LINES)]
-            break
-        above.append(line)
-        if len(above) > _NEARBY_LINES and not any(it.is_comment for it in above[-_NEARBY_LINES:]):
-            ahead = []
-            break
-    else:
-        ahead = []
-    if not ahead or _is_values(ahead[0], above):  # Nothing that looks like a title was one.
-        start = next((at for at, line in enumerate(above) if not line.is_comment), len(above))
-        above, ahead = above[:start], above[start:] + ahead
-        if ahead and not (separator or _is_spaced(ahead, above)):
-            if is_wording(ahead[0].cells) and ahead[0].is_lone:
-                return _lone_header(ahead, above)
-        elif ahead and not separator:
-            ahead = [line.at(SPACE) for line in ahead]
-            separator = SPACE if is_wording(ahead[0].cells) else None
-    if not ahead and (not above or above[-1].is_lone):
-        raise InputError("there is no data")
-    return _header_among(above, ahead, options, separator)
+    plain = count(1)  # There may be any number of comments.
+    top = list(takewhile(lambda line: line.is_comment or next(plain) <= _NEARBY_LINES, lines))
+    starts = [at for at, line in enumerate(top) if not line.is_comment] or [len(top)]
+    start = next((at for at in starts if at < len(top) and _ends_titles(top, at)), None)
+    if start is None or _is_values(top, start):  # What looked like a title heads these values.
+        start = starts[0]
+        if not separator and _is_spaced(top[start:], is_alone=not start):
+            top[start:] = [line.at(SPACE) for line in top[start:]]
+    above, below = top[:start], top[start:]
+    is_named = bool(below) and is_wording(below[0].cells)
+    if comment := _commented_header(above, below, is_named):
+        above, below = above[:-1], [comment, *below]
+    elif not is_named:
+        return _no_header(above, below, options, separator)
+    line, *below = below
+    _check_passed(above, line, below)
+    rival = None if separator else _spaced_rival(line)
+    names, hint = names_in(line.cells), _hint([line, *below])
+    return Header(names, line.last, line.separator, line.number, hint, rival)
 
 
 def split(lines: Iterable[str], separator: str, *, strict: bool) -> Iterator[list[str]]:
@@ -165,67 +161,54 @@ def _likely_separator(text: str) -> str:
     return "," if is_rarer else best
 
 
-def _ends_titles(line: Line, above: Sequence[Line]) -> bool:
-    if not line.is_lone or _is_values(line, above):
-        return True
+def _ends_titles(lines: Sequence[Line], at: int) -> bool:
+    line = lines[at]
     # pandas heads one column and its index with ",name". A sheet's title may start in any column.
-    return line.text is not None and len(line.cells) == 2 and is_blank(line.cells[0])
+    has_index = line.text is not None and len(line.cells) == 2 and is_blank(line.cells[0])
+    return not line.is_lone or has_index or _is_values(lines, at)
 
 
-def _is_values(line: Line, above: Sequence[Line]) -> bool:
-    """Whether the line is one value, or several between spaces. Under a heading, 70,5 is one."""
-    if line.is_lone or line.text is None:
-        cells = line.cells if line.separator != NO_SEPARATOR else line.at(SPACE).cells
-        cells = filled(cells[:_SAMPLED_CELLS])
-        return line.is_lone and all(not isinstance(it, str) or _is_value(it) for it in cells)
-    heading = above[-1] if above and not above[-1].is_comment else None
-    is_under = heading and heading.separator == NO_SEPARATOR and heading.last + 1 == line.number
-    return bool(is_under) and is_number(line.text)
+def _is_values(lines: Sequence[Line], at: int) -> bool:
+    """Whether a line is one value, or several between spaces. Under a heading, 70,5 is one."""
+    line, above = lines[at], lines[max(at - 1, 0)]
+    if line.is_lone:
+        cells = (line.at(SPACE) if line.separator == NO_SEPARATOR else line).cells
+        return all(not isinstance(it, str) or _is_value(it) for it in cells[:_SAMPLED_CELLS])
+    is_under = above.last + 1 == line.number and above.separator == NO_SEPARATOR
+    return is_under and not above.is_comment and is_number(line.text)
 
 
-def _is_spaced(ahead: Sequence[Line], above: Sequence[Line]) -> bool:
-    """Whether the first line has several words, and the next, if any, at least as many."""
-    if ahead[0].text is None or ahead[0].separator != NO_SEPARATOR:
-        return False
-    rows = [line.text or "" for line in ahead[1:] if not line.is_comment]
-    counts = [len(_words(text)) for text in (ahead[0].text, *rows[:1])]
-    return counts[0] > 1 and (counts[-1] >= counts[0] and bool(rows or above))
+def _is_spaced(lines: Sequence[Line], *, is_alone: bool = True) -> bool:
+    """Whether the first line has several words, and the next row at least as many."""
+    rival = _spaced_rival(lines[0]) if lines else None
+    rows = (line.text or "" for line in lines[1:] if not line.is_comment)
+    return rival is not None and (rival(row) if (row := next(rows, "")) else not is_alone)
 
 
-def _lone_header(ahead: Sequence[Line], above: Sequence[Line]) -> Header:
-    """The header of a table of one column. A title could not be told from it."""
-    line = ahead[0]
-    count = len(line.at(SPACE).cells) if line.separator == NO_SEPARATOR else 1
-    rival = (lambda text: len(_words(text)) >= count) if count > 1 else None
-    _check_passed(above, line, ahead[1:])
-    return Header(names_in(line.cells), line.last, line.separator, line.number, _hint(ahead), rival)
+def _spaced_rival(line: Line) -> Callable[[str], bool] | None:
+    """For a line of several words: tells the rows that would fit if each word headed a column."""
+    words = len(_words(line.text)) if line.text and line.separator == NO_SEPARATOR else 0
+    return (lambda text: len(_words(text)) >= words) if words > 1 else None
 
 
-def _header_among(
-    above: list[Line], ahead: list[Line], options: ReadOptions, separator: str | None
-) -> Header:
-    """The first line of `ahead` if it is words, or else a comment just above it, or else none."""
-    first = ahead[0] if ahead else above[-1]
-    comments = [line.at(first.separator) for line in above if line.is_comment]
+def _commented_header(above: Sequence[Line], below: Sequence[Line], is_named: bool) -> Line | None:
+    """The last comment, if nothing else could be the header."""
+    first = next(chain(below, reversed(above)), None)
     alike = [
         line
-        for line in comments
-        if len(line.cells) == len(first.cells) and not line.is_lone and is_wording(line.cells)
+        for line in (it.at(first.separator) for it in above if first and it.is_comment)
+        if first
+        and len(line.cells) == len(first.cells)
+        and not line.is_lone
+        and is_wording(line.cells)
     ]
-    is_named = bool(ahead) and is_wording(first.cells)
-    if alike and (is_named or [line.number for line in alike] != [above[-1].number]):
-        other = f"; if it is line {first.number}, --header-line {first.number}" * is_named
+    if first and alike and (is_named or alike[0].number != above[-1].number):
+        other = f"if the header is on line {first.number}, pass --header-line {first.number}; "
         raise InputError(
-            f"line {alike[0].number} may be a comment or the header; "
-            f"if it is the header, pass --header-line {alike[0].number}{other}"
+            f"line {alike[0].number} may be a comment or the header; {other * is_named}"
+            f"if it is on line {alike[0].number}, pass --header-line {alike[0].number}"
         )
-    if not (is_named or alike):
-        return _no_header(above, ahead, options, separator)
-    if alike:
-        above, ahead = above[:-1], [alike[0], *ahead]
-    line = ahead[0]
-    _check_passed(above, line, ahead[1:])
-    return Header(names_in(line.cells), line.last, line.separator, line.number, _hint(ahead))
+    return alike[0] if alike else None
 
 
 def _check_passed(above: Sequence[Line], header: Line, below: Sequence[Line]) -> None:
@@ -265,11 +248,12 @@ def _no_header(
     if not ahead:
         raise InputError("there is no data")
     first, after = ahead[0], above[-1].last if above else 0
+    first = first.at(NO_SEPARATOR) if first.separator == SPACE and not separator else first
     number = above[-1].number if above and above[-1].is_comment and first.is_lone else first.number
     if hint := _hint(ahead):
         raise InputError(f"row {first.number} has numbers but lies above a row of words{hint}")
     hint = f"; if line {number} is the header, pass --header-line {number}"
-    header = Header(None, after, separator or first.separator, hint=hint)
+    header = Header(None, after, first.separator, hint=hint)
     if separator or first.text is None:
         return header
 
@@ -321,12 +305,10 @@ def _given_line(lines: Iterator[Line], options: ReadOptions, separator: str | No
     ahead = list(islice((line for line in lines if line.number >= wanted), _NEARBY_LINES))
     if not ahead or ahead[0].number != wanted:
         raise InputError(f"--header-line is {wanted}, but the file has nothing on that line")
-    line, rival = ahead[0], None
-    if not separator and line.text is not None and line.separator == NO_SEPARATOR:
-        if len(options.header or ()) > 1 or (not options.header and _is_spaced(ahead, ())):
-            line = line.at(SPACE)
-        elif not options.header:
-            rival = _lone_header(ahead, ()).rival
+    line, is_open = ahead[0], not separator and ahead[0].separator == NO_SEPARATOR
+    if is_open and (len(options.header) > 1 if options.header else _is_spaced(ahead)):
+        line = line.at(SPACE)
+    rival = _spaced_rival(line) if is_open and not options.header else None
     return Header(options.header or names_in(line.cells), line.last, line.separator, rival=rival)
 
 
@@ -340,12 +322,12 @@ def _given_names(lines: Iterator[Line], options: ReadOptions, separator: str | N
 
     def is_title(line: Line) -> bool:
         could_fit = line.text is None or any(fits(line.at(mark)) for mark in SEPARATORS + SPACE)
-        return line.is_lone and not (could_fit or _is_values(line, ()))
+        return line.is_lone and not (could_fit or _is_values([line], 0))
 
     ahead = list(islice(lines, options.skip_first or 0, (options.skip_first or 0) + _NEARBY_LINES))
     if options.skip_first is None and width > 1 and (titles := list(takewhile(is_title, ahead))):
         ahead, after = ahead[len(titles) :], titles[-1].last
-    header = Header(names, after, separator or ("," if width > 1 else NO_SEPARATOR))
+    header = Header(names, after, (separator or ",") if width > 1 else NO_SEPARATOR)
     # A comment or a rule is left out however it is split, so it cannot show the separator.
     telling = (line for line in chain(ahead, lines) if not line.is_comment)
     first = next(

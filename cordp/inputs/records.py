@@ -23,8 +23,8 @@ _TWICE = Unreadable("the record has the name in two spellings", "remove one")
 def read_json(text: str, request: Request, *, by_line: bool) -> Source:
     """The table's form follows from the JSON alone, whatever names are wanted."""
     values = _parse_values(text)
-    is_table = [_is_table(value) for value in values[:2]]
-    if len(values) == 1 and is_table[0] and not (by_line and isinstance(values[0], dict)):
+    is_table = [_is_table(it) and not (by_line and isinstance(it, dict)) for it in values[:2]]
+    if is_table == [True]:
         items, names = _unwrapped(values[0], request)
     elif any(is_table) and not by_line:
         raise InputError(
@@ -93,8 +93,12 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> _Record:
 def _is_table(value: object) -> bool:
     """Whether a JSON value is a whole table, and not one row or record."""
     if isinstance(value, dict):
-        nested = sum(isinstance(cell, list | dict) for cell in value.values())
-        return 2 * nested >= len(value) > 0 or _wrapped(value) is not None
+        nested = [key for key, cell in value.items() if isinstance(cell, list | dict)]
+        return 2 * len(nested) >= len(value) > 0 or any(
+            isinstance(value[key], list)
+            and (name_key(key) in _TABLE_KEYS or dict in map(type, value[key]))
+            for key in nested
+        )
     return isinstance(value, list) and (
         not value or any(isinstance(it, list | dict) for it in value)
     )
@@ -106,16 +110,15 @@ def _wrapped(content: _Record) -> list[Any] | None:
     tables = [
         rows
         for key, rows in lists.items()
-        if all(isinstance(row, list | dict | None) for row in rows)
-        and (any(rows) or name_key(key) in _TABLE_KEYS)
+        if all(isinstance(row, list | dict) for row in rows)
+        and (rows or name_key(key) in _TABLE_KEYS)
     ]
+    tables = list(filter(None, tables)) or tables[:1]
     if len(tables) != 1:
         return None
-    is_column = sum(len(other) == len(tables[0]) for other in lists.values()) > 1
-    is_named = any(
-        name_key(key) in _TABLE_KEYS and rows is tables[0] for key, rows in lists.items()
-    )
-    return tables[0] if is_named or not is_column else None
+    if tables[0] and sum(len(other) == len(tables[0]) for other in lists.values()) > 1:
+        raise InputError("the JSON may hold a list of rows or several columns; save the rows alone")
+    return tables[0]
 
 
 def _unwrapped(content: Any, request: Request) -> tuple[list[Any], list[str] | None]:
@@ -150,7 +153,7 @@ def _unwrapped(content: Any, request: Request) -> tuple[list[Any], list[str] | N
     records: dict[object, _Record] = {}
     for key in lists or columns:
         cells = columns[key]
-        for label, cell in enumerate(cells) if lists else cells.items():
+        for label, cell in cells.items() if isinstance(cells, dict) else enumerate(cells):
             records.setdefault(label, {})[key] = cell
     return list(records.values()), list(lists or columns)
 

@@ -215,10 +215,10 @@ def _validate(column: pa.Array) -> None:
 
 
 @contextmanager
-def _parsing(kind: str, *passed: type[Exception]) -> Iterator[None]:
+def _parsing(kind: str, passed: type[Exception] = MemoryError) -> Iterator[None]:
     try:
         yield
-    except (MemoryError, *passed):
+    except (MemoryError, passed):
         raise
     except Exception:  # The libraries raise many kinds, and their messages may quote data.
         raise InputError(f"the {kind} file is damaged or cut short") from None
