@@ -36,6 +36,15 @@ class ModuleState:
         self._arrays: list[tuple[Any, Any]] = []
         self._seen = {id(parameter) for parameter in self._parameters.values()}
         self._note(module)
+        self._frozen = [not parameter.requires_grad for parameter in self._parameters.values()]
+        self._scripted = [  # TorchScript keeps its buffers outside Python
+            (layer, name, buffer)
+            for layer in module.modules()
+            if isinstance(layer, torch.jit.ScriptModule)
+            for name, buffer in layer.named_buffers(recurse=False)
+        ]
+        for *_, buffer in self._scripted:
+            self._note(buffer)
 
     def put_back(self) -> None:
         """Undoes what a row left, and raises PrivacyError if that included a weight."""
@@ -44,6 +53,10 @@ class ModuleState:
         for container, kept in self._containers:
             if len(now := _items(container)) != len(kept) or not all(map(is_, now, kept)):
                 _refill(container, kept)
+        for layer, name, buffer in self._scripted:
+            setattr(layer, name, buffer)
+        for parameter, is_frozen in zip(self._parameters.values(), self._frozen, strict=True):
+            parameter.requires_grad_(not is_frozen)
         for array, copy in self._arrays:
             if isinstance(array, np.ndarray):
                 array[...] = copy

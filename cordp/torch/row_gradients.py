@@ -13,6 +13,7 @@ A row's gradient is a function of that row, the weights and fresh secrets, down 
 
 import logging
 import os
+import re
 import secrets
 import warnings
 from collections import deque
@@ -25,6 +26,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vjp, vmap
+from torch.overrides import TorchFunctionMode
 
 from cordp.torch.batches import Failure, Seed, has_drawn_outside_pytorch
 from cordp.torch.clipped_sum import ClippedSum, Parts
@@ -41,6 +43,11 @@ _MEMORY_SHARE = 8  # a piece is planned to take one part in so many of the devic
 _CHEAP_CPU_BYTES, _CHEAP_DEVICE_BYTES = 2**22, 2**28  # a smaller piece is hardly any quicker
 _MAX_WAITING_BYTES = 2**25
 _MAX_SHAPES_TOLD = 3
+_CHECKING = re.compile(
+    "binary_cross_entropy|multinomial|bernoulli|binomial|normal|poisson|histc|histogram"
+    "|cholesky.*|inverse|pinverse|svd|linalg_(?!.*norm).*"
+)
+_CASTS = ("long", "int", "short", "char", "byte", "to", "type", "type_as")
 _REFUSED = "vmap cannot run this model and loss"
 
 
@@ -72,6 +79,18 @@ class _Scorer(nn.Module):
         return value.reshape(())
 
 
+class _ValueChecks(TorchFunctionMode):
+    """Notes a function that raises on some values, or a cast that can make a bad index."""
+
+    found = ""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        output, name = func(*args, **kwargs or {}), getattr(func, "__name__", "")
+        if _CHECKING.fullmatch(name) or (name in _CASTS and _is_made_whole(args[0], output)):
+            self.found = name
+        return output
+
+
 class RowGradients:
     """`expected_rows` is the plan's public figure for one site's sample, not this site's own."""
 
@@ -100,6 +119,7 @@ class RowGradients:
 
     def add(self, rows: Iterable[Any], total: ClippedSum, state: ModuleState) -> None:
         """Adds each row's gradient to `total`. A row that fails counts as zero."""
+        self._model.zero_grad(set_to_none=True)
         modes = tuple(layer.training for layer in self._model.modules())
         groups: dict[Hashable, _Group] = {}
         waiting = 0
@@ -169,7 +189,11 @@ class RowGradients:
             self._model.zero_grad(set_to_none=True)
 
     def _mapped(
-        self, outline: Hashable, piece: list[list[Tensor]], trained: Mapping[str, Tensor]
+        self,
+        outline: Hashable,
+        piece: list[list[Tensor]],
+        trained: Mapping[str, Tensor],
+        randomness: str = "different",
     ) -> tuple[Parts, Tensor]:
         """The gradients and the losses of a piece's rows, under `vmap`."""
         others = {
@@ -189,7 +213,7 @@ class RowGradients:
         stacked = [torch.stack(tensors) for tensors in zip(*piece, strict=True)]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
-            gradients, losses = vmap(of_one_row, randomness="different")(*stacked)
+            gradients, losses = vmap(of_one_row, randomness=randomness)(*stacked)
         return [gradients[name] for name in trained], losses
 
     def _piece_size(self, outline: Hashable, modes: tuple[bool, ...], state: ModuleState) -> int:
@@ -217,16 +241,26 @@ class RowGradients:
             return 1, "a row holds more than tensors"
         weights = {name: torch.zeros_like(p) for name, p in self._trained.items()}
         try:
-            with torch.enable_grad():
+            with torch.enable_grad(), _ValueChecks() as checks:
                 losses = self._mapped(outline, [_zeros(outline)], weights)[1]
             if losses.requires_grad:
                 return 1, "the loss reaches a weight other than through the model"
             if has_drawn_outside_pytorch():  # a piece's rows would share the draw
                 return 1, "the loss draws from NumPy or random"
+            # A dummy could then raise where its row does not, and so decide the row's fate.
+            if checks.found and self._draws(outline, weights):
+                return 1, f"{checks.found} may raise on some random draws"
             size = self._rows_at_once or self._best_size(self._row_bytes(outline, weights))
         except Exception as error:
             return 1, f"{_REFUSED} ({_first_sentence(error)})"
         return size, "more rows at once would not be quicker"
+
+    def _draws(self, outline: Hashable, weights: dict[str, Tensor]) -> bool:
+        try:
+            self._mapped(outline, [_zeros(outline)], weights, randomness="error")
+        except RuntimeError:
+            return True
+        return False
 
     def _row_bytes(self, outline: Hashable, weights: dict[str, Tensor]) -> int:
         """The memory that one row takes: its gradient, and what autograd keeps to compute it."""
@@ -265,6 +299,11 @@ class RowGradients:
 
     def _count_as_zero(self, cause: str) -> None:
         self._warn(f"a row {cause}, so it counts as zero, as will any other that does")
+
+
+def _is_made_whole(before: Tensor, after: Any) -> bool:
+    is_whole = isinstance(after, Tensor) and not after.is_floating_point()
+    return is_whole and after.dtype is not torch.bool and before.is_floating_point()
 
 
 def _outline(value: Any, tensors: list[Tensor]) -> Hashable:

@@ -70,10 +70,11 @@ class RowLoop:
         self._try_loss(dataset, collate_fn)
         steps.begin("mean")
         self._buffers = Buffers(self._model)
+        self._has_begun = False
 
     def rounds(self) -> Iterator[int]:
         """Takes each step that is left, and yields its round."""
-        steps = self._steps
+        steps, self._has_begun = self._steps, True
         while not steps.is_finished:
             steps.check_open()
             steps.learner.check_unchanged()
@@ -87,6 +88,8 @@ class RowLoop:
 
     def close(self) -> None:
         self._batches.close()
+        if not self._has_begun:
+            self._steps.warn_once("no step was taken: go through `site.train(...)` in a for loop")
 
     def _try_loss(self, dataset: Any, collate: Callable[[list[Any]], Any] | None) -> None:
         """Raises the first row's error if no tried row works, so that a plain bug shows.

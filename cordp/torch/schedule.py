@@ -23,6 +23,8 @@ MakeScheduler = Callable[[Optimizer, int], LRScheduler]
 _MAX_REHEARSED = 20_000
 _LEAST_EQUAL, _LEAST_FACTOR = 4, 16  # a smaller length matches a setting too often by chance
 _DEPTH = 12
+_HORIZONS = ("T_max", "total_steps", "num_training_steps")
+_USUAL_BATCHES = (2, 4, 8, 10, 16, 32, 50, 64, 100, 128, 256, 512, 1024)
 
 
 def public_scheduler(
@@ -31,7 +33,10 @@ def public_scheduler(
     rounds: int,
     lengths: list[int],
 ) -> LRScheduler | None:
-    """The scheduler, refused if it seems to be made from one of the site's secret `lengths`."""
+    """The scheduler, refused if it seems to be made from one of the site's secret `lengths`.
+
+    Those are the dataset's and its loader's. Without a loader, the usual batch sizes are tried.
+    """
     if given is None or not callable(given):
         scheduler, suspects = given, _suspects(given, rounds, lengths)
     else:
@@ -111,8 +116,16 @@ def _suspects(scheduler: Any, rounds: int, lengths: list[int]) -> list[str]:
             return False
         return length >= (_LEAST_EQUAL if value == length or value > rounds else _LEAST_FACTOR)
 
-    found = _numbers("", getattr(scheduler, "__dict__", {}), _DEPTH)
-    return [name for name, value in found if any(is_suspect(value, n) for n in lengths)]
+    def is_a_loaders(value: float, rows: int) -> bool:
+        batches = {n for size in _USUAL_BATCHES for n in (rows // size, -(-rows // size))}
+        return any(is_suspect(value, n) for n in batches if n == value or n >= _LEAST_FACTOR)
+
+    return [
+        name
+        for name, value in _numbers("", getattr(scheduler, "__dict__", {}), _DEPTH)
+        if any(is_suspect(value, length) for length in lengths)
+        or (name in _HORIZONS and len(lengths) == 1 and is_a_loaders(value, lengths[0]))
+    ]
 
 
 def _numbers(name: str, value: Any, depth: int) -> Iterator[tuple[str, float]]:

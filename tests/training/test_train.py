@@ -30,7 +30,7 @@ from torch_support import (
 
 # isort: split
 import torch
-from torch.optim.lr_scheduler import LinearLR
+from torch.optim.lr_scheduler import CosineAnnealingLR, LinearLR
 from torch.utils.data import DataLoader, Dataset, default_collate
 from train_models import classify
 
@@ -161,6 +161,12 @@ def test_a_plain_bug_shows_before_the_first_round(options, error, cause):
         with pytest.raises(error, match=cause):
             training(site, **options)
         assert list(training(site)) == [1, 2, 3]
+
+
+def test_a_schedule_made_from_some_loaders_length_is_refused():
+    batches = len(DataLoader(rows(417), batch_size=32))
+    with lone_site() as site, pytest.raises(cordp.PrivacyError, match="scheduler's T_max"):
+        training(site, data=rows(417), scheduler=lambda o, _: CosineAnnealingLR(o, batches))
 
 
 def test_a_site_without_rows_takes_every_step():

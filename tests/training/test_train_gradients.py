@@ -189,6 +189,20 @@ def test_no_two_rows_share_a_random_draw(draw):
     assert max(map(abs, sums)) < 44  # 5.5 deviations; one draw for each piece gives about 54
 
 
+@pytest.mark.parametrize(("dropout", "said"), [(0, "with vmap"), (0.5, "on some random draws")])
+@pytest.mark.parametrize(
+    "risky",
+    [
+        lambda out: nn.functional.binary_cross_entropy(out.sigmoid(), torch.ones(1, 2)),
+        lambda out: (out * torch.ones(9)[out.abs().long()]).sum(),
+    ],
+)
+def test_a_loss_that_may_raise_by_chance_never_meets_a_dummy(risky, dropout, said, caplog):
+    caplog.set_level(logging.INFO, "cordp.torch")
+    levels(network().insert(0, nn.Dropout(dropout)), rows(2), lambda m, row: risky(m(row[0])))
+    assert said in caplog.text
+
+
 class Remembering(nn.Linear):
     """Scales a row by what earlier rows left behind."""
 
