@@ -106,6 +106,16 @@ def test_the_release_runs_beside_this_version_and_bytes_are_counted_on_the_wire(
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("released")
+def test_the_start_up_of_each_command_is_compared(cli):
+    status, output, errors = cli("bench", "--json", "--only=startup", "--against", release.COMMIT)
+    assert not status, errors
+    ours = [row for row in json.loads(output)["startup"] if row["version"] == "this"]
+    assert [row["command"] for row in ours] == ["--help", "plan", "client", "serve"]
+    assert all(row["cpu_ratio"] > 0 < row["memory_ratio"] for row in ours)
+
+
+@pytest.mark.slow
 def test_the_other_version_is_what_runs_and_its_failure_is_named(released, tmp_path):
     source = shutil.copytree(released["cwd"], tmp_path / "other version")
     (source / "cordp/__init__.py").write_text("raise RuntimeError('planted')")

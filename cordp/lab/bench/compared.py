@@ -1,20 +1,24 @@
-"""Suites that run the same gRPC session on this version and on another, in turns."""
+"""Suites that run the same session or command on this version and on another, in turns."""
 
 import asyncio
 import io
 import os
+import socket
 import statistics
 import subprocess
 import tempfile
 import zipfile
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from cordp.lab.bench.actor import act
-from cordp.lab.bench.measure import Row
+from cordp.lab.bench.measure import Cost, Row, command_cost, with_bytecode
 from cordp.lab.processes import Hear, child, together
 from cordp.lab.simulation.loopback import enlist
 from cordp_common.errors import ConfigError, SessionError
@@ -31,6 +35,11 @@ class Version:
     name: str
     source: Path | None = None
     """None for the version that is running."""
+
+    @property
+    def paths(self) -> list[str]:
+        """What has to lead Python's path for this version to be imported."""
+        return [str(self.source / part) for part in ("", *_PARTS[1:])] if self.source else []
 
 
 THIS = Version("this")
@@ -68,6 +77,49 @@ def rounds(full: bool, versions: list[Version]) -> list[Row]:
             ]
             rows += with_ratios(medians, cpu_ratio="cpu_ms", wall_ratio="wall_ms")
     return rows
+
+
+def startup(full: bool, versions: list[Version]) -> list[Row]:
+    """The median CPU time and peak memory of whole commands that have next to nothing to do."""
+    with tempfile.TemporaryDirectory(prefix="cordp-bench-") as directory:
+        laps = [
+            [_command_costs(version, Path(directory)) for version in versions]
+            for _ in range(10 if full else 2)
+        ][1:]  # the first compiles the bytecode
+    rows = []
+    for name in laps[0][0]:
+        costs = np.median([[each[name] for each in lap] for lap in laps], axis=0).tolist()
+        medians = [
+            {"version": version.name, "command": name, "cpu_ms": 1e3 * cpu, "peak_mb": peak}
+            for version, (_, cpu, peak) in zip(versions, costs, strict=True)
+        ]
+        rows += with_ratios(medians, cpu_ratio="cpu_ms", memory_ratio="peak_mb")
+    return rows
+
+
+def _command_costs(version: Version, directory: Path) -> dict[str, Cost]:
+    """`serve` and `client` run one round of one value with each other."""
+    settings, vector = with_bytecode(directory / "bytecode"), directory / "vector.npy"
+    if version.paths:
+        settings["PYTHONPATH"] = os.pathsep.join(version.paths)
+    np.save(vector, [0.5])
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    plan = ["--clients=1", "--dim=1", "--epsilon=2"]
+
+    def cost(*arguments: str) -> Cost:
+        try:
+            return command_cost(["-P", "-m", "cordp", *arguments], settings)
+        except subprocess.CalledProcessError:
+            raise SessionError(
+                f"`cordp {arguments[0]}` of version {version.name!r} failed"
+            ) from None
+
+    costs = {"--help": cost("--help"), "plan": cost("plan", *plan)}
+    with ThreadPoolExecutor(1) as pool:
+        serving = pool.submit(cost, "serve", *plan, f"--listen={address}", "--join-deadline=120")
+        costs["client"] = cost("client", "--id=only", f"--input={vector}", f"--server={address}")
+        return costs | {"serve": serving.result()}
 
 
 def traffic(full: bool, versions: list[Version]) -> list[Row]:
@@ -204,9 +256,7 @@ def with_ratios(rows: list[Row], **ratios: str) -> list[Row]:
 @asynccontextmanager
 async def actor(version: Version, script: Row) -> AsyncIterator[Hear]:
     """Plays `script` on `version` in a process, and yields a function that awaits its reports."""
-    source = version.source
-    paths = [str(source / part) for part in ("", *_PARTS[1:])] if source else []
-    async with child(act, paths, script) as next_report:
+    async with child(act, version.paths, script) as next_report:
 
         async def hear() -> Row:
             report: Row = await next_report()

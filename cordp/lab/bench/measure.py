@@ -1,5 +1,6 @@
 """Clocks and memory gauges, for work in this process and for whole commands."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -28,10 +29,15 @@ class Cost(NamedTuple):
     peak_mb: float
 
 
-def command_cost(arguments: list[str]) -> Cost:
+def with_bytecode(directory: Path) -> dict[str, str]:
+    """An environment in which a first run compiles every module, as installing would have."""
+    return os.environ | {"PYTHONPYCACHEPREFIX": str(directory), "PYTHONDONTWRITEBYTECODE": ""}
+
+
+def command_cost(arguments: list[str], environment: dict[str, str] | None = None) -> Cost:
     """What `python *arguments` takes as a whole process, start-up included."""
     command = [sys.executable, "-S", "-c", _GAUGE, sys.executable, *arguments]
-    done = subprocess.run(command, capture_output=True, check=True)
+    done = subprocess.run(command, capture_output=True, check=True, env=environment)
     return Cost(*map(float, done.stdout.split()))
 
 

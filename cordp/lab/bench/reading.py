@@ -1,8 +1,6 @@
 """`cordp client --check` beside `pandas.read_csv`, each as a whole process."""
 
 import importlib.util
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -10,20 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cordp.lab.bench.measure import Row
+from cordp.lab.bench.measure import Row, command_cost, with_bytecode
 
 _CHUNK_ROWS = 100_000
 _WARDS = ["cardiology", "oncology", "general surgery", "maternity", "geriatrics"]
 _RANGE = "{ range = [0, 200], std = true }"
-# A child's peak memory starts at its parent's, so a small process stands between.
-_GAUGE = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-used = resource.getrusage(resource.RUSAGE_CHILDREN)
-peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-print(time.perf_counter() - start, used.ru_utime + used.ru_stime, peak / 1e6)
-"""
 _Maker = Callable[[np.random.Generator, int], dict[str, Any]]
 
 
@@ -83,8 +72,9 @@ def _compare(directory: Path, make: _Maker, study: str, rows: int, repeats: int)
     commands = [["-m", "cordp", "client", "--check", f"--study={study_file}", f"--input={table}"]]
     if importlib.util.find_spec("pandas"):
         commands.append(["-c", "import pandas, sys; pandas.read_csv(sys.argv[1])", str(table)])
-    laps = np.array([list(map(_cost, commands)) for _ in range(repeats)])
-    ours, *peers = np.median(laps, axis=0).tolist()
+    settings = with_bytecode(directory / "bytecode")
+    laps = [[command_cost(it, settings) for it in commands] for _ in range(1 + repeats)]
+    ours, *peers = np.median(laps[1:], axis=0).tolist()
     row: Row = {"rows": rows, "seconds": ours[0], "peak_mb": ours[2]}
     for theirs in peers:
         row |= {"pandas_seconds": theirs[0], "pandas_peak_mb": theirs[2]}
@@ -103,10 +93,3 @@ def _write(path: Path, make: _Maker, rows: int) -> None:
             options = pyarrow.csv.WriteOptions(include_header=not start, quoting_style="none")
             chunk = pa.table(make(rng, min(_CHUNK_ROWS, rows - start)))
             pyarrow.csv.write_csv(chunk, file, options)
-
-
-def _cost(arguments: list[str]) -> list[float]:
-    """Seconds, CPU seconds and peak megabytes."""
-    command = [sys.executable, "-S", "-c", _GAUGE, sys.executable, *arguments]
-    done = subprocess.run(command, capture_output=True, check=True)
-    return list(map(float, done.stdout.split()))

@@ -27,6 +27,7 @@ ALONE: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
 }
 COMPARED: dict[str, tuple[str, Callable[[bool, list[Version]], list[Row]]]] = {
     "rounds": ("A live round of ten clients at d = 20,000", compared.rounds),
+    "startup": ("Commands that have next to nothing to do", compared.startup),
     "traffic": ("A client's bytes on the wire, for each value and round", compared.traffic),
     "stored": ("The server's event loop, with uploads stored", compared.stored),
     "signed": ("The server's event loop, with signed clients that pin members", compared.signed),
