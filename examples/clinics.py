@@ -111,13 +111,8 @@ def pooled_figures(rows: pd.DataFrame) -> dict[str, tuple[tuple[Any, ...], float
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="A joint study at ten clinics.")
-    parser.add_argument("--output", type=Path, help="keep statistics.csv and report.html here")
-    output, rows = parser.parse_args().output, rand_rows()
-    with tempfile.TemporaryDirectory() as name:
-        files = [save(part, number, Path(name)) for number, part in enumerate(deal(rows), 1)]
-        result = run_study(STUDY, files, output or Path(name, "results"))
+def print_comparison(result: dict[str, Any], rows: pd.DataFrame, output: Path | None) -> None:
+    """Prints the private figures beside those of the pooled rows."""
     found = {
         (r["group"].get("deductible"), r["statistic"], r["level"]): r
         for r in result["statistics"]
@@ -129,6 +124,16 @@ def main() -> None:
         interval = "{low:.3f} to {high:.3f}".format(**found[key])
         print(f"{label:26}{found[key]['value']:8.3f}{interval:>20}{pooled:9.3f}")
     print(f"All of it is in {output / 'report.html'}" if output else "--output DIR keeps a report.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="A joint study at ten clinics.")
+    parser.add_argument("--output", type=Path, help="keep statistics.csv and report.html here")
+    output, rows = parser.parse_args().output, rand_rows()
+    with tempfile.TemporaryDirectory() as name:
+        files = [save(part, number, Path(name)) for number, part in enumerate(deal(rows), 1)]
+        result = run_study(STUDY, files, output or Path(name, "results"))
+    print_comparison(result, rows, output)
 
 
 if __name__ == "__main__":

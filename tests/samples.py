@@ -3,10 +3,15 @@
 At a release, run `python tests/samples.py tests/formats/VERSION`. The keys protect nothing.
 """
 
+import json
 import os
 import shutil
+import sqlite3
 import subprocess
 import sys
+import tempfile
+import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +74,50 @@ def cohort_table(rows):
     }
 
 
+def write_trustee_files(directory):
+    """A site's files and state, and a trustee's state, with round 1 of 2 done and 2 still open."""
+    directory.mkdir(exist_ok=True)
+    address, names = free_address(), ("alpha", "beta")
+    made = [run_cli("keygen", "--id", n, "--output", directory / f"{n}.pem") for n in names]
+    (directory / "trustees.txt").write_text("".join(done.stdout for done in made))
+    (directory / "a.csv").write_text("x,y\n0.1,0.3\n")
+    with tempfile.TemporaryDirectory() as scratch:
+        work, trustees = Path(scratch), ("--trustees", directory / "trustees.txt")
+        plan = ("--clients", 1, "--dim", 2, "--epsilon", 8, "--rounds", 2)
+        commands = [("serve", "--listen", address, *plan, *trustees, "--inbox", work / "inbox")]
+        for name in names:
+            own = ("--id", name, "--identity", directory / f"{name}.pem", "--state", work / name)
+            commands += [("trustee", "--server", address, *trustees, *own)]
+        processes = [subprocess.Popen([*CORDP, *map(str, command)]) for command in commands]
+        try:
+            invitation = directory / "invitation.json"
+            for number, upload in ((1, work / "inbox/a.json"), (2, directory / "upload.json")):
+                invitation.write_bytes(_invitation_for(number, work / "inbox/invitation.json"))
+                own = ("--id", "a", "--input", directory / "a.csv", "--state", work / "a")
+                files = ("--invitation", invitation, "--write", upload)
+                run_cli("client", *trustees, *own, *files, check=True)
+                if number == 1:
+                    shutil.copy(upload, directory / "answered-upload.json")
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
+        for path in (work / "a/client.sqlite", work / "alpha/trustee.sqlite"):
+            with closing(sqlite3.connect(path)) as db:
+                (version,) = db.execute("PRAGMA user_version").fetchone()
+                lines = [f"PRAGMA user_version = {version};", *db.iterdump(), ""]
+            (directory / f"{path.stem}.sql").write_text("\n".join(lines))
+    (directory / "beta.pem").unlink()
+
+
+def _invitation_for(number, path):
+    for _ in range(2400):
+        if path.exists() and json.loads(data := path.read_bytes())["round"] == number:
+            return data
+        time.sleep(0.1)
+    raise TimeoutError(path)
+
+
 def write_flower_requests(directory):
     """The messages of a run with buffers and adaptive clipping, whose record is of version 2."""
     from flower_support import LocalGrid, TaskIdentity, app_with, record, run, step
@@ -93,4 +142,5 @@ if __name__ == "__main__":
     write_members(directory)
     write_results(directory, directory / "results")
     write_study_vector(directory)
+    write_trustee_files(directory / "trustees")
     write_flower_requests(directory)

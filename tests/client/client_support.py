@@ -1,12 +1,20 @@
-"""Real trustees with their files, for the tests of the parties that rely on them."""
+"""Real trustees with their files, and a server that says whatever a test likes."""
 
 import asyncio
+import os
 from contextlib import asynccontextmanager, closing
+
+import grpc
 
 import cordp
 from cordp_client.state import ClientState
 from cordp_common.masking.identity import Identity
-from support import serving, small_plan
+from cordp_common.masking.keys import KeyPair
+from cordp_common.transport import wire
+from cordp_common.transport.messages import Terms
+from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_common.transport.rpc import cordp_pb2_grpc
+from support import eventually, serving, small_plan
 
 NAMES = ("alpha", "beta", "gamma")
 EXACT = 1e6  # an epsilon whose noise is so small that an estimate shows which vectors are in it
@@ -80,3 +88,68 @@ class Board:
                 for task in tasks:
                     task.cancel()
                 await asyncio.gather(*tasks, return_exceptions=True)
+
+
+class Cheat(cordp_pb2_grpc.AggregatorServicer):
+    """Says whatever the test sets, over real gRPC, and records what it is sent."""
+
+    def __init__(self, terms):
+        self.terms = terms
+        self.status, self.keys, self.joined, self.received = {}, b"", {}, []
+
+    async def Describe(self, request, context):
+        return wire.terms_to_wire(self.terms)
+
+    async def Join(self, request, context):
+        name, key = request.credentials.client_id, request.public_key
+        self.joined[name] = pb.TrusteeKey(id=name, public_key=key, signature=request.signature)
+        return pb.JoinReply()
+
+    async def GetStatus(self, request, context):
+        return pb.Status(trustees=self.joined.values(), **self.status)
+
+    async def Declare(self, request, context):
+        return request.layout
+
+    async def GetList(self, request, context):
+        yield pb.ListChunk(keys=self.keys)
+
+    async def Submit(self, request, context):
+        self.received.append((request.header.round, request.data))
+        return pb.UploadReply()
+
+    def opens(self, number):
+        self.status = {"opened": number, "listed": number - 1, "closed": number - 1, "seated": True}
+
+    def lists(self, number):
+        """Asks for an answer to a new list."""
+        self.keys = KeyPair(os.urandom(32)).public_key
+        self.opens(number)
+        self.status["listed"] = number
+
+
+@asynccontextmanager
+async def cheating(board, terms=None):
+    """The server, once the trustees have joined and gone away."""
+    plan = cordp.plan(clients=100, trustees=3, dim=4, epsilon=2, rounds=2)
+    server, cheat = grpc.aio.server(), Cheat(terms or Terms(session_id=os.urandom(16), plan=plan))
+    cordp_pb2_grpc.add_AggregatorServicer_to_server(cheat, server)
+    cheat.address = f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
+    await server.start()
+    try:
+        async with asyncio.timeout(120):
+            for name in board.names:
+                async with board.trustee(cheat.address, name):
+                    pass
+            yield cheat
+    finally:
+        await server.stop(None)
+
+
+async def answered_and_stopped(board, cheat):
+    """Runs alpha until it has sent two answers."""
+    before = len(cheat.received)
+    running = asyncio.create_task(board.run(cheat.address, "alpha"))
+    await eventually(lambda: len(cheat.received) >= before + 2 or running.done())
+    assert running.cancel(), running.exception()
+    await asyncio.wait([running])

@@ -1,12 +1,15 @@
 """`cordp trustee` and `cordp client --trustees` as processes, some of which are killed."""
 
 import json
+import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from client_support import EXACT, Board, rounds_spent
 
-from support import free_address
+from support import ROOT, free_address
 
 pytestmark = pytest.mark.slow
 
@@ -72,3 +75,17 @@ def test_a_trustee_joins_anew_if_the_server_lost_a_session_that_was_never_used(r
     others = [run.trustee("beta"), run.client("a", 0.1, "--no-wait"), run.client("b", 0.3)]
     *_, (result,) = map(output_of, [alpha, run.server(), *others])
     assert (result["responders"], result["counted"]) == (2, True)
+
+
+def test_the_example_of_four_sites_that_take_turns(tmp_path):
+    pytest.importorskip("statsmodels")
+    command = [sys.executable, ROOT / "examples/taking_turns.py", "--output", "results"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=400)
+    assert done.returncode == 0, done.stderr
+    assert (done.stdout.count("has stored"), done.stdout.count(": wrote ")) == (2, 2)
+    assert "20,190 rows at 4 clinics" in done.stdout
+    lines = re.findall(r"(\S+) +(\S+) to (\S+) +(\S+)$", done.stdout, re.MULTILINE)
+    assert len(lines) == 7
+    for value, low, high, pooled in (map(float, line) for line in lines):
+        assert abs(value - pooled) < 1.5 * (high - low) < 1.5  # about 6 standard errors
+    assert "4 of 4" in (tmp_path / "results/report.html").read_text("utf-8")

@@ -5,16 +5,13 @@ fits the best linear guess at a client's noise. What is left must be at least th
 Gaussian mechanism needs.
 """
 
-import asyncio
 import math
 import os
-from contextlib import asynccontextmanager
 from dataclasses import replace
 
-import grpc
 import numpy as np
 import pytest
-from client_support import Board, rounds_spent
+from client_support import Board, answered_and_stopped, cheating, rounds_spent
 from scipy import optimize, stats
 
 import cordp
@@ -24,11 +21,8 @@ from cordp_client.trustee import StreamSum, Trustee
 from cordp_common.masking.binding import Binding
 from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KeyPair
-from cordp_common.transport import wire
 from cordp_common.transport.messages import Terms
-from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_common.transport.rpc import cordp_pb2_grpc
-from support import SIGNIFICANCE, eventually
+from support import SIGNIFICANCE
 
 DIM, PRIME = 200_000, 2**255 - 19
 PLAN = cordp.plan(clients=100, trustees=3, dim=DIM, epsilon=2, rounds=2)
@@ -212,70 +206,6 @@ def test_a_client_makes_one_upload_for_a_round_even_under_a_fresh_key():
     session.upload()
     with pytest.raises(cordp.PrivacyError, match="spent"):
         session.upload()
-
-
-class Cheat(cordp_pb2_grpc.AggregatorServicer):
-    """Says whatever the test sets, over real gRPC, and records what it is sent."""
-
-    def __init__(self):
-        self.terms = Terms(session_id=os.urandom(16), plan=SMALL)
-        self.status, self.keys, self.joined, self.received = {}, b"", {}, []
-
-    async def Describe(self, request, context):
-        return wire.terms_to_wire(self.terms)
-
-    async def Join(self, request, context):
-        name, key = request.credentials.client_id, request.public_key
-        self.joined[name] = pb.TrusteeKey(id=name, public_key=key, signature=request.signature)
-        return pb.JoinReply()
-
-    async def GetStatus(self, request, context):
-        return pb.Status(trustees=self.joined.values(), **self.status)
-
-    async def Declare(self, request, context):
-        return request.layout
-
-    async def GetList(self, request, context):
-        yield pb.ListChunk(keys=self.keys)
-
-    async def Submit(self, request, context):
-        self.received.append((request.header.round, request.data))
-        return pb.UploadReply()
-
-    def opens(self, number):
-        self.status = {"opened": number, "listed": number - 1, "closed": number - 1, "seated": True}
-
-    def lists(self, number):
-        """Asks for an answer to a new list."""
-        self.keys = KeyPair(os.urandom(32)).public_key
-        self.opens(number)
-        self.status["listed"] = number
-
-
-@asynccontextmanager
-async def cheating(board):
-    """The server, once the trustees have joined and gone away."""
-    server, cheat = grpc.aio.server(), Cheat()
-    cordp_pb2_grpc.add_AggregatorServicer_to_server(cheat, server)
-    cheat.address = f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
-    await server.start()
-    try:
-        async with asyncio.timeout(120):
-            for name in board.names:
-                async with board.trustee(cheat.address, name):
-                    pass
-            yield cheat
-    finally:
-        await server.stop(None)
-
-
-async def answered_and_stopped(board, cheat):
-    """Runs alpha until it has sent two answers."""
-    before = len(cheat.received)
-    running = asyncio.create_task(board.run(cheat.address, "alpha"))
-    await eventually(lambda: len(cheat.received) >= before + 2 or running.done())
-    assert running.cancel(), running.exception()
-    await asyncio.wait([running])
 
 
 @pytest.mark.parametrize("number", [1, 2])

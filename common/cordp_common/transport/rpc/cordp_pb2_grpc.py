@@ -126,7 +126,8 @@ class AggregatorServicer(object):
         """Held open for as long as the client takes part. The server reports each change. The session is
         over when a status has `closed` = T or a `failure`. The client then fetches what it needs and
         ends the stream; or else the server ends it with OK, once every connected client has had the
-        last result and none has fetched one for 3 s, and after 30 s at the latest.
+        last result and none has fetched one for 3 s, and after 30 s at the latest. In training it first
+        waits for a slow site that is still connected, for ten minutes or ten deadlines.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -187,7 +188,8 @@ class AggregatorServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def GetList(self, request, context):
-        """For a trustee: the keys of the uploads in a round that takes no more. It answers by Upload.
+        """For a trustee: the keys of the uploads in a round that takes no more. It answers by Submit or
+        Upload.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
