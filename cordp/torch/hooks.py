@@ -1,6 +1,5 @@
 """`make_private`'s gradients: one for each row of a drawn batch, from Opacus' hooks."""
 
-import copy
 import logging
 import threading
 import warnings
@@ -17,20 +16,12 @@ from torch import Tensor, nn
 
 from cordp.torch.batches import Seed
 from cordp.torch.internals import unsupported
+from cordp.torch.layers import CORRECTED, USE_TRAIN, describe
+from cordp.torch.losses import Reduction
+from cordp.torch.marks import Mark, marked, marks_in, unmarked, with_stand_ins, without_rows
 from cordp.torch.mixing import Tracer
 from cordp.torch.nested import map_tensors
 from cordp.torch.owners import Owners
-from cordp.torch.refusals import (
-    USE_TRAIN,
-    Mark,
-    Reduction,
-    describe,
-    marked,
-    marks_in,
-    unmarked,
-    with_stand_ins,
-    without_rows,
-)
 from cordp_common.errors import ConfigError, PrivacyError
 
 log = logging.getLogger("cordp.torch")
@@ -47,9 +38,7 @@ class _Hooks(GradSampleHooks):  # type: ignore[misc]
     """Opacus' hooks, with each layer's rows put in the batch's order, and some layers corrected."""
 
     def __init__(self, module: nn.Module, tracer: Tracer, **options: Any) -> None:
-        corrected = dict.fromkeys((nn.Conv1d, nn.Conv2d, nn.Conv3d), _of_convolution)
-        corrected |= {nn.Embedding: _of_embedding, nn.EmbeddingBag: _of_embedding_bag}
-        self.GRAD_SAMPLERS = ChainMap(corrected, GradSampleHooks.GRAD_SAMPLERS)
+        self.GRAD_SAMPLERS = ChainMap(CORRECTED, GradSampleHooks.GRAD_SAMPLERS)
         self._root, self._tracer = module, tracer
         super().__init__(module, **options)
         self.forget(0)
@@ -113,51 +102,6 @@ class _Hooks(GradSampleHooks):  # type: ignore[misc]
         )
 
 
-def _of_convolution(layer: Any, activations: list[Tensor], backprops: Tensor) -> Any:
-    """Opacus assumes that the padding is zeros, and that the input is contiguous."""
-    inputs = activations[0]
-    if layer.padding_mode != "zeros":
-        sides = layer.padding
-        if isinstance(sides, str):
-            spans = zip(layer.dilation, layer.kernel_size, strict=True)
-            totals = [step * (size - 1) * (sides == "same") for step, size in spans]
-        else:
-            totals = [2 * side for side in sides]
-        pad = [side for total in reversed(totals) for side in (total // 2, total - total // 2)]
-        inputs = nn.functional.pad(inputs, pad, layer.padding_mode)
-        layer = copy.copy(layer)
-        layer.padding = (0,) * len(totals)
-    sampler = GradSampleHooks.GRAD_SAMPLERS[type(layer)]
-    return sampler(layer, [inputs.flatten().contiguous().view(inputs.shape)], backprops)
-
-
-def _of_embedding(layer: Any, activations: list[Tensor], backprops: Tensor) -> Any:
-    """Opacus passes over `padding_idx` and `scale_grad_by_freq`."""
-    ids = activations[0].long()
-    if layer.padding_idx is not None:
-        backprops = backprops.masked_fill((ids == layer.padding_idx)[..., None], 0)
-    if layer.scale_grad_by_freq:  # by the row's own counts, as for a batch of that row alone
-        flat = ids.reshape(len(ids), -1)
-        counts = flat.new_zeros(len(ids), layer.num_embeddings)
-        counts = counts.scatter_add(1, flat, torch.ones_like(flat)).gather(1, flat)
-        backprops = backprops / counts.view(*ids.shape, 1)
-    return GradSampleHooks.GRAD_SAMPLERS[nn.Embedding](layer, [ids], backprops)
-
-
-def _of_embedding_bag(layer: Any, activations: list[Tensor], backprops: Tensor) -> Any:
-    """By autograd on each bag. Opacus misses repeated ids, `padding_idx` and the mode "max"."""
-    ids, *rest = activations
-    bags = ids.unbind() if ids.dim() == 2 else ids.tensor_split(rest[0][1:].tolist())
-    weight, rows = layer.weight.detach().requires_grad_(), []
-    names = ("mode", "padding_idx", "scale_grad_by_freq")
-    options = {name: getattr(layer, name) for name in names}
-    with torch.enable_grad():
-        for bag, backprop in zip(bags, backprops, strict=False):
-            output = nn.functional.embedding_bag(bag, weight, bag.new_zeros(1), **options)
-            rows += torch.autograd.grad(output[0], weight, backprop)
-    return {layer.weight: torch.stack(rows)}
-
-
 class _Uncompiled:
     """Has `torch.compile` run code as it is written, where hooks and the tracer can see it.
 
@@ -183,7 +127,7 @@ class _Uncompiled:
 _UNCOMPILED = _Uncompiled()
 
 
-class RowGradients:
+class HookedGradients:
     """Hooks into `module` until it is closed. Backward passes then leave every `.grad` None."""
 
     def __init__(
@@ -323,7 +267,7 @@ def check_behaviour() -> None:
     """Takes two made-up rows through the hooks, to see that the libraries work as they need."""
     layer = nn.Embedding.from_pretrained(torch.ones(2, 1), freeze=False)
     ids, mark = torch.arange(2), Mark(round=0, rows=2)
-    gradients = RowGradients(layer, "mean", True, 1.0)
+    gradients = HookedGradients(layer, "mean", True, 1.0)
     try:
         gradients.expect(mark, ids)
         loss = layer(marked(ids, mark)).mean()

@@ -8,9 +8,12 @@ number, as in `total / len(batch)`, so it has to be recognised among the loss's 
 import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from typing import Literal
 
-from cordp.torch.refusals import USE_TRAIN, Reduction
+from cordp.torch.layers import USE_TRAIN
 from cordp_common.errors import PrivacyError
+
+Reduction = Literal["mean", "sum"]
 
 _MAX_TERMS = 32
 _MAX_FACTORS = 8

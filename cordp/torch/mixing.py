@@ -24,7 +24,8 @@ from torch.nn.utils.rnn import PackedSequence
 from torch.utils import _python_dispatch as dispatch
 
 from cordp.torch import losses
-from cordp.torch.losses import PLAIN, ScaleCheck, Term, Terms
+from cordp.torch.layers import USE_TRAIN, describe
+from cordp.torch.losses import PLAIN, Reduction, ScaleCheck, Term, Terms
 from cordp.torch.nested import parts_of, tensors_in
 from cordp.torch.owners import (
     MIXED,
@@ -43,7 +44,6 @@ from cordp.torch.owners import (
     powers_summed,
     summed,
 )
-from cordp.torch.refusals import USE_TRAIN, Reduction, describe
 from cordp_common.errors import PrivacyError
 
 log = logging.getLogger("cordp.torch")

@@ -24,8 +24,10 @@ from torch.utils.data import (
 
 from cordp.torch.batches import Batches, Seed
 from cordp.torch.clipped_sum import ClippedSum
-from cordp.torch.hooks import RowGradients, check_behaviour
-from cordp.torch.refusals import Mark, Reduction, Watch, emptied, marked
+from cordp.torch.hooks import HookedGradients, check_behaviour
+from cordp.torch.layers import Watch
+from cordp.torch.losses import Reduction
+from cordp.torch.marks import Mark, emptied, marked
 from cordp.torch.steps import Steps
 from cordp_client.sampling import Batch
 from cordp_common.errors import ConfigError, PrivacyError
@@ -68,7 +70,7 @@ class PrivateLoop:
         check_behaviour()
         steps.begin(loss_reduction)
         self._watch = Watch(self._learner.module)
-        self._gradients = RowGradients(
+        self._gradients = HookedGradients(
             self._learner.module, loss_reduction, batch_first, steps.plan.sample_rate
         )
         self._learner.replace_step(self._step)

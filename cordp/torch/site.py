@@ -225,8 +225,8 @@ class Site:
         """
         _import_opacus()
         check_names()
+        from cordp.torch.layers import check_layers
         from cordp.torch.private_loop import PrivateLoader, PrivateLoop
-        from cordp.torch.refusals import check_layers
 
         check_layers(module)
         lengths = []
