@@ -265,7 +265,7 @@ def _with_one_row(module: nn.Module, args: Any, kwargs: Any) -> Any:
 @torch.enable_grad()
 def check_behaviour() -> None:
     """Takes two made-up rows through the hooks, to see that the libraries work as they need."""
-    layer = nn.Embedding.from_pretrained(torch.ones(2, 1), freeze=False)
+    layer = nn.Embedding.from_pretrained(torch.ones(2, 1), freeze=False)  # type: ignore[no-untyped-call]
     ids, mark = torch.arange(2), Mark(round=0, rows=2)
     gradients = HookedGradients(layer, "mean", True, 1.0)
     try:

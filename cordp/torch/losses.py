@@ -6,7 +6,7 @@ number, as in `total / len(batch)`, so it has to be recognised among the loss's 
 """
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -63,24 +63,23 @@ class ScaleCheck:
 
     def __init__(self, declared: Reduction, *, has_one_size: bool) -> None:
         self._declared, self._has_one_size = declared, has_one_size
-        self._first: dict[int, tuple[int, Term]] = {}
-        self._settled: set[int] = set()
+        self._first: dict[Hashable, tuple[int, Term]] = {}
+        self._settled: set[Hashable] = set()
 
     def check(self, terms: Terms, rows: int) -> None:
         """`rows` is at least 2."""
         for place, term in enumerate(terms):
             power = term.means - (self._declared == "mean")  # of `rows`, that the factors must hold
-            then, earlier = self._first.get(place, (0, term))
-            if abs(power) > 1:
-                raise self._refusal(term, power)
-            if not then or earlier.means != term.means:
-                if not self._looks_right(term.factors, rows, power):
+            form = place, term.means, len(term.factors)
+            if form not in self._first:
+                if abs(power) > 1 or not self._looks_right(term.factors, rows, power):
                     raise self._refusal(term, power)
-                self._first[place] = rows, term
-            elif then != rows and place not in self._settled:
+                self._first[form] = rows, term
+            then, earlier = self._first[form]
+            if then != rows and form not in self._settled:
                 if not _follows(earlier.factors, term.factors, rows / then, power):
                     raise self._refusal(term, power)
-                self._settled.add(place)
+                self._settled.add(form)
 
     def _looks_right(self, factors: Collection[float], rows: int, power: int) -> bool:
         if power:

@@ -67,6 +67,11 @@ _BY_PADDING = (
     "the loss is a mean over a length that collate_fn pads to the batch's longest row: use a sum, "
     f"or divide each row by its own length. {USE_TRAIN}"
 )
+_PADDED = (
+    "collate_fn is given rows of unequal length. If it pads them to the longest, mask the padding "
+    "in every layer and in the loss, or one long row changes the others' gradients. Site.train "
+    "never pads"
+)
 _COARSE = (
     "a mean over the batch in half precision rounds every row's gradient by the batch's size: use "
     f"a sum, as with reduction='sum', and give make_private loss_reduction='sum'. {USE_TRAIN}"
@@ -191,6 +196,8 @@ class Tracer(dispatch.TorchDispatchMode):
         if owner == UNKNOWN:
             self._warn_of_unknown(trace)
         self._scales.check(terms, self._rows)
+        if self._padded_to:
+            self._warn(_PADDED)
         self._is_first = False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -426,7 +433,7 @@ class Tracer(dispatch.TorchDispatchMode):
         return trace
 
     def _restack(self, own: list["Tracer"]) -> None:
-        modes = [dispatch._pop_mode() for _ in dispatch._get_current_dispatch_mode_stack()]  # type: ignore[no-untyped-call]
+        modes = [dispatch._pop_mode() for _ in dispatch._get_current_dispatch_mode_stack()]
         for mode in own + [mode for mode in reversed(modes) if mode is not self]:
             dispatch._push_mode(mode)
 
@@ -440,7 +447,8 @@ class Tracer(dispatch.TorchDispatchMode):
             code = frame.f_code
             if not line and not code.co_filename.startswith(_LIBRARIES):
                 line = f" at {os.path.basename(code.co_filename)}:{frame.f_lineno}"
-            if code.co_name == "forward" and id(layer := frame.f_locals.get("self")) in layers:
+            layer = frame.f_locals.get("self") if code.co_name == "forward" else None
+            if isinstance(layer, nn.Module) and id(layer) in layers:
                 return f"{place} in {self._name(layer)}{line}"
         return place + line
 

@@ -281,7 +281,7 @@ def _distances(call: Call) -> Owners:
 def _concatenation(call: Call) -> Owners:
     count = call.output.dim()
     axis = call.arguments["dim"] % count
-    parts = [(call.of(tensor), tensor.shape) for tensor in call.inputs if tensor.numel()]
+    parts = [(call.of(tensor), tuple(tensor.shape)) for tensor in call.inputs if tensor.numel()]
     if call.name == "stack":
         parts = [(np.expand_dims(owners, axis), (1,) * count) for owners, _ in parts]
     if all(owners.shape[axis] == 1 for owners, _ in parts):
@@ -444,13 +444,14 @@ def _sort(call: Call) -> Owners:
     if first.dim() != 1 or first.requires_grad or owners.max() > ORDER:
         return _along(call)
     options = {key: value for key, value in call.arguments.items() if key != "self"}
-    return np.broadcast_to(owners, first.shape)[torch.sort(first, **options).indices.cpu().numpy()]
+    order = torch.sort(first, **options).indices.cpu().numpy()
+    return np.asarray(np.broadcast_to(owners, first.shape)[order])
 
 
 def _nonzero(call: Call) -> Owners:
     first = call.inputs[0]
     places = tuple(call.output.cpu().numpy().T)
-    return np.broadcast_to(call.of(first), first.shape)[places][:, None]
+    return np.asarray(np.broadcast_to(call.of(first), first.shape)[places][:, None])
 
 
 _GROUPS: dict[str, Callable[[Call], Owners]] = {

@@ -1,10 +1,11 @@
 """Under make_private, a loop that mixes a batch's rows is refused, and any other is right."""
 
 import copy
+import itertools
 from functools import partial
 
 import pytest
-from torch_support import assert_total, clipped_sum, gradient, lone_site, private
+from torch_support import assert_total, clipped_sum, gradient, in_threads, lone_site, private
 
 # isort: split
 import torch
@@ -13,6 +14,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.nn.utils import rnn
 from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.flop_counter import FlopCounterMode
 
 from cordp import ConfigError, PrivacyError
 
@@ -201,6 +203,39 @@ def test_no_size_of_batch_stops_a_right_loss(loss):
     assert total.isfinite().all()
 
 
+def test_a_loss_that_stops_dividing_is_refused_then():
+    def loss(scores, labels):
+        return summed(scores, labels) / (len(labels) if next(rounds) < 3 else 1)
+
+    rounds = itertools.count(1)
+    with pytest.raises(PrivacyError, match="loss_reduction='sum'"):
+        train(linear(), table(), by_scores(loss), 0.999, 3)
+    assert next(rounds) == 4
+
+
+def test_a_constant_that_could_be_the_first_batchs_size_is_refused_in_a_batch_of_another():
+    def loss(scores, labels):
+        sizes.append(len(labels))
+        return summed(scores, labels) / sizes[0]
+
+    sizes = []
+    with pytest.raises(PrivacyError, match="loss_reduction='sum'"):
+        train(linear(), table(), by_scores(loss), 0.8, 40)
+    assert set(sizes[:-1]) == {sizes[0]} != {sizes[-1]}
+
+
+def test_a_batch_may_be_drawn_in_another_thread_and_used_inside_another_mode():
+    module = linear()
+    with lone_site(dim=size_of(module), sample_rate=1.0) as site:
+        _, optimizer, loader = private(site, module, table())
+        with FlopCounterMode(display=False) as counter:
+            (batch,) = in_threads(lambda: next(iter(loader)))
+            by_scores(dice)(module, *batch).backward()
+        with pytest.raises(PrivacyError, match="mixes"):
+            optimizer.step()
+    assert counter.get_total_flops()
+
+
 def in_bfloat16(loss):
     def run(model, inputs, labels):
         with torch.autocast("cpu", torch.bfloat16):
@@ -275,6 +310,7 @@ def test_a_mean_over_padding_to_the_longest_row_is_refused(caplog):
         return (losses.sum(1) / lengths).mean()
 
     assert_right(tagger(), loader, by_own_length, caplog)
+    assert "mask the padding" in caplog.text
 
 
 def language_model(kind):
