@@ -178,6 +178,8 @@ class Family(ABC):
     """An outcome, and how its mean follows from the linear predictor."""
 
     is_linear: ClassVar[bool] = False
+    is_bounded: ClassVar[bool] = False
+    """Whether a row has at most one event."""
     largest_step: ClassVar[float]
     """The most that one Newton step may move the linear predictor, as a root mean square."""
 
@@ -248,6 +250,7 @@ class Logistic(Family):
     """An outcome from 0 to 1, or of two categories of which the second is the event."""
 
     outcome: Variable
+    is_bounded = True
     largest_step = 1.5
 
     @property
@@ -315,6 +318,7 @@ class Hazards(Family):
     an intercept for each period and the time at risk in it as the exposure."""
 
     follow_up: "FollowUp"
+    is_bounded = True
     largest_step = 1.0
 
     @property

@@ -89,6 +89,8 @@ def exact_statistics(
     for record in exact:
         if record["statistic"] in COUNTS and study.design.person is None:
             record["value"] = float(round(record["value"]))
+        elif record["statistic"] == "clipped":  # it describes the fit, and not the rows
+            record["value"] = None
     return exact
 
 

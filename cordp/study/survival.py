@@ -58,7 +58,7 @@ class FollowUp:
         event = self.event
         if isinstance(event, Measure):
             return np.asarray(np.clip(rows.numbers[event.name], event.low, event.high) == 1)
-        return np.asarray(rows.levels[event.name] == _event_level(event))
+        return np.asarray(rows.levels[event.name] == event_level(event))
 
     def chosen(self, rows: Rows, also: Sequence[Variable] = ()) -> Mask:
         """Each person's one row: the earliest event, or else the latest censoring.
@@ -73,7 +73,7 @@ class FollowUp:
         return is_chosen & rows.complete(also)
 
 
-def _event_level(event: Factor) -> int | None:
+def event_level(event: Factor) -> int | None:
     """The category that is 1 or true, or else the second of two."""
     names = [category.casefold() for category in event.categories]
     ones = (level for level, name in enumerate(names) if name in ("1", "true"))
@@ -237,7 +237,7 @@ def read_survival(field: Field, columns: Variables) -> Survival:
         field["event"].refuse(f"{quoted(event.name)} is the time")
     if isinstance(event, Measure) and not event.low < 1 <= event.high:
         field["event"].refuse(f"1 is an event, so give {quoted(event.name)} the range [0, 1]")
-    if isinstance(event, Factor) and _event_level(event) is None:
+    if isinstance(event, Factor) and event_level(event) is None:
         field["event"].refuse(
             f"{quoted(event.name)} needs the range [0, 1], or two categories of which the second "
             "is the event"

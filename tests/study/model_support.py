@@ -1,0 +1,67 @@
+"""Made-up cohorts, and studies in stages played on them without the protocol."""
+
+import numpy as np
+import pandas as pd
+
+from cordp.study import estimates, totals
+from cordp.study.forecast import noise_std
+from cordp.study.intervals import Noisy
+from cordp_common.masking.rows import ROW_UNITS
+
+COLUMNS = """
+[columns]
+age = { range = [0, 150], weight = 0 }
+dose = { range = [0, 1000], weight = 0 }
+sex = { categories = ["F", "M"], weight = 0 }
+region = { categories = ["north", "south", "west"], weight = 0 }
+pressure = { range = [0, 400], weight = 0 }
+died = { range = [0, 1], weight = 0 }
+visits = { range = [0, 365], weight = 0 }
+days = { range = [0, 1000], weight = 0 }
+"""
+OUTCOMES = {"linear": "pressure", "logistic": "died", "poisson": "visits"}
+FAMILIES = [*OUTCOMES, "hazards"]
+PREDICTORS = ("age", "dose", "sex", "region")
+
+
+def model(family, predictors=PREDICTORS, top=""):
+    """A study's text, with one model."""
+    table = '[[survival]]\ntime = "days"\nevent = "died"\nbins = 5'
+    if family != "hazards":
+        table = f'[[regression]]\nfamily = "{family}"\noutcome = "{OUTCOMES[family]}"'
+    return f"{top}\n{COLUMNS}\n{table}\npredictors = {list(predictors)}\n"
+
+
+def cohort(rows, seed=0):
+    """Age, dose and sex act on every outcome, and region on none. Counts are overdispersed."""
+    rng = np.random.default_rng(seed)
+    age = rng.normal(60, 10, rows)
+    dose = rng.gamma(4, age.clip(1) / 12)
+    sex, region = rng.choice(["F", "M"], rows), rng.choice(["north", "south", "west"], rows)
+    risk = 0.05 * (age - 60) + 0.02 * (dose - 20) + 0.4 * (sex == "M")
+    event, end = rng.exponential(1500 * np.exp(-risk)), rng.uniform(200, 1400, rows)
+    outcomes = {
+        "pressure": 130 + 10 * risk + rng.normal(0, 8 + 4 * (sex == "M")),
+        "died": (event < end) * 1,
+        "visits": rng.poisson(np.exp(1 + risk / 2) * rng.gamma(4, 1 / 4, rows)),
+        "days": np.minimum(event, end),
+    }
+    return pd.DataFrame({"age": age, "dose": dose, "sex": sex, "region": region} | outcomes)
+
+
+def played(study, table, seed=0):
+    """Each stage's sums, with the noise that ten sites would add."""
+    design, layout, rows = study.design, study.layout, study.read(table).table
+    rng, noise, stages = np.random.default_rng(seed), noise_std(study.plan(clients=10), 10), []
+    plain = totals.total(design, layout, rows).levels
+    for _ in range(study.stages):
+        sums = (plain + totals.staged_levels(design, layout, rows, stages)) / ROW_UNITS
+        stages.append(Noisy(sums + rng.normal(0, noise, study.dim), noise))
+    return stages
+
+
+def fitted(study, table, seed=0, statistics=("coefficient", "hazard_ratio"), **group):
+    """One group's records of these statistics, by level."""
+    records = estimates.staged_records(study.design, study.layout, played(study, table, seed))
+    kept = [r for r in records if r["statistic"] in statistics and r["group"] == group]
+    return pd.DataFrame(kept).set_index("level")
