@@ -300,12 +300,13 @@ class Body:
             and self._is_heading(names_in(row), rows[count:], rows[len(wordy) :])
         ]
         if flagged:
+            number = sample[flagged[-1] - 1][0]
+            is_apart = sample[0][0] > self._header.after + 1  # as a header is from a title
             raise InputError(
-                f"row {sample[flagged[-1] - 1][0]} looks like units or more of the header; to "
-                f"leave it out, pass --skip-first {self._first + flagged[-1]}, or if it is data, "
-                "--skip-first 0"
+                f"row {number} looks like units or more of the header; to leave it out, pass "
+                f"--skip-first {self._first + flagged[-1]}, or if it is data, --skip-first 0"
                 + self._header.hint
-                * (self._header.after + 1 < sample[0][0] or len(sample[0][1]) > len(self._keys))
+                * is_apart
             )
 
     def _is_heading(self, cells: list[str], below: Sequence[Row], data: Sequence[Row]) -> bool:
@@ -364,7 +365,7 @@ class Body:
             return "maybe"
         if word := _summary_word(row):
             is_new = self._seen.get(word, number) == number
-            return "maybe" if word in _MAYBE_SUMMARY else "summary" * is_new
+            return ("maybe" if word in _MAYBE_SUMMARY else "summary") * is_new
         if _ROW_COUNT.fullmatch(" ".join(map(str, filled(row[:4])))):
             return "note"
         is_margin = not any((self._header.names or ())[:first])

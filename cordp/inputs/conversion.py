@@ -194,7 +194,9 @@ def _parse_texts(texts: pa.Array, notation: Notation, settled: str | None) -> Pa
         signs[arrow.to_mask(pc.match_substring(texts, mark))] = SHOWS[mark]
         if mark == "," or not notation.point_is_decimal:
             signs[arrow.matches(texts, EITHER_MARK)] = DOUBTS[mark]
-    others = np.flatnonzero(~plain)
+    if plain.all():
+        return values, signs
+    values, others = values.copy(), np.flatnonzero(~plain)
     values[others] = np.nan
     if len(others := others[ends[others + 1] > ends[others]]):
         codes, spellings = arrow.distinct(arrow.take(texts, others))
@@ -211,7 +213,7 @@ def _read_plain(ends: NDArray[np.int64], data: bytes) -> tuple[Floats, Mask]:
     except pa.ArrowInvalid:
         plain = arrow.matches(arrow.from_parts(ends, data), _PLAIN)
         values = arrow.from_parts(ends, data, plain).cast(pa.float64())
-    return arrow.to_numbers(values, np.float64).copy(), plain
+    return arrow.to_numbers(values, np.float64), plain
 
 
 def _unzip(pairs: list[tuple[float, Sign]]) -> Parsed:
@@ -310,7 +312,6 @@ class NumberColumns:
                 values[grouped] = np.rint(values[grouped] * 1000)
             self._note_unreadable(block, values, signs)
             self._note_marks(block.rows, signs)
-        self._append(values)
 
     def finish(self) -> Floats:
         """Columns x rows, with NaN where a value is missing."""
@@ -322,26 +323,18 @@ class NumberColumns:
         return matrix
 
     def _parse(self, block: Block) -> tuple[Floats, _Signs]:
-        shape = len(self._matrix), len(block.rows)
-        values, signs = np.empty(shape), np.empty(shape, np.uint8)
-        start, settled = 0, self._settled()
+        """Appends the block's values to the matrix, and returns that part of it."""
+        start, end = self._rows, self._rows + len(block.rows)
+        if end > self._matrix.shape[1]:
+            full, self._matrix = self._matrix, np.empty((len(self._matrix), end + start))
+            self._matrix[:, :start] = full[:, :start]
+        values, self._rows = self._matrix[:, start:end], end
+        signs, column, settled = np.empty(values.shape, np.uint8), 0, self._settled()
         for cells in block.numbers:
-            span = slice(start, start := start + len(cells))
-            values.reshape(-1)[span], signs.reshape(-1)[span] = parse(
-                cells, self._notation, settled
-            )
+            span = slice(column, column := column + len(cells) // len(block.rows))
+            parsed = parse(cells, self._notation, settled)
+            values[span], signs[span] = (it.reshape(-1, len(block.rows)) for it in parsed)
         return values, signs
-
-    def _append(self, values: Floats) -> None:
-        start, end = self._rows, self._rows + values.shape[1]
-        if not self._matrix.shape[1]:
-            self._matrix = values
-        else:
-            if end > self._matrix.shape[1]:
-                full, self._matrix = self._matrix, np.empty((len(values), 2 * end))
-                self._matrix[:, :start] = full[:, :start]
-            self._matrix[:, start:end] = values
-        self._rows = end
 
     def _settled(self) -> str | None:
         """A mark whose plain numbers are read alike whether or not they are given a sign."""
@@ -452,9 +445,9 @@ class LabelColumn:
         return _ManyLabels(np.concatenate(parts), _Texts(values), aliases)
 
     def _holds_ids(self) -> bool:
-        """Whether the first block's values hardly repeat, so that encoding one saves nothing."""
+        """Whether the last block's values hardly repeat, so that encoding one saves nothing."""
         return any(
-            2 * len(texts) > len(codes) > _LISTED_VALUES / 10 for codes, texts in self._blocks[:1]
+            2 * len(texts) > len(codes) > _LISTED_VALUES / 10 for codes, texts in self._blocks[-1:]
         )
 
     def _trimmed(self, texts: pa.Array) -> pa.Array:

@@ -155,7 +155,7 @@ def _unwrapped(content: Any, request: Request) -> tuple[list[Any], list[str] | N
         cells = columns[key]
         for label, cell in cells.items() if isinstance(cells, dict) else enumerate(cells):
             records.setdefault(label, {})[key] = cell
-    return list(records.values()), list(lists or columns)
+    return list(records.values()), list(lists)
 
 
 def _check_widths(rows: Sequence[Any], width: int, above: int = 0) -> None:
@@ -188,16 +188,15 @@ def _read_rows(rows: list[list[Any]], request: Request) -> Source:
 def _read_records(records: Sequence[_Record], request: Request, names: Sequence[str]) -> Source:
     """Each record is looked up by itself, and has a missing value where it lacks a name.
 
-    Records have no header. A name that none of them has is refused only where a cell may be.
+    Unless `names` serve as a header, a name that no record has is refused only if a cell may be.
     """
     spellings: dict[str, str] = {}
     for key in dict.fromkeys(key for keys in (names, *records) for key in keys):
         spellings.setdefault(name_key(key), key.strip())
     header, wanted, count = list(spellings.values()), request.wanted, len(request.numbers)
     if wanted:
-        request.choose_named(
-            list(dict.fromkeys(wanted)) if request.forgives or not header else header
-        )
+        is_open = not header or (request.forgives and not names)
+        request.choose_named(list(dict.fromkeys(wanted)) if is_open else header)
         choice = Choice(range(count), range(count, len(wanted)), tuple(request.numbers))
     else:
         choice, wanted = request.choose_named(header), list(map(decoded, header))

@@ -10,6 +10,7 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import BinaryIO
@@ -61,6 +62,7 @@ _OTHER_SPLIT = (
     "suggests another separator than the first row; pass --separator, such as space or none"
 )
 _HEAD_LINES = 100
+_SAMPLE_BYTES = 1 << 14
 _HEAD_BYTES = 1 << 22
 _WIDEST_FOR_ARROW = 2000  # Its cost for each column outweighs its speed in wider rows.
 
@@ -86,27 +88,58 @@ def read_delimited(blocks: Iterator[bytes], file_bytes: int, request: Request) -
     if declared := _DECLARATION.match(start):
         separator, start = separator or declared[1].decode("latin-1"), start[declared.end() :]
     header = find_header(lines_of(_below(start, skipped), separator, skipped), options, separator)
-    splitter = _Splitter(chain([_below(start, header.after)], blocks), header)
+    notation = notation_of(header.separator, options.decimal)
+    blocks = chain([_below(start, header.after)], blocks)
+    if request.announced and not request.lenient:
+        notation = replace(notation, is_checked=True)
+        blocks = with_marks_checked(blocks, header, notation)
+    splitter = _Splitter(blocks, header)
     body = Body(header, splitter.head(head_size(request)), request, ragged=False)
-    notation = notation_of(
-        header.separator, options.decimal, is_checked=request.announced and not request.lenient
-    )
-
-    def read() -> Iterator[Block]:
-        yield from body.blocks(splitter.batches(body))
-        if splitter.signs.keys() & DOUBTS.values():
-            check_marks(splitter.signs, notation)
-
-    if notation.is_checked and not notation.decimal:
-        splitter.note_marks(_below(start, header.after), notation)
     # Each number has a separator, which bounds the guess if the first lines are mostly blank.
     line_bytes = max(len(start) / (start.count(b"\n") + 1), len(body.choice.numbers), 1)
-    return Source(body.choice, _ahead(read()), notation, int(1.25 * file_bytes / line_bytes), True)
+    return Source(
+        body.choice,
+        _ahead(body.blocks(splitter.batches(body))),
+        notation,
+        int(1.25 * file_bytes / line_bytes),
+        True,
+    )
 
 
-def notation_of(separator: str, decimal: str | None, *, is_checked: bool = False) -> Notation:
+def notation_of(separator: str, decimal: str | None) -> Notation:
     has_point = separator in (",", SPACE, NO_SEPARATOR)
-    return Notation(decimal, has_point, has_point and separator != NO_SEPARATOR, is_checked)
+    return Notation(decimal, has_point, has_point and separator != NO_SEPARATOR)
+
+
+def with_marks_checked(
+    blocks: Iterable[bytes], header: Header, notation: Notation
+) -> Iterator[bytes]:
+    """Passes on a table's lines, and then refuses it if any column leaves a number in doubt.
+
+    Since unwanted columns count too, that does not depend on which ones the server asked for.
+    """
+    edge = _escaped(header.separator)
+    patterns, first = dict[Sign, str](), dict[Sign, str]()
+    for mark, group in () if notation.decimal else (".,", ",."):
+        doubt = rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}"
+        shown = rf"\d*[{mark}](?:\d\d?|\d{{4,}})|(?:0|\d{{4,}})[{mark}]\d{{3}}"
+        grouped = rf"\d+(?:[{group}]\d{{3}})+(?:[{mark}]\d+|[{group}]\d{{3}})"
+        doubted = SHOWS[mark] if mark == "." and notation.point_is_decimal else DOUBTS[mark]
+        for sign, number in ((SHOWS[mark], shown), (SHOWS[mark], grouped), (doubted, doubt)):
+            quote = '"' if f"[{header.separator}]" in number else '"?'
+            cell = rf"(?m:^|{edge})\s*{quote} *[+-]?(?:{number}) *{quote}\s*(?:\n|{edge})"
+            patterns[sign] = "|".join(filter(None, [patterns.get(sign), cell]))
+    for index, block in enumerate(blocks):
+        has_commas = b'"' in block if header.separator == "," else b"," in block
+        for sign, pattern in patterns.items():
+            could_occur = has_commas or sign in (Sign.POINT, Sign.POINT_OR_THOUSANDS)
+            if sign not in first and could_occur and arrow.contains(block, pattern):
+                lines = arrow.from_texts([] if index else _lines(block[:_SAMPLE_BYTES]))
+                rows = arrow.matches(lines, f"(?s).*(?:{pattern}).*").nonzero()[0]
+                first[sign] = f"row {header.after + 1 + rows[0]}" if len(rows) else "a later row"
+        yield block
+    if first.keys() & DOUBTS.values():
+        check_marks(first, notation)
 
 
 def lines_of(data: bytes, separator: str | None, number: int = 0) -> Iterator[Line]:
@@ -154,10 +187,9 @@ class _Splitter:
     """Splits the lines below a header into rows."""
 
     def __init__(self, blocks: Iterator[bytes], header: Header) -> None:
-        self.signs: dict[Sign, str] = {}
         self._blocks, self._header, self._line = filter(None, blocks), header, header.after
         self._separator, self._mark = header.separator, _escaped(header.separator)
-        self._pending, self._patterns = b"", dict[Sign, str]()
+        self._pending = b""
 
     def head(self, count: int) -> Rows:
         """At least that many rows, if there are as many."""
@@ -170,40 +202,9 @@ class _Splitter:
         while block := self._next():
             yield self._in_bulk(block, body) or Batch.of(self._rows(block))
 
-    def note_marks(self, start: bytes, notation: Notation) -> None:
-        """Has `signs` say what all the columns show of the decimal mark, wanted or not.
-
-        A refusal that rests on them does not depend on which columns the server asked for.
-        """
-        for mark, group in (".,", ",."):
-            doubt = rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}"
-            shown = rf"\d*[{mark}](?:\d\d?|\d{{4,}})|(?:0|\d{{4,}})[{mark}]\d{{3}}"
-            grouped = rf"\d+(?:[{group}]\d{{3}})+(?:[{mark}]\d+|[{group}]\d{{3}})"
-            is_sure = mark == "." and notation.point_is_decimal
-            for sign, number in (
-                (SHOWS[mark], f"{shown}|{doubt}" if is_sure else shown),
-                (SHOWS[mark], grouped),
-                *(() if is_sure else [(DOUBTS[mark], doubt)]),
-            ):
-                quote = '"' if self._separator == "," and "[,]" in number else '"?'
-                edge = f"{self._mark}|\\t" if self._separator == SPACE else self._mark
-                cell = f"(?m:^|{edge}) *{quote} *[+-]?(?:{number}) *{quote} *(?:\\n|{edge})"
-                self._patterns[sign] = "|".join(filter(None, [self._patterns.get(sign), cell]))
-        self._survey(start, self._header.after)
-
-    def _survey(self, block: bytes, above: int) -> None:
-        for sign, pattern in self._patterns.items():
-            is_absent = sign != Sign.POINT and self._separator == "," and b'"' not in block
-            if sign not in self.signs and not is_absent and arrow.contains(block, pattern):
-                lines = arrow.from_texts(_lines(block[: 1 << 16]))
-                found = arrow.matches(lines, f"(?s).*(?:{pattern}).*")
-                self.signs[sign] = f"row {above + 1 + found.argmax()}" if found.any() else "a row"
-
     def _next(self, lines: int | None = None) -> bytes:
         """The next block, or only that many lines of it."""
-        if not (block := self._pending):
-            block = next(self._blocks, b"")
-            self._survey(block, self._line)
+        block = self._pending or next(self._blocks, b"")
         self._pending = _below(block, lines) if lines else b""
         return block[: len(block) - len(self._pending)]
 
@@ -319,7 +320,7 @@ def read_blocks(stream: BinaryIO, options: ReadOptions) -> Iterator[bytes]:
     matter only in names and labels, each of which is decoded by itself.
     """
     stream.seek(0)
-    sample = stream.read(1 << 12)
+    sample = stream.read(_SAMPLE_BYTES)
     stream.seek(0)
     chunks: Iterable[bytes] = iter(partial(stream.read, BLOCK_BYTES), b"")
     encoding = _marked_encoding(sample) or options.encoding

@@ -10,6 +10,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 from cordp.inputs.body import Body, Rows
@@ -18,6 +19,7 @@ from cordp.inputs.header import Header, Line, filled, find_header
 from cordp.inputs.names import listed, name_key, places, quoted
 from cordp.inputs.request import Request, Source
 from cordp.inputs.stored import check_expansion
+from cordp.inputs.text import with_marks_checked
 from cordp_common.errors import InputError
 
 _UNSAVED = Unreadable(
@@ -38,19 +40,34 @@ def read_workbook(stream: BinaryIO, request: Request) -> Source:
             f"{len(cells):,} cell(s) are formatted as dates but are out of range for one, and "
             f"count as missing, first {cells[0]}; correct them, or format them as numbers"
         )
+    notation = Notation(
+        request.options.decimal, is_checked=request.announced and not request.lenient
+    )
     try:
         header = _header(sheets[title], request)
         rows = [pair for pair in sheets[title] if pair[0] > header.after]
         body = Body(header, rows, request, ragged=True)
+        if notation.is_checked:
+            list(
+                with_marks_checked(
+                    [_text_cells(rows, header)], replace(header, separator="\t"), notation
+                )
+            )
     except InputError as error:
         others = f"; the sheets are {listed(list(sheets))}, and --sheet chooses one"
         raise InputError(f"sheet {quoted(title)}: {error}{others * (len(sheets) > 1)}") from None
-    notation = Notation(request.options.decimal)
     return Source(body.choice, body.blocks(()), notation, laid_out=True, sheet=title)
 
 
 def _header(rows: Rows, request: Request) -> Header:
     return find_header((Line(*pair) for pair in rows), request.options)
+
+
+def _text_cells(rows: Rows, header: Header) -> bytes:
+    """A line for each row below the header, with the cells that are text."""
+    lines = {number: "\t".join(it for it in row if isinstance(it, str)) for number, row in rows}
+    numbers = range(header.after + 1, max(lines, default=0) + 1)
+    return "".join(lines.get(it, "").replace("\n", " ") + "\n" for it in numbers).encode()
 
 
 def _choose(sheets: dict[str, Rows], request: Request) -> str:

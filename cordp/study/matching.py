@@ -74,8 +74,7 @@ def levels_of(factor: Factor, labels: Labels) -> Codes:
 def merge_warnings(factor: Factor, labels: Labels, levels: Codes) -> Iterator[str]:
     """Says which categories take in cells that may be other codes. `levels` is from `levels_of`."""
     spellings: dict[int, set[object]] = {}
-    is_used = np.bincount(labels.codes, minlength=len(levels)) > 0
-    for index in np.flatnonzero(is_used & (levels < len(factor.categories))).tolist():
+    for index in np.flatnonzero(levels < len(factor.categories)).tolist():
         category, text = factor.categories[levels[index]], labels.values[index]
         key, own = listed_key(text), listed_key(category)
         found = spellings.setdefault(levels[index], set())

@@ -282,17 +282,21 @@ def _people(labels: Labels, counted: Mask | slice) -> tuple[Codes, Headcount]:
 
 def _given_once(design: Design, read: Columns, person: Codes) -> Iterator[str]:
     """Notes the columns that people with several rows have on just one, as REDCap exports them."""
+    rows_of, names = np.bincount(person + 1), []  # NOBODY comes first
+    rows_of[:1] = 0
+    rows = np.flatnonzero((rows_of > 1)[person + 1])
+    owners = (np.cumsum(rows_of > 1, dtype=np.int32) - 1)[person[rows] + 1]
     gaps = {
-        n: labels.missing()[labels.codes] for n, labels in read.labels.items() if n != design.person
+        name: labels.missing()[labels.codes[rows]]
+        for name, labels in read.labels.items()
+        if name != design.person
     }
     if design.group_by or len(design.analyses) > 1:  # a number that is used alone loses nothing
-        gaps |= {name: np.isnan(values) for name, values in read.numbers.items()}
-    has_person, names = person != NOBODY, []
-    rows_of = np.bincount(person[has_person])
+        gaps |= {name: np.isnan(values[rows]) for name, values in read.numbers.items()}
     for name, is_missing in gaps.items():
         if is_missing.any():
-            given = np.bincount(person[has_person & ~is_missing], minlength=len(rows_of))
-            given = given[(rows_of > 1) & (given > 0)]
+            given = np.bincount(owners[~is_missing])
+            given = given[given > 0]
             names += [name] * bool(given.size and np.mean(given == 1) >= _MOSTLY)
     if names:
         yield (

@@ -108,9 +108,9 @@ def test_no_row_displaces_a_header(file):
 
 def test_a_record_of_several_lines_is_one_person_after_joining_too(file):
     study = study_of(AGE, SEX, top='person = "id"')
-    path = file('id,address,age,sex\n1,here,30,M\n7,"12 High St\nLeeds, UK",90,F\n')
+    path = file('id,address,age,sex\n7,here,30,M\n7,"12 High St\nLeeds, UK",90,F\n')
     site = study.read(path, lenient=True)
-    assert (site.people, moved(site, study.read(path))) == (2, 0)
+    assert (site.people, moved(site, study.read(path))) == (1, 0)
     assert listed(site.table.numbers["age"]) == [30, 90]
 
 
@@ -202,6 +202,8 @@ def test_the_servers_names_have_no_say_in_a_doubt_about_decimals(file):
     assert refusal(means, path, "age") == refusal(means, path, "pay")
     assert "pass --decimal ," in refusal(means, path, "age")
     assert means(path, "pay", decimal=",") == pytest.approx([35250.25])
+    sheet = file(workbook(Data=[["age", "pay"], [30, "18,500"], [40, "52,000.5"]]), "a.xlsx")
+    assert "row 2: the separator" in refusal(means, sheet, "age")
     assert means(file("a\tb\n1.234\t0.5\n"), "a") == pytest.approx([1.234], abs=1e-6)
     assert means(file('a,b\n"1,234",0.5\n'), "a") == pytest.approx([1234])
 
@@ -338,6 +340,7 @@ def test_further_headers_and_footers_are_not_people_where_no_number_is_read(file
 
 
 def test_a_flag_of_zero_vouches_for_rows_that_look_like_none(file):
+    assert ages(file("region,age\nN,1\nSE,2\nN,3\nSE,4\n")) == [1, 2, 3, 4]
     assert ages(file(PEOPLE + "Max,60,M\n")) == [30, 40, 50, 60]
     assert ages(file(PEOPLE + "Total,60,M\n"), skip_last=0) == [30, 40, 50, 60]
     assert counts(file("n,c\nnone yet,F\n1,M\n"), '["F", "M"]', skip_first=0) == [1, 1, 0, 0]
@@ -490,7 +493,8 @@ def test_rs_formats_are_named_at_once(file, pack, start):
 
 @pytest.mark.parametrize("gap", ["", "\n"])
 def test_a_long_cell_is_read_with_or_without_a_blank_line(file, gap):
-    assert ages(file(f"age,note\n30,{'x' * 140_000}\n{gap}40,y\n")) == [30, 40]
+    above = "age,note\n" + "20,a\n" * 2000
+    assert ages(file(f"{above}30,{'x' * 140_000}\n{gap}40,y\n"))[-2:] == [30, 40]
 
 
 @pytest.mark.parametrize("code", [":", ".a"])
