@@ -302,7 +302,7 @@ class NetworkClient:
             await self._outbox.close()
 
     async def _free_seat(self) -> None:
-        """Gives back an id that was never used, and that no state could come back to."""
+        """Gives the id back, unless the client has used it, or keeps state to return with."""
         if self._joining is None:
             return
         joining, credentials = self._joining

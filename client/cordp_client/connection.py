@@ -57,7 +57,7 @@ class Connection:
         await self._retry(lambda: self.stub.Join(request, timeout=_CALL_SECONDS))
 
     async def leave(self, credentials: pb.Credentials) -> None:
-        """Tries once, and briefly, because somebody is waiting for this client to stop."""
+        """Undoes the Join. It tries once, and briefly, so as not to delay the exit."""
         with suppress(grpc.RpcError):
             await self.stub.Leave(pb.LeaveRequest(credentials=credentials), timeout=_LEAVE_SECONDS)
 

@@ -23,7 +23,7 @@ log = logging.getLogger("cordp.client")
 
 
 class InvitedClient:
-    """Checks an invitation as a connected client checks the server. Raises PrivacyError if it must.
+    """Checks an invitation as a connected client checks the server, and then answers it.
 
     It is a context manager, which holds the lock on `state`.
     """

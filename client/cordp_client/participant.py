@@ -42,7 +42,7 @@ class Seat:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RoundNoise:
-    """Z for one round, expanded ahead of the data."""
+    """All of one upload's noise, which can be made before the data is known."""
 
     seat: Seat
     round: int
@@ -51,7 +51,7 @@ class RoundNoise:
 
 
 class Uploader(ABC):
-    """What a client does however it masks: check the terms, and make one upload a round at most.
+    """Checks the terms and makes at most one upload a round, with a roster or with trustees.
 
     Raises PrivacyError at once if the terms break its limits. `spent` restores that attribute
     after a restart. Only a simulation may replace `entropy`.

@@ -90,7 +90,7 @@ class ClientState:
 
     @property
     def unit(self) -> Adjacency:
-        """The change that the ledger's total is for. The sessions that were spent on decide it."""
+        """The adjacency that the ledger's total is for, which its spent sessions decide."""
         return ledger.unit_of(record.adjacency for record in self.spent_on)
 
     @property
@@ -176,7 +176,7 @@ class ClientState:
         return [record for record in self.sessions.values() if record.rounds_spent]
 
     def _check_budget(self, record: SessionRecord, limits: Limits) -> None:
-        """Refuses unless all the session's remaining rounds fit. Spending them cannot undo that."""
+        """Refuses unless the budget covers all of the session's remaining rounds."""
         others = [it for it in self.spent_on if it.session_id != record.session_id]
         if self._cleared == (question := (record.session_id, others, limits)):
             return
@@ -257,7 +257,7 @@ class Outbox:
         """The columns of a pending upload that was written to a file."""
 
     async def spend(self, noise: RoundNoise, data: Contribution) -> Upload:
-        """If this is cancelled, the round may still be spent: `idle` waits to know."""
+        """Makes and stores the upload. If this is cancelled, `idle` waits for that to end."""
         work = partial(self._seal_and_store, noise, data)
         if self._marker is None and not is_long(noise.values.nbytes):
             return work()

@@ -36,7 +36,7 @@ _SETTINGS = """
 
 
 class Store:
-    """`<role>.sqlite` in `directory`, locked against other writers. With no directory, a void.
+    """`<role>.sqlite` in `directory`, locked against other writers; without one, nothing is kept.
 
     Every failure is a StateError. Damage is never repaired, because a client that forgot a spent
     round could spend it again. One thread at a time may use it, and any may close it.

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class LimitFlags:
     max_epsilon: Annotated[
-        float, Option(help="The most epsilon to spend; with --state, over all sessions.")
+        float, Option(help="The most epsilon; for a client with --state, over all sessions.")
     ] = limits.MAX_EPSILON
     max_delta: Annotated[float, Option(help="The delta at which that holds.")] = limits.MAX_DELTA
     min_colluders: Annotated[
@@ -81,7 +81,7 @@ def client(
         bool, Option("--no-wait", help="With --trustees: upload for the open round, and exit.")
     ] = False,
     invitation: Annotated[
-        Path | None, Option(metavar="FILE", help="Read the server's word here, and do not connect.")
+        Path | None, Option(metavar="FILE", help="Answer this invitation, and do not connect.")
     ] = None,
     write: Annotated[
         Path | None, Option(metavar="FILE", help="With --invitation: write the upload here.")

@@ -1,1 +1,1 @@
-"""From keys and data to an upload's integers."""
+"""Keys, noise and encoding: all that turns a client's data into an upload."""

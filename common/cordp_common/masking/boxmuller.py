@@ -1,4 +1,4 @@
-"""From keystream to normal values, in NumPy. `kernel` has the same three functions, fused."""
+"""Turns keystream into normal values with NumPy. `kernel` has these functions compiled."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""When a process compiles the fused kernel, which needs the extra `fast`.
+"""Decides when a process compiles the fused kernel, which needs the extra `fast`.
 
 That takes seconds and about 100 MB, so only a large job does it, in a thread, while NumPy carries
 on. The two agree only up to rounding, so a simulation chooses by its size and never by the clock.

@@ -23,7 +23,7 @@ if numba.config.DISABLE_JIT:
 
 
 def _compiled(*signature: str) -> Callable[[F], F]:
-    """Without a signature, a helper that only compiled code calls."""
+    """Compiles a function. One with no signature can be called only from compiled code."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     wrappers = {"no_cfunc_wrapper": True, "no_cpython_wrapper": not signature}
     return cast(Callable[[F], F], numba.njit(*signature, **options, **wrappers))

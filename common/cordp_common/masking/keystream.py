@@ -76,7 +76,7 @@ def _nonce(block: int) -> bytes:
 
 
 def read(ciphers: Sequence[CipherContext], pairs: int) -> Keystream:
-    """A row from each cipher, a block at most in all, valid until this thread's next call."""
+    """Reads a row from each cipher, at most a block in all. This thread's next call reuses it."""
     size, space = 12 * pairs, scratch.keystream
     zeros = scratch.zeros[:size]
     for row, source in enumerate(ciphers):

@@ -108,7 +108,7 @@ def ids_digest(ids: Iterable[str]) -> bytes:
 
 
 def session_digest(session_id: bytes, plan: Plan, of_ids: bytes, of_keys: bytes) -> bytes:
-    """What pair keys are bound to. Clients told different things share no noise."""
+    """The salt of every pair key, so that clients who are told different things share no noise."""
     return hashlib.sha256(_SESSION_LABEL + session_id + plan.digest + of_ids + of_keys).digest()
 
 

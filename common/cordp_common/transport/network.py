@@ -74,6 +74,8 @@ def _open_files() -> int:
 
 @dataclass(frozen=True)
 class Address:
+    """A host and a port, to listen on or to connect to."""
+
     host: str
     port: int
 

@@ -97,7 +97,7 @@ def read_certificates(path: PathLike, what: str) -> bytes:
 
 
 def read_key_and_chain(key_path: PathLike, chain_path: PathLike) -> tuple[bytes, bytes]:
-    """A server's key and certificates, unless no client could finish a handshake with them."""
+    """Reads a server's key and certificates, and refuses any that no client could accept."""
     chain = read_certificates(chain_path, "TLS certificate")
     own, *issuers = x509.load_pem_x509_certificates(chain)
     pem = _read_text(key_path, "TLS key")
@@ -116,7 +116,7 @@ def read_key_and_chain(key_path: PathLike, chain_path: PathLike) -> tuple[bytes,
 
 
 def authority_fault(pem: bytes) -> str | None:
-    """What a CA file's own certificates show to be wrong with it, once a server has failed it."""
+    """Why a CA file can verify no server, if its own certificates show a reason."""
     certificates = x509.load_pem_x509_certificates(pem)
     if all(map(_date_fault, certificates)):
         return _date_fault(certificates[0])
