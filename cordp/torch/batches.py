@@ -106,8 +106,10 @@ class Batches:
         if self._loading is None:
             self._prefetched = deque()
             requests = _requests(self._count, self._rate, self._prefetched, split)
-            settings = {"batch_size": None, "collate_fn": _unchanged} | self._settings
-            self._loading = iter(DataLoader(source, sampler=requests, **settings))
+            loader = DataLoader(
+                source, batch_size=None, sampler=requests, collate_fn=_unchanged, **self._settings
+            )
+            self._loading = iter(loader)
         try:
             return next(self._loading)
         except BaseException:

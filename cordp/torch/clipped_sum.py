@@ -57,7 +57,9 @@ def _add(pairs: list[tuple[Tensor, Tensor]], scales: Tensor, rows: list[int]) ->
         chosen = slice(None) if is_whole else torch.tensor(rows, device=flat.device)
         factors = scales.to(flat.device)[chosen, None]
         width = _width(flat, len(rows))
-        for into, values in zip(levels.split(width), flat.split(width, dim=1), strict=True):
+        for into, values in zip(
+            torch.split(levels, width), torch.split(flat, width, 1), strict=True
+        ):
             taken = values if isinstance(chosen, slice) else values.index_select(0, chosen)
             whole = (taken * factors).to(torch.int64)
             into += whole[0] if len(rows) == 1 else whole.sum(dim=0)
@@ -77,7 +79,7 @@ def _norms(flats: list[Tensor]) -> Tensor:
     blocks = [
         _block_norms(_widened(values)).to(flats[0].device)
         for flat in flats
-        for values in flat.split(_width(flat, len(flat)), dim=1)
+        for values in torch.split(flat, _width(flat, len(flat)), 1)
     ]
     norms = torch.cat(blocks, dim=1)
     while norms.shape[1] > 1:
@@ -88,7 +90,7 @@ def _norms(flats: list[Tensor]) -> Tensor:
 def _block_norms(values: Tensor) -> Tensor:
     if values.shape[1] > _BLOCK and (short := -values.shape[1] % _BLOCK):
         values = torch.nn.functional.pad(values, (0, short))
-    blocks = values.unflatten(1, (-1, min(_BLOCK, values.shape[1])))
+    blocks = torch.unflatten(values, 1, (-1, min(_BLOCK, values.shape[1])))
     return torch.linalg.vector_norm(blocks, dim=2)  # type: ignore[no-any-return]
 
 

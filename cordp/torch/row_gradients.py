@@ -318,7 +318,7 @@ def _outline(value: Any, tensors: list[Tensor]) -> Hashable:
     return outline if tensors else None
 
 
-def _traced(value: Any, tensors: list[Tensor]) -> Hashable:
+def _traced(value: Any, tensors: list[Tensor]) -> tuple[Any, Any]:
     if type(value) is Tensor and value.layout is torch.strided and not value.is_nested:
         tensors.append(value)
         return Tensor, (value.shape, value.dtype, value.device)

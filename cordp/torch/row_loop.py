@@ -96,7 +96,7 @@ class RowLoop:
 
         It runs on the program's own weights, before a checkpoint or a result can steer them.
         """
-        count, errors = len(dataset), []
+        count, first = len(dataset), None
         tried = min(count, _TRIED_ROWS)
         with self._guarded() as state:
             for index in range(tried):
@@ -106,8 +106,8 @@ class RowLoop:
                     return
                 except Exception as error:
                     state.put_back()
-                    errors = errors or [error]
-        for first in errors:
+                    first = first or error
+        if first is not None:
             first.add_note(
                 "cordp tried the loss on single rows before the first round, and it failed on "
                 "each. It is called as loss(model, batch), with a batch of one row."

@@ -12,6 +12,7 @@ from torch_support import row_plan, running
 import torch
 
 import cordp
+from cordp.lab.bench import training
 from support import ROOT
 
 pytestmark = pytest.mark.slow
@@ -45,3 +46,27 @@ def test_two_sites_learn_the_digits(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=500)
     assert (done.returncode, done.stderr) == (0, "")
     assert float(re.search(r"for each image: (\S+)", done.stdout)[1]) > 0.5
+
+
+def test_three_sites_fine_tune_a_language_model(tmp_path):
+    """On a tiny GPT-2 with a tokenizer of bytes, so that nothing is downloaded."""
+    pytest.importorskip("peft")
+    from transformers import ByT5Tokenizer, GPT2Config, GPT2LMHeadModel
+
+    torch.manual_seed(0)
+    sizes = {"vocab_size": 384, "n_embd": 32, "n_layer": 1, "n_head": 2, "initializer_range": 0.2}
+    GPT2LMHeadModel(GPT2Config(**sizes, bos_token_id=1, eos_token_id=1)).save_pretrained(tmp_path)
+    ByT5Tokenizer().save_pretrained(tmp_path)
+    options = ["--model", tmp_path, "--rounds=10", "--epsilon=8", "--opacus"]
+    command = [sys.executable, ROOT / "examples/train_lora.py", *options]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=500)
+    assert done.returncode == 0, done.stderr
+    before, across_sites, pooled = map(float, re.findall(r": (\S+)", done.stdout))
+    assert max(across_sites, pooled) < before - 0.1
+
+
+def test_the_benchmark_compares_real_models_with_opacus():
+    pytest.importorskip("peft")
+    found = training.models(full=False)
+    assert [row["model"] for row in found] == ["resnet18", "distilgpt2_lora"]
+    assert all(row["cpu_ratio"] > 0 and row["site_mb"] > 100 for row in found)
