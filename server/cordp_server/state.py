@@ -37,6 +37,7 @@ _KINDS_OF_AN_OPEN_ROUND = ("upload", "place", "left", "total", "arrivals", "answ
 
 # A quick round closes within this time, and its uploads then need not be written at all.
 _LAZY_SECONDS = 0.25
+_GATHER_SECONDS = 0.02
 
 
 @dataclass(frozen=True)
@@ -426,6 +427,8 @@ class Writer:
         self._thread = ThreadPoolExecutor(1, "cordp-state")
         self._stored = self._taken = state.changes
         self._job: asyncio.Future[None] | None = None
+        self._gathered: asyncio.Task[bool] | None = None
+        self._together = 0
         self._timer: asyncio.TimerHandle | None = None
         self._failure: Exception | None = None
 
@@ -436,6 +439,27 @@ class Writer:
             if self._failure is not None:
                 raise StateError(str(self._failure))
             await asyncio.wait([self._job or self._start()])
+
+    async def stored_together(self) -> None:
+        """As `stored`. While others wait here too, it pauses so that many share one write."""
+        self._together += 1
+        try:
+            if self._together > 1 and self._taken < self._state.changes:
+                self._gathered = self._gathered or asyncio.create_task(self._gather())
+                if await asyncio.shield(self._gathered):
+                    return
+            await self.stored()
+        finally:
+            self._together -= 1
+
+    async def _gather(self) -> bool:
+        """Waits a moment, stores all that has come by then, and says whether that worked."""
+        await asyncio.sleep(_GATHER_SECONDS)
+        self._gathered = None
+        with suppress(StateError):  # each caller meets it for itself
+            await self.stored()
+            return True
+        return False
 
     def soon(self) -> None:
         """Stores the changes so far within a moment, without making the caller wait."""

@@ -9,6 +9,7 @@ from cordp_common.limits import CHUNK_BYTES
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_server.roll_call import FEW_CLIENTS
 from cordp_server.round import UploadClaim
 from cordp_server.runner import TrusteeRunner, now
 from cordp_server.service import GONE, BaseIntake, BaseService, Handler, claim_of, parse
@@ -95,7 +96,8 @@ class TrusteeService(BaseService[TrusteeRunner]):
         else:  # a member's signature on the upload proves more than its token would
             self._runner.session.check_caller(who.session_id, who.client_id)
         await self._runner.count(claim_of(who.client_id, chunk.header), chunk.data, now())
-        await self._writer.stored()
+        is_crowd = self._runner.session.terms.plan.clients > FEW_CLIENTS
+        await (self._writer.stored_together() if is_crowd else self._writer.stored())
         return pb.UploadReply()
 
     async def _get_list(self, data: bytes, context: Any) -> None:

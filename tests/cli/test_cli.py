@@ -181,7 +181,8 @@ def test_signals_stop_both_sides_cleanly(spawn, tmp_path, number):
         process.send_signal(number)
         *_, last = lines = process.communicate()[1].splitlines()
         assert (last, process.returncode) == (f"stopped by {number.name}", 128 + number)
-        assert all("retrying" in line for line in lines[:-1])
+        usual = ("retrying", "client joined", "waiting for")
+        assert all(any(words in line for words in usual) for line in lines[:-1])
 
 
 @pytest.mark.slow

@@ -111,6 +111,31 @@ async def test_a_restart_keeps_repeats_out_and_the_state_has_no_upload(trustees,
     assert result.estimate == pytest.approx([0.01] * 500, abs=0.02)
 
 
+async def test_a_crowd_shares_writes_and_no_upload_is_acknowledged_before_its_own(
+    trustees, tmp_path, monkeypatch
+):
+    commit, written = ServerState.commit, []
+
+    def recorded(state, batch):
+        commit(state, batch)
+        written.append(bytes(batch.arrivals))
+
+    async def send(name, upload):
+        await them.send(name, upload)
+        assert any(upload.public_key in arrivals for arrivals in written)
+
+    monkeypatch.setattr(ServerState, "commit", recorded)
+    plan = trustee_plan(clients=1000)
+    async with (
+        serving(plan, trustees=trustees, state=tmp_path / "state") as server,
+        parties(server.address) as them,
+    ):
+        await them.open()
+        uploads = {name: them.seal(name, 0.1) for name in map(str, range(200))}
+        await asyncio.gather(*(send(*pair) for pair in uploads.items()))
+    assert len(written) < 100
+
+
 async def test_a_restart_cannot_change_the_trustees(trustees, tmp_path):
     async with serving(PLAN, trustees=trustees, state=tmp_path / "state"):
         pass
