@@ -4,7 +4,7 @@ import logging
 import threading
 import warnings
 from collections import ChainMap, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -19,7 +19,7 @@ from cordp.torch.internals import unsupported
 from cordp.torch.layers import CORRECTED, USE_TRAIN, describe
 from cordp.torch.losses import Reduction
 from cordp.torch.marks import Mark, marked, marks_in, unmarked, with_stand_ins, without_rows
-from cordp.torch.mixing import Tracer
+from cordp.torch.mixing import Collation, Tracer
 from cordp.torch.nested import map_tensors
 from cordp.torch.owners import Owners
 from cordp_common.errors import ConfigError, PrivacyError
@@ -155,12 +155,9 @@ class HookedGradients:
         self.expect(None)
 
     def expect(
-        self, mark: Mark | None, needed: Any = None, padded_to: Collection[int] = ()
+        self, mark: Mark | None, needed: Any = None, collation: Collation | None = None
     ) -> None:
-        """Forgets every pass so far. `needed` is the batch, if its rows' gradients are needed.
-
-        `padded_to` has the lengths of its longest rows, where rows differ in length.
-        """
+        """Forgets every pass so far. `needed` is the batch, if its rows' gradients are needed."""
         self._mark, self._is_padded = mark, False
         self._has_drawn = self._has_other = self._is_mixed = False
         self._reached: dict[Tensor, Tensor | None] = {}
@@ -169,7 +166,7 @@ class HookedGradients:
         if mark is None:
             self._tracer.stop()
         else:
-            self._tracer.follow(needed, rows, padded_to)
+            self._tracer.follow(needed, rows, collation or Collation())
 
     def parts(self, parameters: Mapping[str, Tensor]) -> list[Tensor]:
         """Each parameter's gradients for the rows of the expected batch. Empty if it is."""

@@ -10,7 +10,7 @@ import inspect
 import logging
 import math
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from types import FrameType
@@ -78,6 +78,16 @@ _COARSE = (
 )
 
 
+@dataclass(frozen=True, repr=False)
+class Collation:
+    """How a batch was put together."""
+
+    is_default: bool = True
+    """Whether by PyTorch's own function, which stacks rows along the first axis."""
+    padded_to: tuple[int, ...] = ()
+    """The longest length of each part in which the rows' lengths differ."""
+
+
 @dataclass(eq=False)
 class _Trace:
     """What is known of one storage."""
@@ -113,11 +123,16 @@ class Tracer(dispatch.TorchDispatchMode):
         self._turn = self._rows = 0
         self._is_first, self._averages_labels = True, False
 
-    def follow(self, batch: Any, rows: int, padded_to: Collection[int]) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        """A module may be saved or copied with its hooks. What is known of a batch stays behind."""
+        blank = {"_traces": {}, "_rows": 0, "_loss": None, "_extracted": {}, "_order": None}
+        return vars(self) | blank | {"_collation": Collation(), "_scales": None}
+
+    def follow(self, batch: Any, rows: int, collation: Collation) -> None:
         """Starts on a batch, unless it has no `rows`."""
         self.stop()
         self._turn += 1
-        self._padded_to, self._order = padded_to, np.arange(rows, dtype=np.int32)
+        self._collation, self._order = collation, np.arange(rows, dtype=np.int32)
         self._loss: tuple[int, _Trace] | None = None
         self._extracted: dict[float, str] = {}
         self._is_coarse = False
@@ -190,13 +205,14 @@ class Tracer(dispatch.TorchDispatchMode):
         owner, trace = self._loss
         if owner == MIXED:
             raise self._refusal(trace, "the loss")
+        padded_to = self._collation.padded_to
         widths = {width for term in terms for width in term.widths if width > 2}
-        if self._is_first and any(widths & {size, size - 1} for size in self._padded_to):
+        if self._is_first and any(widths & {size, size - 1} for size in padded_to):
             raise PrivacyError(_BY_PADDING)
         if owner == UNKNOWN:
             self._warn_of_unknown(trace)
         self._scales.check(terms, self._rows)
-        if self._padded_to:
+        if padded_to:
             self._warn(_PADDED)
         self._is_first = False
 
@@ -382,7 +398,8 @@ class Tracer(dispatch.TorchDispatchMode):
             owners = np.concatenate([order[:size] for size in part.batch_sizes.tolist()])
             self._write(part.data, _along_axis(owners, 0, part.data))
         elif _is_plain(part) and part.dim():
-            axes = self._row_axes.get(path, [self._batch_axis, 1 - self._batch_axis])
+            likely = [0] if self._collation.is_default else [self._batch_axis, 1 - self._batch_axis]
+            axes = self._row_axes.get(path, likely)
             axes = self._row_axes[path] = [a for a in axes if part.shape[a : a + 1] == (rows,)]
             if axes:
                 self._write(part, _along_axis(np.arange(rows), axes[0], part))

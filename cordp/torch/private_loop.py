@@ -28,6 +28,7 @@ from cordp.torch.hooks import HookedGradients, check_behaviour
 from cordp.torch.layers import Watch
 from cordp.torch.losses import Reduction
 from cordp.torch.marks import Mark, emptied, marked
+from cordp.torch.mixing import Collation
 from cordp.torch.steps import Steps
 from cordp_client.sampling import Batch
 from cordp_common.errors import ConfigError, PrivacyError
@@ -52,7 +53,7 @@ class _Turn:
     rows: Any = field(repr=False)
     mark: Mark
     is_missed: bool
-    padded_to: list[int] = field(repr=False)
+    collation: Collation | None
 
 
 class PrivateLoop:
@@ -103,12 +104,12 @@ class PrivateLoop:
     def _draw(self) -> _Turn:
         is_missed = self.steps.open_round()
         batch, loaded = self._batches.draw()
-        rows, padded_to = loaded or (None, [])
+        rows, collation = loaded or (None, None)
         mark = Mark(round=self.steps.round + 1, rows=len(batch.indices))
-        return _Turn(batch=batch, rows=rows, mark=mark, is_missed=is_missed, padded_to=padded_to)
+        return _Turn(batch=batch, rows=rows, mark=mark, is_missed=is_missed, collation=collation)
 
     def _expect(self, turn: _Turn) -> None:
-        self._gradients.expect(turn.mark, None if turn.is_missed else turn.rows, turn.padded_to)
+        self._gradients.expect(turn.mark, None if turn.is_missed else turn.rows, turn.collation)
 
     def _pass_over(self, turn: _Turn) -> None:
         """Takes the step of an empty batch that the loop left out, or never saw."""
@@ -167,19 +168,21 @@ class PrivateLoader:
 
 @dataclass(frozen=True)
 class _Collate:
-    """Gives the collated rows, and the longest length of each part whose rows differ in length."""
+    """The loader's own function, which then also tells how the batch was put together."""
 
     collate: Callable[[Any], Any]
 
-    def __call__(self, rows: Any) -> tuple[Any, list[int]]:
+    def __call__(self, rows: Any) -> tuple[Any, Collation]:
+        is_default = self.collate is default_collate
         lengths: dict[Any, set[int]] = defaultdict(set)
-        for row in rows if isinstance(rows, list) and self.collate is not default_collate else ():
+        for row in rows if isinstance(rows, list) and not is_default else ():
             parts = row.items() if isinstance(row, Mapping) else [(None, row)]
             for key, part in enumerate(row) if isinstance(row, tuple) else parts:
                 shape = [len(part)] if isinstance(part, list) else getattr(part, "shape", ())
                 for axis, size in enumerate(shape):
                     lengths[key, axis].add(size)
-        return self.collate(rows), [max(sizes) for sizes in lengths.values() if len(sizes) > 1]
+        longest = tuple(max(sizes) for sizes in lengths.values() if len(sizes) > 1)
+        return self.collate(rows), Collation(is_default, longest)
 
 
 def _refuse_scaler(optimizer: Optimizer) -> None:

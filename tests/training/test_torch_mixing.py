@@ -1,6 +1,7 @@
 """Under make_private, a loop that mixes a batch's rows is refused, and any other is right."""
 
 import copy
+import io
 import itertools
 from functools import partial
 
@@ -524,6 +525,26 @@ def test_rows_on_the_wrong_axis_are_refused_even_where_the_sizes_agree():
     data = TensorDataset(seeded(lambda: torch.randn(ROWS, ROWS, 3)))
     with pytest.raises(PrivacyError, match="one input for each drawn row"):
         train(linear(), data, lambda model, x: model(x.transpose(0, 1)).square().mean())
+
+
+def test_a_square_batch_that_the_loop_turns_time_first(caplog):
+    def loss(model, inputs):
+        return model(inputs.transpose(0, 1)).square().mean()
+
+    data = TensorDataset(seeded(lambda: torch.randn(ROWS, ROWS, 3)))
+    assert_right(linear(), data, loss, caplog, batch_first=False)
+
+
+def test_a_whole_module_is_saved_between_steps():
+    module, data = linear(), table()
+    with lone_site(dim=size_of(module)) as site:
+        _, optimizer, loader = private(site, module, data)
+        for batch in loader:
+            by_scores(F.cross_entropy)(module, *batch).backward()
+            optimizer.step()
+            torch.save(module, saved := io.BytesIO())
+    loaded = torch.load(io.BytesIO(saved.getvalue()), weights_only=False)
+    assert torch.equal(loaded(data.tensors[0]), module(data.tensors[0]))
 
 
 def test_a_statistic_of_earlier_batches_is_refused():
