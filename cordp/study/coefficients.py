@@ -99,13 +99,10 @@ class _Estimate:
         return np.asarray((1 - trust) * expected + trust * np.maximum(self._along(square), 0.0))
 
     def _bias(self) -> float:
-        """An allowance for what clipping cut off, over the noise.
-
-        It grows with the clipped people's part in the scores' square, which is large in a heavy
-        tail. A single event is weighted and not cut, which harms only a model that does not fit.
-        """
-        if self.progress.fit.family.is_bounded:
-            return 0.4
+        """An allowance for what clipping cut off, over the noise. It grows with the clipped
+        people's part in the scores' square, which is large if the outcome has a heavy tail."""
+        if (fixed := self.progress.fit.family.bias) is not None:
+            return fixed
         share = max(float(self.solution.clipped.sums[0]), 0.0)
         tail = min(share * self.progress.step.radius**2 / self._mean_square, 1.0)
         return min(8 * math.pow(tail, 1.5), 2.0)
@@ -128,7 +125,8 @@ class _Estimate:
             return [TOO_FEW] * len(self.is_clear)
         if not progress.fit.family.is_linear and self._lacks_events():
             return [FEW_EVENTS] * len(self.is_clear)
-        intercept, reasons = self._reason(0, TOO_FEW), []
+        intercept = self._reason(0, TOO_FEW)
+        reasons: list[str | None] = []
         for terms, span in zip(progress.terms, progress.fit.spans, strict=True):
             causes = enumerate(self._causes(terms, span), 1 + len(reasons))
             own = [self._reason(place, cause) for place, cause in causes]

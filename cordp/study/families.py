@@ -178,8 +178,9 @@ class Family(ABC):
     """An outcome, and how its mean follows from the linear predictor."""
 
     is_linear: ClassVar[bool] = False
-    is_bounded: ClassVar[bool] = False
-    """Whether a row has at most one event."""
+    bias: ClassVar[float | None] = None
+    """Where a person has at most one event: what weights and clipping may move a model that does
+    not fit by, over the noise."""
     largest_step: ClassVar[float]
     """The most that one Newton step may move the linear predictor, as a root mean square."""
 
@@ -250,7 +251,7 @@ class Logistic(Family):
     """An outcome from 0 to 1, or of two categories of which the second is the event."""
 
     outcome: Variable
-    is_bounded = True
+    bias = 0.4
     largest_step = 1.5
 
     @property
@@ -295,7 +296,7 @@ class Poisson(Family):
         """Bins that widen, so that a loose range still shows the size of small counts."""
         low, width = self.outcome.low, 2 * self.outcome.half_width
         first = min(0.05, width / 1000)
-        return low + np.append(0.0, np.geomspace(first, width, SCALE_BINS))
+        return np.asarray(low + np.append(0.0, np.geomspace(first, width, SCALE_BINS)))
 
     def values(self, rows: Rows) -> Floats:
         return np.clip(rows.numbers[self.outcome.name], self.outcome.low, self.outcome.high)
@@ -318,7 +319,7 @@ class Hazards(Family):
     an intercept for each period and the time at risk in it as the exposure."""
 
     follow_up: "FollowUp"
-    is_bounded = True
+    bias = 0.8
     largest_step = 1.0
 
     @property
@@ -330,7 +331,7 @@ class Hazards(Family):
         """The periods are the curve's bins, merged if there are very many."""
         edges = np.asarray(self.follow_up.edges, np.float64)
         step = math.ceil((len(edges) - 1) / MOST_PERIODS)
-        return np.append(edges[:-1:step], edges[-1])
+        return np.asarray(np.append(edges[:-1:step], edges[-1]))
 
     @property
     def intercepts(self) -> int:

@@ -183,7 +183,7 @@ class Progress:
         colouring = np.linalg.inv(old.whitening)
         hessian = colouring @ raised @ colouring
         self.curvature = float(hessian[: family.intercepts, : family.intercepts].sum())
-        signal = max(score @ score / order - noise**2, noise**2 / 2)
+        signal = max(float(score @ score) / order - noise**2, noise**2 / 2)
         move = np.linalg.solve(raised + noise**2 / signal * np.eye(order), score)
         length = math.sqrt(move @ raised @ move)
 
@@ -280,7 +280,7 @@ class Progress:
         # Periods without events leave many eigenvalues near zero, and the noise spreads those.
         floor = max(2.5, math.sqrt(2 * order)) if family.intercepts > 1 else 2.5
         raised = _power(hessian.sums, 1, floor * hessian.std)
-        inverse, places = np.linalg.inv(raised), places[1:]
+        inverse, places = _power(hessian.sums, -1, floor * hessian.std), places[1:]
 
         ends = places + np.array([reading.score.sums for reading in closing]) @ inverse
         distances = np.linalg.norm(places - ends[-1], axis=1)

@@ -28,7 +28,7 @@ ASSUMED_ROWS = 10_000
 _WIDE, _CROWDED = Guess(0.0, 1 / 3), Guess(0.0, 1 / 10)
 _SAFE = Guess(0.0, 1 / 6)  # a one-round coefficient that this would lose is forecast no error
 _MADE_UP_ROWS = 3000
-_MANY_ROWS = 10**7 + 0.5
+_MANY_ROWS = 10**7 + 0.5  # never a plan's number
 _NAMING = ("group", "column", "statistic", "level", "model")
 _NO_ERROR = ("chi_square", "log_rank", "clipped")
 _FRAGILE = "likely to have no value, unless the predictors fill their ranges"
@@ -96,12 +96,10 @@ class _Assumed:
         error = (ample.population_high - ample.population_low) / (2 * NORMAL_95)
         if ample.statistic in wording.COUNTS:
             return error * math.sqrt(rows / _MANY_ROWS) if ample.value > 100 else None
-        if ample.statistic == "quantile":  # its intervals take in whole bins
-            column, share, bell = design.columns[ample.column], record["level"], NormalDist()
-            assert isinstance(column, Measure)
+        column = design.columns[ample.column]
+        if isinstance(column, Measure) and ample.statistic in ("mean", "std", "quantile"):
             people = rows / (design.group_count if record["group"] else 1)
-            density = bell.pdf(bell.inv_cdf(share)) / (_WIDE.std * column.half_width)
-            return float(math.sqrt(share * (1 - share) / people) / density)
+            return _WIDE.std * column.half_width * _bell_error(record) / math.sqrt(people)
         return error * math.sqrt(_MANY_ROWS / rows)
 
     def rows_needed(self, key: _Key, record: Record, rows: float) -> int | None:
@@ -133,6 +131,15 @@ def _statistics(study: Study, rows: int, noise: float) -> Iterator[Record]:
             "rests_on_guess": is_guess,
             "crowded_error": error and crowded,
         }
+
+
+def _bell_error(record: Record) -> float:
+    """The sampling error of a statistic of n standard normal values, times √n. A study's own
+    intervals are wider, as they take in whole bins or bound the variance."""
+    if record["statistic"] != "quantile":
+        return 1.0 if record["statistic"] == "mean" else math.sqrt(0.5)
+    share, bell = record["level"], NormalDist()
+    return math.sqrt(share * (1 - share)) / bell.pdf(bell.inv_cdf(share))
 
 
 def _key(group: Group, model: int | None, figure: Mapping[str, Any]) -> _Key:

@@ -106,7 +106,7 @@ class Step:
             for products in _upper_products(left, u):
                 hessian[start : start + len(products)] += people.mean(products)
                 start += len(products)
-        return score, hessian, people.mean(is_lightened[None] * 1.0)[0] > 0
+        return score, hessian, people.mean(is_lightened[None].astype(np.float64))[0] > 0
 
     def read(self, stage: Noisy, count: float) -> Reading:
         """The sums of `count` people's cells."""

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from cordp.study import wording
-from cordp.study.design import INTERCEPT, Measure
 from cordp.study.study import Study
 from cordp.study.wording import Record
 from cordp.tables import Table
@@ -85,40 +84,3 @@ def _labelled(records: Iterable[Record]) -> Iterator[tuple[str, Record]]:
     for record in records:
         number = f" #{record['model'] + 1}" if record["model"] else ""
         yield f"{record['column']}{number}: {wording.statistic_name(record)}", record
-
-
-def forecast_table(study: Study, statistics: Sequence[Record]) -> Table:
-    """The errors overall, and in the first group, which stands for all."""
-    runs = itertools.groupby(statistics, lambda record: record["group"])
-    found = [_errors(records) for _, records in itertools.islice(runs, 2)]
-    rows = [
-        (label + _resolution(study, *key[:2]), *(errors.get(key, ("", ""))[1] for errors in found))
-        for key, (label, _) in found[0].items()
-    ]
-    groups = [f"in each of {study.design.group_count:,} groups"] * (len(found) - 1)
-    return Table(
-        "Standard errors in each column's units; 95% intervals reach twice as far",
-        ("statistic", "overall", *groups),
-        rows,
-    )
-
-
-def _errors(records: Iterable[Record]) -> dict[tuple[str, str, str, int], tuple[str, str]]:
-    """A label and an error for each line. One line stands for a column's bins or categories."""
-    lines: dict[tuple[str, str, str, int], tuple[str, str]] = {}
-    model = 0
-    for label, record in _labelled(records):
-        column, statistic = record["column"], record["statistic"]
-        if statistic in ("histogram", "frequency"):
-            label = f"{column}: each {'bin' if statistic == 'histogram' else 'category'}"
-        model += statistic == "coefficient" and record["level"] == INTERCEPT
-        line = label, wording.error_size(record["standard_error"])
-        lines.setdefault((column, statistic, label, model), line)
-    return lines
-
-
-def _resolution(study: Study, name: str, statistic: str) -> str:
-    column = study.design.columns[name]
-    if statistic == "quantile" and isinstance(column, Measure):
-        return f", to a bin of {column.bin_width:,.6g}"
-    return ""

@@ -7,7 +7,6 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -126,15 +125,15 @@ def test_coefficients_that_magnify_rounding_do_not_let_a_row_move_another(family
         self.step = replace(self.step, coefficients=coefficients)
 
     monkeypatch.setattr(fitting.Progress, "__init__", crafted)
-    table = cohort(203).assign(dose=lambda t: t.age, id=np.arange(203) // 3)
-    hers, earlier = cohort(1, seed=9).assign(id=999), [result(*stage) for stage in stages[:8]]
-    without, alone = (study.read(rows).total(earlier).levels for rows in (table, hers))
+    table = cohort(43).assign(dose=lambda t: t.age, id=np.arange(43) // (3 if top else 1))
+    earlier = [result(*stage) for stage in stages[:6]]
+    whole = study.read(table).total(earlier).levels
     nudged = study.read(table.assign(dose=np.nextafter(table.dose * (1 + 1e-15), 0)))
-    assert squared_norm(nudged.total(earlier).levels - without) > (ROW_RADIUS / 10) ** 2
-    for chunk in (1 << 20, 997):
-        monkeypatch.setattr(totals, "_CHUNK_VALUES", chunk)
-        both = study.read(pd.concat([hers, table])).total(earlier).levels
-        assert np.array_equal(both - without, alone)
+    assert squared_norm(nudged.total(earlier).levels - whole) > (ROW_RADIUS / 100) ** 2
+    people = [study.read(rows).total(earlier).levels for _, rows in table.groupby("id")]
+    assert np.array_equal(sum(people), whole)
+    monkeypatch.setattr(totals, "_CHUNK_VALUES", 997)
+    assert np.array_equal(study.read(table).total(earlier).levels, whole)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

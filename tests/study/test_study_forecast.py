@@ -1,0 +1,132 @@
+"""`plan --study` and `simulate --study`, for models, cross-tables and survival."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from model_support import COLUMNS, FAMILIES, cohort, fitted, model
+from study_support import pick, study_of
+
+from cordp.study.forecast import forecast
+
+TABLES = """
+group_by = ["region"]
+[columns]
+age = { range = [0, 120], quantiles = [0.5] }
+sex = { categories = ["F", "M"] }
+region = { categories = ["north", "south"] }
+days = { range = [0, 1000], weight = 0 }
+died = { categories = ["yes", "1"], weight = 0 }
+[[crosstab]]
+columns = ["sex", "region"]
+[[survival]]
+time = "days"
+event = "died"
+by = "sex"
+"""
+ONE_ROUND = model("linear").replace('family = "linear"', "")
+
+
+def expected(study, rows):
+    return forecast(study, study.plan(clients=10, rows=rows)).statistics
+
+
+def assumed_table(rows):
+    """The table that the forecast describes, for the columns of `model`."""
+    rng = np.random.default_rng(3)
+    fate, table = rng.integers(3, size=rows), cohort(rows)
+    for name, high in {"age": 150, "dose": 1000, "pressure": 400}.items():
+        table[name] = rng.normal(high / 2, high / 6, rows)
+    days = np.where(fate < 2, rng.uniform(0, 1000, rows), 1000)
+    return table.assign(days=days, died=(fate == 0) * 1, visits=rng.poisson(365 / 20, rows))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_models_forecast_is_what_a_table_like_the_assumed_one_gives(family):
+    study, table = study_of(model(family)), assumed_table(12_000)
+    if family == "logistic":
+        table["died"] = (table.index % 4 == 0) * 1
+    noisy, exact = fitted(study, table), fitted(study_of(model(family), 1e6), table)
+    before = pd.DataFrame(expected(study, len(table))).set_index("level").loc[noisy.index]
+    sampling = (exact.population_high - exact.population_low) / 3.92
+    assert list(before.standard_error) == pytest.approx(list(noisy.standard_error), rel=0.3)
+    assert list(before.sampling_error) == pytest.approx(list(sampling), rel=0.15)
+    assert before.rests_on_guess.all()
+
+
+def test_sampling_errors_are_the_textbooks():
+    records = expected(study_of(TABLES), 10_000)
+    for found, error in [
+        (pick(records, "age", "mean", None), 20 / 100),
+        (pick(records, "age", "mean", None, region="south"), 20 / 5000**0.5),
+        (pick(records, "age", "quantile", 0.5), 1.2533 * 20 / 100),
+        (pick(records, "sex", "frequency", "F"), 50),
+        (pick(records, "sex", "cell", "F & south"), (10_000 * 3 / 16) ** 0.5),
+        (pick(records, "days", "hazard_ratio", "sex=M"), (4 / (10_000 / 3)) ** 0.5),
+    ]:
+        assert found["sampling_error"] == pytest.approx(error, rel=0.03)
+        assert found["rests_on_guess"] == (found["statistic"] not in ("frequency", "cell"))
+    assert pick(records, "age", "count", None)["sampling_error"] is None
+
+
+@pytest.mark.parametrize("rows", [30, 10_000])
+def test_at_the_rows_that_it_names_the_two_errors_are_equal(rows):
+    study = study_of(TABLES)
+    records = expected(study, rows)
+    for key in [
+        ("age", "mean", None),
+        ("sex", "cell", "F & north"),
+        ("days", "hazard_ratio", "sex=M"),
+    ]:
+        then = pick(expected(study, pick(records, *key)["rows_for_equal_errors"]), *key)
+        assert then["standard_error"] == pytest.approx(then["sampling_error"], rel=0.15)
+
+
+def test_a_one_round_coefficient_that_loose_ranges_would_lose_is_forecast_no_error():
+    study = study_of(ONE_ROUND.replace(", weight = 0", ""))
+    assert fitted(study, cohort(8000)).value[["age", "dose"]].isna().all()
+    for name in ("age", "dose"):
+        few, many = (
+            pick(expected(study, n), "pressure", "coefficient", name) for n in (8000, 10**6)
+        )
+        assert few["standard_error"] is None
+        assert "likely to have no value" in few["reason"]
+        assert many["crowded_error"] > 5 * many["standard_error"]
+
+
+def test_plan_shows_both_errors_and_its_guesses(cli, tmp_path):
+    staged = model("logistic").partition(COLUMNS)[2]
+    (path := tmp_path / "study.toml").write_text(f"epsilon = 1\n{ONE_ROUND}{staged}")
+    status, out, err = cli("plan", "--study", path, "--clients", 10, "--rows", 2000)
+    assert not status, err
+    text = " ".join(out.split())
+    for part in ("in each of 10 stages", "rows for equal errors", "died #2: coefficient sex=M"):
+        assert part in text
+    for part in ("no value", "A guess at the spread", "A guess at the models", 'family = "linear"'):
+        assert part in text
+    assert "One round would be more accurate" not in text
+
+
+@pytest.mark.slow
+def test_simulate_plays_the_stages_and_adjusts_for_the_site_of_split_by(cli, tmp_path):
+    table = cohort(1500).rename(columns={"region": "hospital"})
+    text = model("logistic", ["age", "region"]).replace("region = {", 'region = { from = "site()",')
+    (tmp_path / "study.toml").write_text(f"epsilon = 30\n{text}")
+    table.to_csv(tmp_path / "pooled.csv", index=False)
+    command = ("simulate", "--study", tmp_path / "study.toml", "--input", tmp_path / "pooled.csv")
+    status, out, err = cli(*command, "--split-by", "hospital", "--trials", 2, "--seed", 1, "--json")
+    assert not status, err
+    result, theirs = json.loads(out), smf.logit("died ~ age + hospital", table).fit(disp=False)
+    assert (result["trials"], result["round"], result["clients"]) == (2, 10, 3)
+    for level, name in {"age": "age", "region=west": "hospital[T.west]"}.items():
+        record = pick(result["statistics"], "died", "coefficient", level)
+        assert record["true_value"] == pytest.approx(
+            theirs.params[name], abs=theirs.bse[name] / 500
+        )
+        assert 0 < pick(result["accuracy"], "died", "coefficient", level)["rmse"] < theirs.bse[name]
+    status, _, err = cli(*command, "--clients", 3)
+    assert status
+    assert "site(), so give --split-by" in err
