@@ -16,11 +16,15 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, default_collate
 
+from cordp.torch.nested import map_tensors
 from cordp_client.sampling import Batch
 from cordp_common.errors import PrivacyError
 
 _WORDS = 624  # in the state of a Mersenne Twister
 _FIRST_WORD = 2**31  # of Python's and NumPy's, from seeding until the first draw
+_KNOWN_SEED = 0x12345678
+
+Generator = torch.Generator | np.random.Generator | np.random.RandomState | random.Random
 
 
 class Seed:
@@ -31,14 +35,29 @@ class Seed:
 
     def plant(self) -> None:
         """Sets the generators. Planting a seed again repeats their draws."""
-        words, (blank, first) = self._words, _cpu_state()
+        words = self._words
         random.seed(int.from_bytes(words[:8].tobytes()))
         np.random.seed(words[8:16])  # noqa: NPY002
         if torch.accelerator.is_available():  # their generators use all 64 bits
             torch.manual_seed(int.from_bytes(words[16:18].tobytes()))
-        state = blank.copy()  # the CPU's would keep only 32 bits of a seed
-        state[first : first + _WORDS] = words[18:]
-        torch.set_rng_state(torch.from_numpy(state.view(np.uint8)))
+        self.plant_in(torch.default_generator)
+
+    def plant_in(self, generator: Generator) -> None:
+        """Sets one generator."""
+        words = self._words
+        if isinstance(generator, np.random.Generator):
+            generator.bit_generator.state = type(generator.bit_generator)(words[:8]).state
+        elif isinstance(generator, np.random.RandomState):
+            generator.seed(words[:8])
+        elif isinstance(generator, random.Random):
+            generator.seed(words[:8].tobytes())
+        elif generator.device.type != "cpu":
+            generator.manual_seed(int.from_bytes(words[16:18].tobytes()))
+        else:  # it would keep only 32 bits of a seed
+            blank, first = _cpu_state()
+            state = blank.copy()
+            state[first : first + _WORDS] = words[18:]
+            generator.set_state(torch.from_numpy(state.view(np.uint8)))
 
 
 def has_drawn_outside_pytorch() -> bool:
@@ -48,14 +67,18 @@ def has_drawn_outside_pytorch() -> bool:
     return firsts != (_FIRST_WORD, _FIRST_WORD)
 
 
+def is_reseeded() -> bool:
+    """Whether `torch.manual_seed` was called since a seed was planted."""
+    return torch.initial_seed() != _KNOWN_SEED
+
+
 @cache
 def _cpu_state() -> tuple[Any, int]:
     """A state of PyTorch's CPU generator, and where its words begin, found by their values."""
-    seed = 0x12345678
-    words = [seed]
+    words = [_KNOWN_SEED]
     for index in range(1, _WORDS):  # how the Mersenne Twister expands a seed
         words.append((1812433253 * (words[-1] ^ words[-1] >> 30) + index) % 2**32)
-    state = torch.Generator().manual_seed(seed).get_state().numpy().tobytes()
+    state = torch.Generator().manual_seed(_KNOWN_SEED).get_state().numpy().tobytes()
     place = state.find(np.array(words, np.uint64).tobytes())
     if place < 0 or place % 8 or len(state) % 8:
         raise PrivacyError(f"cordp cannot seed PyTorch {torch.__version__} secretly: upgrade cordp")
@@ -135,7 +158,9 @@ class Failure:
 def load_row(dataset: Any, index: int, collate: Callable[[list[Any]], Any] | None) -> Any:
     """One row, collated by itself under a seed of its own."""
     Seed().plant()
-    return (collate or default_collate)(_items(dataset, [index]))
+    if collate is None or collate is default_collate:
+        return default_collate(_items(dataset, [index]))
+    return map_tensors(torch.clone, collate(_items(dataset, [index])))  # rows may share memory
 
 
 @dataclass(frozen=True, repr=False)

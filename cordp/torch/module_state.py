@@ -1,29 +1,50 @@
 """Keeps a module from carrying anything from one row to the next."""
 
+import inspect
+import sys
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from operator import is_
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cordp.torch.batches import Generator, Seed
 from cordp.torch.learner import checksums
 from cordp_common.errors import ConfigError, PrivacyError
 
+_DEPTH = 3  # of objects within objects, and of functions that call functions
+_LIBRARIES = {*sys.stdlib_module_names, "torch", "numpy", "cordp"} - {"__main__"}
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
 class ModuleState:
-    """A module's weights, its layers' attributes, and the containers and arrays in those.
+    """A module's weights, its layers' attributes, and the objects and arrays in those.
 
-    Weights are too large to copy, so a module that rewrites one is refused.
+    The modules and generators that `loss` refers to count as part of it. Weights are too large to
+    copy, so a module that rewrites one is refused.
     """
 
-    def __init__(self, module: nn.Module) -> None:
-        self._parameters = dict(module.named_parameters())
+    def __init__(self, module: nn.Module, loss: object = None) -> None:
+        held = [module, *_held_by(loss, _DEPTH)]
+        modules = [each for each in held if isinstance(each, nn.Module)]
+        names: dict[Tensor, str] = {}
+        for each in modules:
+            for name, parameter in each.named_parameters():
+                if not nn.parameter.is_lazy(parameter):
+                    names.setdefault(
+                        parameter,
+                        name
+                        if each is module
+                        else f"{name} of the loss' module {modules.index(each)}",
+                    )
+        self._parameters = {name: parameter for parameter, name in names.items()}
+        self.generators: list[Generator] = []
         self._checksums = checksums(self._parameters.items())
         self._addresses = [p.data_ptr() for p in self._parameters.values()]
         with torch.enable_grad():
@@ -35,19 +56,23 @@ class ModuleState:
         self._containers: list[tuple[Any, list[Any]]] = []
         self._arrays: list[tuple[Any, Any]] = []
         self._seen = {id(parameter) for parameter in self._parameters.values()}
-        self._note(module)
+        for each in held:
+            self._note(each, _DEPTH)
         self._frozen = [not parameter.requires_grad for parameter in self._parameters.values()]
         self._scripted = [  # TorchScript keeps its buffers outside Python
             (layer, name, buffer)
-            for layer in module.modules()
+            for each in modules
+            for layer in each.modules()
             if isinstance(layer, torch.jit.ScriptModule)
             for name, buffer in layer.named_buffers(recurse=False)
         ]
         for *_, buffer in self._scripted:
-            self._note(buffer)
+            self._note(buffer, 0)
+        self._reseed()
 
     def put_back(self) -> None:
         """Undoes what a row left, and raises PrivacyError if that included a weight."""
+        self._reseed()
         for container in filter(None, self._empty):
             container.clear()
         for container, kept in self._containers:
@@ -74,20 +99,31 @@ class ModuleState:
             if checksum != self._checksums[name]:
                 raise _rewritten(name)
 
-    def _note(self, value: Any) -> None:
-        if id(value) in self._seen:
+    def _reseed(self) -> None:
+        for generator in self.generators:
+            Seed().plant_in(generator)
+
+    def _note(self, value: Any, depth: int) -> None:
+        if value is None or isinstance(value, str | int | float) or id(value) in self._seen:
             return
-        if isinstance(value, Tensor):
+        self._seen.add(id(value))
+        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
             self._arrays.append((value, value.detach().clone()))
         elif isinstance(value, np.ndarray) and value.flags.writeable:
             self._arrays.append((value, value.copy()))
-        elif isinstance(value, nn.Module | tuple | dict | list | set | deque):
-            self._seen.add(id(value))
-            items = [vars(value)] if isinstance(value, nn.Module) else _items(value)
-            if not isinstance(value, nn.Module | tuple):
-                self._containers.append((value, items)) if items else self._empty.append(value)
+        elif isinstance(value, Generator):
+            self.generators.append(value)
+        elif isinstance(value, tuple | dict | list | set | deque):
+            if not (items := _items(value)) and not isinstance(value, tuple):
+                self._empty.append(value)
+            elif not isinstance(value, tuple):
+                self._containers.append((value, items))
             for item in items:
-                self._note(item)
+                self._note(item, depth)
+        elif isinstance(value, nn.Module):
+            self._note(vars(value), depth)
+        elif depth and _is_plain_object(value):
+            self._note(vars(value), depth - 1)
 
 
 class Buffers:
@@ -153,6 +189,32 @@ class _Witness(torch.autograd.Function):
             return bool(witness.grad_fn.saved_tensors)
         except RuntimeError:
             return False
+
+
+def _is_plain_object(value: object) -> bool:
+    """A library's own objects, such as loggers and locks, are not a model's to put back."""
+    library = type(value).__module__.partition(".")[0]
+    is_users = library not in _LIBRARIES and not inspect.isclass(value)
+    return isinstance(value, SimpleNamespace) or (is_users and hasattr(value, "__dict__"))
+
+
+def _held_by(value: Any, depth: int) -> Iterator[nn.Module | Generator]:
+    """The modules and generators that a function refers to. Its other variables are its own."""
+    inner: list[Any] = []
+    if isinstance(value, nn.Module | Generator):
+        yield value
+    elif isinstance(value, partial):
+        inner = [value.func, *value.args, *value.keywords.values()]
+    elif inspect.ismethod(value):
+        inner = [value.__self__, value.__func__]
+    elif inspect.isfunction(value):
+        with suppress(ValueError):  # a variable that is not set yet
+            used = inspect.getclosurevars(value)
+            inner = [*used.nonlocals.values(), *used.globals.values(), *(value.__defaults__ or ())]
+    elif _is_plain_object(value):
+        inner = list(vars(value).values())
+    for item in inner if depth else ():
+        yield from _held_by(item, depth - 1)
 
 
 def _rewritten(name: str) -> PrivacyError:

@@ -28,7 +28,7 @@ from torch import Tensor, nn
 from torch.func import functional_call, vjp, vmap
 from torch.overrides import TorchFunctionMode
 
-from cordp.torch.batches import Failure, Seed, has_drawn_outside_pytorch
+from cordp.torch.batches import Failure, Seed, has_drawn_outside_pytorch, is_reseeded
 from cordp.torch.clipped_sum import ClippedSum, Parts
 from cordp.torch.learner import Learner
 from cordp.torch.module_state import ModuleState
@@ -220,7 +220,7 @@ class RowGradients:
         """How many rows of this outline go through `vmap` together. 1 stands for the loop."""
         if (size := self._sizes.get((outline, modes))) is None:
             with self._apart(state, Seed()):
-                size, reason = self._choose(outline)
+                size, reason = self._choose(outline, state)
             self._sizes[outline, modes] = size
             self._tell(size, reason)
         return size
@@ -233,12 +233,14 @@ class RowGradients:
             level = logging.WARNING if reason.startswith(_REFUSED) else logging.INFO
             log.log(level, "computing each row's gradient %s", how)
 
-    def _choose(self, outline: Hashable) -> tuple[int, str]:
+    def _choose(self, outline: Hashable, state: ModuleState) -> tuple[int, str]:
         """Tries a row of zeros on weights of zeros, so that no row and no result has a say."""
         if self._rows_at_once == 1:
             return 1, "rows_at_once is 1"
         if outline is None:
             return 1, "a row holds more than tensors"
+        if state.generators:
+            return 1, "the model or the loss has a generator of its own"
         weights = {name: torch.zeros_like(p) for name, p in self._trained.items()}
         try:
             with torch.enable_grad(), _ValueChecks() as checks:
@@ -247,6 +249,8 @@ class RowGradients:
                 return 1, "the loss reaches a weight other than through the model"
             if has_drawn_outside_pytorch():  # a piece's rows would share the draw
                 return 1, "the loss draws from NumPy or random"
+            if is_reseeded():
+                return 1, "the loss sets a seed"
             # A dummy could then raise where its row does not, and so decide the row's fate.
             if checks.found and self._draws(outline, weights):
                 return 1, f"{checks.found} may raise on some random draws"

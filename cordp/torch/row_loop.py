@@ -50,6 +50,7 @@ class RowLoop:
         if not callable(loss):
             raise ConfigError("loss must be a function of the model and one row")
         self._steps, self._model, plan = steps, steps.learner.module, steps.plan
+        self._loss = loss
         check_layers(self._model)
         self._batches = Batches(
             dataset,
@@ -135,7 +136,7 @@ class RowLoop:
                 "layers in eval mode, or else use GroupNorm"
             )
         with single_rows_normalised(self._model):
-            state = ModuleState(self._model)
+            state = ModuleState(self._model, self._loss)
             yield state
             state.check_weights()
 

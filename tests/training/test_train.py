@@ -100,6 +100,16 @@ def test_the_options_change_the_method_and_not_the_sum(options, said, caplog):
     assert said in caplog.text
 
 
+def test_rows_that_are_read_into_one_buffer_stay_apart():
+    buffer = torch.empty(3)
+
+    def collate(items):
+        ((inputs, label),) = items
+        return buffer.copy_(inputs)[None], label[None]
+
+    assert_first_step(rows(), rows(), collate_fn=collate)
+
+
 def test_a_row_may_hold_text():
     named = [(f"row {index}", *row) for index, row in enumerate(rows())]
     assert_first_step(named, rows(), lambda model, batch: classify(model, batch[1:]))

@@ -4,6 +4,8 @@ import copy
 import logging
 import random
 import secrets
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -69,7 +71,7 @@ def levels(model, data, loss, rows_at_once=SLOTS):
     options = {"rows_at_once": rows_at_once, "expected_rows": 9, "warn": lambda _: None}
     total = ClippedSum(learner.parameters.values(), 1.0)
     batches = [default_collate([row]) for row in data]
-    RowGradients(learner, loss, **options).add(batches, total, ModuleState(model))
+    RowGradients(learner, loss, **options).add(batches, total, ModuleState(model, loss))
     return total.total(Batch(0, 1)).vector(1.0)
 
 
@@ -127,18 +129,22 @@ def test_one_row_moves_the_sum_by_its_own_vector_and_at_most_the_clip(
         parameter.data *= scale
 
     def chaotic(model, batch):
-        """Its gradient's sign follows the last bits of the loss."""
-        return torch.sin(1e7 * loss(model, batch))
+        """Scaled by the last bits of a sigmoid, which SIMD rounds otherwise in the last slot."""
+        value = loss(model, batch)
+        bits = value.detach() + torch.arange(7.0)
+        for _ in range(40):
+            bits = torch.sigmoid(torch.sin(1e3 * bits))
+        return value * (bits - 0.5).sum()
+
+    def total(rows):
+        draw_slots(slots[row] for row in rows)
+        return levels(model, [data[row] for row in rows], loss if scale == 1 else chaotic)
 
     slots = random.Random(0).choices(range(SLOTS), k=len(data))
-    sums = []
-    for part in (slice(None), slice(1, None), slice(1)):
-        draw_slots(slots[part])
-        sums.append(levels(model, data[part], loss if scale == 1 else chaotic))
-    whole, without, alone = sums
-    assert np.array_equal(whole - without, alone)
-    assert np.linalg.norm(alone) <= 1
-    assert np.linalg.norm(without) > 0.5
+    whole, without_one, without_two = (total(range(first, len(data))) for first in range(3))
+    moves = np.array([whole - without_one, without_one - without_two])
+    assert np.array_equal(moves, [total([0]), total([1])])
+    assert 0.1 < np.linalg.norm(moves, axis=1).max() <= 1
 
 
 def test_each_row_draws_its_slot_whatever_the_seeds_and_the_other_rows():
@@ -210,9 +216,11 @@ class Remembering(nn.Linear):
         super().__init__(3, 2)
         self.register_buffer("total", torch.ones(()))
         self.last, self.history, self.array, self.remember = 1.0, [], np.ones(1), remember
+        self.meter = SimpleNamespace(value=1.0)
 
     def forward(self, inputs):
         scale = self.total.clone() * self.last * (1 + len(self.history)) * float(self.array[0])
+        scale = scale * self.meter.value
         self.remember(self, inputs.abs().sum().detach())
         return super().forward(inputs) * scale
 
@@ -224,6 +232,7 @@ class Remembering(nn.Linear):
         lambda layer, value: layer.total.data.add_(value),
         lambda layer, value: setattr(layer, "total", value),
         lambda layer, value: setattr(layer, "last", value),
+        lambda layer, value: setattr(layer.meter, "value", value),
         lambda layer, value: layer.history.append(value),
         lambda layer, value: layer.array.fill(value.item()),
     ],
@@ -258,6 +267,47 @@ def test_a_rewrite_that_only_a_later_row_causes_is_refused_too():
     model = Remembering(lambda layer, value: value > 100 and layer.bias.data.add_(1))
     with pytest.raises(PrivacyError, match="rewrites the parameter 'bias'"):
         one_step(model, [*rows(), (torch.full((3,), 99.0), torch.tensor(0))], classify)
+
+
+def scaled_by(criterion, model, batch):
+    return classify(model, batch) * criterion(batch[0]).sum()
+
+
+@pytest.mark.parametrize("wrap", [partial, lambda f, held: lambda *both: f(held, *both)])
+def test_a_module_in_the_loss_keeps_nothing_either(wrap):
+    criterion = Remembering(lambda layer, value: layer.total.add_(value)).requires_grad_(False)
+    found = levels(network(), rows(), wrap(scaled_by, criterion), rows_at_once=1)
+    criterion.remember = lambda *_: None
+    assert np.array_equal(found, levels(network(), rows(), wrap(scaled_by, criterion), 1))
+
+
+@pytest.mark.parametrize(
+    ("seeded", "draw"),
+    [
+        (lambda: torch.Generator().manual_seed(0), lambda own: torch.rand((), generator=own)),
+        (lambda: np.random.default_rng(0), lambda own: own.random()),
+        (lambda: np.random.RandomState(0), lambda own: own.rand()),
+        (lambda: random.Random(0), lambda own: own.random()),
+    ],
+)
+def test_a_models_own_generator_is_seeded_secretly(seeded, draw):
+    def run():
+        model = nn.Linear(1, 1, bias=False)
+        model.own = seeded()
+        return levels(model, [torch.ones(1)] * 3, lambda m, row: m(row) * draw(m.own))[0]
+
+    assert run() != run()
+
+
+def test_a_loss_that_sets_a_seed_gets_the_same_draws_for_each_row():
+    def loss(model, row):
+        torch.manual_seed(0)
+        return model(row) * torch.rand(())
+
+    model = nn.Linear(1, 1, bias=False)
+    assert (
+        levels(model, [torch.ones(1)] * 9, loss)[0] == 9 * levels(model, [torch.ones(1)], loss)[0]
+    )
 
 
 def test_an_embedding_with_max_norm_is_named():
