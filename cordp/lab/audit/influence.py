@@ -192,7 +192,8 @@ def measure_influence(kind: Kind, cases: Cases) -> Influence:
     """Adds each person to each site, in each stage. The kind's plan must take every row."""
     results = _earlier_results(kind, cases.as_data(cases.sites[-1]))
     sites = [(rows, _levels(kind, cases.as_data(rows), results)) for rows in cases.sites]
-    pairs, is_sum = [], True
+    pairs: list[tuple[Ints, Ints]] = []
+    is_sum = True
     for person in cases.people:
         by_site = [
             zip(base, _levels(kind, cases.as_data(person + rows), results), strict=True)
