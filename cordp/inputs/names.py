@@ -3,10 +3,10 @@
 import difflib
 import re
 import shlex
-import unicodedata
 from collections.abc import Sequence
 
 from cordp_common.errors import ConfigError, InputError
+from cordp_common.transport.schema import name_key as name_key
 
 UNDECODED = re.compile("[\udc80-\udcff]")
 """A byte that is not UTF-8, as text holds it until its code page is known."""
@@ -18,14 +18,8 @@ _CODE_PAGES = (
 # The five bytes that cp1252 leaves out keep their own number, so that no two texts become one.
 _CP1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
 _BETWEEN_WORDS = re.compile(r"^#|(?<!\d)[-_. ]|[-_. ](?!\d)")  # q1_1 is not q11
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _QUOTED_CHARACTERS = 32
 _LISTED_NAMES = 20
-
-
-def name_key(name: str) -> str:
-    """What two spellings of one name have in common."""
-    return " ".join(unicodedata.normalize("NFKC", name.translate(_INVISIBLE)).casefold().split())
 
 
 def loose_key(name: str) -> str:

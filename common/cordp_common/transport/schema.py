@@ -1,9 +1,12 @@
 """What a vector's values mean: a table's columns, or a model's arrays. Both are public."""
 
 import math
+import unicodedata
 from dataclasses import dataclass
 
 from cordp_common.errors import ConfigError
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,11 @@ class ArraySpec:
 
 Layout = tuple[ArraySpec, ...]
 """The arrays that a vector was flattened from, in order. Empty for a plain vector."""
+
+
+def name_key(name: str) -> str:
+    """What two spellings of one name have in common."""
+    return " ".join(unicodedata.normalize("NFKC", name.translate(_INVISIBLE)).casefold().split())
 
 
 def layout_size(layout: Layout) -> int:
