@@ -33,7 +33,7 @@ from cordp_common.masking.identity import Members
 from cordp_common.transport import messages, wire
 from cordp_common.transport.messages import Result, Upload
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_common.transport.schema import Layout, layout_difference
+from cordp_common.transport.schema import Layout, layout_difference, same_columns
 
 log = logging.getLogger("cordp.client")
 
@@ -565,7 +565,8 @@ class TrusteeMembership(Membership):
             raise progress.error
 
     async def _send(self, upload: Upload) -> None:
-        if (names := self._outbox.names) and await self.schema.name_columns(names) != names:
+        names = self._outbox.names
+        if names and not same_columns(names, await self.schema.name_columns(names)):
             raise InputError(
                 f"the upload that was written for round {upload.round} has other columns than "
                 "the session's, or has them in another order"

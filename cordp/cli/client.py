@@ -228,9 +228,10 @@ def _write_upload(
     client: "InvitedClient", invitation: "Invitation", offer: "Offer", path: Path, as_json: bool
 ) -> None:
     from cordp.kinds.alignment import aligned
+    from cordp_common.transport.wire import names_to_wire
 
     number, plan = invitation.round, invitation.terms.plan
-    if offer.names and invitation.names:
+    if offer.names and invitation.names not in ((), tuple(names_to_wire(offer.names).names)):
         offer = aligned(offer, invitation.names)
     upload = client.upload(offer.draw_after or offer.draw(), offer.names)
     with signals.saving():

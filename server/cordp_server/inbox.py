@@ -134,11 +134,14 @@ class Inbox:
             try:
                 await self._take(self._directory / name, found[name], found_at)
             except (InputError, RefusedError) as error:
+                cause = str(error)
                 if isinstance(error, RefusedError):
                     self._runner.refusals[error.reason.name] += 1
                     if error.reason is Reason.NOT_OPEN:
                         self._early.add(name)
-                self._say(name, f"passed over {printable(name)} in the inbox: {error}")
+                    elif error.reason is Reason.LATE:
+                        cause = "it came too late, as its round takes no more uploads"
+                self._say(name, f"passed over {printable(name)} in the inbox: {cause}")
 
     async def _take(self, path: Path, version: _Version, found_at: float) -> None:
         """Counts one file. Raises InputError or RefusedError, and changes nothing, if it cannot."""

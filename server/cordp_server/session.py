@@ -16,7 +16,7 @@ from cordp_common.limits import MAX_AXES
 from cordp_common.transport import messages
 from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.network import MAX_BACKOFF_SECONDS
-from cordp_common.transport.schema import Layout, layout_size
+from cordp_common.transport.schema import Layout, layout_size, same_columns
 from cordp_server.options import Options
 from cordp_server.roll_call import FEW_CLIENTS, RollCall, named
 from cordp_server.roster import Registry, Roster
@@ -64,11 +64,11 @@ class Schema:
 
     def check_names(self, names: tuple[str, ...]) -> None:
         """Refuses values that stand for other columns than the session's, or in another order."""
-        if self.names and names != self.names:
+        if self.names and not same_columns(names, self.names):
             raise RefusedError(
                 Reason.WRONG_LAYOUT,
-                "its columns are not the session's, or not in their order; a site that has the "
-                "latest invitation puts them in that order",
+                "its columns are not the session's, or not in their order, so this round goes on "
+                "without it; send the latest invitation, which has them, to sites yet to answer",
             )
         if not self.names and self._dim % len(names):
             raise RefusedError(Reason.WRONG_LAYOUT, "the names do not fit the plan's dim")

@@ -15,7 +15,7 @@ from cordp_client.policy import Limits
 from cordp_client.trustee import Trustee
 from cordp_common.masking.binding import load_trustees, upload_claim
 from cordp_common.masking.identity import Identity
-from cordp_common.transport import by_file
+from cordp_common.transport import by_file, wire
 from cordp_common.transport.by_file import Invitation, UploadFile
 from cordp_common.transport.messages import Result, Terms
 from cordp_common.transport.schema import ArraySpec
@@ -256,6 +256,31 @@ async def test_a_file_counts_beside_a_connected_client_with_its_columns_in_the_s
         assert site.answer()[0] == 0
         (result,) = await all_results(s)
     assert result.estimate == pytest.approx([0.4, 0.0], abs=0.02)
+
+
+@pytest.mark.parametrize("way", ["inbox", "call"])
+async def test_a_written_upload_counts_however_its_header_spells_the_columns(site, way):
+    import pandas as pd
+
+    inbox = site.directory / "inbox"
+    site.invitation = inbox / "invitation.json"
+    async with site.board.session(exact_plan(clients=2, min_responders=2, dim=2), inbox=inbox) as s:
+        await eventually(site.invitation.exists)
+        assert site.answer()[0] == 0
+        await site.board.submit(s.address, "b", pd.Series({"X": -0.1, " Y": 0.5}))
+        if way == "inbox":
+            site.output.rename(inbox / "a.json")
+        else:
+            await site.board.submit(s.address, "a", np.zeros(2), state=site.directory / "a")
+        (result,) = await all_results(s)
+    assert result.estimate == pytest.approx([0.0, 0.4], abs=0.02)
+
+
+def test_names_too_long_for_a_message_match_the_one_that_stands_for_them(site, monkeypatch):
+    monkeypatch.setattr(wire, "CHUNK_BYTES", 1)
+    names = tuple(wire.names_to_wire(["x", "y"]).names)
+    assert site.answer(replace(site.first, names=names))[0] == 0
+    assert UploadFile.read(site.output, PLAN).names == names != ("x", "y")
 
 
 async def test_an_upload_that_was_written_is_the_one_that_is_later_sent(site):

@@ -119,6 +119,18 @@ async def test_the_first_file_names_the_columns_and_another_order_is_refused(
         assert runner_of(server).session.round.responders == 1
 
 
+async def test_a_late_file_is_called_late(trustees, inbox, caplog):
+    plan = trustee_plan(clients=1, min_responders=1)
+    async with (
+        serving(plan, trustees=trustees, inbox=inbox) as server,
+        parties(server.address) as them,
+    ):
+        await them.open()
+        await them.upload(["a"])
+        (inbox / "b").write_bytes(them.file("b", them.seal("b", 0.1)))
+        await eventually(lambda: "passed over b in the inbox: it came too late" in caplog.text)
+
+
 async def test_with_members_a_file_needs_its_members_signature(trustees, inbox, caplog):
     members = {name: Identity() for name in "abc"}
     file = write_list(inbox.parent / "members.txt", members)

@@ -2,6 +2,7 @@
 
 import math
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cordp_common.errors import ConfigError
@@ -42,6 +43,11 @@ Layout = tuple[ArraySpec, ...]
 def name_key(name: str) -> str:
     """What two spellings of one name have in common."""
     return " ".join(unicodedata.normalize("NFKC", name.translate(_INVISIBLE)).casefold().split())
+
+
+def same_columns(ours: Sequence[str], theirs: Sequence[str]) -> bool:
+    """Whether these are the same names in the same order, however each is spelled."""
+    return [name_key(name) for name in ours] == [name_key(name) for name in theirs]
 
 
 def layout_size(layout: Layout) -> int:
