@@ -28,6 +28,25 @@ _ALWAYS_ALLOWED_BYTES = 256 << 20
 _LARGEST_RATIO = 100
 _BATCH_ROWS = 1 << 16
 _PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
+# By display format: what a stored number counts, and whether it is a date, a time or both.
+_DATE_FORMATS = {
+    "Stata": {
+        r"%-?t?d.*": ("days", "date"),
+        r"%-?t[cC](?i:HH:MM(:SS)?)": ("milliseconds", "time"),
+        r"%-?t[cC].*": ("milliseconds", "both"),
+    },
+    "SPSS": {
+        r"[AEJS]?DATE[\d.]*": ("seconds", "date"),
+        r"D?TIME[\d.]*": ("seconds", "time"),
+        r"(DATETIME|YMDHMS)[\d.]*": ("seconds", "both"),
+    },
+    "SAS": {
+        r"(DATE|(WEEK|WORD)DAT[EX]|(IS|E|B)8601DA)[\d.]*": ("days", "date"),
+        r"(MMDDYY|DDMMYY|YYMMDD)[BCDNPS]?[\d.]*": ("days", "date"),
+        r"(TIME|TIMEAMPM|HHMM|TOD|(IS|E|B)8601TM)[\d.]*": ("seconds", "time"),
+        r"(DATETIME|DTDATE|(DATE|MDY)AMPM|(IS|E|B)8601D[TN])[\d.]*": ("seconds", "both"),
+    },
+}
 _XPORT_MEMBER = re.compile(
     rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}.{120}(.{32})", re.DOTALL
 )
@@ -76,19 +95,16 @@ def read_statistical(stream: BinaryIO, kind: str, request: Request) -> Source:
     names = list(map(decode, stored))
     choice = request.choose_named(names)
     chosen = {at: stored[at] for at in (*choice.numbers, *choice.labels)}
-    try:
-        data, described = _load(stream, kind, usecols=list(chosen.values()))
-    except OverflowError:
-        data, described = _load(
-            stream, kind, usecols=list(chosen.values()), disable_datetime_conversion=True
-        )
-        for name in data:
-            data[name] = _dated(stream, kind, name, data[name], described)
+    data, described = _load(
+        stream, kind, usecols=list(chosen.values()), disable_datetime_conversion=True
+    )
     columns, value_labels = {}, {}
     for at, name in chosen.items():
         stored_as = described.readstat_variable_types[name]
         typed = decode if stored_as == "string" else _single if stored_as == "float" else None
-        columns[at] = list(map(typed, data[name]) if typed else data[name])
+        form = "" if stored_as == "string" else described.original_variable_types[name] or ""
+        read = _date_reader(_PACKAGES[kind], form) or typed
+        columns[at] = list(map(read, data[name]) if read else data[name])
         value_labels[at] = {
             str(label_text(typed(code) if typed else code)): decoded(decode(label), choice.page)
             for code, label in described.variable_value_labels.get(name, {}).items()
@@ -135,26 +151,27 @@ def _check_one_table(stream: BinaryIO) -> None:
         )
 
 
-def _dated(stream: BinaryIO, kind: str, name: str, raw: list[Any], described: Any) -> list[Any]:
-    """A column with its dates. pyreadstat converts all of them, or none if one is too far off."""
-    with suppress(OverflowError):
-        return list(_load(stream, kind, usecols=[name])[0][name])
-    form, is_spss = described.original_variable_types[name], kind in ("sav", "por")
-    start = datetime.datetime(1582, 10, 14) if is_spss else datetime.datetime(1960, 1, 1)
-    unit = "seconds" if is_spss or re.search("TIME|DT|TOD|HHMM|TM", form) else "days"
-    unit = "milliseconds" if form.lower().startswith("%tc") else unit
-    is_time = re.match("D?TIME|TOD|HHMM|%tcHH|..?8601TM", form)
+def _date_reader(package: str, form: str) -> Callable[[Any], object] | None:
+    """Reads one cell of a column with this display format, if that is for dates or times.
 
-    def date(value: Any) -> object:
+    pyreadstat converts a whole column, or none of it if one date is too far off.
+    """
+    found = (it for pattern, it in _DATE_FORMATS[package].items() if re.fullmatch(pattern, form))
+    if not (meaning := next(found, None)):
+        return None
+    unit, part = meaning
+    start = datetime.datetime(1582, 10, 14) if package == "SPSS" else datetime.datetime(1960, 1, 1)
+
+    def read(value: Any) -> object:
         if value is None or value != value:
             return None
         try:
             moment = start + datetime.timedelta(**{unit: value})
         except OverflowError:
             return FAR_DATE
-        return moment.time() if is_time else moment.date() if unit == "days" else moment
+        return moment.date() if part == "date" else moment.time() if part == "time" else moment
 
-    return list(map(date, raw))
+    return read
 
 
 def _load(stream: BinaryIO, kind: str, **options: Any) -> tuple[Any, Any]:
@@ -168,7 +185,7 @@ def _load(stream: BinaryIO, kind: str, **options: Any) -> tuple[Any, Any]:
     if kind != "por":
         options.setdefault("encoding", "ISO-8859-1")
     stream.seek(0)
-    with _parsing(_PACKAGES[kind], OverflowError), warnings.catch_warnings():
+    with _parsing(_PACKAGES[kind]), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         data, described = getattr(pyreadstat, f"read_{kind}")(
             stream, output_format="dict", **options
@@ -215,10 +232,10 @@ def _validate(column: pa.Array) -> None:
 
 
 @contextmanager
-def _parsing(kind: str, passed: type[Exception] = MemoryError) -> Iterator[None]:
+def _parsing(kind: str) -> Iterator[None]:
     try:
         yield
-    except (MemoryError, passed):
+    except MemoryError:
         raise
     except Exception:  # The libraries raise many kinds, and their messages may quote data.
         raise InputError(f"the {kind} file is damaged or cut short") from None

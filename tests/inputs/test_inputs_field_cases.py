@@ -416,6 +416,24 @@ def test_a_far_date_damages_no_statistical_file(tmp_path, write, form, day):
     assert "row 2, column 'c': a date" in refusal(counts, tmp_path / "a", '["1970-01-01"]')
 
 
+@pytest.mark.parametrize(
+    ("write", "form", "stored", "shown"),
+    [
+        (pyreadstat.write_sav, "DATE11", 12219379200 + 3600, "1970-01-01"),
+        (pyreadstat.write_sav, "DTIME11", 3600, "01:00:00"),
+        (pyreadstat.write_xport, "DATEAMPM22.", 3600, "1960-01-01T01:00:00"),
+        (pyreadstat.write_xport, "DTDATE9.", 86400, "1960-01-02"),
+        (pyreadstat.write_xport, "YYMMDD10.", -0.5, "1959-12-31"),
+        (pyreadstat.write_dta, "%tdnn/dd/CCYY", 3653, "1970-01-01"),
+        (pyreadstat.write_dta, "%tcCCYY-NN-DD_HH:MM", 3_600_000, "1960-01-01T01:00:00"),
+    ],
+)
+def test_a_far_date_changes_no_other_date(tmp_path, write, form, stored, shown):
+    for cells in ([stored], [stored, 1e16]):
+        write(pd.DataFrame({"c": cells}, dtype=float), tmp_path / "a", variable_format={"c": form})
+        assert counts(tmp_path / "a", f'["{shown}"]', lenient=True) == [1, 0, len(cells) - 1]
+
+
 def test_text_that_is_not_utf8_damages_no_parquet_file(file):
     table = pa.table({"c": pa.array([b"m\xe4nnlich"]).view(pa.string())})
     path = file(saved(lambda stream: pyarrow.parquet.write_table(table, stream)), "a.parquet")
