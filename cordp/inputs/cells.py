@@ -139,11 +139,13 @@ def read_text(cell: str, notation: Notation) -> tuple[float, Sign]:
     return float(text.translate(_TO_PYTHON[mark])), sign
 
 
-def number_of(text: str, decimal: str | None) -> float:
-    """The number in a label, or NaN. `decimal` is the file's mark, for a text such as 1.234."""
+def number_of(text: str, decimal: str | None, thousands: str | None = None) -> float:
+    """The number in a label, or NaN. The file's marks, if known, settle a text such as 1.234."""
     if not is_number(text):
         return math.nan
     value, sign = read_text(text, Notation())
+    if sign == DOUBTS.get(thousands or ""):
+        return float(round(value * 1000))
     if sign in DOUBTS.values():
         return value if sign == DOUBTS.get(decimal or "") else math.nan
     return value if math.isfinite(value) else math.nan

@@ -67,6 +67,8 @@ class Columns:
     """Number columns x rows, whether or not they were asked for by name."""
     names: tuple[str, ...] | None = None
     """Those of the matrix's columns, if they have any."""
+    thousands: str | None = None
+    """The mark that groups thousands in any label, if --decimal settles it."""
 
 
 def read_columns(

@@ -82,6 +82,7 @@ def gather(source: Source, request: Request) -> Columns:
             raise InputError(doubt)
         request.warn(doubt)
     has_point = source.notation.point_is_decimal or source.sheet
+    is_text = source.laid_out and not source.sheet
     return Columns(
         matrix.shape[1],
         dict(zip(request.numbers, matrix, strict=False)),
@@ -94,6 +95,8 @@ def gather(source: Source, request: Request) -> Columns:
         source.notation.decimal or ("." if has_point else None),
         matrix,
         choice.names,
+        # A stored number's label has a decimal point, whatever the flag says.
+        {".": ",", ",": "." if is_text else None}.get(source.notation.decimal or ""),
     )
 
 

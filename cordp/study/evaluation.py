@@ -48,6 +48,7 @@ class _Texts:
         keys: dict[str, int],
         decimal: str | None = ".",
         date_format: str | None = None,
+        thousands: str | None = None,
     ) -> None:
         from cordp.inputs import arrow
 
@@ -61,7 +62,7 @@ class _Texts:
         numbers[plain] = arrow.to_numbers(arrow.take(texts, plain).cast("float64"), np.float64)
         words = arrow.to_texts(arrow.take(texts, others))
         numbers[others] = [
-            math.nan if ISO_DATE.fullmatch(w) else number_of(w, decimal) for w in words
+            math.nan if ISO_DATE.fullmatch(w) else number_of(w, decimal, thousands) for w in words
         ]
         self._words = dict(zip(others.tolist(), words, strict=True))
         # A labelled value, or a truth value, is both a number and a word.
@@ -152,7 +153,8 @@ class Cells:
         date_format: str | None = None,
     ) -> None:
         self._rows, self._site = read.rows, site
-        self._decimal, self._date_format = read.decimal, date_format
+        self._decimal, self._thousands = read.decimal, read.thousands
+        self._date_format = date_format
         self._labels = {name_key(name): column for name, column in read.labels.items()}
         self._missing = {name_key(name): codes for name, codes in (missing or {}).items()}
         self._keys: dict[str, int] = {}
@@ -243,7 +245,7 @@ class Cells:
         if key not in self._read:
             labels = self._labels[key]
             texts, codes = (
-                _Texts(labels, self._keys, self._decimal, self._date_format),
+                _Texts(labels, self._keys, self._decimal, self._date_format, self._thousands),
                 labels.codes,
             )
             if self._missing.get(key):

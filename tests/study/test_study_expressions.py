@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cordp import ConfigError
-from cordp.inputs.columns import Columns, Labels, read_columns
+from cordp.inputs.columns import Columns, Labels, ReadOptions, read_columns
 from cordp.study.design import Factor
 from cordp.study.evaluation import Cells
 from cordp.study.expressions import MAX_DEPTH, Expression
@@ -216,6 +216,21 @@ def test_no_cell_settles_a_doubtful_decimal_mark(decimal, expected):
     labels = Labels(np.arange(5, dtype=np.int32), ["1,5", "1,234", "1.234", "1,234.5", "1e999"])
     found = Cells(Columns(5, {}, {"x": labels}, decimal=decimal)).numbers(Expression.parse("x"))
     np.testing.assert_array_equal(found, np.array(expected, float))
+
+
+@pytest.mark.parametrize(
+    ("decimal", "cells"), [(".", "52,000 -1,001 1.234"), (",", "52.000 -1.001 1,234")]
+)
+def test_the_decimal_flag_settles_thousands_as_it_does_in_a_plain_column(tmp_path, decimal, cells):
+    (path := tmp_path / "a.csv").write_text("id;x\n" + "".join(f"1;{c}\n" for c in cells.split()))
+    read = read_columns(path, numbers=["x"], labels=["x"], options=ReadOptions(decimal=decimal))
+    found = Cells(read).numbers(Expression.parse("x"))
+    assert found.tolist() == read.numbers["x"].tolist() == [52000, -1001, 1.234]
+
+
+def test_a_stored_number_is_never_taken_for_thousands():
+    read = read_columns({"x": [1.234]}, labels=["x"], options=ReadOptions(decimal=","))
+    assert Cells(read).numbers(Expression.parse("x"))[0] != 1234
 
 
 def test_days_are_counted_between_dates_of_any_kind():
