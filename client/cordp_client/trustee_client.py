@@ -198,7 +198,10 @@ class NetworkTrustee:
         return self._joined
 
     async def _rejoining(self, attempt: Callable[[], Awaitable[None]]) -> None:
-        """Tries again in the new session, if the server has started one in place of the old."""
+        """Tries again in the new session, if the server has started one in place of the old.
+
+        The old one's key is kept: clients may have spent a round on it, and its server may return.
+        """
         while True:
             try:
                 return await attempt()
@@ -209,7 +212,7 @@ class NetworkTrustee:
                 return self._erase_key()
             terms = await self._connection.describe()
             check_fresh_start(self.terms, terms, self._record.answered)
-            self._erase_key()
+            log.warning("the server has another session; this trustee joins that one instead")
             self._begin(terms)
 
     def _begin(self, terms: Terms) -> None:

@@ -310,6 +310,18 @@ async def test_trustees_outlast_a_server_that_restarts(board, tmp_path, caplog):
     assert caplog.text.count("round 1: answered for 2 client(s)") == 3
 
 
+async def test_a_server_restarted_with_the_wrong_state_loses_nothing(board, tmp_path):
+    address, state = free_address(), tmp_path / "server"
+    trustees = asyncio.gather(*(board.run(address, name) for name in board.names))
+    async with board.session(two(), running=(), listen=address, state=state):
+        await board.submit(address, "a", VECTORS["a"])
+    async with board.session(two(), running=(), listen=address, state=tmp_path / "typo") as mistake:
+        await eventually(lambda: runner_of(mistake).session.opened)
+    async with board.session(two(), running=(), listen=address, state=state):
+        result, _ = await asyncio.gather(board.contribute(address, "b", VECTORS["b"]), trustees)
+    assert result.estimate == MEAN
+
+
 async def test_a_session_that_fails_takes_the_key_with_it(board, tmp_path):
     async with board.session(two(), running=board.names[1:]) as server:
         alpha = asyncio.create_task(board.run(server.address, "alpha"))
