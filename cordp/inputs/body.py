@@ -257,6 +257,8 @@ class Body:
                     f"row {number} repeats the header; remove it, or if the table starts there, "
                     f"pass --header-line {number}"
                 )
+        if options.header and label.lower().startswith(("sep=", "```")):  # no row if it were first
+            raise InputError(f"row {number} belongs above the table; move or remove it")
         if word := _summary_word(row):
             self._seen.setdefault(word, number)
             # "total" may also be a category, and "average" a rating: those count only at the end.

@@ -212,14 +212,14 @@ def _commented_header(above: Sequence[Line], below: Sequence[Line], is_named: bo
 
 
 def _check_passed(above: Sequence[Line], header: Line, below: Sequence[Line]) -> None:
-    """Refuse to pass over a line that could itself head a column of the same name."""
+    """Refuse to pass over a line that shares a name with the header, or may head it as a last row."""
     keys = set(map(loose_key, names_in(header.cells))) - {""} if above else set()
     lines = [*above, header, *below[:1]]
     for at, line in enumerate(above):
         names, words = names_in(line.cells), names_in(line.at(SPACE).cells)
         if any(len(other.at(SPACE).cells) >= len(words) for other in lines[at + 1 : at + 3]):
             names += words
-        if not keys.isdisjoint(map(loose_key, names)):
+        if not keys.isdisjoint(map(loose_key, names)) or not (below or line.is_comment):
             raise InputError(
                 f"lines {line.number} and {header.number} could both be the header; "
                 f"pass --header-line {header.number} or --header-line {line.number}"

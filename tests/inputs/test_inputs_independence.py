@@ -93,6 +93,20 @@ def test_a_stray_quote_does_not_swallow_rows(tmp_path):
             read_columns(path, numbers=["x"], lenient=lenient)
 
 
+@pytest.mark.parametrize(
+    ("lines", "header"),
+    [
+        (["b", "F", "M", "Ann;positive"], None),
+        (["F", "sep=;"], ("b",)),
+        (["b", "x,b", "1,2"], None),
+    ],
+)
+def test_a_line_that_is_a_row_in_one_place_and_not_in_another_is_refused(tmp_path, lines, header):
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    with pytest.raises(InputError, match=r"could both be the header|belongs above"):
+        read_columns(tmp_path / "a.csv", labels=["b"], options=ReadOptions(header=header))
+
+
 def test_no_row_chooses_the_separator(tmp_path):
     path = tmp_path / "a.csv"
     path.write_text("x,note\n1,a\n2,3;4;5;6;7\n")
