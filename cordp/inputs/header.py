@@ -75,7 +75,7 @@ class Header:
     """Its line, if no flag gave it."""
     hint: str = ""
     """What to add to a refusal, if the header may be elsewhere."""
-    rival: Callable[[str], object] | None = None
+    rival: Callable[[str], bool] | None = None
     """If the first row had a say in the separator: whether a line speaks for another one."""
 
 
@@ -169,11 +169,11 @@ def _ends_titles(lines: Sequence[Line], at: int) -> bool:
 
 
 def _is_values(lines: Sequence[Line], at: int) -> bool:
-    """Whether a line is one value, or several between spaces. Under a heading, 70,5 is one."""
+    """Whether a line is one number, or several between spaces. Under a heading, 70,5 is one."""
     line, above = lines[at], lines[max(at - 1, 0)]
     if line.is_lone:
         cells = (line.at(SPACE) if line.separator == NO_SEPARATOR else line).cells
-        return all(not isinstance(it, str) or _is_value(it) for it in cells[:_SAMPLED_CELLS])
+        return any(map(is_number, cells)) and all(map(_is_value, cells[:_SAMPLED_CELLS]))
     is_under = above.last + 1 == line.number and above.separator == NO_SEPARATOR
     return is_under and not above.is_comment and is_number(line.text)
 
@@ -188,21 +188,18 @@ def _is_spaced(lines: Sequence[Line], *, is_alone: bool = True) -> bool:
 def _spaced_rival(line: Line) -> Callable[[str], bool] | None:
     """For a line of several words: tells the rows that would fit if each word headed a column."""
     words = len(_words(line.text)) if line.text and line.separator == NO_SEPARATOR else 0
-    return (lambda text: len(_words(text)) >= words) if words > 1 else None
+    return (lambda text: text[:1] != "#" and len(_words(text)) >= words) if words > 1 else None
 
 
 def _commented_header(above: Sequence[Line], below: Sequence[Line], is_named: bool) -> Line | None:
     """The last comment, if nothing else could be the header."""
-    first = next(chain(below, reversed(above)), None)
-    alike = [
-        line
-        for line in (it.at(first.separator) for it in above if first and it.is_comment)
-        if first
-        and len(line.cells) == len(first.cells)
-        and not line.is_lone
-        and is_wording(line.cells)
-    ]
-    if first and alike and (is_named or alike[0].number != above[-1].number):
+    if not above:
+        return None
+    first = below[0] if below else above[-1]
+    comments = (line.at(first.separator) for line in above if line.is_comment)
+    alike = [it for it in comments if len(it.cells) == len(first.cells) and not it.is_lone]
+    alike = [line for line in alike if is_wording(line.cells)]
+    if alike and (is_named or alike[0].number != above[-1].number):
         other = f"if the header is on line {first.number}, pass --header-line {first.number}; "
         raise InputError(
             f"line {alike[0].number} may be a comment or the header; {other * is_named}"
@@ -212,7 +209,7 @@ def _commented_header(above: Sequence[Line], below: Sequence[Line], is_named: bo
 
 
 def _check_passed(above: Sequence[Line], header: Line, below: Sequence[Line]) -> None:
-    """Refuse to pass over a line that shares a name with the header, or may head it as a last row."""
+    """Refuse to pass over a line that shares a name with the header, or a title above no rows."""
     keys = set(map(loose_key, names_in(header.cells))) - {""} if above else set()
     lines = [*above, header, *below[:1]]
     for at, line in enumerate(above):
@@ -294,10 +291,14 @@ def _split_as(first: Line, fits: Callable[[Line], bool], header: Header, default
         names = {mark: name for name, mark in SEPARATOR_NAMES.items()}
         flags = " or ".join(f"--separator {names.get(mark, repr(mark))}" for mark in found)
         raise InputError(f"row {first.number} can be split in more than one way; pass {flags}")
-    if found:
-        return replace(header, separator=found[0])
-    separator = SPACE if fits(first.at(SPACE)) else default
-    return replace(header, separator=separator, rival=None if separator in SEPARATORS else fitting)
+    separator = found[0] if found else SPACE if fits(first.at(SPACE)) else default
+
+    def rival(text: str) -> bool:
+        """Other rows must fit the separator, but a comment need not, nor a row split at spaces."""
+        others = fitting(text) if text[:1] == "#" or separator not in SEPARATORS else []
+        return bool(others) and separator not in others
+
+    return replace(header, separator=separator, rival=rival)
 
 
 def _given_line(lines: Iterator[Line], options: ReadOptions, separator: str | None) -> Header:
@@ -324,15 +325,17 @@ def _given_names(lines: Iterator[Line], options: ReadOptions, separator: str | N
         could_fit = line.text is None or any(fits(line.at(mark)) for mark in SEPARATORS + SPACE)
         return line.is_lone and not (could_fit or _is_values([line], 0))
 
+    def shows_separator(line: Line) -> bool:
+        """A rule is left out however it is split, and so is a comment that fits no separator."""
+        has_words = re.search(r"\w|#", re.sub(r"[(\[].*[)\]]", "", line.text or ""))
+        could_fit = not line.is_comment or any(fits(line.at(mark)) for mark in SEPARATORS)
+        return bool(has_words) and could_fit
+
     ahead = list(islice(lines, options.skip_first or 0, (options.skip_first or 0) + _NEARBY_LINES))
     if options.skip_first is None and width > 1 and (titles := list(takewhile(is_title, ahead))):
         ahead, after = ahead[len(titles) :], titles[-1].last
     header = Header(names, after, (separator or ",") if width > 1 else NO_SEPARATOR)
-    # A comment or a rule is left out however it is split, so it cannot show the separator.
-    telling = (line for line in chain(ahead, lines) if not line.is_comment)
-    first = next(
-        (it for it in telling if re.search(r"\w", re.sub(r"[(\[].*[)\]]", "", it.text or ""))), None
-    )
+    first = next(filter(shows_separator, chain(ahead, lines)), None)
     if first and width > 1 and not separator:
         header = _split_as(first, fits, header, first.separator)
     for line in ahead[:1] if not options.skip_first else ():

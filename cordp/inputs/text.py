@@ -227,7 +227,7 @@ class _Splitter:
                 row = Unsplit(taken[0], _CANNOT_SPLIT)
             if len(taken) > 1:
                 self._check_quoted_lines(taken, row)
-            elif rival and rival(taken[0]) and not taken[0].startswith("#"):
+            elif rival and rival(taken[0]):
                 row = Unsplit(taken[0], _OTHER_SPLIT)
             if not all(map(is_blank, row)):
                 rows.append((self._line + 1, row))
@@ -261,7 +261,11 @@ class _Splitter:
             b'"' in block and not arrow.contains(block, cells)
         ):
             return None
-        if self._header.rival and re.search(rb"[^-+.\w\n]", block):
+        if (
+            self._header.rival
+            and separator == NO_SEPARATOR
+            and arrow.contains(block, r"[^-+.\w\n]")
+        ):
             return None
         width = len(next(split(_lines(block[: block.index(b"\n") + 1]), separator, strict=False)))
         empty = body.must_be_empty(width)

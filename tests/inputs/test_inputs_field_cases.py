@@ -346,6 +346,16 @@ def test_a_flag_of_zero_vouches_for_rows_that_look_like_none(file):
     assert counts(file("n,c\nnone yet,F\n1,M\n"), '["F", "M"]', skip_first=0) == [1, 1, 0, 0]
 
 
+def test_titles_of_one_cell_are_passed_over(file):
+    titles = [["Ward 7"], [datetime.date(2024, 2, 1)], ["------"], []]
+    assert ages(file(workbook(Data=titles + TABLE), "a.xlsx")) == [30, 40, 50]
+
+
+def test_ids_that_start_with_a_comment_mark_are_rows(file):
+    assert ages(file("#1\t30\n#2\t40\n"), header=["id", "age"]) == [30, 40]
+    assert "--separator" in refusal(ages, file("0,9\n#1\t30\n"), header=["id", "age"])
+
+
 def test_a_commented_header_is_read_if_it_is_the_only_one(file):
     assert ages(file("## made by a script\n#Id\tAge\nP1\t30\n# a remark\nP2\t40\n")) == [30, 40]
 

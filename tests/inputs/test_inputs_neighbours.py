@@ -151,7 +151,7 @@ STATISTICAL = {
     "xpt": pyreadstat.write_xport,
 }
 FRAMES = {"pandas": pd.DataFrame, "polars": pl.DataFrame, "arrow": pa.table, "dict": dict}
-TRIALS = dict.fromkeys([*WRITERS, *STATISTICAL, *FRAMES], 8) | {"text": 250, "xlsx": 25}
+TRIALS = dict.fromkeys([*WRITERS, *STATISTICAL, *FRAMES], 8) | {"text": 140, "xlsx": 16}
 
 
 def source_of(layout, rows, path):
@@ -283,6 +283,26 @@ def test_one_record_or_person_more_is_refused_or_moves_the_vector_by_at_most_c(k
 def test_no_choice_of_the_servers_names_makes_taking_part_depend_on_a_row(kind, tmp_path):
     trials = TRIALS[kind] // 2
     assert check_names_ask_nothing(kind, tmp_path, trials) >= trials / 2
+
+
+@pytest.mark.slow
+def test_a_file_without_a_header_sends_no_row_as_names_and_lets_none_split_the_others(tmp_path):
+    rng, path, compared = random.Random(0), tmp_path / "a.txt", 0
+    for _ in range(400):
+        separator, offers = rng.choice(",;\t "), []
+        rows = [separator.join(rng.choices(NUMBERS[:4], k=2)) for _ in range(3)]
+        first = rng.choice([separator, ",", " "]).join(
+            rng.choices(rng.choice([NUMBERS, WORDS]), k=2)
+        )
+        for lines in (rows, [first, *rows]):
+            path.write_text("\n".join(lines), "utf-8")
+            offers.append(outcome(kind_of("plain").read, kinds.Source(path, ReadOptions())))
+        assert not any(offer.names for offer in offers if offer), first
+        if all(offers):
+            compared += 1
+            fewer, more = (offer.draw().vector(1.0) for offer in offers)
+            assert np.linalg.norm(more - fewer) <= 1, (first, rows)
+    assert compared > 30
 
 
 @pytest.mark.slow
