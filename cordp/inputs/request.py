@@ -1,5 +1,7 @@
 """What a reader is asked for, and the cells that it hands back."""
 
+import datetime
+import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -69,11 +71,26 @@ class ReadOptions:
             raise ConfigError(
                 f"the decimal mark must be '.' or ',', not {quoted(str(self.decimal))}"
             )
+        if self.date_format is not None and not _is_date_format(self.date_format):
+            raise ConfigError(
+                "--date-format takes the codes of strptime, such as %d/%m/%Y for 31/12/2020, "
+                f"not {quoted(str(self.date_format))}"
+            )
         if self.header is not None:  # A blank name leaves its column out.
             check_names([name for name in self.header if name])
         if self.rename:
             check_names(list(self.rename))
             check_names(list(self.rename.values()))
+
+
+def _is_date_format(form: str) -> bool:
+    """Whether it can read back a date that it wrote."""
+    moment = datetime.datetime(2020, 12, 31, tzinfo=datetime.UTC)
+    try:
+        datetime.datetime.strptime(moment.strftime(form), form)
+    except (TypeError, ValueError, re.error):
+        return False
+    return "%" in form
 
 
 AS_SAVED = ReadOptions()

@@ -24,7 +24,7 @@ from cordp.study.expressions import (
     is_date,
     seconds_in,
 )
-from cordp.study.matching import Codes, category_key
+from cordp.study.matching import Codes, category_key, listed_key
 from cordp_common.arrays import Floats
 
 Mask = NDArray[np.bool_]
@@ -65,16 +65,20 @@ class _Texts:
             math.nan if ISO_DATE.fullmatch(w) else number_of(w, decimal, thousands) for w in words
         ]
         self._words = dict(zip(others.tolist(), words, strict=True))
-        # A labelled value, or a truth value, is both a number and a word.
+        self._second_words: dict[int, str] = {}
+        # A labelled value, or a truth value, is both a number and a word, or else two words.
         for index, text in enumerate(labels.values[:] if labels.aliases else ()):
             if alias := labels.aliases.get(text):
                 if math.isnan(numbers[index]):
                     numbers[index] = number_of(alias, ".")
+                    if math.isnan(numbers[index]):
+                        self._second_words[index] = alias
                 elif math.isnan(number_of(alias, ".")):
                     self._words[index] = alias
         self.numbers = _finite(numbers)
         self.no_number = np.zeros(len(numbers), np.bool_)
         self.no_date = np.zeros(len(numbers), np.bool_)
+        self.other_code = np.zeros(len(numbers), np.bool_)
 
     @cached_property
     def present(self) -> Mask:
@@ -84,8 +88,22 @@ class _Texts:
     @cached_property
     def keys(self) -> Codes:
         """A number that the spellings of one text share, in every column; −1 for a number."""
+        return self._numbered(self._words)
+
+    @cached_property
+    def label_keys(self) -> Codes:
+        """The same for the value label of a code that is text."""
+        return self._numbered(self._second_words)
+
+    @cached_property
+    def padded_keys(self) -> Codes:
+        """The same for a number with zeros that make it another code, as 01882 and 250.10 are."""
+        texts = enumerate(self.labels.values[:])
+        return self._numbered({index: text for index, text in texts if listed_key(text)[1]})
+
+    def _numbered(self, words: Mapping[int, str]) -> Codes:
         keys = np.full(len(self.numbers), -1, np.int32)
-        for index, text in self._words.items():
+        for index, text in words.items():
             keys[index] = self._keys.setdefault(name_key(text), len(self._keys))
         return keys
 
@@ -101,7 +119,8 @@ class _Texts:
         keys = [category_key(code) for code in codes]
         numbers = [float(key) for key in keys if not isinstance(key, str)]
         words = [self._keys.setdefault(name_key(code), len(self._keys)) for code in codes]
-        return np.isin(self.numbers, numbers) | np.isin(self.keys, words)
+        is_word = np.isin(self.keys, words) | np.isin(self.label_keys, words)
+        return np.isin(self.numbers, numbers) | is_word
 
 
 class _Value(NamedTuple):
@@ -208,6 +227,12 @@ class Cells:
                         f"{count:,} value(s) of {quoted(name)} count as missing in an expression, "
                         f"as they are not {what}"
                     )
+            if count := np.count_nonzero(texts.other_code[codes]):
+                lines.append(
+                    f"{count:,} value(s) of {quoted(name)} differ from a quoted code in an "
+                    "expression only in leading or final zeros. '01882' matches that spelling "
+                    "alone, and '1882' any; to compare numbers, leave out the quotes"
+                )
         return lines
 
     def _value(self, node: Node) -> _Value:
@@ -282,7 +307,8 @@ class _Side:
 
     def __init__(self, value: _Value, node: Node) -> None:
         self.value, self.missing = value, value.is_missing()
-        self.is_date = node.kind == "text" and "-" in node.value and is_date(node.value)
+        self.is_quoted = node.kind == "text"
+        self.is_date = self.is_quoted and "-" in node.value and is_date(node.value)
 
     @cached_property
     def keys(self) -> Any:
@@ -290,12 +316,20 @@ class _Side:
 
     def equals(self, other: "_Side") -> Floats:
         """As categories match: numbers by value, and text in any case. A cell such as "none" is
-        missing, unless it is compared with that very text."""
+        missing, unless it is compared with that very text. A code in quotes keeps its zeros."""
         if self.is_date or other.is_date:
             return self.ordered(np.equal, other)
         same = self.value.numbers == other.value.numbers
+        if (self.is_quoted or other.is_quoted) and same.any():
+            ours, theirs = (side.value.looked_up("padded_keys", -1) for side in (self, other))
+            for side in (self, other):
+                side.value.note("other_code", same & (ours != theirs))
+            same &= (ours == theirs) | ((ours if self.is_quoted else theirs) < 0)
         if self.value.cells and other.value.cells:
             same |= (self.keys == other.keys) & (self.keys >= 0) & ~(self.missing & other.missing)
+            for cell, text in ((self, other), (other, self)):
+                if text.is_quoted:
+                    same |= (cell.value.looked_up("label_keys", -1) == text.keys) & (text.keys >= 0)
         return np.where(same, 1.0, np.where(self.missing | other.missing, np.nan, 0.0))
 
     def ordered(self, holds: np.ufunc, other: "_Side") -> Floats:

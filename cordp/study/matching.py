@@ -41,7 +41,8 @@ def listed_key(text: str) -> tuple[str | Decimal, str]:
 def levels_of(factor: Factor, labels: Labels) -> Codes:
     """The place in `factor.levels` of each of the distinct labels.
 
-    A cell goes by its own spelling, then by its value, and only then by its value label.
+    A cell goes by its own spelling, then by its value, then by its value label, and only then
+    does 1 stand for true.
     """
     other, missing = len(factor.categories), len(factor.categories) + 1
     entries = [(code, missing) for code in factor.missing]
@@ -50,11 +51,12 @@ def levels_of(factor: Factor, labels: Labels) -> Codes:
     by_value: dict[str | Decimal, int] = {}
     for (key, _), level in exact.items():  # a third spelling of two listed codes is neither
         by_value[key] = level if by_value.get(key, level) == level else other
+    by_truth: dict[str | Decimal, int] = {}
     for word, number in TRUTH.items():
         alike: list[str | Decimal] = [word, Decimal(number)]
         for ours, theirs in permutations(alike):
             if ours in by_value:
-                by_value.setdefault(theirs, by_value[ours])
+                by_truth[theirs] = by_value[ours]
 
     def level_of(text: str) -> int | None:
         key = listed_key(text)
@@ -62,10 +64,13 @@ def levels_of(factor: Factor, labels: Labels) -> Codes:
 
     levels = np.where(labels.missing(), missing, other).astype(np.int32)
     for index, text in enumerate(labels.values):
-        found = level_of(text)
-        if found is None and (alias := labels.aliases.get(text)):
+        found, alias = level_of(text), labels.aliases.get(text)
+        if found is None and alias:
             found = level_of(alias)
-            found = missing if found is None and is_missing_text(alias) else found
+        if found is None and by_truth:
+            found = by_truth.get(category_key(text), by_truth.get(category_key(alias or "")))
+        if found is None and alias and is_missing_text(alias):
+            found = missing
         if found is not None:
             levels[index] = found
     return levels
@@ -74,14 +79,23 @@ def levels_of(factor: Factor, labels: Labels) -> Codes:
 def merge_warnings(factor: Factor, labels: Labels, levels: Codes) -> Iterator[str]:
     """Says which categories take in cells that may be other codes. `levels` is from `levels_of`."""
     spellings: dict[int, set[object]] = {}
+    level_of = {listed_key(category): level for level, category in enumerate(factor.categories)}
+    is_shifted = False
     for index in np.flatnonzero(levels < len(factor.categories)).tolist():
         category, text = factor.categories[levels[index]], labels.values[index]
         key, own = listed_key(text), listed_key(category)
+        if alias := labels.aliases.get(text):
+            is_shifted |= level_of.get(listed_key(alias), levels[index]) != levels[index]
         found = spellings.setdefault(levels[index], set())
         if str(key[0]) not in TRUTH:
             found.add(key)
         if key[0] == own[0] and any(map(_ZERO_FIRST.match, (text, category))):
             found.add(own)
+    if is_shifted:
+        yield (
+            f"in {quoted(factor.name)}, a code is one of the categories and its value label is "
+            "another, and the code counts. If the labels are meant, save them as the values"
+        )
     if merged := [factor.categories[at] for at in sorted(spellings) if len(spellings[at]) > 1]:
         yield (
             f"in {quoted(factor.name)}, other codes are merged into {listed(merged)}: they "

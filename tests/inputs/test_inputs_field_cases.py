@@ -444,6 +444,24 @@ def test_a_far_date_changes_no_other_date(tmp_path, write, form, stored, shown):
         assert counts(tmp_path / "a", f'["{shown}"]', lenient=True) == [1, 0, len(cells) - 1]
 
 
+def test_a_value_label_says_what_is_true(tmp_path):
+    labels = {"c": {0: "True", 1: "False"}}
+    pyreadstat.write_sav(
+        pd.DataFrame({"c": [0, 0, 1]}), tmp_path / "a", variable_value_labels=labels
+    )
+    assert counts(tmp_path / "a", "[true, false]") == [2, 1, 0, 0]
+
+
+def test_labels_that_are_other_categories_than_their_codes_are_pointed_out(tmp_path):
+    labels = {"c": {1: "0", 2: "1", 3: "2+"}}
+    pyreadstat.write_sav(
+        pd.DataFrame({"c": [1, 2, 3]}), tmp_path / "a", variable_value_labels=labels
+    )
+    site = study_of('c = { categories = ["0", "1", "2+"] }').read(tmp_path / "a")
+    assert any("its value label is another" in warning for warning in site.warnings)
+    assert not study_of("c = { categories = [1, 2, 3] }").read(tmp_path / "a").warnings
+
+
 def test_text_that_is_not_utf8_damages_no_parquet_file(file):
     table = pa.table({"c": pa.array([b"m\xe4nnlich"]).view(pa.string())})
     path = file(saved(lambda stream: pyarrow.parquet.write_table(table, stream)), "a.parquet")

@@ -228,6 +228,31 @@ def test_the_decimal_flag_settles_thousands_as_it_does_in_a_plain_column(tmp_pat
     assert found.tolist() == read.numbers["x"].tolist() == [52000, -1001, 1.234]
 
 
+def test_a_code_in_quotes_keeps_its_zeros():
+    column = ["01882", "1882", "250.10", "250.1", "1882.0"]
+    assert values("x == '01882'", x=column) == [1, 0, 0, 0, 0]
+    assert values("x in ['1882', '250.10']", x=column) == [1, 1, 1, 0, 1]
+    assert values("x in [1882, 250.1]", x=column) == [1] * 5
+    cells = cells_of({"x": column})
+    cells.kept(Expression.parse("'01882' != x"))
+    [warning] = cells.warnings()
+    assert warning.startswith("2 value(s) of 'x' differ from a quoted code")
+
+
+def test_a_code_that_is_text_goes_by_its_value_label_too():
+    aliases = {"M": "Male", "F": "Female", "R": "Refused"}
+    read = Columns(3, {}, {"x": Labels(np.arange(3, dtype=np.int32), list(aliases), aliases)})
+    for text in ("x == 'male'", "x in ['M']", "'Female' != x"):
+        found = Cells(read, missing={"x": ["refused"]}).numbers(Expression.parse(text))
+        np.testing.assert_array_equal(found, [1, 0, np.nan])
+
+
+@pytest.mark.parametrize("form", ["dd/mm/yyyy", "%Q", "%d/%d", "%", ""])
+def test_a_date_format_that_reads_no_date_is_refused(form):
+    with pytest.raises(ConfigError, match="such as %d/%m/%Y"):
+        ReadOptions(date_format=form)
+
+
 def test_a_stored_number_is_never_taken_for_thousands():
     read = read_columns({"x": [1.234]}, labels=["x"], options=ReadOptions(decimal=","))
     assert Cells(read).numbers(Expression.parse("x"))[0] != 1234
