@@ -38,7 +38,7 @@ def statistic_name(record: Record) -> str:
         return f"correlation with {level}"
     if statistic == "survival":
         return f"survival at {level:,.10g}"
-    name = _NAMES.get(statistic, statistic)
+    name = _NAMES.get(statistic, str(statistic))
     return name if level is None else f"{name} {shown(level)}"
 
 
