@@ -278,7 +278,7 @@ def measure(case: Case, options: argparse.Namespace) -> dict[str, Any]:
         figures["coverage"] = math.nan
         figures["rejected"] = (p_value[:, slopes] < 0.05).sum() / is_given[:, slopes].sum()
     for name, gaps in others.items():
-        figures |= {f"{name} {key}": summary(gaps)[key] for key in ("error", "null")}
+        figures |= {f"{name} {key}": summary(gaps)[key] for key in ("typical", "null")}
     return figures
 
 
@@ -297,10 +297,12 @@ def rivals(
 
 
 def summary(errors: list[np.ndarray]) -> dict[str, float]:
-    """Of the errors of trials × coefficients, in sampling errors."""
+    """Of the errors of trials × coefficients. `error` is the median coefficient's root mean
+    square, and `typical` its median size, which a few wild trials do not move."""
     sizes = np.sqrt(np.nanmean(np.square(errors), axis=0))
     return {
         "error": np.nanmedian(sizes),
+        "typical": np.nanmedian(np.nanmedian(abs(np.array(errors)), axis=0)),
         "worst": np.nanmax(sizes),
         "worst bias": np.nanmax(abs(np.nanmean(errors, axis=0))),
         "null": np.isnan(errors).mean(),

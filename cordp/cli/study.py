@@ -97,6 +97,10 @@ def _remarks(study: Study, plan: "Plan", expected: "Forecast") -> Iterator[str]:
             f"The noise would hide {hidden:,} statistic(s). Ask for fewer statistics or groups, "
             "narrow the ranges, or give those that matter more `weight`."
         )
+    if lost := sum(
+        bool(r["standard_error"] and not r["crowded_error"]) for r in expected.statistics
+    ):
+        yield f"If the columns are crowded, {lost:,} statistic(s) with an error here have no value."
     if any(model.family is None for model in study.design.regressions):
         yield (
             "A regression without a `family` is fitted in one round, and loses its coefficients if "

@@ -264,7 +264,7 @@ class Logistic(Family):
 
     def values(self, rows: Rows) -> Floats:
         if isinstance(self.outcome, Factor):
-            return (rows.levels[self.outcome.name] == 1).astype(np.float64)
+            return np.asarray(rows.levels[self.outcome.name] == 1, np.float64)
         return np.clip(rows.numbers[self.outcome.name], 0.0, 1.0)
 
     def cell_of(self, rows: Rows) -> Indices:

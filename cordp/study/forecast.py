@@ -29,6 +29,7 @@ _WIDE, _CROWDED = Guess(0.0, 1 / 3), Guess(0.0, 1 / 10)
 _SAFE = Guess(0.0, 1 / 6)  # a one-round coefficient that this would lose is forecast no error
 _MADE_UP_ROWS = 3000
 _MANY_ROWS = 10**7 + 0.5  # never a plan's number
+_MOST_TRIES = 10
 _NAMING = ("group", "column", "statistic", "level", "model")
 _NO_ERROR = ("chi_square", "log_rank", "clipped")
 _FRAGILE = "likely to have no value, unless the predictors fill their ranges"
@@ -103,13 +104,21 @@ class _Assumed:
         return error * math.sqrt(_MANY_ROWS / rows)
 
     def rows_needed(self, key: _Key, record: Record, rows: float) -> int | None:
-        """The rows at which noise and sampling err alike. Their ratio falls as 1/√n."""
-        error = record["standard_error"]
-        for size in (rows, rows * 10, rows * 100, rows * 10_000):
+        """The rows at which noise and sampling err alike, and there is a value.
+
+        Their ratio falls as 1/√n. Clipping bends that, so a model is tried just above the answer.
+        """
+        size, error, fewest = float(rows), record["standard_error"], 0.0
+        is_bent = self.study.stages > 1 and record["statistic"] in ("coefficient", "hazard_ratio")
+        for _ in range(_MOST_TRIES):
             if not (sampling := self.sampling_error(key, record, size)):
-                break
-            if error := error or self.figure(key, _WIDE, size).standard_error:
-                return math.ceil(size * (error / sampling) ** 2)
+                return None
+            needed = max(size * (error / sampling) ** 2, fewest) if error else 1.1 * size
+            if error and (not is_bent or needed <= size <= max(4.5 * needed, 1024)):
+                return math.ceil(needed)
+            fewest = size if needed > size else fewest
+            size = 4.0 ** math.ceil(math.log(max(needed, 1.1 * fewest, 1000), 4))
+            error = self.figure(key, _WIDE, size).standard_error
         return None
 
 

@@ -55,3 +55,9 @@ def test_the_comparison_with_opendp_runs():
     errors = json.loads(run("study_rivals.py", "--trials", 2, "--json"))
     assert {"cordp", "curator, Laplace", "each site, Gaussian"} <= set(errors)
     assert all(0 < row["mean alone"] < 0.2 and 0 < row["std"] < 2 for row in errors.values())
+
+
+def test_the_measurement_of_models_runs():
+    measured = json.loads(run("model_accuracy.py", "--trials", 2, "--only", "azpro", "--json"))
+    (figures,) = measured["models"].values()
+    assert figures["null"] == 0 < figures["error"] < 3
