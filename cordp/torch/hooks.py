@@ -15,11 +15,12 @@ from opacus.layers.dp_rnn import RNNLinear
 from torch import Tensor, nn
 
 from cordp.torch.batches import Seed
+from cordp.torch.collation import Collation
 from cordp.torch.internals import unsupported
 from cordp.torch.layers import CORRECTED, USE_TRAIN, describe
 from cordp.torch.losses import Reduction
 from cordp.torch.marks import Mark, marked, marks_in, unmarked, with_stand_ins, without_rows
-from cordp.torch.mixing import Collation, Tracer
+from cordp.torch.mixing import Tracer
 from cordp.torch.nested import map_tensors
 from cordp.torch.owners import Owners
 from cordp_common.errors import ConfigError, PrivacyError

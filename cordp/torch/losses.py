@@ -55,6 +55,16 @@ def constant(value: float) -> Terms:
     return (Term((abs(value),)),) if 0 < abs(value) < math.inf and abs(value) != 1 else PLAIN
 
 
+def divides_by_any(terms: Terms, lengths: Collection[int], rows: int) -> bool:
+    """Whether a term is a mean over one of `lengths`, or over one less, as for the next token."""
+    sizes = {size for length in lengths for size in (length, length - 1) if size > 2}
+    return any(
+        size in term.widths or any(_is(factor * size * rows, 1) for factor in term.factors)
+        for term in terms
+        for size in sizes
+    )
+
+
 class ScaleCheck:
     """Judges each term when it first appears, and again in the first batch of another size.
 
@@ -94,7 +104,8 @@ class ScaleCheck:
         if self._declared == "mean" and power < 0:
             cause = (
                 "the loss is a sum over the batch that is not divided by its number of rows, so "
-                "give make_private loss_reduction='sum'"
+                "give make_private loss_reduction='sum', or write the mean as `.mean()` or "
+                "`/ len(batch)`, apart from any other factor"
             )
         elif self._declared == "sum" and term.means < 2:
             cause = "the loss is a mean over the batch, so give make_private loss_reduction='mean'"

@@ -10,8 +10,8 @@ import inspect
 import logging
 import math
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache
 from types import FrameType
 from typing import Any
@@ -24,9 +24,10 @@ from torch.nn.utils.rnn import PackedSequence
 from torch.utils import _python_dispatch as dispatch
 
 from cordp.torch import losses
+from cordp.torch.collation import Collation, Path
 from cordp.torch.layers import USE_TRAIN, describe
 from cordp.torch.losses import PLAIN, Reduction, ScaleCheck, Term, Terms
-from cordp.torch.nested import parts_of, tensors_in
+from cordp.torch.nested import MAX_DEPTH, parts_of, tensors_in
 from cordp.torch.owners import (
     MIXED,
     NOBODY,
@@ -48,13 +49,12 @@ from cordp_common.errors import PrivacyError
 
 log = logging.getLogger("cordp.torch")
 
-_MAX_DEPTH = 8
 _MEAN, _SUM = 1, 2  # a loss operator's `reduction`
 _IGNORED = -100  # the label that PyTorch and Hugging Face leave out by default
 _HALF = (torch.float16, torch.bfloat16)
 _LIBRARIES = (os.path.dirname(torch.__file__) + os.sep, os.path.dirname(__file__) + os.sep)
-_ADDITIONS = {"add", "sub", "rsub", "cat", "stack", "copy", "index_put", "where"}
-_PRODUCTS = {"mul", "div", "dot", "mv"}
+_ADDITIONS = {"add", "sub", "rsub", "cat", "stack", "copy", "index_put", "where", "lerp"}
+_PRODUCTS = {"mul", "div", "dot", "mv", "mm", "bmm"}
 _LINEAR = {"clone", "_to_copy", "neg", "sum", "nansum", "mean", "masked_fill", "masked_select"}
 _LINEAR |= {"index", "index_select", "gather"}
 _SELECTIONS = {"index", "index_select", "masked_select", "nonzero"}
@@ -68,24 +68,13 @@ _BY_PADDING = (
     f"or divide each row by its own length. {USE_TRAIN}"
 )
 _PADDED = (
-    "collate_fn is given rows of unequal length. If it pads them to the longest, mask the padding "
-    "in every layer and in the loss, or one long row changes the others' gradients. Site.train "
-    "never pads"
+    "collate_fn pads rows to the batch's longest, so mask the padding in every layer and in the "
+    "loss, or one long row changes the others' gradients. Site.train never pads"
 )
 _COARSE = (
     "a mean over the batch in half precision rounds every row's gradient by the batch's size: use "
     f"a sum, as with reduction='sum', and give make_private loss_reduction='sum'. {USE_TRAIN}"
 )
-
-
-@dataclass(frozen=True, repr=False)
-class Collation:
-    """How a batch was put together."""
-
-    is_default: bool = True
-    """Whether by PyTorch's own function, which stacks rows along the first axis."""
-    padded_to: tuple[int, ...] = ()
-    """The longest length of each part in which the rows' lengths differ."""
 
 
 @dataclass(eq=False)
@@ -117,8 +106,7 @@ class Tracer(dispatch.TorchDispatchMode):
         self._module, self._declared, self._batch_axis = module, declared, batch_axis
         self._scales = ScaleCheck(declared, has_one_size=sample_rate == 1)
         self._traces: WeakKeyDictionary[Any, _Trace] = WeakKeyDictionary()
-        self._row_axes: dict[tuple[Any, ...], list[int]] = {}
-        self._row_lists: set[tuple[Any, ...]] = set()
+        self._row_axes: dict[Path, list[int]] = {}
         self._warned: set[str] = set()
         self._turn = self._rows = 0
         self._is_first, self._averages_labels = True, False
@@ -135,7 +123,7 @@ class Tracer(dispatch.TorchDispatchMode):
         self._collation, self._order = collation, np.arange(rows, dtype=np.int32)
         self._loss: tuple[int, _Trace] | None = None
         self._extracted: dict[float, str] = {}
-        self._is_coarse = False
+        self._is_coarse = self._has_run_backward = False
         self._is_redivided = False  # whether the latest mean was one of `_average_labels`
         if rows:
             self._own(batch, (), rows)
@@ -206,8 +194,7 @@ class Tracer(dispatch.TorchDispatchMode):
         if owner == MIXED:
             raise self._refusal(trace, "the loss")
         padded_to = self._collation.padded_to
-        widths = {width for term in terms for width in term.widths if width > 2}
-        if self._is_first and any(widths & {size, size - 1} for size in padded_to):
+        if self._is_first and losses.divides_by_any(terms, padded_to, self._rows):
             raise PrivacyError(_BY_PADDING)
         if owner == UNKNOWN:
             self._warn_of_unknown(trace)
@@ -219,6 +206,10 @@ class Tracer(dispatch.TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         with torch._C.DisableTorchFunctionSubclass():
+            if self._rows and hasattr(func, "decompose") and _is_for_inference(args):
+                with self:  # without autograd, an operator such as `gru` arrives in one piece
+                    if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
+                        return result
             result = func(*args, **kwargs)
             if not self._rows or torch._C._current_graph_task_id() >= 0:  # in the backward pass
                 return result
@@ -236,10 +227,13 @@ class Tracer(dispatch.TorchDispatchMode):
         first, outputs = inputs[0], _tensors([result])
         if name.endswith("_like") or name.startswith("new_"):
             if name == "ones_like" and first.requires_grad and first.numel() == 1:
-                self._loss = self._owners(first).item(), traces[0]  # backward() begins with this
+                self._note_loss(self._owners(first).item(), traces[0])  # backward() begins so
             return
         if name == "_local_scalar_dense" and self._owners(first).item() >= SUM:
             self._extracted[result] = traces[0].place
+        if name == "scatter" and first.dtype == torch.int64 and inputs[1].numel():
+            for bound in inputs[1].aminmax():  # `one_hot` took these out, only to check them
+                self._extracted.pop(bound.item(), None)
         if not operator.is_in_place:  # a view shares its trace
             outputs = [each for each in outputs if _is_plain(each) and not self._trace(each)]
         if outputs and _is_plain(outputs[0]):
@@ -247,6 +241,15 @@ class Tracer(dispatch.TorchDispatchMode):
                 tensor.requires_grad and tensor.dtype in _HALF for tensor in inputs
             )
             self._pass_on(Call(name, given, inputs, outputs[0], self._owners), outputs, traces)
+
+    def _note_loss(self, owner: int, trace: _Trace) -> None:
+        """Losses add up if each has a `backward()` of its own, as two heads' may."""
+        if self._loss is not None and self._has_run_backward:
+            terms = losses.union(self._loss[1].terms + trace.terms)
+            owner, trace = max(self._loss, (owner, trace), key=lambda loss: loss[0])
+            trace = replace(trace, terms=terms)
+        self._loss = owner, trace
+        self._has_run_backward |= _is_within(torch.autograd.backward)
 
     def _pass_on(self, call: Call, outputs: list[Tensor], sources: list[_Trace]) -> None:
         """Traces a call's outputs from its inputs, whose traces are `sources`."""
@@ -380,19 +383,28 @@ class Tracer(dispatch.TorchDispatchMode):
         """With label smoothing, `cross_entropy` counts the labels a second time, by itself."""
         if call.name != "sum" or call.inputs[0].dtype != torch.bool or not self._is_redivided:
             return False
-        return any(frame.f_code is nn.functional.cross_entropy.__code__ for frame in _frames())
+        return _is_within(nn.functional.cross_entropy)
 
     def _uses_extracted(self, call: Call) -> bool:
         """Whether a number that was taken from several rows, as by `item()`, comes back in."""
+        if any(map(self._is_extracted, call.arguments.values())):
+            return True
         value = call.arguments.get("other")
         if not isinstance(value, int | float) or value not in self._extracted:
             return False
-        if value * 2**10 % 1 and value != round(value, 4):  # too long to be a constant by chance
-            return True
         return self._is_first and call.name == "div" and value > 2 and value % self._rows != 0
 
-    def _own(self, part: Any, path: tuple[Any, ...], rows: int) -> None:
-        """Finds the rows in part of a batch. Earlier batches settle sizes that agree by chance."""
+    def _is_extracted(self, value: Any) -> bool:
+        """Whether it, or its inverse, is such a number, and too long to be a constant by chance."""
+        return type(value) is float and any(
+            number * 2**10 % 1 and number != round(number, 4) and value in (number, 1 / number)
+            for number in self._extracted
+            if isinstance(number, float)
+        )
+
+    def _own(self, part: Any, path: Path, rows: int) -> None:
+        """Finds the rows in part of a batch: along the axis that is 1 for a row alone."""
+        alone = self._collation.alone.get(path, ())
         if isinstance(part, PackedSequence):
             order = np.arange(rows) if part.sorted_indices is None else part.sorted_indices.numpy()
             owners = np.concatenate([order[:size] for size in part.batch_sizes.tolist()])
@@ -400,30 +412,20 @@ class Tracer(dispatch.TorchDispatchMode):
         elif _is_plain(part) and part.dim():
             likely = [0] if self._collation.is_default else [self._batch_axis, 1 - self._batch_axis]
             axes = self._row_axes.get(path, likely)
+            if len(alone) == part.dim():
+                axes = [axis for axis, size in enumerate(alone) if size == 1]
             axes = self._row_axes[path] = [a for a in axes if part.shape[a : a + 1] == (rows,)]
             if axes:
                 self._write(part, _along_axis(np.arange(rows), axes[0], part))
             else:
                 self._write(part, filled(UNKNOWN)).place = "a tensor of the batch with no row axis"
-        elif self._is_list_of_rows(part, path, rows):
+        elif isinstance(part, list | tuple) and (len(part), *alone) == (rows, 1):
             for row, item in enumerate(part):
                 for tensor in filter(_is_plain, tensors_in(item)):
                     self._write(tensor, filled(row))
-        elif len(path) < _MAX_DEPTH:
+        elif len(path) < MAX_DEPTH:
             for key, item in (parts_of(part) or {}).items():
                 self._own(item, (*path, key), rows)
-
-    def _is_list_of_rows(self, part: Any, path: tuple[Any, ...], rows: int) -> bool:
-        """Whether `part` has an item for each row, as when sequences are left unpadded."""
-        if not isinstance(part, list | tuple) or len(part) != rows or rows == 1:
-            return False
-        items = [tensors_in(item) for item in part]
-        if len({tuple((each.dtype, each.dim()) for each in item) for item in items}) > 1:
-            return False
-        shapes = (each.shape for item in items for each in item)
-        if any(rows not in shape[: self._batch_axis + 1] for shape in shapes):
-            self._row_lists.add(path)
-        return path in self._row_lists
 
     def _trace(self, tensor: Any) -> _Trace | None:
         if not _is_plain(tensor) or (trace := self._traces.get(tensor.untyped_storage())) is None:
@@ -528,6 +530,14 @@ def _along_axis(rows: Any, axis: int, tensor: Tensor) -> Owners:
 
 def _unless_plain(terms: Terms) -> Terms:
     return () if terms == PLAIN else terms
+
+
+def _is_for_inference(args: Any) -> bool:
+    return torch.is_inference_mode_enabled() or any(each.is_inference() for each in _tensors(args))
+
+
+def _is_within(function: Callable[..., Any]) -> bool:
+    return any(frame.f_code is function.__code__ for frame in _frames())
 
 
 def _frames() -> Iterator[FrameType]:

@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-_MAX_DEPTH = 8  # an object may refer to itself
+MAX_DEPTH = 8  # an object may refer to itself
 
 
-def map_leaves(change: Callable[[Any], Any], value: Any, depth: int = _MAX_DEPTH) -> Any:
+def map_leaves(change: Callable[[Any], Any], value: Any, depth: int = MAX_DEPTH) -> Any:
     """`value` with `change` applied to each leaf. A container is copied only if it changes."""
     parts = parts_of(value) if depth else None
     if parts is None:

@@ -302,20 +302,21 @@ def _spread(owners: Owners, shape: Sequence[int]) -> Tensor:
 
 
 def _moved(call: Call) -> Owners:
-    """An operator that only moves values is run on their owners."""
+    """An operator that only moves values is run on their owners, with 0 standing for nobody."""
     first = call.inputs[0]
     owners, rest = call.of(first), dict(list(call.arguments.items())[1:])
     if call.name == "constant_pad_nd":
         if math.prod(owners.shape[owners.ndim - len(rest["pad"]) // 2 :]) == 1:
             return owners
-        rest["value"] = NOBODY
+        rest["value"] = 0
     elif call.name in ("flip", "roll") and all(owners.shape[axis] == 1 for axis in call.axes):
         return owners
     elif call.name == "_pack_padded_sequence":  # the lengths only choose which values are kept
         features = (1,) * (first.dim() - 2)
         spread = _spread(pooled(owners, range(2, first.dim())), (*first.shape[:2], *features))
         return torch.ops.aten._pack_padded_sequence(spread, **rest)[0].numpy()  # type: ignore[no-any-return]
-    return getattr(torch.ops.aten, call.name)(_spread(owners, first.shape), **rest).numpy()  # type: ignore[no-any-return]
+    moved = getattr(torch.ops.aten, call.name)(_spread(owners - NOBODY, first.shape), **rest)
+    return moved.numpy() + NOBODY  # type: ignore[no-any-return]
 
 
 def _looked_up(call: Call, source: Owners, indices: Sequence[Tensor | None]) -> Owners:
@@ -419,8 +420,20 @@ def _scatter(call: Call) -> Owners:
 
 def _solution(call: Call) -> Owners:
     """Each column on the right-hand side is solved for by itself."""
-    matrix, sides = (call.of(call.arguments[name]) for name in ("self", "B"))
+    matrix, sides = map(call.of, call.inputs)
+    if sides.ndim == 1 or call.inputs[1].shape == call.inputs[0].shape[:-1] == call.output.shape:
+        return joined(pooled(matrix, [-2, -1])[..., 0], pooled(sides, [-1]))  # a vector each
     return joined(pooled(matrix, [-2, -1]), pooled(sides, [-2 if call.arguments["left"] else -1]))
+
+
+def _interpolation(call: Call) -> Owners:
+    start, end, weight = map(call.of, call.arguments.values())
+    return multiplied(added(start, end), weight)
+
+
+def _membership(call: Call) -> Owners:
+    values, known = map(call.of, list(call.arguments.values())[:2])
+    return joined(values, pooled(known, range(known.ndim)).reshape(()))
 
 
 def _trace(call: Call) -> Owners:
@@ -464,9 +477,11 @@ _GROUPS: dict[str, Callable[[Call], Owners]] = {
         call.of(call.arguments["self"]), joined(call.of(call.arguments["other"]))
     ),
     "sum nansum mean": _sum,
+    "lerp": _interpolation,
+    "isin": _membership,
     "trace": _trace,
     "linalg_vector_norm": _norm,
-    "linalg_solve_triangular": _solution,
+    "linalg_solve_triangular _linalg_solve_ex": _solution,
     "mm bmm mv dot addmm baddbmm addmv": _product,
     "convolution _convolution native_group_norm _native_multi_head_attention "
     "_transformer_encoder_layer_fwd": _first_axis,
@@ -478,7 +493,7 @@ _GROUPS: dict[str, Callable[[Call], Owners]] = {
     "mkldnn_rnn_layer _cudnn_rnn": _recurrence,
     "_cdist_forward _euclidean_dist": _distances,
     "cat stack": _concatenation,
-    "flip roll repeat constant_pad_nd _pack_padded_sequence": _moved,
+    "flip roll repeat diag_embed diagonal_copy constant_pad_nd _pack_padded_sequence": _moved,
     "index _unsafe_index index_select masked_select": _index,
     "embedding": _embedding,
     "index_put _index_put_impl": _index_put,

@@ -5,8 +5,7 @@ its loop does once a step, such as a scheduler's step, happens equally often eve
 """
 
 import logging
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,16 +18,15 @@ from torch.utils.data import (
     Subset,
     SubsetRandomSampler,
     TensorDataset,
-    default_collate,
 )
 
 from cordp.torch.batches import Batches, Seed
 from cordp.torch.clipped_sum import ClippedSum
+from cordp.torch.collation import Collate, Collation
 from cordp.torch.hooks import HookedGradients, check_behaviour
 from cordp.torch.layers import Watch
 from cordp.torch.losses import Reduction
 from cordp.torch.marks import Mark, emptied, marked
-from cordp.torch.mixing import Collation
 from cordp.torch.steps import Steps
 from cordp_client.sampling import Batch
 from cordp_common.errors import ConfigError, PrivacyError
@@ -166,25 +164,6 @@ class PrivateLoader:
         return self._loop.steps.shown(self._loop.batches(), progress=self._progress)
 
 
-@dataclass(frozen=True)
-class _Collate:
-    """The loader's own function, which then also tells how the batch was put together."""
-
-    collate: Callable[[Any], Any]
-
-    def __call__(self, rows: Any) -> tuple[Any, Collation]:
-        is_default = self.collate is default_collate
-        lengths: dict[Any, set[int]] = defaultdict(set)
-        for row in rows if isinstance(rows, list) and not is_default else ():
-            parts = row.items() if isinstance(row, Mapping) else [(None, row)]
-            for key, part in enumerate(row) if isinstance(row, tuple) else parts:
-                shape = [len(part)] if isinstance(part, list) else getattr(part, "shape", ())
-                for axis, size in enumerate(shape):
-                    lengths[key, axis].add(size)
-        longest = tuple(max(sizes) for sizes in lengths.values() if len(sizes) > 1)
-        return self.collate(rows), Collation(is_default, longest)
-
-
 def _refuse_scaler(optimizer: Optimizer) -> None:
     if "found_inf" in vars(optimizer):  # which GradScaler sets for the time of a step
         del vars(optimizer)["found_inf"], vars(optimizer)["grad_scale"]
@@ -199,7 +178,7 @@ def _batches(loader: DataLoader[Any], sample_rate: float) -> Batches:
     """Secret samples, loaded with the settings of the site's own loader."""
     _check(loader)
     settings = {name: getattr(loader, name) for name in _KEPT_SETTINGS}
-    settings["collate_fn"] = _Collate(loader.collate_fn)
+    settings["collate_fn"] = Collate(loader.collate_fn)
     return Batches(*_own_rows(loader), sample_rate, **settings)
 
 

@@ -109,6 +109,9 @@ MIXING_LOSSES = {
     "balanced by the batch": lambda s, y: (each(s, y) / y.bincount()[y]).mean(),
     "standardised targets": lambda s, y: F.mse_loss(s[:, 0], y / y.float().std()),
     "targets scaled by item()": lambda s, y: F.mse_loss(s[:, 0], y / y.float().std().item()),
+    "scaled by 1 / item()": lambda s, y: each(s, y).mean() * (1 / each(s, y).mean().item()),
+    "capped by item()": lambda s, y: s.clamp(max=s.median().item()).square().mean(),
+    "among the other labels": lambda s, y: (each(s, y) * torch.isin(y, y + 1)).mean(),
     "dice": dice,
     "cox": cox,
 }
@@ -159,6 +162,11 @@ MEANS = {
     "stacked parts": lambda s, y: torch.stack([F.cross_entropy(s, y), s.abs().mean()]).mean(),
     "row by row": lambda s, y: sum(F.cross_entropy(*r) for r in zip(s, y, strict=True)) / len(s),
     "filled in": filled_in,
+    "smoothed by hand": lambda s, y: (F.one_hot(y + 1, 4)[:, 1:] * 0.1 / 3 * s).sum(1).mean(),
+    "interpolated parts": lambda s, y: torch.lerp(F.cross_entropy(s, y), s.abs().mean(), 0.1),
+    "weighted tasks": lambda s, y: torch.einsum("k,k->", s.square().mean(0), torch.arange(3.0)),
+    "picked on a diagonal": lambda s, y: torch.diag(s @ torch.eye(3)[y].T).mean(),
+    "solved": lambda s, y: torch.linalg.solve(torch.diag_embed(s.exp()), s).mean(),
     "with a metric": lambda s, y: ((s.argmax(1) == y).sum().item(), F.cross_entropy(s, y))[1],
 }
 SUMS = {
@@ -312,6 +320,78 @@ def test_a_mean_over_padding_to_the_longest_row_is_refused(caplog):
 
     assert_right(tagger(), loader, by_own_length, caplog)
     assert "mask the padding" in caplog.text
+
+
+def as_ids(texts):
+    ids = [torch.tensor([int(word) for word in text]) for text in texts]
+    return rnn.pad_sequence(ids, batch_first=True), None
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [over_tokens, lambda model, ids, _: over_tokens(model, ids, _, reduction="sum") / ids.numel()],
+)
+def test_padding_is_found_in_rows_of_text(loss):
+    texts = ["".join(map(str, ids[:length].tolist())) for ids, length in sentences()]
+    loader = DataLoader(texts, collate_fn=as_ids)
+    with pytest.raises(PrivacyError, match="pads to the batch's longest row"):
+        train(tagger(), loader, lambda model, ids, _: loss(model, ids.clamp(min=1), _))
+
+
+def test_a_mean_over_padding_to_a_public_length_is_right(caplog):
+    def collate(rows):
+        """As Hugging Face's collators do, it changes the rows that it is given."""
+        ids = [F.pad(row["ids"], (0, LENGTH - len(row.pop("ids")))) for row in rows]
+        return torch.stack(ids), None
+
+    class Rows:
+        def __len__(self):
+            return ROWS
+
+        def __getitem__(self, index):
+            ids, length = sentences()[index]
+            return {"ids": ids[:length]}
+
+    loader = DataLoader(Rows(), collate_fn=collate)
+    assert_right(tagger(), loader, partial(over_tokens, padding=0), caplog)
+    assert "pads" not in caplog.text
+
+
+def test_a_batch_with_as_many_parts_as_rows(caplog):
+    class Bags(nn.Sequential):
+        def forward(self, ids, offsets):
+            return self[1](self[0](ids, offsets))
+
+    def collate(rows):
+        lengths = torch.stack([length for _, length in rows])
+        return torch.cat([ids[:n] for ids, n in rows]), lengths.cumsum(0) - lengths, lengths % 3
+
+    def loss(model, ids, offsets, labels):
+        return F.cross_entropy(model(ids, offsets), labels)
+
+    module = seeded(lambda: Bags(nn.EmbeddingBag(WORDS, 4), nn.Linear(4, 3)))
+    assert_right(module, DataLoader(list(sentences())[:3], collate_fn=collate), loss, caplog)
+
+
+def test_a_constant_in_the_batch_may_be_as_long_as_the_batch():
+    def collate(rows):
+        return torch.stack([inputs for inputs, _ in rows]), torch.arange(3.0)
+
+    def loss(model, inputs, weights):
+        return (model(inputs) * weights).square().mean()
+
+    loader, plain = DataLoader(list(table())[:3], collate_fn=collate), linear()
+    total, plan = train(linear(), loader, loss)
+    assert_total(total, clipped_sum(plain, (loss(plain, *row) for row in loader)), plan)
+
+
+def test_each_of_two_heads_losses_is_checked():
+    def loss(model, inputs, labels):
+        dice(model[0](inputs), labels).backward()
+        return F.cross_entropy(model[1](inputs), labels)
+
+    with pytest.raises(PrivacyError, match="the loss mixes"):
+        train(nn.ModuleList([linear(), linear()]), table(), loss)
 
 
 def language_model(kind):
@@ -508,6 +588,26 @@ def test_a_frozen_layer_that_mixes_rows_is_refused(name, is_first):
         PrivacyError, match=r"'head.* (mixes the batch's rows|each drawn row).*Site\.train"
     ):
         train(around(*MIXING_LAYERS[name], is_first), sentences(), classify)
+
+
+def for_inference(layer, function):
+    def run(layer, values):
+        with torch.inference_mode():
+            values = function(layer, values)
+        return values.clone()
+
+    return around(layer, run, True)
+
+
+@pytest.mark.parametrize("name", ["encoder", "GRU", "batch norm"])
+def test_a_layer_that_mixes_rows_in_inference_mode_is_refused(name):
+    with pytest.raises(PrivacyError, match="mixes the batch's rows"):
+        train(for_inference(*MIXING_LAYERS[name]), sentences(), classify)
+
+
+@pytest.mark.parametrize("name", ["encoder", "GRU", "flattened"])
+def test_a_layer_that_keeps_rows_apart_in_inference_mode_is_right(name, caplog):
+    assert_right(for_inference(*APART_LAYERS[name]), sentences(), classify, caplog)
 
 
 def test_the_refusal_names_the_layer_that_mixes():
