@@ -2,12 +2,13 @@
 
 import inspect
 import sys
+from argparse import Namespace
 from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from operator import is_
-from types import SimpleNamespace
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,9 @@ from cordp.torch.batches import Generator, Seed
 from cordp.torch.learner import checksums
 from cordp_common.errors import ConfigError, PrivacyError
 
-_DEPTH = 3  # of objects within objects, and of functions that call functions
+_DEPTH = 3  # of objects within objects
+_REACH = 6  # the steps from a loss to a module, through functions, objects and containers
+_MAX_ITEMS = 256
 _LIBRARIES = {*sys.stdlib_module_names, "torch", "numpy", "cordp"} - {"__main__"}
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
@@ -31,7 +34,7 @@ class ModuleState:
     """
 
     def __init__(self, module: nn.Module, loss: object = None) -> None:
-        held = [module, *_held_by(loss, _DEPTH)]
+        held = [module, *_held_by(loss)]
         modules = [each for each in held if isinstance(each, nn.Module)]
         names: dict[Tensor, str] = {}
         for each in modules:
@@ -56,8 +59,9 @@ class ModuleState:
         self._containers: list[tuple[Any, list[Any]]] = []
         self._arrays: list[tuple[Any, Any]] = []
         self._seen = {id(parameter) for parameter in self._parameters.values()}
-        for each in held:
-            self._note(each, _DEPTH)
+        self._declared: list[tuple[object, dict[str, Any]]] = []
+        for value in (*held, *map(vars, self._parameters.values())):
+            self._note(value, _DEPTH)
         self._frozen = [not parameter.requires_grad for parameter in self._parameters.values()]
         self._scripted = [  # TorchScript keeps its buffers outside Python
             (layer, name, buffer)
@@ -78,10 +82,15 @@ class ModuleState:
         for container, kept in self._containers:
             if len(now := _items(container)) != len(kept) or not all(map(is_, now, kept)):
                 _refill(container, kept)
+        for owner, attributes in self._declared:
+            for name, value in attributes.items():
+                if getattr(owner, name, None) is not value:
+                    setattr(owner, name, value)
         for layer, name, buffer in self._scripted:
             setattr(layer, name, buffer)
         for parameter, is_frozen in zip(self._parameters.values(), self._frozen, strict=True):
             parameter.requires_grad_(not is_frozen)
+            parameter.grad = None  # or a loss' own weights would keep the rows' plain gradients
         for array, copy in self._arrays:
             if isinstance(array, np.ndarray):
                 array[...] = copy
@@ -121,9 +130,19 @@ class ModuleState:
             for item in items:
                 self._note(item, depth)
         elif isinstance(value, nn.Module):
-            self._note(vars(value), depth)
+            self._note_attributes(value, depth)
         elif depth and _is_plain_object(value):
-            self._note(vars(value), depth - 1)
+            self._note_attributes(value, depth - 1)
+
+    def _note_attributes(self, value: object, depth: int) -> None:
+        self._note(getattr(value, "__dict__", None), depth)
+        kinds = [kind for kind in type(value).__mro__ if id(kind) not in self._seen]
+        self._seen.update(map(id, kinds))
+        for owner in (value, *(kind for kind in kinds if not _is_library(kind.__module__))):
+            if attributes := _declared(owner):
+                self._declared.append((owner, attributes))
+            for item in attributes.values():
+                self._note(item, depth)
 
 
 class Buffers:
@@ -191,30 +210,79 @@ class _Witness(torch.autograd.Function):
             return False
 
 
+def _is_library(name: str | None) -> bool:
+    return (name or "").partition(".")[0] in _LIBRARIES
+
+
 def _is_plain_object(value: object) -> bool:
     """A library's own objects, such as loggers and locks, are not a model's to put back."""
-    library = type(value).__module__.partition(".")[0]
-    is_users = library not in _LIBRARIES and not inspect.isclass(value)
-    return isinstance(value, SimpleNamespace) or (is_users and hasattr(value, "__dict__"))
+    is_users = not _is_library(type(value).__module__) and not inspect.isclass(value)
+    return is_users or isinstance(value, SimpleNamespace | Namespace)
 
 
-def _held_by(value: Any, depth: int) -> Iterator[nn.Module | Generator]:
-    """The modules and generators that a function refers to. Its other variables are its own."""
-    inner: list[Any] = []
+def _declared(value: object) -> dict[str, Any]:
+    """The attributes that are in no instance's dict: a class's own values, or an object's slots."""
+    if isinstance(value, type):
+        return {
+            name: item
+            for name, item in vars(value).items()
+            if not name.startswith("__") and not hasattr(type(item), "__get__")
+        }
+    return {
+        name: getattr(value, name)
+        for kind in type(value).__mro__
+        if "__slots__" in vars(kind) and not _is_library(kind.__module__)
+        for name, member in vars(kind).items()
+        if inspect.ismemberdescriptor(member) and hasattr(value, name)
+    }
+
+
+def _held_by(loss: object) -> list[nn.Module | Generator]:
+    """The modules and generators that a loss refers to. Its other variables are its own."""
+    reached, level = {id(loss): loss}, [loss]
+    for _ in range(_REACH):
+        inner = {id(item): item for value in level for item in _referred_to(value)}
+        level = [item for key, item in inner.items() if key not in reached]
+        reached |= inner
+    return [value for value in reached.values() if isinstance(value, nn.Module | Generator)]
+
+
+def _referred_to(value: Any) -> list[Any]:
     if isinstance(value, nn.Module | Generator):
-        yield value
-    elif isinstance(value, partial):
-        inner = [value.func, *value.args, *value.keywords.values()]
-    elif inspect.ismethod(value):
-        inner = [value.__self__, value.__func__]
-    elif inspect.isfunction(value):
+        return []
+    if isinstance(value, dict | list | tuple):  # a long one holds data
+        return _items(value) if len(value) <= _MAX_ITEMS else []
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if inspect.ismethod(value):
+        return [value.__self__, value.__func__]
+    if inspect.isfunction(value):
+        return list(_variables(value))
+    if _is_plain_object(value):
+        call = [type(value).__call__] if callable(value) else []
+        return [*getattr(value, "__dict__", {}).values(), *_declared(value).values(), *call]
+    return []
+
+
+def _variables(function: FunctionType) -> Iterator[Any]:
+    """The values of its defaults and outer variables, and of any `utils.criterion` among those."""
+    found = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    for cell in function.__closure__ or ():
         with suppress(ValueError):  # a variable that is not set yet
-            used = inspect.getclosurevars(value)
-            inner = [*used.nonlocals.values(), *used.globals.values(), *(value.__defaults__ or ())]
-    elif _is_plain_object(value):
-        inner = list(vars(value).values())
-    for item in inner if depth else ():
-        yield from _held_by(item, depth - 1)
+            found.append(cell.cell_contents)
+    names = _names(function.__code__)
+    if not _is_library(function.__globals__.get("__name__")):
+        found += [function.__globals__.get(name) for name in names]
+    for value in found:
+        yield value
+        if inspect.ismodule(value) and not _is_library(value.__name__):
+            yield from (vars(value).get(name) for name in names)
+
+
+def _names(code: CodeType) -> list[str]:
+    """The global and attribute names in a function, with those in its lambdas and generators."""
+    inner = (each for each in code.co_consts if isinstance(each, CodeType))
+    return [*code.co_names, *(name for each in inner for name in _names(each))]
 
 
 def _rewritten(name: str) -> PrivacyError:

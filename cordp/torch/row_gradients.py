@@ -241,6 +241,8 @@ class RowGradients:
             return 1, "a row holds more than tensors"
         if state.generators:
             return 1, "the model or the loss has a generator of its own"
+        if any(map(_has_hook, self._trained.values())):  # vmap runs on stand-ins, which lack it
+            return 1, "a parameter has a hook"
         weights = {name: torch.zeros_like(p) for name, p in self._trained.items()}
         try:
             with torch.enable_grad(), _ValueChecks() as checks:
@@ -303,6 +305,11 @@ class RowGradients:
 
     def _count_as_zero(self, cause: str) -> None:
         self._warn(f"a row {cause}, so it counts as zero, as will any other that does")
+
+
+def _has_hook(parameter: Tensor) -> bool:
+    with parameter.register_hook(lambda _: None) as handle:  # type: ignore[no-untyped-call]
+        return len(handle.hooks_dict_ref()) > 1
 
 
 def _is_made_whole(before: Tensor, after: Any) -> bool:

@@ -4,8 +4,9 @@ import copy
 import logging
 import random
 import secrets
+from argparse import Namespace
 from functools import partial
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -273,12 +274,72 @@ def scaled_by(criterion, model, batch):
     return classify(model, batch) * criterion(batch[0]).sum()
 
 
-@pytest.mark.parametrize("wrap", [partial, lambda f, held: lambda *both: f(held, *both)])
+def in_a_python_module(function, held):
+    utils = ModuleType("utils")
+    utils.criterion = held
+    return lambda *both: function(utils.criterion, *both)
+
+
+def as_a_global(source):
+    return lambda function, held: eval(source, {"__name__": "", "function": function, "held": held})
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        partial,
+        lambda f, held: lambda *both: f(held, *both),
+        lambda f, held: lambda *both, criterion=held: f(criterion, *both),
+        lambda f, held: partial(lambda tasks, *both: f(tasks["a"][0], *both), {"a": [held]}),
+        in_a_python_module,
+        as_a_global("lambda *both: sum(function(held, *both) for _ in range(1))"),
+        as_a_global("type('Loss', (), {'__call__': lambda _, *both: function(held, *both)})()"),
+    ],
+)
 def test_a_module_in_the_loss_keeps_nothing_either(wrap):
     criterion = Remembering(lambda layer, value: layer.total.add_(value)).requires_grad_(False)
     found = levels(network(), rows(), wrap(scaled_by, criterion), rows_at_once=1)
     criterion.remember = lambda *_: None
     assert np.array_equal(found, levels(network(), rows(), wrap(scaled_by, criterion), 1))
+
+
+class Slotted:
+    __slots__ = ("shift",)
+
+
+@pytest.mark.parametrize("place", ["slots", "namespace", "parameter", "class", "list of a class"])
+def test_a_model_keeps_nothing_outside_its_layers_dicts(place):
+    class Centred(nn.Linear):
+        shift, shifts = 0, [0]
+
+        def forward(self, inputs):
+            shift = keeper.shift + sum(self.shifts)
+            if place == "list of a class":
+                self.shifts.append(inputs.sum())
+            else:
+                keeper.shift = inputs.sum()
+            return super().forward(inputs - shift)
+
+    model, plain = Centred(3, 2), nn.Linear(3, 2)
+    plain.load_state_dict(model.state_dict())
+    model.held = {"slots": Slotted(), "namespace": Namespace()}
+    keeper = (model.held | {"parameter": model.weight}).get(place, Centred)
+    keeper.shift = 0
+    assert np.array_equal(levels(model, rows(), classify, 1), levels(plain, rows(), classify, 1))
+
+
+def test_a_loss_own_weights_are_left_without_a_gradient():
+    criterion = nn.Linear(2, 1)
+    assert levels(network(), rows(), lambda model, row: criterion(model(row[0]))).any()
+    assert criterion.weight.grad is None
+
+
+def test_a_hook_on_a_parameter_is_followed():
+    model = nn.Linear(3, 2)
+    model.weight.register_hook(torch.zeros_like)
+    found = levels(model, rows(), classify)
+    assert not found[:6].any()
+    assert found[6:].all()
 
 
 @pytest.mark.parametrize(
