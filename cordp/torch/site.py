@@ -159,7 +159,7 @@ class Site:
     ) -> Iterator[int]:
         """Trains `model` in place as the result is iterated, and yields each round after its step.
 
-        Each gradient is computed from one row alone, so any loss is private. The optimizer steps
+        Each gradient is computed from one row alone, so no loss can mix rows. The optimizer steps
         on the noised total of all sites ÷ (sample rate × the plan's rows). With `state`, training
         resumes from this session's checkpoint.
 
