@@ -199,7 +199,7 @@ def _from_file(path: Path) -> Iterable[Column]:
 
 
 def _from_json(text: str) -> Iterable[Column]:
-    from cordp.inputs.records import parse_json
+    from cordp.inputs.json_tables import parse_json
 
     content = parse_json(text)
     if not isinstance(content, dict):

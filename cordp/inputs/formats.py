@@ -19,8 +19,8 @@ from cordp.inputs import stored
 from cordp.inputs.columns import Columns
 from cordp.inputs.conversion import gather
 from cordp.inputs.frames import read_frame
+from cordp.inputs.json_tables import read_json
 from cordp.inputs.names import quoted
-from cordp.inputs.records import read_json
 from cordp.inputs.request import Request, Source
 from cordp.inputs.text import looks_binary, read_blocks, read_delimited
 from cordp.inputs.workbook import read_workbook

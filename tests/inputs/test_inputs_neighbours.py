@@ -26,7 +26,7 @@ from table_files import saved, workbook
 
 import cordp
 from cordp import InputError, kinds
-from cordp.inputs import body, header, records, text
+from cordp.inputs import body, header, json_tables, text
 from cordp.inputs.bounds import as_columns
 from cordp.inputs.names import name_key
 from cordp.inputs.request import ReadOptions
@@ -356,9 +356,9 @@ def pass_over_a_first_row_of_units(monkeypatch):
 
 
 def refuse_a_name_that_no_record_has(monkeypatch):
-    read = records._read_records
+    read = json_tables._read_records
     monkeypatch.setattr(
-        records,
+        json_tables,
         "_read_records",
         lambda items, request, names: read(items, replace(request, announced=False), names),
     )
