@@ -261,11 +261,8 @@ class _Splitter:
             b'"' in block and not arrow.contains(block, cells)
         ):
             return None
-        if (
-            self._header.rival
-            and separator == NO_SEPARATOR
-            and arrow.contains(block, r"[^-+.\w\n]")
-        ):
+        is_lone = self._header.rival and separator == NO_SEPARATOR
+        if is_lone and (not block.isascii() or any(mark in block for mark in b" \t;|,")):
             return None
         width = len(next(split(_lines(block[: block.index(b"\n") + 1]), separator, strict=False)))
         empty = body.must_be_empty(width)
