@@ -63,6 +63,8 @@ _MAYBE_SUMMARY = (
 _SUMMARY = re.compile(
     rf"({'|'.join(map(re.escape, SUMMARY_WORDS + _MAYBE_SUMMARY))})( ?[:=±].*| ?\(.*\))?"
 )
+_LOOSE_SUMMARY = re.compile(rf"[*_]*({'|'.join(map(re.escape, SUMMARY_WORDS))})[*_ ].*|all|n ?=.*")
+_PERCENTILE = re.compile(r"\d\d?%")
 _ROW_COUNT = re.compile(r"\(?[\d,]+ (rows?|records?|row\(s\))( [a-z ]+)?\)?\.?", re.IGNORECASE)
 _NOTE = re.compile(r"[*†‡(©].*|.*:( .*)?|\S+ \S+ .*", re.DOTALL)
 _RULE = re.compile("[-–—]*|[-=+:]{3,}")
@@ -110,7 +112,10 @@ class Body:
         try:
             self.choice = self._choose(sample)
         except InputError as error:
-            raise InputError(f"{error}{header.hint}") from None
+            # To rename the cells of a title would not help.
+            is_title = header.names is not None and header.hint
+            cause = str(error).partition("; if they go by other names")[0] if is_title else error
+            raise InputError(f"{cause}{header.hint}") from None
         ends = [is_blank(row[self._least - 1]) for _, row in sample if len(row) == self.width]
         self._has_sparse_end = not ragged and 2 * sum(ends) > len(ends)
         if header.names is not None:
@@ -338,6 +343,9 @@ class Body:
         """Refuse last rows that sum up the others, count them, or are notes."""
         gaps = [False, *(below > above + 1 for (above, _), (below, _) in pairwise(tail))]
         kinds = [self._footer_kind(*row, gap) for row, gap in zip(tail, gaps, strict=False)]
+        is_open = len(tail) > 1 and (not kinds[-1] or _summary_word(tail[-1][1]) == "n")
+        if is_open and self._stands_out(tail, gaps):
+            kinds[-1] = "summary"
         start = len(tail) - len(list(takewhile(bool, reversed(kinds))))
         for at in range(max(1, len(tail) - _TAIL_ROWS // 2), start):  # notes after a blank row
             if gaps[at] and kinds[at] in ("note", "summary"):
@@ -359,11 +367,21 @@ class Body:
             f"{self._last + count}, or if they are data, --skip-last 0"
         )
 
+    def _stands_out(self, tail: Rows, gaps: Sequence[bool]) -> bool:
+        """Whether the last row has empty cells and a label such as "Mean age" that no row near it
+        has, or else follows the only blank row and has no label."""
+        *others, last = (row for _, row in tail)
+        label = "" if last[0] is None else str(last[0]).strip().casefold()
+        if not label:
+            return gaps[-1] and sum(gaps) == 1 and not any(is_blank(row[0]) for row in others)
+        is_new = not any(_LOOSE_SUMMARY.fullmatch(str(row[0]).strip().casefold()) for row in others)
+        return is_new and len(filled(last)) < self._least and bool(_LOOSE_SUMMARY.fullmatch(label))
+
     def _footer_kind(self, number: int, row: Row, is_apart: bool) -> str:
         """One of "summary", "note", "maybe" for a row that may lie among those, or "" for data."""
         first = next(filled_places(row))
         label = str(row[first]).strip()
-        if self._is_no_record(row, label):
+        if self._is_no_record(row, label) or _PERCENTILE.fullmatch(label):
             return "maybe"
         if word := _summary_word(row):
             is_new = self._seen.get(word, number) == number

@@ -168,7 +168,10 @@ def _kind(stream: BinaryIO, start: bytes, suffix: str) -> str:
 
 
 def _archive_kind(stream: BinaryIO) -> str:
-    members = zipfile.ZipFile(stream).namelist()
+    try:
+        members = zipfile.ZipFile(stream).namelist()
+    except Exception:  # zipfile raises many kinds.
+        raise InputError("the workbook or archive is damaged or cut short") from None
     if all(member.endswith(".npy") for member in members):
         return "npz"
     if "[Content_Types].xml" in members:

@@ -165,7 +165,14 @@ def _ends_titles(lines: Sequence[Line], at: int) -> bool:
     line = lines[at]
     # pandas heads one column and its index with ",name". A sheet's title may start in any column.
     has_index = line.text is not None and len(line.cells) == 2 and is_blank(line.cells[0])
+    row = next((it for it in lines[at + 1 :] if not (it.is_lone or it.is_comment)), line)
+    has_index |= row is not line and _end(line) == _end(row) and not is_wording(row.cells)
     return not line.is_lone or has_index or _is_values(lines, at)
+
+
+def _end(line: Line) -> int:
+    """How many cells it has, less the empty ones at its end."""
+    return len(line.cells) - next(filled_places(line.cells[::-1]), len(line.cells))
 
 
 def _is_values(lines: Sequence[Line], at: int) -> bool:
@@ -209,18 +216,33 @@ def _commented_header(above: Sequence[Line], below: Sequence[Line], is_named: bo
 
 
 def _check_passed(above: Sequence[Line], header: Line, below: Sequence[Line]) -> None:
-    """Refuse to pass over a line that shares a name with the header, or a title above no rows."""
+    """Refuse to pass over a line that shares a name with the header or could have it as a row,
+    or a title above no rows."""
     keys = set(map(loose_key, names_in(header.cells))) - {""} if above else set()
     lines = [*above, header, *below[:1]]
     for at, line in enumerate(above):
         names, words = names_in(line.cells), names_in(line.at(SPACE).cells)
         if any(len(other.at(SPACE).cells) >= len(words) for other in lines[at + 1 : at + 3]):
             names += words
-        if not keys.isdisjoint(map(loose_key, names)) or not (below or line.is_comment):
+        is_rival = not keys.isdisjoint(map(loose_key, names)) or _could_head(line, header)
+        if is_rival or not (below or line.is_comment):
             raise InputError(
                 f"lines {line.number} and {header.number} could both be the header; "
                 f"pass --header-line {header.number} or --header-line {line.number}"
             )
+
+
+def _could_head(line: Line, row: Line) -> bool:
+    """Whether a title or a comment has the shape of a header for `row`."""
+    if line.is_comment:
+        line = line.at(row.separator)
+        fits = _end(row) <= len(line.cells) <= len(row.cells)
+        return fits and not line.is_lone and is_wording(line.cells)
+    if _end(line) > 1:  # as pandas heads one column and its index
+        return _end(line) == _end(row)
+    words = names_in(row.at(SPACE).cells) if row.separator in ",;|" else []
+    is_spaced = len(words) > 1 and all(word == word.strip(row.separator) for word in words)
+    return is_spaced and len(words) == len(line.at(SPACE).cells)
 
 
 def _hint(lines: Sequence[Line]) -> str:

@@ -36,6 +36,9 @@ def read_json(text: str, request: Request, *, by_line: bool) -> Source:
     items = [item for item in items if item is not None]
     if all(isinstance(item, dict) for item in items) and (items or not request.options.header):
         return _read_records(items, request, names or ())
+    if any(isinstance(item, dict) for item in items):
+        number = next(at for at, item in enumerate(items, 1) if not isinstance(item, dict))
+        raise InputError(f"item {number} is not a record, as others are; remove it")
     return _read_rows([item if isinstance(item, list) else [item] for item in items], request)
 
 

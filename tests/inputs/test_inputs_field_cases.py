@@ -26,6 +26,7 @@ import cordp
 from cordp import InputError, kinds
 from cordp.cli.data import FileFlags
 from cordp.inputs.bounds import as_columns, from_ball
+from cordp.inputs.columns import read_columns
 from cordp.kinds.row_sums import AllRows
 from cordp.study.file import parse
 from support import small_plan
@@ -460,6 +461,63 @@ def test_labels_that_are_other_categories_than_their_codes_are_pointed_out(tmp_p
     site = study_of('c = { categories = ["0", "1", "2+"] }').read(tmp_path / "a")
     assert any("its value label is another" in warning for warning in site.warnings)
     assert not study_of("c = { categories = [1, 2, 3] }").read(tmp_path / "a").warnings
+
+
+@pytest.mark.parametrize("index", [[0, 1, 2], ["Ann", "Bo", "Cy"]])
+def test_one_column_and_its_index_are_read_from_a_sheet(tmp_path, index):
+    pd.Series([30, 40, 50], index, name="age").to_excel(tmp_path / "a.xlsx")
+    assert ages(tmp_path / "a.xlsx") == [30, 40, 50]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",,hiv\nAnn,x,positive\nBo,y,negative\n",
+        "name hiv pay\nAnn,J positive 85000\nBo,K negative 100\n",
+        "#name,hiv,pay\nAnn,positive,n/k,\nBo,negative,4,\n",
+        workbook(a=[[None, "hiv"], ["Ann", "positive"], ["Bo", "negative"]]),
+    ],
+    ids=["index", "spaces", "comment", "sheet"],
+)
+def test_a_header_like_a_title_does_not_offer_the_first_row_to_the_server(file, content):
+    for name in ("Ann", "Cy"):
+        message = refusal(read_columns, file(content), numbers=[name], announced=True)
+        assert "--header-line 1" in message
+
+
+def test_an_item_that_is_no_record_does_not_blank_the_records(file):
+    path = file(json.dumps(["age", {"age": 30}]), "a.json")
+    assert "item 1 is not a record" in refusal(ages, path, lenient=True)
+
+
+def test_a_cut_workbook_in_a_compressed_file_is_refused(file):
+    path = file(gzip.compress(workbook(a=[["age"], [30]])[:900]), "a.xlsx.gz")
+    assert "cut short" in refusal(ages, path)
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "Mean age,40,\n",
+        "**Total**,120,\n",
+        "All,40,\n",
+        "n=3,,\n",
+        "\n,40,\n",
+        "count,3,\nmean,40,\nstd,10,\nmin,30,\n25%,35,\n50%,40,\n75%,45,\nmax,50,\n",
+    ],
+)
+def test_other_summaries_are_refused_with_the_flag(file, footer):
+    path = file(PEOPLE + footer)
+    assert ages(path, **advised(refusal(ages, path))) == [30, 40, 50]
+
+
+def test_a_whole_row_with_a_word_of_summary_is_data(file):
+    assert ages(file(PEOPLE + "Total knee,60,F\n")) == [30, 40, 50, 60]
+
+
+def test_the_cells_of_a_title_are_not_offered_for_renaming(file):
+    path = file("Clinic export, north\n" + PEOPLE)
+    assert ages(path, **advised(refusal(ages, path))) == [30, 40, 50]
 
 
 def test_text_that_is_not_utf8_damages_no_parquet_file(file):
