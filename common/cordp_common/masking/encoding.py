@@ -55,10 +55,10 @@ def clipped(vector: Floats, clip: float) -> Floats:
 def encode(vector: Floats, noise: Floats, step: float, width: int) -> bytes:
     """round((vector + noise) / step), saturated, as little-endian integers."""
     levels = np.empty(vector.size, f"<i{width}")
-    largest = largest_level(width)
+    largest, space = float(largest_level(width)), np.empty(min(vector.size, _BLOCK))
     for start in range(0, vector.size, _BLOCK):
         part = slice(start, start + _BLOCK)
-        block = vector[part] + noise[part]
+        block = np.add(vector[part], noise[part], out=space[: levels[part].size])
         block /= step
         levels[part] = np.rint(block, out=block).clip(-largest, largest, out=block)
     return levels.tobytes()
