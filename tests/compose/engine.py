@@ -52,7 +52,9 @@ def private_engine():
         mirror = _unpack_packages(folder, tools)
         _provide_iptables(tools)
         with _running(folder, environment):
-            _install_compose(folder / "compose")
+            _run(sys.executable, "-m", "venv", folder / "compose")
+            if not _install_plugin(folder):
+                _install_compose_1(folder / "compose")
             _import_base_image(folder, mirror, environment)
             yield environment
 
@@ -128,9 +130,25 @@ def _running(folder, environment):
         engine.wait()
 
 
-def _install_compose(venv):
-    print("installing Compose", flush=True)
-    _run(sys.executable, "-m", "venv", venv)
+def _install_plugin(folder):
+    """Installs today's `docker compose` from conda-forge, if micromamba is there to do it."""
+    if not shutil.which("micromamba"):
+        return False
+    print("installing Compose from conda-forge", flush=True)
+    prefix, plugins = folder / "conda", folder / "config/cli-plugins"
+    try:
+        _run("micromamba", "create", "-qyp", prefix, "-c", "conda-forge", "docker-compose")
+    except NoEngine as error:
+        print(error, flush=True)
+        return False
+    plugins.mkdir(parents=True)
+    # Compose refuses conda-forge's buildx, which names no version, and builds without one.
+    (plugins / "docker-compose").symlink_to(prefix / "bin/docker-compose")
+    return True
+
+
+def _install_compose_1(venv):
+    print("installing Compose 1 with pip", flush=True)
     _run(venv / "bin/pip", "install", "-q", *COMPOSE_NEEDS.split())
     _run(venv / "bin/pip", "install", "-q", "--no-deps", COMPOSE)
 

@@ -55,7 +55,7 @@ class Docker:
         expect(done.returncode == 0, f"`{' '.join(command)}` failed", done.stdout[-6000:])
         return done.stdout
 
-    def up(self, file, clients=None, *, is_last=False):
+    def up(self, file, clients=None):
         """Runs a file to its end. Returns each service's containers' output, if all exited 0."""
         compose = [*self.compose, "--project-name", self.project, "--file", file]
         settings = {} if clients is None else {"CLIENTS": str(clients)}
@@ -72,9 +72,14 @@ class Docker:
                 expect("Traceback" not in said, f"{service} printed a traceback", said)
                 outputs.setdefault(service, []).append(said)
         finally:
-            images = ["--rmi", "local"] * is_last
-            self.run(*compose, "down", "--volumes", "--remove-orphans", *images, **settings)
+            self.run(*compose, "down", "--volumes", "--remove-orphans", **settings)
         return outputs
+
+    def remove_images(self):
+        """One by one: `down --rmi` removes them at once, and fails if two share their layers."""
+        mine = ["--filter", f"reference={self.project}*", "--format", "{{.Repository}}"]
+        for image in self.run("docker", "images", *mine).split():
+            self.run("docker", "rmi", image)
 
 
 def expect(holds, fault, output):
@@ -134,7 +139,7 @@ def check_all(docker):
     print("ok: docker-compose.yml with 10 clients", flush=True)
     check_pairs(docker.up("docker-compose.yml", 5), 5)
     print("ok: docker-compose.yml with 5 clients", flush=True)
-    check_trustees(docker.up("docker-compose.trustees.yml", is_last=True), 10)
+    check_trustees(docker.up("docker-compose.trustees.yml"), 10)
     print("ok: docker-compose.trustees.yml with 10 clients", flush=True)
 
 
@@ -145,7 +150,10 @@ def main():
                 docker = Docker(stack.enter_context(private_engine()))
             if not docker.compose:
                 raise NoEngine("Compose does not start")
-            check_all(docker)
+            try:
+                check_all(docker)
+            finally:
+                docker.remove_images()
         except NoEngine as error:
             print(f"COMPOSE WAS NOT TESTED: there is no Docker with Compose, and {error}")
             return NO_ENGINE
