@@ -9,6 +9,7 @@ Only the noise differs. The rivals' noise is OpenDP's, which cannot be seeded.
 import argparse
 import json
 import math
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -99,8 +100,11 @@ def errors(study: Study, trials: int) -> dict[str, dict[str, float]]:
     }
     measured = {}
     for method, runs in methods(study, sites, trials).items():
-        gaps = [[run[at]["value"] - truth[at]["value"] for at in places.values()] for run in runs]
-        measured[method] = dict(zip(places, np.sqrt(np.square(gaps).mean(0)).tolist(), strict=True))
+        values = np.array([[run[at]["value"] for at in places.values()] for run in runs], float)
+        if nulls := np.isnan(values).sum():
+            print(f"{method}: {nulls} of {values.size} figures had no value", file=sys.stderr)
+        squares = np.square(values - [truth[at]["value"] for at in places.values()])
+        measured[method] = dict(zip(places, np.sqrt(np.nanmean(squares, 0)).tolist(), strict=True))
     return measured
 
 

@@ -58,7 +58,7 @@ def test_the_readmes_commands_parse_and_its_study_is_planned_and_checked(
         build().commands[name].make_context(name, list(arguments))
         if name == "plan" or "--check" in arguments:
             status, output, _ = cli(name, *arguments)
-            assert (status, "systolic" in output) == (0, True)
+            assert (status, "high" in output) == (0, True)
 
 
 def test_the_reference_covers_every_command_flag_and_public_argument():

@@ -11,13 +11,16 @@ import pytest
 from trustee_support import FILE, TRUSTEES, Parties, parties, trustee_plan, write_list
 
 import cordp
+from cordp_common.errors import Reason
 from cordp_common.masking.identity import Identity, Members
 from cordp_common.store import Store
+from cordp_common.transport import wire
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_server.options import Options
 from cordp_server.round import UploadClaim
 from cordp_server.state import ServerState
 from cordp_server.trustee_session import TrusteeSession
+from fuzzing import refusals_of_garbled
 from support import (
     all_results,
     assert_variance,
@@ -274,3 +277,36 @@ async def test_a_server_without_state_tells_waiting_parties_that_it_stopped(trus
 def test_settings_that_contradict_the_trustees_are_refused(trustees, plan, options, cause):
     with pytest.raises(cordp.ConfigError, match=cause):
         serving(plan, **{"trustees": trustees} | options)
+
+
+@pytest.mark.slow
+async def test_fuzzed_messages_get_only_typed_refusals(trustees, monkeypatch):
+    monkeypatch.setattr("cordp_server.trustee_service._POLL_SECONDS", 0.001)
+    plan = trustee_plan(clients=1000, min_responders=2, rounds=2)
+    async with serving(plan, trustees=trustees) as server, parties(server.address) as them:
+
+        async def fuzz(method, *valid):
+            reasons = await refusals_of_garbled(server.address, method, valid)
+            assert {"MALFORMED"} < reasons <= set(Reason.__members__), method
+
+        async def fuzz_upload(credentials, upload):
+            header = wire.upload_header(upload, b"", credentials)
+            await fuzz("Submit", pb.UploadChunk(header=header, data=upload.payload))
+            await fuzz("Upload", pb.UploadChunk(header=header), pb.UploadChunk(data=upload.payload))
+
+        alpha, client = them.credentials("alpha", is_trustee=True), them.credentials("a")
+        key = them.trustees["alpha"].enrolment
+        signed = {"public_key": key.public_key, "signature": key.signature}
+        await fuzz("Join", pb.JoinRequest(credentials=alpha, **signed))
+        await them.open()
+        await fuzz("GetStatus", pb.StatusRequest(credentials=client))
+        await fuzz_upload(client, them.seal("a", 0.1))
+        await them.upload("yz")
+        expire_round(server)
+        await them.until("listed")
+        await fuzz("GetList", pb.ListRequest(credentials=alpha, round=1))
+        await fuzz_upload(alpha, them.trustees["alpha"].answer(1, await them.key_list()))
+        await them.answer("beta", "gamma")
+        assert (await them.result("z")).counted
+        await fuzz("GetResult", pb.ResultRequest(credentials=client, round=1))
+        assert runner_of(server).failure is None

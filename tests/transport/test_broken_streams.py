@@ -211,9 +211,9 @@ async def test_a_model_of_18_000_arrays():
 
 
 @pytest.mark.slow
-async def test_a_released_server_is_named_as_too_old_for_a_large_layout(spawn, released):
-    address = free_address()
-    spawn("serve", "--listen", address, "--clients=2", "--dim=2", "--epsilon=1", **released)
+async def test_the_first_releases_server_is_named_as_too_old_for_a_large_layout(spawn, releases):
+    address, first = free_address(), releases("0.1")
+    spawn("serve", "--listen", address, "--clients=2", "--dim=2", "--epsilon=1", **first)
     async with cordp.Client(address, id="a", retry_for=240) as client:
         with pytest.raises(cordp.SessionError, match="needs a newer cordp server"):
             await client.contribute(layers(**{"w" * 2**20 + "1": 1, "w" * 2**20 + "2": 1}))

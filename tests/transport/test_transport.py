@@ -2,19 +2,17 @@
 
 import asyncio
 import os
-import random
 import urllib.request
 
 import grpc
 import numpy as np
 import pytest
-from google.protobuf.descriptor import FieldDescriptor
 
 import cordp
 from cordp_common import limits
 from cordp_common.errors import Reason
-from cordp_common.transport import wire
 from cordp_common.transport.rpc import cordp_pb2 as pb
+from fuzzing import refusals_of_garbled
 from support import (
     ROOT,
     all_results,
@@ -179,57 +177,10 @@ async def test_metrics():
     assert 'cordp_refusals_total{reason="WRONG_SIZE"} 1.0' in lines
 
 
-def mutate(message, chance):
-    """Overwrites one field, at any depth, with something extreme."""
-    if not message.DESCRIPTOR.fields:
-        return
-    field = chance.choice(message.DESCRIPTOR.fields)
-    value = getattr(message, field.name)
-    number = chance.choice([0, 1, 2, 2**31, 2**63, 2**64 - 1])
-    if chance.random() < 0.15:
-        message.ClearField(field.name)
-    elif field.type == FieldDescriptor.TYPE_MESSAGE:
-        mutate(value.add() if hasattr(value, "add") else value, chance)
-    elif hasattr(value, "extend"):
-        item = "x" if field.type == FieldDescriptor.TYPE_STRING else number
-        value.extend([item] * chance.choice([1, 3, 1000]))
-    elif isinstance(value, bytes):
-        setattr(message, field.name, chance.randbytes(chance.choice([1, 16, 31, 32, 64, 5000])))
-    elif isinstance(value, str):
-        setattr(message, field.name, chance.choice(["\0", "raw-1", "é" * 9000, " ", "\u202e"]))
-    else:
-        setattr(message, field.name, not value if isinstance(value, bool) else number)
-
-
-def garble(message, chance):
-    changed = type(message).FromString(message.SerializeToString())
-    for _ in range(chance.randrange(3)):
-        mutate(changed, chance)
-    data = bytearray(changed.SerializeToString())
-    if chance.random() < 0.3:
-        at = chance.randrange(len(data) + 1)
-        data[at : at + chance.randrange(4)] = chance.randbytes(chance.randrange(4))
-    return bytes(data)
-
-
-def reasons_given(address, method, calls):
-    # The blocking API, because grpc.aio hides a status that arrives while it is writing.
-    reasons = set()
-    with grpc.insecure_channel(address) as channel:
-        for messages in calls:
-            try:
-                list(channel.stream_stream(f"/cordp.v1.Aggregator/{method}")(iter(messages), 60))
-            except grpc.RpcError as error:
-                reasons.add(
-                    dict(error.trailing_metadata()).get(wire.REASON_TRAILER, error.details())
-                )
-    return reasons
-
-
 @pytest.mark.parametrize("method", pb.DESCRIPTOR.services_by_name["Aggregator"].methods_by_name)
 @pytest.mark.slow
 async def test_fuzzed_messages_get_only_typed_refusals(method):
-    chance, plan = random.Random(method), small_plan(dim=8, min_responders=4, rounds=2)
+    plan = small_plan(dim=8, min_responders=4, rounds=2)
     async with serving(plan) as server, raw_clients(server.address, 4) as raw:
         for client in raw:
             await client.upload(client.seal(ZERO))
@@ -251,9 +202,11 @@ async def test_fuzzed_messages_get_only_typed_refusals(method):
                 pb.UploadChunk(data=data),
             ],
             "GetResult": [pb.ResultRequest(credentials=credentials, round=1)],
+            "GetStatus": [pb.StatusRequest(credentials=credentials)],
+            "Submit": [pb.UploadChunk(header=raw[0].header(2), data=2 * data)],
+            "GetList": [pb.ListRequest(credentials=credentials, round=1)],
         }[method]
-        calls = [[garble(message, chance) for message in valid] for _ in range(400)]
-        reasons = await asyncio.to_thread(reasons_given, server.address, method, calls)
+        reasons = await refusals_of_garbled(server.address, method, valid)
         assert "MALFORMED" in reasons
         assert reasons <= set(Reason.__members__)
         await raw[1].upload(raw[1].seal(ZERO, 2), 2)
