@@ -247,11 +247,11 @@ async def test_the_server_reports_the_rate_that_it_saw_across_a_restart(
 
 
 @pytest.mark.slow
-async def test_a_released_client_answers_the_roll_call(spawn, released, tmp_path):
+async def test_a_released_client_answers_the_roll_call(spawn, each_release, tmp_path):
     np.save(tmp_path / "x", np.zeros(6))
     async with live(rated_plan(clients=3, min_responders=2, rounds=3), "ab", grace=0.05) as room:
         flags = ("--server", room.address, "--id=old", "--input", tmp_path / "x.npy", "--json")
-        old = spawn("client", *flags, **released)
+        old = spawn("client", *flags, **each_release)
         await room.contribute("ab")
         await room.contribute("ab")
         await room.leave("b")
