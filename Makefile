@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint compose-test lowest stubs clean
+.PHONY: demo test quick lint compose-test install-test lowest stubs clean
 
 demo: $(VENV)/.lab
 	$(BIN)/cordp demo --dataset digits --expected-dropout-rate 0.002 --absent 90 --dropouts 3 --max-colluders 10 --estimator unbiased
@@ -24,6 +24,16 @@ lint: $(VENV)/.dev
 # Uses the Docker at hand, or as root on Debian sets up a private engine.
 compose-test:
 	$(PYTHON) tests/compose/run.py
+
+# The wheel, then the last commit by its git URL, each in a new environment outside the checkout.
+install-test:
+	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; cd "$$work"; \
+	$(PYTHON) -m venv builder; builder/bin/pip wheel -q --no-deps '$(CURDIR)'; \
+	for source in "file://$$work/$$(echo cordp-*.whl)" 'git+file://$(CURDIR)'; do \
+		$(PYTHON) -m venv --clear user; \
+		user/bin/pip install -q "cordp[torch] @ $$source" '$(TORCH)'; \
+		user/bin/python -I '$(CURDIR)/tests/installed.py'; \
+	done
 
 # The quick tests, on the oldest dependencies that pyproject.toml allows. Those need Python 3.11.
 lowest:
