@@ -52,7 +52,7 @@ async def serving(plan, trustees, **options):
         async def answer(name):
             own = {"id": name, "identity": trustees.with_name(f"{name}.pem"), "state": state / name}
             async with cordp.Trustee(
-                server.address, trustees=trustees, allow_adjacency=["row"], **own
+                server.address, trustees=trustees, allow_adjacency="row", **own
             ) as trustee:
                 await trustee.run()
 
