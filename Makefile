@@ -29,7 +29,7 @@ compose-test:
 install-test:
 	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; cd "$$work"; \
 	$(PYTHON) -m venv builder; builder/bin/pip wheel -q --no-deps '$(CURDIR)'; \
-	for source in "file://$$work/$$(echo cordp-*.whl)" 'git+file://$(CURDIR)'; do \
+	for source in "file://$$work/$$(echo cordp-*.whl)" 'git+file://localhost$(CURDIR)'; do \
 		$(PYTHON) -m venv --clear user; \
 		user/bin/pip install -q "cordp[torch] @ $$source" '$(TORCH)'; \
 		user/bin/python -I '$(CURDIR)/tests/installed.py'; \
