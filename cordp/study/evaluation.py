@@ -218,8 +218,13 @@ class Cells:
         """The cells that the expressions so far could not use. They quote no cell."""
         lines = []
         for name, texts, codes in self._read.values():
+            dates = texts.no_number & ~np.isnan(texts.seconds if texts.no_number.any() else np.nan)
             for marked, what in (
-                (texts.no_number, "numbers; if the decimal mark is in doubt, pass --decimal"),
+                (dates, "numbers but dates; the study needs days(start, end), or a date in quotes"),
+                (
+                    texts.no_number & ~dates,
+                    "numbers; if the decimal mark is in doubt, pass --decimal",
+                ),
                 (texts.no_date, "dates; if they are not like 2020-12-31, pass --date-format"),
             ):
                 if count := np.count_nonzero((marked & texts.present)[codes]):

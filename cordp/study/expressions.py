@@ -43,9 +43,11 @@ _LEVELS = ("if", "or", "and", "not", "compare in", "+ -", "* / // %", "negative"
 _BINDING = {kind: level for level, kinds in enumerate(_LEVELS) for kind in kinds.split()}
 _KEYWORDS = ("and", "or", "not", "in", "if", "else")
 _TOKEN = re.compile(
-    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
+    r"""(?P<date>[0-9]{4}-[01][0-9]-[0-3][0-9](?![\w.]))
+    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
     |(?P<name>\w+)|(?P<column>`[^`]*`)|(?P<text>"[^"]*"|'[^']*')
-    |(?P<sign>\*\*|//|[=!<>]=|[-+*/%](?!=)|<(?![<>])|>(?!>))|(?P<bracket>[][(),])|(?P<stray>\S)""",
+    |(?P<sign>\*\*|//|[=!<>]=|[-+*/%](?!=)|<(?![<>])|>(?!>))|(?P<bracket>[][(),])
+    |(?P<stray>=[<>]|\S)""",
     re.VERBOSE,
 )
 _ADVICE = {
@@ -57,7 +59,7 @@ _ADVICE = {
         (("!", "~", "NOT"), "write not, or != to compare"),
         (("IN", "{"), "write x in [1, 2]"),
         (("^",), "write ** for a power"),
-        (("<", ">", "≤", "≥", "≠"), "compare with ==, !=, <, <=, > or >="),
+        (("<", ">", "=<", "=>", "≤", "≥", "≠"), "compare with ==, !=, <, <=, > or >="),
         ((".",), "put a column's name in backticks if it has a dot, as in `sample.yr`"),
         (("'", '"', "`"), "it is never closed"),
         (("True", "False"), "write 1 for true and 0 for false"),
@@ -150,6 +152,8 @@ class _Parser:
             word, kind = token[0], token.lastgroup
             if kind == "stray" or word in ("True", "False", "None", "is"):
                 self.refuse_token(token)
+            if kind == "date":  # or else it would be a subtraction
+                self.refuse(token, f'put a date in quotes, as in "{word}"')
             is_operator = kind == "sign" or word in _KEYWORDS
             operators += is_operator or word in "(["
             if word in "([":
@@ -221,7 +225,11 @@ class _Parser:
             case ast.BinOp():
                 return Node(_SIGNS[type(tree.op)], numeric(tree.left, tree.right))
             case ast.BoolOp():
-                return Node(_SIGNS[type(tree.op)], numeric(*tree.values))
+                parts = numeric(*tree.values)
+                for value, (before, part) in zip(tree.values[1:], pairwise(parts), strict=True):
+                    if isinstance(tree.op, ast.Or) and _is_equality(before) and constant(part):
+                        self.refuse(value, "a number alone is true in every row; write x in [1, 2]")
+                return Node(_SIGNS[type(tree.op)], parts)
             case ast.IfExp():
                 return Node("if", (*each(tree.body), *numeric(tree.test), *each(tree.orelse)))
             case ast.Compare(
@@ -294,6 +302,12 @@ class _Parser:
 
 
 _USE_MISSING = "a value; write missing(x) to test for an empty cell"
+
+
+def _is_equality(node: Node) -> bool:
+    """Whether it is like `x == 1` or `x != 1`, which people continue with `or 2`."""
+    is_tested = node.kind == "compare" and node.value[-1] in ("==", "!=")
+    return is_tested and constant(node.parts[-1]) is not None
 
 
 def _is_present(text: str) -> bool:

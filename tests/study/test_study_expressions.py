@@ -1,11 +1,12 @@
 import datetime
 import math
+import re
 import sqlite3
 import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from cordp import ConfigError
@@ -47,6 +48,7 @@ def levels(cells, text, *categories):
          "(1 if a else 2) if b or c else 3 if d else 4"),
         ("`sample.yr`+lambda+größe+`if`", "`sample.yr` + lambda + `größe` + `if`"),
         ("""x == 'a"\\d' """, """x == 'a"\\d'"""),
+        ("2020-12-3.5 or 2020-(12)-31", "2020 - 12 - 3.5 or 2020 - 12 - 31"),
         ("(a < b) < 007 <= 1e22", "(a < b) < 7 <= 1e+22"),
     ],
 )  # fmt: skip
@@ -74,6 +76,9 @@ def test_an_expression_names_what_it_reads():
         ("a > 1 AND b", "character 7.*write and"),
         ("a > 1 & b", "write and"),
         ("a <> 1", "compare with"),
+        ("a => 1", "character 3.*compare with"),
+        ("day > 2020-12-31", 'character 7.*in quotes, as in "2020-12-31"'),
+        ("code == 1 or 2", r"character 14.*true in every row; write x in \[1, 2\]"),
         ("x ^ 2", r"write \*\*"),
         ("body mass > 1", "character 6.*backticks"),
         ("sample.yr", "character 7.*backticks"),
@@ -282,6 +287,16 @@ def test_cells_of_the_wrong_kind_are_counted_but_not_quoted():
     assert "secret" not in numbers
 
 
+def test_arithmetic_on_dates_is_pointed_to_days():
+    cells = cells_of({"left": ["2020-01-31", "1,234", ""]})
+    cells.kept(Expression.parse("left - 1 > 0"))
+    dates, numbers = cells.warnings()
+    assert dates.startswith("1 value(s) of 'left'")
+    assert "days(start, end)" in dates
+    assert numbers.startswith("1 value(s) of 'left'")
+    assert "--decimal" in numbers
+
+
 def test_a_value_can_be_a_category():
     cells = cells_of({"x": ["1", "2", "", "NA"]}, site="North")
     assert levels(cells, "site()", "north") == ["north"] * 4
@@ -321,6 +336,7 @@ EXPRESSIONS = st.recursive(
 @SEEDED
 @given(EXPRESSIONS, st.integers(0, 2**32))
 def test_no_row_bears_on_the_value_of_another(text, seed):
+    assume(not re.search(r"\) or [(-]*1\.7", text))  # refused after a test of equality
     random, expression = np.random.default_rng(seed), Expression.parse(text)
     assert Expression.parse(expression.text).tree == expression.tree
     pool = [*CELLS, *map(str, random.lognormal(size=20))]
