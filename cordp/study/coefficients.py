@@ -32,6 +32,8 @@ def figures(whole: Fit, sums: Sums, key: str) -> list[Figure]:
     column, is_hazards = fit.columns[0].name, isinstance(fit.family, families.Hazards)
     statistic, first = ("hazard_ratio", 1) if is_hazards else ("coefficient", 0)
     names = [INTERCEPT, *(name for p in fit.predictors for name in families.term_names(p))]
+    if not names[first:]:  # every predictor of the hazards is constant in this group
+        return []
     try:
         estimate = _Estimate(Progress(fit, stages, len(stages)))
         spread, reasons = estimate.spread, estimate.reasons()

@@ -177,6 +177,56 @@ def test_a_cohorts_page_has_what_a_paper_needs():
     assert ratio["low"] < (0.6 / 0.4) / (0.2 / 0.8) < ratio["high"]
 
 
+GROUPED = """
+group_by = ["sex"]
+[columns]
+sex = { categories = ["F", "M"] }
+old = { from = "age > 60", categories = { no = 0, "<yes>" = 1 } }
+age = { range = [0, 100], weight = 0 }
+died = { range = [0, 1], weight = 0 }
+[[crosstab]]
+columns = ["old", "sex"]
+[[regression]]
+family = "logistic"
+outcome = "died"
+predictors = ["age"]
+[[survival]]
+time = "age"
+event = "died"
+by = "sex"
+predictors = ["sex"]
+"""
+
+
+@pytest.fixture(scope="module")
+def grouped():
+    rng, study = np.random.default_rng(0), study_of(GROUPED, 20)
+    table = {"sex": rng.choice(["F", "M"], 2000), "died": rng.integers(2, size=2000)}
+    return study, *staged(study, table | {"age": rng.uniform(0, 100, 2000)})
+
+
+def test_the_page_defines_the_derived_columns(grouped):
+    assert "old, from age > 60, where no is 0; <yes> is 1." in Page(grouped[3]["report.html"]).text
+
+
+def test_a_group_shows_no_part_of_a_table_twice_and_no_fit_without_terms(grouped):
+    text = Page(grouped[3]["report.html"]).text
+    assert text.count("Counts of rows") == 1
+    assert not [r for r in grouped[2] if r["column"] == "age" and r["statistic"] == "clipped"][1:]
+    assert text.count("weighted down") == 4  # the hazards overall, and the regression thrice
+
+
+@pytest.mark.parametrize(("errors", "is_shown"), [(3, False), (5, True)])
+def test_the_first_table_takes_no_noise_for_missing_values(grouped, errors, is_shown):
+    def moved(record):
+        error = record["standard_error"]
+        return record | {"value": errors * error, "low": (errors - 2) * error}
+
+    statistics = [moved(r) if r["level"] == "(missing)" else r for r in grouped[2]]
+    ((_, table),) = report.characteristics.section(grouped[0].design, statistics)
+    assert ("(missing)" in table) == is_shown
+
+
 def test_a_figure_without_a_value_shows_its_reason(capsys):
     study, plan, statistics, files = cohort(40, 1)
     show(terminal.shown(study, plan, statistics))

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from cordp.study import wording
 from cordp.study.design import MISSING, OTHER, Design, Factor, Group, Measure
+from cordp.study.intervals import CLEAR_ERRORS
 from cordp.study.report.markup import folded, group_name, matrix, matrix_line, note, text
 from cordp.study.wording import Record
 
@@ -42,7 +43,7 @@ def section(design: Design, statistics: Sequence[Record]) -> Iterator[tuple[str,
 
 
 def _table(design: Design, groups: Sequence[tuple[Group, _Column]]) -> str:
-    head = [f"{group_name(group)}{_size(design, own)}" for group, own in groups]
+    head = [f"{group_name(group, ',<br>')}{_size(design, own)}" for group, own in groups]
     lines: list[str] = []
     for name, column in design.described.items():
         records = [own.get(name, []) for _, own in groups]
@@ -96,12 +97,16 @@ def _number(record: Record | None, error: float) -> str:
     return wording.rounded({"statistic": "mean", "value": record["value"], "standard_error": error})
 
 
+def _is_clear(count: Record) -> bool:
+    return bool(count["value"] > CLEAR_ERRORS * count["standard_error"] + 0.5)
+
+
 def _factor(factor: Factor, groups: Sequence[Sequence[Record]]) -> Iterator[str]:
     """Unlisted and missing values get a line only if they stand clear of the noise."""
     yield matrix_line(f"{text(factor.name)}, n (%)", [""] * len(groups))
     counts = [{record["level"]: record for record in records} for records in groups]
     totals = [sum(record["value"] for record in records) for records in groups]
-    rest = [level for level in (OTHER, MISSING) if counts[0][level]["low"] > 0.5]
+    rest = [level for level in (OTHER, MISSING) if _is_clear(counts[0][level])]
     for level in [*factor.categories[:_MOST_CATEGORIES], *rest]:
         cells = (
             wording.count_and_share(own[level], total) if level in own else ""

@@ -24,9 +24,9 @@ def text(name: str) -> str:
     return escaped if name.isascii() else f"<bdi>{escaped}</bdi>"
 
 
-def group_name(group: dict[str, str]) -> str:
+def group_name(group: dict[str, str], between: str = ", ") -> str:
     pairs = (f"{text(name)} = {text(wording.shown(value))}" for name, value in group.items())
-    return ", ".join(pairs) or "Overall"
+    return between.join(pairs) or "Overall"
 
 
 def ticks(*values: float) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from importlib import metadata
 from typing import TYPE_CHECKING
 
-from cordp.study.design import Design
+from cordp.study.design import Design, Factor, Variable
 from cordp.study.report.markup import bullets, note, text
 from cordp.study.study import Study
 
@@ -28,7 +28,19 @@ def methods(study: Study, result: "Result", plan: "Plan") -> str:
         "Confidence intervals and two-sided p-values allow for both sampling and the privacy "
         "noise, and are not adjusted for multiple comparisons.",
     ]
-    return f"<blockquote>{' '.join(sentences)}</blockquote>\n"
+    derived = [line for line in map(_definition, design.columns.values()) if line]
+    definitions = f"<h3>Derived columns</h3>\n{bullets(derived)}" * bool(derived)
+    return f"<blockquote>{' '.join(sentences)}</blockquote>\n{definitions}"
+
+
+def _definition(column: Variable) -> str:
+    """How a column comes from the sites' files, unless it is read as it stands."""
+    parts = [f"from <code>{text(str(column.source))}</code>"] if column.source else []
+    if isinstance(column, Factor) and column.codes:
+        pairs = zip(column.categories, column.codes, strict=True)
+        codes = (f"{text(name)} is {', '.join(map(text, own))}" for name, own in pairs)
+        parts.append(f"where {'; '.join(codes)}")
+    return f"{text(column.name)}, {', '.join(parts)}." * bool(parts)
 
 
 def _trust(plan: "Plan") -> str:

@@ -80,9 +80,9 @@ def _survival(design: Design, survival: Any, records: Records) -> Section:
         is_curve = by and record["statistic"] == "survival"
         return {k: v for k, v in record["group"].items() if not is_curve or k != by.name}
 
-    about = f"The share with no {text(survival.event.name)} so far, with its 95% confidence band."
+    about = "The share who have not had the event so far, with its 95% confidence band."
     about += _compared_with([by, *survival.predictors] if by else survival.predictors)
-    title = f"Time to {text(survival.event.name)}" + (f", by {text(by.name)}" if by else "")
+    title = f"Time to event ({text(survival.event.name)})" + (f", by {text(by.name)}" if by else "")
     return title, note(about) + _overall_and_groups(records, panel, without_by)
 
 
@@ -153,7 +153,7 @@ def _forest(unit: str, ratios: Records) -> str:
 
 def _clipped(design: Design, records: Records) -> str:
     return "".join(
-        note(f"Scores were clipped for about {r['value']:.1%} of the {design.units}.")
+        note(f"About {r['value']:.1%} of the {design.units} were clipped or weighted down.")
         for r in _of(records, "clipped")
         if r["value"] is not None
     )
@@ -179,17 +179,18 @@ def _crosstab(design: Design, crosstab: Any, records: Records) -> Section:
         lines = []
         for place, name in enumerate(down):
             line = cells[place * len(across) : (place + 1) * len(across)]
-            total = sum(record["value"] for record in line)
+            total = sum(record["value"] for record in line) if len(line) > 1 else 0.0
             shown = (wording.count_and_share(record, total) for record in line)
             lines.append(matrix_line(group_name({first.name: name}), shown))
         head = ["", *(group_name({second.name: name}) for name in across)]
         error = wording.error_size(cells[0]["standard_error"])
-        about = (
-            f"Counts of {design.units}, and shares of each line. Each has noise of about {error}."
-        )
+        shares = ", and shares of each line" * (len(across) > 1)
+        about = f"Counts of {design.units}{shares}. Each has noise of about {error}."
         tests = "".join(_test("Test of independence", r) for r in _of(own, "chi_square"))
         return matrix(head, lines) + note(about) + tests
 
+    if set(design.group_by) <= {first, second}:  # a group's table is a part of the overall one
+        records = [record for record in records if not record["group"]]
     return f"{text(first.name)} by {text(second.name)}", _overall_and_groups(records, counts)
 
 
