@@ -34,6 +34,9 @@ _WORKER_VALUES = 10**8  # the least that repays starting a process
 _LEAST_PIECE_KEYS = 16
 _REPORT_SECONDS = 2.0
 
+# A worker's sums follow this line. What comes before it was printed as Python started.
+_READY = b"\0cordp worker\n"
+
 _WORKER = """
 import pickle, signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -131,6 +134,8 @@ def _worker() -> Iterator[Callable[[StreamSum, bytes], Floats | None]]:
             requests.flush()
         except OSError:
             return None
+        if preamble and not any(line.endswith(_READY) for line in replies):
+            return None
         preamble.clear()
         data = replies.read(8 * streams.dim)
         return np.frombuffer(data) if len(data) == 8 * streams.dim else None
@@ -146,9 +151,10 @@ def _worker() -> Iterator[Callable[[StreamSum, bytes], Floats | None]]:
 
 
 def serve() -> None:
-    """A worker's loop. Its standard output carries the sums, and nothing else."""
-    replies, sys.stdout = sys.stdout.buffer, sys.stderr
-    with suppress(EOFError):
+    """A worker's loop. From now on the pipe of its standard output carries only the sums."""
+    with suppress(EOFError), open(os.dup(1), "wb") as replies:
+        os.dup2(2, 1)
+        replies.write(_READY)
         while True:
             streams, piece = pickle.load(sys.stdin.buffer)
             replies.write(streams(piece, threads=1).tobytes())

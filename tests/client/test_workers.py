@@ -55,6 +55,17 @@ def test_a_worker_gives_the_very_sum_and_ends_with_its_pipe(started):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_what_python_prints_as_it_starts_is_not_taken_for_a_sum(tmp_path, monkeypatch, unbuffered):
+    (tmp_path / "sitecustomize.py").write_text("print('welcome\\nto this machine', end='')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONUNBUFFERED", unbuffered)
+    with workers._worker() as ask:
+        for keys in (KEYS[:64], KEYS[64:128]):
+            np.testing.assert_array_equal(ask(streams(), keys), streams()(keys))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [None, "dies", "cannot start"])
 def test_every_key_counts_once_whatever_befalls_the_workers(started, monkeypatch, caplog, fault):
     caplog.set_level(logging.INFO, "cordp.trustee")
