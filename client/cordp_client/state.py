@@ -102,6 +102,8 @@ class ClientState:
         """The session's record, new or resumed, if the budget covers its remaining rounds."""
         with self._changing():
             record = self.sessions.get(terms.session_id.hex()) or _new_record(terms, client_id)
+            if terms.plan.trustees and not record.rounds_spent:  # only an upload takes an id
+                record = replace(record, client_id=client_id)
             if record.client_id != client_id:
                 raise StateError(f"this state joined the session as {record.client_id!r}")
             if (record.plan_digest, record.live) != (terms.plan.digest.hex(), terms.live):
@@ -110,7 +112,7 @@ class ClientState:
                 )
             if record.rounds_left:
                 self._check_budget(record, limits)
-            if record.session_id not in self.sessions:
+            if record != self.sessions.get(record.session_id):
                 self._save(record, {})
         return record
 

@@ -115,6 +115,13 @@ class TrusteeState:
                 self._save(record := replace(record, private_key=""))
         return record
 
+    def forget(self, record: TrusteeRecord) -> None:
+        """Drops a record and its key, unless that key has answered or has been erased."""
+        with self._store.transaction():
+            is_unused = record.private_key and not record.answered
+            if is_unused and self._stored(record.session_id) == record:
+                self._store.write({}, delete=[("session", record.session_id)])
+
     def close(self) -> None:
         self._store.close()
 
@@ -236,16 +243,20 @@ class NetworkTrustee:
         self._has_joined = bool(record.answered or not record.private_key)
 
     async def _join(self) -> None:
-        if not self._has_joined:
-            signed = self._trustee.enrolment
-            await self._connection.join(
-                pb.JoinRequest(
-                    credentials=self._credentials,
-                    public_key=signed.public_key,
-                    signature=signed.signature,
-                )
-            )
-            self._has_joined = True
+        if self._has_joined:
+            return
+        signed = self._trustee.enrolment
+        request = pb.JoinRequest(
+            credentials=self._credentials, public_key=signed.public_key, signature=signed.signature
+        )
+        try:
+            await self._connection.join(request)
+        except RefusedError as refusal:
+            if refusal.reason is Reason.NOT_A_MEMBER:  # so that it can join with the right file
+                self._state.forget(self._record)
+                self._joined = None
+            raise
+        self._has_joined = True
 
     async def _follow(self) -> None:
         await self._join()

@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import json
 import logging
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -13,7 +14,9 @@ import cordp
 from cordp_client.connection import Connection
 from cordp_client.trustee_client import TrusteeState
 from cordp_common.errors import Reason
+from cordp_common.masking.identity import Identity
 from cordp_common.store import Store
+from cordp_common.transport.messages import Upload
 from support import all_results, eventually, free_address, runner_of, serving, small_plan
 
 pytestmark = pytest.mark.usefixtures("no_linger")
@@ -281,6 +284,46 @@ async def test_a_trustee_that_lost_its_state_cannot_come_back(board, tmp_path):
             await board.run(server.address, "alpha", state=tmp_path / "fresh")
         with pytest.raises(cordp.StateError, match="in use"):
             await board.run(server.address, "alpha")
+
+
+async def test_a_trustee_that_came_with_an_outdated_file_joins_with_the_right_one(board, tmp_path):
+    outdated, (*kept, _) = tmp_path / "outdated.txt", board.file.read_text().splitlines()
+    outdated.write_text("\n".join([*kept, Identity().member_line("gamma")]))
+    async with board.session(two(), running=board.names[1:]) as server:
+        with pytest.raises(cordp.RefusedError, match="the same file"):
+            await board.run(server.address, "alpha", trustees=outdated)
+        async with board.trustee(server.address, "alpha"):
+            pass
+        await board.submit(server.address, "a", VECTORS["a"])
+        with pytest.raises(cordp.PrivacyError, match="has changed"):  # and its key is kept
+            await board.run(server.address, "alpha", trustees=outdated)
+        result, _ = await asyncio.gather(
+            board.contribute(server.address, "b", VECTORS["b"]), board.run(server.address, "alpha")
+        )
+    assert result.estimate == MEAN
+
+
+def test_a_key_that_has_answered_is_never_forgotten(tmp_path):
+    with closing(TrusteeState(tmp_path)) as state:
+        fresh = state.begin(bytes(16), "alpha", bytes(32))
+        answer = Upload(round=1, session_digest=bytes(32), payload=bytes(8))
+        used = state.keep(fresh, answer, last=False)
+        for record in (fresh, used):
+            state.forget(record)
+        assert state.begin(bytes(16), "alpha", bytes(32)) == used
+
+
+async def test_a_client_may_correct_its_id_until_it_has_uploaded(board, tmp_path):
+    state = tmp_path / "ledger"
+    async with board.session(two()) as server:
+        await board.submit(server.address, "a", VECTORS["a"])
+        with pytest.raises(cordp.RefusedError, match="another client has this id"):
+            await board.submit(server.address, "a", VECTORS["b"], state=state)
+        await board.submit(server.address, "b", VECTORS["b"], state=state)
+        with pytest.raises(cordp.StateError, match="joined the session as 'b'"):
+            await board.submit(server.address, "c", VECTORS["b"], state=state)
+        (result,) = await all_results(server)
+    assert (result.estimate, rounds_spent(state)) == (MEAN, 1)
 
 
 async def test_a_trustee_whose_key_was_replaced_stops_and_does_not_answer(board, tmp_path):
