@@ -1,6 +1,7 @@
 """`cordp client`, which contributes one file to a session, and `cordp trustee`."""
 
 import asyncio
+import os
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -29,6 +30,12 @@ if TYPE_CHECKING:
     from cordp_client.policy import Limits
     from cordp_common.transport.by_file import Invitation
     from cordp_common.transport.messages import Result, Terms
+
+_STATE_FILES = tuple(
+    f"{role}.{ending}"
+    for role in ("client", "trustee", "server")
+    for ending in ("sqlite", "lock", "settled")
+)
 
 
 @dataclass(frozen=True)
@@ -219,8 +226,13 @@ def _check_leaving_early(
 def _check_destination(write: Path, state: Path, inputs: list[Path | None]) -> None:
     if write.is_dir():
         raise ConfigError(f"--write needs the name of a file, but {write} is a directory")
-    kept = [*filter(None, inputs), *state.glob("client.*"), *state.glob("trustee.*")]
-    if write.exists() and any(path.exists() and write.samefile(path) for path in kept):
+    if write.is_symlink() or (write.exists() and not write.is_file()):
+        raise ConfigError(f"--write would replace {write}, which is a link or a special file")
+    # By name, because a first run has yet to make its state's files.
+    is_in_state = os.path.realpath(write.parent) == os.path.realpath(state)
+    is_state = is_in_state and write.name.lower().startswith(_STATE_FILES)
+    is_input = write.exists() and any(it and it.exists() and write.samefile(it) for it in inputs)
+    if is_state or is_input:
         raise ConfigError(f"--write would overwrite {write}, which this client needs")
 
 

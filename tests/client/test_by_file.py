@@ -143,6 +143,8 @@ def test_flags_that_cannot_work_are_refused_before_anything_is_spent(site, cli):
     site.invitation.write_bytes(site.first.to_json())
     base, trustees = ("client", "--id", "a", "--input", site.input), ("--trustees", site.board.file)
     files, state = ("--invitation", site.invitation, "--write"), ("--state", site.directory / "a")
+    os.mkfifo(pipe := site.directory / "pipe")
+    (link := site.directory / "link").symlink_to(site.output)
     for flags, cause in (
         ((*trustees, "--no-wait"), "--no-wait needs --state"),
         ((*state, "--no-wait"), "--no-wait needs --trustees"),
@@ -152,6 +154,9 @@ def test_flags_that_cannot_work_are_refused_before_anything_is_spent(site, cli):
         ((*trustees, *state, "--invitation", site.invitation), "go together"),
         ((*trustees, *state, *files, site.directory), "is a directory"),
         ((*trustees, *state, *files, site.input), "would overwrite"),
+        ((*trustees, *state, *files, site.directory / "a/client.sqlite"), "would overwrite"),
+        ((*trustees, *state, *files, pipe), "a special file"),
+        ((*trustees, *state, *files, link), "a link"),
     ):
         status, _, err = cli(*base, *flags)
         assert (status, cause in err) == (2, True), err
