@@ -49,7 +49,7 @@ class ModuleState:
         self._parameters = {name: parameter for parameter, name in names.items()}
         self.generators: list[Generator] = []
         self._checksums = checksums(self._parameters.items())
-        self._addresses = [p.data_ptr() for p in self._parameters.values()]
+        self._addresses = [_address(p) for p in self._parameters.values()]
         with torch.enable_grad():
             self._witnesses = {
                 name: _Witness.apply(torch.zeros((), requires_grad=True), p)  # type: ignore[no-untyped-call]
@@ -63,11 +63,12 @@ class ModuleState:
         for value in (*held, *map(vars, self._parameters.values())):
             self._note(value, _DEPTH)
         self._frozen = [not parameter.requires_grad for parameter in self._parameters.values()]
+        layers = (layer for each in modules for layer in each.modules())
+        scripts = [layer for layer in layers if isinstance(layer, torch.jit.ScriptModule)]
+        self.is_scripted = bool(scripts)
         self._scripted = [  # TorchScript keeps its buffers outside Python
             (layer, name, buffer)
-            for each in modules
-            for layer in each.modules()
-            if isinstance(layer, torch.jit.ScriptModule)
+            for layer in scripts
             for name, buffer in layer.named_buffers(recurse=False)
         ]
         for *_, buffer in self._scripted:
@@ -94,12 +95,15 @@ class ModuleState:
         for array, copy in self._arrays:
             if isinstance(array, np.ndarray):
                 array[...] = copy
-            elif not _is_same(array, copy):
+                continue
+            if not _is_same(array, copy):
                 array.data = copy.clone()
+            if array.is_leaf:
+                array.grad = None
         for (name, parameter), address in zip(
             self._parameters.items(), self._addresses, strict=True
         ):
-            if parameter.data_ptr() != address or not _Witness.vouches(self._witnesses[name]):
+            if _address(parameter) != address or not _Witness.vouches(self._witnesses[name]):
                 raise _rewritten(name)
 
     def check_weights(self) -> None:
@@ -208,6 +212,11 @@ class _Witness(torch.autograd.Function):
             return bool(witness.grad_fn.saved_tensors)
         except RuntimeError:
             return False
+
+
+def _address(parameter: Tensor) -> int | None:
+    """A sparse tensor has none."""
+    return parameter.data_ptr() if parameter.layout is torch.strided else None
 
 
 def _is_library(name: str | None) -> bool:

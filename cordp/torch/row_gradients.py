@@ -3,7 +3,8 @@
 A row's gradient is a function of that row, the weights and fresh secrets, down to its rounding:
 
 - Whether a row goes through `vmap`, and in a piece of what size, follows from its own shapes. It is
-  found on zeros, and never learnt from another row.
+  found on zeros at each step, and never learnt from another row.
+- A loss takes the loop if it calls a function whose rule under `vmap` lets slots meet.
 - Rounding depends on a row's slot in its piece. So each row draws its slot secretly, and dummies
   fill the slots that no row drew.
 - If anything goes wrong in a piece, each of its rows is run again without the others, in the same
@@ -45,10 +46,12 @@ _MAX_WAITING_BYTES = 2**25
 _MAX_SHAPES_TOLD = 3
 _CHECKING = re.compile(
     "binary_cross_entropy|multinomial|bernoulli|binomial|normal|poisson|histc|histogram"
-    "|cholesky.*|inverse|pinverse|svd|linalg_(?!.*norm).*"
+    "|cholesky.*|inverse|pinverse|svd|linalg_(?!.*norm).*|bucketize|searchsorted"
+    "|_is_all_true|_is_any_true|_assert_async"  # as torch.distributions checks its arguments
 )
 _CASTS = ("long", "int", "short", "char", "byte", "to", "type", "type_as")
 _REFUSED = "vmap cannot run this model and loss"
+_NO_QUICKER = "more rows at once would not be quicker"
 
 
 @dataclass(eq=False, repr=False)
@@ -79,15 +82,24 @@ class _Scorer(nn.Module):
         return value.reshape(())
 
 
-class _ValueChecks(TorchFunctionMode):
-    """Notes a function that raises on some values, or a cast that can make a bad index."""
+class _Calls(TorchFunctionMode):
+    """Notes the calls of PyTorch that matter to the choice between `vmap` and the loop."""
 
-    found = ""
+    checking = ""
+    """A function that raises on some values, or that can make a bad index."""
+    objection = ""
+    """Why `vmap` would not give each row its own gradient."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        output, name = func(*args, **kwargs or {}), getattr(func, "__name__", "")
+        kwargs = kwargs or {}
+        output, name = func(*args, **kwargs), getattr(func, "__name__", "").partition(".")[0]
         if _CHECKING.fullmatch(name) or (name in _CASTS and _is_made_whole(args[0], output)):
-            self.found = name
+            self.checking = name
+        if _lets_slots_meet(name, [*args, *kwargs.values()]):
+            self.objection = f"{name} could mix rows under vmap"
+        # Each slot would get other values than the ones that the seed stands for.
+        if is_reseeded() or kwargs.get("generator") is not None:
+            self.objection = "the loss sets a seed"
         return output
 
 
@@ -107,6 +119,7 @@ class RowGradients:
         self._trained = {f"model.{name}": p for name, p in learner.parameters.items()}
         self._rows_at_once, self._expected_rows, self._warn = rows_at_once, expected_rows, warn
         self._sizes: dict[Hashable, int] = {}
+        self._too_large: set[Hashable] = set()
         self._told: set[str] = set()
         self.method = ""
         """Whether the latest kind of row took vmap or the loop."""
@@ -120,7 +133,7 @@ class RowGradients:
     def add(self, rows: Iterable[Any], total: ClippedSum, state: ModuleState) -> None:
         """Adds each row's gradient to `total`. A row that fails counts as zero."""
         self._model.zero_grad(set_to_none=True)
-        modes = tuple(layer.training for layer in self._model.modules())
+        self._sizes.clear()  # the program may have changed the loss, as after a warm-up
         groups: dict[Hashable, _Group] = {}
         waiting = 0
         for row in rows:
@@ -129,14 +142,16 @@ class RowGradients:
                 continue
             tensors: list[Tensor] = []
             outline = _outline(row, tensors)
-            if (size := self._piece_size(outline, modes, state)) == 1:
+            if (size := self._piece_size(outline, state)) == 1:
                 self._add_alone(row, total, state)
                 continue
             if (group := groups.get(outline)) is None:
                 slots: list[deque[list[Tensor]]] = [deque() for _ in range(size)]
                 group = groups[outline] = _Group(outline, slots, sum(t.nbytes for t in tensors))
-            # A copy, because a worker's tensor holds a file open.
-            group.slots[secrets.randbelow(size)].append([t.detach().clone() for t in tensors])
+            # A copy, because a worker's tensor holds a file open. It is contiguous, or one row's
+            # layout would decide the whole piece's, and with it every row's rounding.
+            copies = [t.detach().clone(memory_format=torch.contiguous_format) for t in tensors]
+            group.slots[secrets.randbelow(size)].append(copies)
             waiting += group.row_bytes
             while all(group.slots) or waiting > _MAX_WAITING_BYTES + size * group.row_bytes:
                 due = group if all(group.slots) else max(groups.values(), key=lambda g: g.filled)
@@ -204,8 +219,7 @@ class RowGradients:
 
         def of_one_row(*tensors: Tensor) -> tuple[dict[str, Tensor], Tensor]:
             def score(weights: dict[str, Tensor]) -> Tensor:
-                row = _filled(outline, iter(tensors))
-                return functional_call(self._scorer, (weights, others), (row,))  # type: ignore[no-any-return]
+                return self._score(weights | others, _filled(outline, iter(tensors)))
 
             value, pull_back = vjp(score, {n: p.detach() for n, p in trained.items()})[:2]
             return pull_back(torch.ones_like(value), retain_graph=False)[0], value
@@ -216,12 +230,19 @@ class RowGradients:
             gradients, losses = vmap(of_one_row, randomness=randomness)(*stacked)
         return [gradients[name] for name in trained], losses
 
-    def _piece_size(self, outline: Hashable, modes: tuple[bool, ...], state: ModuleState) -> int:
+    def _score(self, stand_ins: dict[str, Tensor], row: Any) -> Tensor:
+        """The loss with these weights, which get their parameters' attributes for it to read."""
+        for name, parameter in self._scorer.named_parameters():
+            if name in stand_ins:
+                vars(stand_ins[name]).update(vars(parameter))
+        return functional_call(self._scorer, stand_ins, (row,))  # type: ignore[no-any-return]
+
+    def _piece_size(self, outline: Hashable, state: ModuleState) -> int:
         """How many rows of this outline go through `vmap` together. 1 stands for the loop."""
-        if (size := self._sizes.get((outline, modes))) is None:
+        if (size := self._sizes.get(outline)) is None:
             with self._apart(state, Seed()):
                 size, reason = self._choose(outline, state)
-            self._sizes[outline, modes] = size
+            self._sizes[outline] = size
             self._tell(size, reason)
         return size
 
@@ -241,25 +262,36 @@ class RowGradients:
             return 1, "a row holds more than tensors"
         if state.generators:
             return 1, "the model or the loss has a generator of its own"
+        if state.is_scripted:
+            return 1, "TorchScript hides which functions it calls"
         if any(map(_has_hook, self._trained.values())):  # vmap runs on stand-ins, which lack it
             return 1, "a parameter has a hook"
         weights = {name: torch.zeros_like(p) for name, p in self._trained.items()}
         try:
-            with torch.enable_grad(), _ValueChecks() as checks:
+            # The answer is the same in either order, but this one spares a backward pass.
+            if outline in self._too_large:
+                if self._best_size(self._row_bytes(outline, weights)) == 1:
+                    return 1, _NO_QUICKER
+                state.put_back()
+            with torch.enable_grad(), _Calls() as calls:
                 losses = self._mapped(outline, [_zeros(outline)], weights)[1]
             if losses.requires_grad:
                 return 1, "the loss reaches a weight other than through the model"
             if has_drawn_outside_pytorch():  # a piece's rows would share the draw
                 return 1, "the loss draws from NumPy or random"
-            if is_reseeded():
-                return 1, "the loss sets a seed"
+            if calls.objection:
+                return 1, calls.objection
+            state.put_back()
             # A dummy could then raise where its row does not, and so decide the row's fate.
-            if checks.found and self._draws(outline, weights):
-                return 1, f"{checks.found} may raise on some random draws"
+            if calls.checking and self._draws(outline, weights):
+                return 1, f"{calls.checking} may raise on some random draws"
+            state.put_back()
             size = self._rows_at_once or self._best_size(self._row_bytes(outline, weights))
         except Exception as error:
             return 1, f"{_REFUSED} ({_first_sentence(error)})"
-        return size, "more rows at once would not be quicker"
+        if size == 1:
+            self._too_large.add(outline)
+        return size, _NO_QUICKER
 
     def _draws(self, outline: Hashable, weights: dict[str, Tensor]) -> bool:
         try:
@@ -279,7 +311,7 @@ class RowGradients:
 
         leaves = {name: weight.detach().requires_grad_() for name, weight in weights.items()}
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
-            functional_call(self._scorer, leaves, (_filled(outline, iter(_zeros(outline))),))
+            self._score(leaves, _filled(outline, iter(_zeros(outline))))
         for shared in (*weights.values(), *self._model.parameters()):
             kept.pop(shared.untyped_storage().data_ptr(), None)
         return sum(kept.values()) + sum(weight.nbytes for weight in weights.values())
@@ -310,6 +342,30 @@ class RowGradients:
 def _has_hook(parameter: Tensor) -> bool:
     with parameter.register_hook(lambda _: None) as handle:  # type: ignore[no-untyped-call]
         return len(handle.hooks_dict_ref()) > 1
+
+
+def _lets_slots_meet(name: str, arguments: list[Any]) -> bool:
+    """Whether PyTorch's rule for this call under `vmap` lets one slot affect another."""
+    tensors = [each for each in arguments if isinstance(each, Tensor)]
+    match name:
+        case "index_fill" | "index_fill_":  # an index of -1 lands in the slot before
+            return True
+        case "embedding":  # with a table for each slot, an index out of range reads a neighbour's
+            return all(map(_varies_by_slot, tensors))
+        case "linalg_lstsq":  # a slot starts from the pivots of the one before
+            return True
+        case "roll":  # a scalar rolls into the next slot
+            return tensors[0].ndim == 0
+    return False
+
+
+def _varies_by_slot(tensor: Tensor) -> bool:
+    """`vmap` refuses to give the value of such a tensor."""
+    try:
+        tensor.detach()[(slice(1),) * tensor.ndim].sum().item()
+    except RuntimeError:
+        return True
+    return False
 
 
 def _is_made_whole(before: Tensor, after: Any) -> bool:

@@ -86,6 +86,7 @@ class RowLoop:
             if steps.is_finished:
                 self.close()
             yield steps.round
+        self._put_buffers_back()
 
     def close(self) -> None:
         self._batches.close()

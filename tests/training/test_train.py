@@ -197,10 +197,10 @@ def test_a_site_trains_one_model_and_only_while_it_is_open():
 def test_an_evaluation_leaves_no_row_in_a_buffer(caplog):
     model = torch.nn.Sequential(torch.nn.BatchNorm1d(3, affine=False), network())
     with lone_site() as site:
-        for number in training(site, model):
+        for _ in training(site, model):
             assert not model[0].running_mean.any()
-            if number < 3:
-                model(rows().tensors[0])
+            model(rows().tensors[0])
+    assert not model[0].running_mean.any()
     assert "the buffer '0.running_mean' changed between steps" in caplog.text
 
 

@@ -202,12 +202,114 @@ def test_no_two_rows_share_a_random_draw(draw):
     [
         lambda out: nn.functional.binary_cross_entropy(out.sigmoid(), torch.ones(1, 2)),
         lambda out: (out * torch.ones(9)[out.abs().long()]).sum(),
+        lambda out: (out * torch.ones(2)[torch.bucketize(out, torch.tensor([0.0, 1.0]))]).sum(),
+        lambda out: torch.distributions.Laplace(0.0, out.exp()).log_prob(torch.ones(2)).sum(),
     ],
 )
 def test_a_loss_that_may_raise_by_chance_never_meets_a_dummy(risky, dropout, said, caplog):
     caplog.set_level(logging.INFO, "cordp.torch")
     levels(network().insert(0, nn.Dropout(dropout)), rows(2), lambda m, row: risky(m(row[0])))
     assert said in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("look_up", "index"),
+    [
+        (lambda table, index: nn.functional.embedding(index, table), 3),
+        (lambda table, index: torch.embedding(weight=table, indices=index), -1),
+        (lambda table, index: table.index_fill(0, index, -9), -1),
+        (lambda table, index: table.sum().roll(1), 0),
+    ],
+)
+def test_a_function_whose_slots_meet_under_vmap_takes_the_loop(look_up, index, draw_slots):
+    model, row = nn.Linear(1, 1, bias=False), (torch.ones(3, 1), torch.tensor([index]))
+
+    def total(data, slots):
+        draw_slots(slots)
+        return levels(model, data, lambda m, b: m(look_up(b[0][0], b[1][0]).sum()[None]), 16)
+
+    added, slots = (-torch.ones(3, 1), torch.tensor([0])), [1, 3, 5, 7, 9]
+    assert total([added, *[row] * 5], [0, *slots]) == total([row] * 5, slots) + total([added], [0])
+
+
+def test_least_squares_and_torchscript_take_the_loop(caplog):
+    caplog.set_level(logging.INFO, "cordp.torch")
+    levels(network(), rows(2), lambda m, b: torch.linalg.lstsq(b[0], m(b[0])).solution.sum())
+    levels(torch.jit.script(network()), rows(2), classify)
+    assert "linalg_lstsq could mix rows" in caplog.text
+    assert "because TorchScript" in caplog.text
+
+
+def test_one_rows_layout_does_not_decide_anothers(draw_slots):
+    """The loss stands in for rounding: its gradient shows the layout."""
+    model = nn.Linear(1, 1, bias=False)
+    learner = Learner(model, torch.optim.SGD(model.parameters(), lr=0), None)
+
+    def loss(model, row):
+        return model(torch.ones(1)) * (1 if row.is_contiguous() else -1)
+
+    def total(batches):
+        found = ClippedSum(learner.parameters.values(), 1.0)
+        draw_slots(range(SLOTS))
+        gradients = RowGradients(learner, loss, rows_at_once=SLOTS, expected_rows=9, warn=print)
+        gradients.add(batches, found, ModuleState(model))
+        return found.total(Batch(0, 1)).vector(1.0)[0]
+
+    images = [torch.ones(1, 4, 4, 3).permute(0, 3, 1, 2)] * 4
+    assert abs(total([*images, torch.ones(1, 3, 4, 4)]) - total(images)) <= 1
+
+
+def test_a_loss_that_changes_between_steps_is_judged_again():
+    model = network()
+    held = list(model.parameters())
+    with lone_site(sample_rate=1) as site:
+
+        def loss(model, batch):
+            penalty = sum(weight.square().sum() for weight in held) if site.round else 0
+            return classify(model, batch) + penalty
+
+        list(site.train(model, torch.optim.SGD(held, lr=0), rows(), loss))
+        expected = clipped_sum(model, [loss(model, default_collate([row])) for row in rows()])
+        assert_total(gradient(model) * 40, expected, site.plan)
+
+
+def from_a_forked_generator():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return torch.randn(3, 3)
+
+
+@pytest.mark.parametrize(
+    "projection",
+    [
+        from_a_forked_generator,
+        lambda: torch.randn(3, 3, generator=torch.Generator().manual_seed(0)),
+    ],
+)
+def test_values_that_the_loss_makes_from_a_fixed_seed_are_the_same_for_each_row(projection):
+    def loss(model, batch):
+        return classify(model, (batch[0] @ projection(), batch[1]))
+
+    expected = by_autograd(network(), rows(), loss)
+    assert levels(network(), rows(), loss) == pytest.approx(expected.numpy(), abs=0.01)
+
+
+def test_the_loss_can_read_a_parameters_attributes():
+    def loss(model, batch):
+        decayed = [p for p in model.parameters() if getattr(p, "decays", False)]
+        return classify(model, batch) + sum(p.square().sum() for p in decayed)
+
+    model = network()
+    model[0].weight.decays = True
+    expected = clipped_sum(model, [loss(model, default_collate([row])) for row in rows()])
+    assert levels(model, rows(), loss) == pytest.approx(expected.numpy(), abs=0.01)
+
+
+def test_a_frozen_parameter_may_be_sparse():
+    model = network()
+    model.graph = nn.Parameter(torch.eye(3).to_sparse(), requires_grad=False)
+    found = levels(model, rows(), lambda m, row: classify(m, ((m.graph @ row[0].T).T, row[1])))
+    assert found == pytest.approx(by_autograd(network(), rows(), classify).numpy(), abs=0.01)
 
 
 class Remembering(nn.Linear):
@@ -326,6 +428,17 @@ def test_a_model_keeps_nothing_outside_its_layers_dicts(place):
     keeper = (model.held | {"parameter": model.weight}).get(place, Centred)
     keeper.shift = 0
     assert np.array_equal(levels(model, rows(), classify, 1), levels(plain, rows(), classify, 1))
+
+
+def test_a_buffer_keeps_no_gradient_for_the_next_row():
+    def loss(model, batch):
+        """As in "free" adversarial training."""
+        earlier = 0 if model.shift.grad is None else model.shift.grad.sign()
+        return classify(model, (batch[0] + model.shift + earlier, batch[1]))
+
+    model = network()
+    model.register_buffer("shift", torch.zeros(3, requires_grad=True))
+    assert np.array_equal(levels(model, rows(), loss), levels(network(), rows(), classify, 1))
 
 
 def test_a_loss_own_weights_are_left_without_a_gradient():
