@@ -47,6 +47,8 @@ def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
             for chunk in chunks
         ]
         return pa.concat_arrays(decoded) if decoded else from_texts([])
+    if pa.types.is_run_end_encoded(column.type) and pa.types.is_floating(column.type.value_type):
+        column = pc.run_end_decode(column)  # Python's values would widen a float32.
     if not isinstance(column, pa.ChunkedArray):
         return column
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()

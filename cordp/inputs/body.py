@@ -44,7 +44,7 @@ SUMMARY_WORDS = (
     *_TOTALS,
     *("mean", "average", "avg", "median", "overall", "mittelwert", "durchschnitt", "moyenne"),
     *("standard deviation", "std dev", "std. dev.", "std. deviation", "stdev", "variance"),
-    *("minimum", "maximum"),
+    *("minimum", "maximum", "means", "averages", "promedio", "gemiddelde", "std. dev", "std.dev"),
 )
 _MAYBE_SUMMARY = (
     "sd",
@@ -63,8 +63,10 @@ _MAYBE_SUMMARY = (
 _SUMMARY = re.compile(
     rf"({'|'.join(map(re.escape, SUMMARY_WORDS + _MAYBE_SUMMARY))})( ?[:=±].*| ?\(.*\))?"
 )
-_LOOSE_SUMMARY = re.compile(rf"[*_]*({'|'.join(map(re.escape, SUMMARY_WORDS))})[*_ ].*|all|n ?=.*")
-_PERCENTILE = re.compile(r"\d\d?%")
+_LOOSE_SUMMARY = re.compile(
+    rf"[*_]*({'|'.join(map(re.escape, SUMMARY_WORDS))})[*_ ].*|.* total|all|n ?=.*"
+)
+_PERCENTILE = re.compile(r"\d\d?%( ?CI)?")
 _ROW_COUNT = re.compile(r"\(?[\d,]+ (rows?|records?|row\(s\))( [a-z ]+)?\)?\.?", re.IGNORECASE)
 _NOTE = re.compile(r"[*†‡(©].*|.*:( .*)?|\S+ \S+ .*", re.DOTALL)
 _RULE = re.compile("[-–—]*|[-=+:]{3,}")

@@ -1,5 +1,6 @@
 """Read the columns of a pandas, Polars or Arrow table, or of a mapping of sequences."""
 
+from array import ArrayType
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -54,6 +55,8 @@ def as_cells(column: Any, subject: str) -> Cells:
         return _from_pandas(column, subject)
     if isinstance(column, np.ndarray):
         return _from_numpy(column, subject)
+    if isinstance(column, ArrayType) and column.typecode == "f":
+        return np.array(column, np.float32)
     if isinstance(column, Sequence) and not isinstance(column, str | bytes):
         return _with_scalars(column)
     if _is_tensor(column):

@@ -225,6 +225,7 @@ def _check_passed(above: Sequence[Line], header: Line, below: Sequence[Line]) ->
         if any(len(other.at(SPACE).cells) >= len(words) for other in lines[at + 1 : at + 3]):
             names += words
         is_rival = not keys.isdisjoint(map(loose_key, names)) or _could_head(line, header)
+        is_rival |= _heads_one_column(line, below)
         if is_rival or not (below or line.is_comment):
             raise InputError(
                 f"lines {line.number} and {header.number} could both be the header; "
@@ -236,13 +237,20 @@ def _could_head(line: Line, row: Line) -> bool:
     """Whether a title or a comment has the shape of a header for `row`."""
     if line.is_comment:
         line = line.at(row.separator)
-        fits = _end(row) <= len(line.cells) <= len(row.cells)
-        return fits and not line.is_lone and is_wording(line.cells)
+        # A sheet's row may end early, or go on into the margin.
+        fits = line.text is None or (_end(row) <= len(line.cells) and _end(line) <= len(row.cells))
+        return fits and not line.is_lone
     if _end(line) > 1:  # as pandas heads one column and its index
         return _end(line) == _end(row)
     words = names_in(row.at(SPACE).cells) if row.separator in ",;|" else []
     is_spaced = len(words) > 1 and all(word == word.strip(row.separator) for word in words)
     return is_spaced and len(words) == len(line.at(SPACE).cells)
+
+
+def _heads_one_column(line: Line, rows: Sequence[Line]) -> bool:
+    """Whether most rows of a sheet have just one cell, right below this title's."""
+    alike = sum(row.is_lone and _end(row) == _end(line) for row in rows)
+    return line.text is None and line.is_lone and 2 * alike > len(rows)
 
 
 def _hint(lines: Sequence[Line]) -> str:

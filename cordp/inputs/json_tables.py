@@ -31,6 +31,11 @@ def read_json(text: str, request: Request, *, by_line: bool) -> Source:
             "the file has several JSON values, and each may be a record or a whole table; "
             "if each is a record, give the file the suffix .jsonl"
         )
+    elif any(is_table) and len(values) == 2:  # Without the other, that line is read as a table.
+        raise InputError(
+            f"value {is_table.index(True) + 1} may be a row or a whole table; "
+            "save one row or record a line, with no list in a row"
+        )
     else:
         items, names = values, None
     items = [item for item in items if item is not None]
@@ -158,7 +163,8 @@ def _unwrapped(content: Any, request: Request) -> tuple[list[Any], list[str] | N
         cells = columns[key]
         for label, cell in cells.items() if isinstance(cells, dict) else enumerate(cells):
             records.setdefault(label, {})[key] = cell
-    return list(records.values()), list(lists)
+    # The keys of an object of objects may be the rows' ids, which the server must not look up.
+    return list(records.values()), list(lists if request.announced else lists or columns)
 
 
 def _check_widths(rows: Sequence[Any], width: int, above: int = 0) -> None:

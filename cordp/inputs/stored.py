@@ -7,7 +7,7 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -18,7 +18,7 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from cordp.inputs import arrow
-from cordp.inputs.cells import FAR_DATE, Notation, label_text
+from cordp.inputs.cells import FAR_DATE, Notation, is_blank, label_text
 from cordp.inputs.frames import read_frame
 from cordp.inputs.names import decoded, listed, quoted
 from cordp.inputs.request import Block, Choice, Request, Source, typed_source
@@ -91,13 +91,19 @@ def read_statistical(stream: BinaryIO, kind: str, request: Request) -> Source:
     decode = _decoder(stream, kind, request)
     if kind == "xport":
         _check_one_table(stream)
-    stored = _load(stream, kind, metadataonly=True)[1].column_names
+    described = _load(stream, kind, metadataonly=True)[1]
+    stored = described.column_names
     names = list(map(decode, stored))
     choice = request.choose_named(names)
     chosen = {at: stored[at] for at in (*choice.numbers, *choice.labels)}
-    data, described = _load(
-        stream, kind, usecols=list(chosen.values()), disable_datetime_conversion=True
-    )
+    # At the end of such a file a blank row cannot be told from padding, so it counts nowhere.
+    is_padded = kind == "xport" and set(described.readstat_variable_types.values()) == {"string"}
+    needed = stored if is_padded else list(chosen.values())
+    data, described = _load(stream, kind, usecols=needed, disable_datetime_conversion=True)
+    rows: Sequence[int] = range(1, len(data[needed[0]]) + 1)
+    if is_padded:
+        rows = [row for row in rows if not all(is_blank(data[name][row - 1]) for name in stored)]
+        data = {name: [data[name][row - 1] for row in rows] for name in chosen.values()}
     columns, value_labels = {}, {}
     for at, name in chosen.items():
         stored_as = described.readstat_variable_types[name]
@@ -110,7 +116,7 @@ def read_statistical(stream: BinaryIO, kind: str, request: Request) -> Source:
             for code, label in described.variable_value_labels.get(name, {}).items()
             if label.strip()
         }
-    block = Block.of_columns(range(1, len(next(iter(columns.values()))) + 1), columns, choice)
+    block = Block.of_columns(rows, columns, choice)
     return replace(typed_source(choice, [block], request), value_labels=value_labels)
 
 

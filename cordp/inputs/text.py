@@ -57,6 +57,12 @@ _OPENING_FENCE = re.compile(rb"\s*```[^\n]*")
 _CLOSING_FENCE = re.compile(rb"(?m)^```\s*\Z")
 _DECLARATION = re.compile(rb'"?sep=([^\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
 _RECORD = re.compile(r'(?:(?<![^\n\t;|,]) *"(?:[^"]|"")*+"|[^\n])*+\n')
+# A quote inside a quoted word is doubled or, as R has it, follows a backslash.
+_OPEN_WORDS = [
+    re.compile(rf'(?:"(?:{inside})*+"|[^\s"]\S*|\s)*+"', re.DOTALL)
+    for inside in ('[^"]|""', r'[^"\\]|\\.')
+]
+_UNCLOSED = "opens a quote that it does not close; close or remove the quote"
 _CANNOT_SPLIT = "cannot be split into cells; check its quotes and separators"
 _OTHER_SPLIT = (
     "suggests another separator than the first row; pass --separator, such as space or none"
@@ -88,6 +94,7 @@ def read_delimited(blocks: Iterator[bytes], file_bytes: int, request: Request) -
     if declared := _DECLARATION.match(start):
         separator, start = separator or declared[1].decode("latin-1"), start[declared.end() :]
     header = find_header(lines_of(_below(start, skipped), separator, skipped), options, separator)
+    _check_top(_below(start, skipped), skipped, header)
     notation = notation_of(header.separator, options.decimal)
     blocks = chain([_below(start, header.after)], blocks)
     if request.announced and not request.lenient:
@@ -144,15 +151,65 @@ def with_marks_checked(
 
 def lines_of(data: bytes, separator: str | None, number: int = 0) -> Iterator[Line]:
     """The records that are not blank, each split at `separator` or else at its own."""
+    for record in _records(data):
+        line = Line.of_text(number + 1, record, separator)
+        if not all(map(is_blank, line.cells)):
+            yield line
+        number = line.last
+
+
+def _records(data: bytes) -> Iterator[str]:
+    """The lines, with those of a quoted cell kept together whatever the separator is."""
     text, at = data.decode("utf-8", "surrogateescape"), 0
     while at < len(text):
         record = text[at : text.index("\n", at) + 1]
         if '"' in record and not record.startswith("#") and (found := _RECORD.match(text, at)):
             record = found[0]
-        line = Line.of_text(number + 1, record, separator)
-        if not all(map(is_blank, line.cells)):
-            yield line
-        at, number = at + len(record), line.last
+        yield record
+        at += len(record)
+
+
+def _check_top(data: bytes, number: int, header: Header) -> None:
+    """Refuse a stray quote down to the header. A quote in a row would close it, and so take away
+    the rows in between."""
+    for record in _records(data) if number < header.after else ():
+        first, number = number + 1, number + record.count("\n")
+        if '"' in record and not record.startswith("#"):
+            line = Line.of_text(first, record, header.separator if number == header.after else None)
+            closed_later = _RECORD.match(record + '"\n')
+            if not (closed_later and closed_later[0] == record and _is_one_record(line)):
+                raise InputError(f"line {first} {_UNCLOSED}")
+        if number >= header.after:
+            return
+
+
+def _is_one_record(line: Line) -> bool:
+    lines = [text + "\n" for text in (line.text or "").split("\n")[:-1]]
+    if len(lines) == 1:
+        return True
+    try:
+        row, *others = split(lines, line.separator, strict=True)
+    except csv.Error:
+        return False
+    return not (others or _are_rows(lines, line.separator, len(row)))
+
+
+def _are_rows(lines: Sequence[str], separator: str, width: int) -> bool:
+    """Whether the lines of one record look like rows themselves, between two stray quotes."""
+    first = lines[0].replace('"', "").split(separator)
+    last = next(split([lines[-1]], separator, strict=False))
+    width = width or len(first)
+    is_unlike = any(
+        is_number(ours) and not (is_number(theirs) or is_missing(theirs))
+        for ours, theirs in zip(first, last, strict=False)
+    )
+    fit = (len(cells) >= width and not filled(cells[width:]) for cells in (first, last))
+    return width > 1 and all(fit) and not is_unlike
+
+
+def _leaves_word_open(line: str) -> bool:
+    """Between spaces each line is a row, so the rest of such a cell would pass for more rows."""
+    return '"' in line and any(pattern.match(line) for pattern in _OPEN_WORDS)
 
 
 def _start(blocks: Iterator[bytes], options: ReadOptions) -> bytes:
@@ -229,6 +286,8 @@ class _Splitter:
                 self._check_quoted_lines(taken, row)
             elif rival and rival(taken[0]):
                 row = Unsplit(taken[0], _OTHER_SPLIT)
+            elif self._separator == SPACE and _leaves_word_open(taken[0]):
+                row = Unsplit(taken[0], f"{_UNCLOSED}, or take the line breaks out of that cell")
             if not all(map(is_blank, row)):
                 rows.append((self._line + 1, row))
             self._line += len(taken)
@@ -239,15 +298,7 @@ class _Splitter:
         """Refuse a cell of several lines that are rows themselves, between two stray quotes."""
         if isinstance(row, Unsplit):
             raise InputError(f"row {self._line + 1} {row.cause}")
-        first = lines[0].replace('"', "").split(self._separator)
-        last = next(split([lines[-1]], self._separator, strict=False))
-        width = len(self._header.names or first)
-        is_unlike = any(
-            is_number(ours) and not (is_number(theirs) or is_missing(theirs))
-            for ours, theirs in zip(first, last, strict=False)
-        )
-        fit = (len(cells) >= width and not filled(cells[width:]) for cells in (first, last))
-        if width > 1 and all(fit) and not is_unlike:
+        if _are_rows(lines, self._separator, len(self._header.names or ())):
             raise InputError(
                 f"row {self._line + 1} opens a quote that takes in the rows below it; "
                 "close or remove the quote, or take the line breaks out of that cell"

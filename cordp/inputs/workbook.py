@@ -75,6 +75,8 @@ def _choose(sheets: dict[str, Rows], request: Request) -> str:
     if not sheets:
         raise InputError("the workbook has no visible sheet; choose one with --sheet")
     titles = [title for title, rows in sheets.items() if rows] or list(sheets)[:1]
+    if request.options.header and any(sheets.values()):  # An empty one is a table with no rows.
+        titles = list(sheets)
     if len(titles) > 1 and request.wanted and not (request.announced or request.options.header):
         titles = [title for title in titles if _has_names(sheets[title], request)] or titles
     titles = [

@@ -20,6 +20,7 @@ NOBODY = -1
 # A comma is a decimal mark, unless it could be a thousands separator.
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,(?!\d{3}$)\d+)?|\.\d+)(e[-+]?\d{1,3})?", re.ASCII)
 _ZERO_FIRST = re.compile(r"0\d")
+_ANSWERS = {"yes": "true", "no": "false"}
 _PADDED = re.compile(r"0\d+(\.\d+)?|\d+\.\d+0")
 
 
@@ -67,6 +68,8 @@ def levels_of(factor: Factor, labels: Labels) -> Codes:
         found, alias = level_of(text), labels.aliases.get(text)
         if found is None and alias:
             found = level_of(alias)
+        if found is None and alias and (answer := _ANSWERS.get(name_key(alias))):
+            found = by_value.get(answer)  # The code 1 is not true where its label is No.
         if found is None and by_truth:
             found = by_truth.get(category_key(text), by_truth.get(category_key(alias or "")))
         if found is None and alias and is_missing_text(alias):

@@ -1,5 +1,6 @@
 """Files as other programs and people write them, through a study, bounds and plain rows."""
 
+import array
 import bz2
 import datetime
 import gzip
@@ -16,6 +17,7 @@ import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute
 import pyarrow.parquet
 import pyreadstat
 import pytest
@@ -246,8 +248,10 @@ FRAME = pd.DataFrame({"age": SINGLES, "c": SINGLES})
         *(FRAME.astype(kind) for kind in ("float32", "Float32", "category", "Sparse[float32]")),
         pl.DataFrame({"age": SINGLES, "c": SINGLES}),
         *(dict.fromkeys(FRAME, cells) for cells in (list(SINGLES), np.ma.array(SINGLES))),
+        dict.fromkeys(FRAME, array.array("f", SINGLES)),
+        dict.fromkeys(FRAME, pyarrow.compute.run_end_encode(pa.array(SINGLES))),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_float32_is_the_decimal_that_was_typed(file, source):
     source = file(source, "site") if isinstance(source, bytes) else source
@@ -445,8 +449,9 @@ def test_a_far_date_changes_no_other_date(tmp_path, write, form, stored, shown):
         assert counts(tmp_path / "a", f'["{shown}"]', lenient=True) == [1, 0, len(cells) - 1]
 
 
-def test_a_value_label_says_what_is_true(tmp_path):
-    labels = {"c": {0: "True", 1: "False"}}
+@pytest.mark.parametrize("words", [("True", "False"), ("Yes", "No")])
+def test_a_value_label_says_what_is_true(tmp_path, words):
+    labels = {"c": dict(enumerate(words))}
     pyreadstat.write_sav(
         pd.DataFrame({"c": [0, 0, 1]}), tmp_path / "a", variable_value_labels=labels
     )
@@ -476,13 +481,72 @@ def test_one_column_and_its_index_are_read_from_a_sheet(tmp_path, index):
         "name hiv pay\nAnn,J positive 85000\nBo,K negative 100\n",
         "#name,hiv,pay\nAnn,positive,n/k,\nBo,negative,4,\n",
         workbook(a=[[None, "hiv"], ["Ann", "positive"], ["Bo", "negative"]]),
+        "#name,2020\nAnn,positive\nBo,4\n",
+        "#name,hiv,\nAnn,positive\nBo,4\n",
+        workbook(a=[["#name", "hiv", "note"], ["Ann", "positive"], ["Bo", 4, "x"]]),
+        workbook(a=[["#name", "hiv"], ["Ann", "positive", "margin"], ["Bo", 4]]),
+        workbook(a=[["pay"], ["Ann", "will not say"], [1], [2]]),
     ],
-    ids=["index", "spaces", "comment", "sheet"],
+    ids=["index", "spaces", "comment", "sheet", "year", "stray", "short", "margin", "one column"],
 )
 def test_a_header_like_a_title_does_not_offer_the_first_row_to_the_server(file, content):
     for name in ("Ann", "Cy"):
         message = refusal(read_columns, file(content), numbers=[name], announced=True)
         assert "--header-line 1" in message
+
+
+@pytest.mark.parametrize("last", ["", '9,F,"a b"\n', '9,F,6ft"\n'])
+@pytest.mark.parametrize("top", ['age,sex,"note', 'age,sex,note;"x'])
+@pytest.mark.parametrize("how", [{}, {"header_line": 1}])
+def test_a_stray_quote_in_the_header_takes_in_no_rows(file, top, last, how):
+    path = file(f"{top}\n9,F,x\n9,F,x\n{last}")
+    assert "line 1 opens a quote" in refusal(ages, path, lenient=True, **how)
+
+
+def test_a_stray_quote_in_a_title_needs_the_headers_line(file):
+    path = file('"Ward 7\n' + PEOPLE)
+    assert "line 1 opens a quote" in refusal(ages, path)
+    assert ages(path, header_line=2) == [30, 40, 50]
+
+
+@pytest.mark.parametrize("top", ['"Ward\n7"\nage,h', 'age,"height\n(cm)"', 'age,size 5"'])
+def test_quotes_that_can_take_in_no_row_are_read_in_a_header(file, top):
+    assert ages(file(f'{top}\n30,"a"\n')) == [30]
+
+
+@pytest.mark.parametrize("start", ['"12 High St', r'"12 \"A\" St', '"12 ""A"" St'])
+def test_a_cell_of_several_lines_between_spaces_makes_no_more_people(file, start):
+    top = '"id" "address" "age" "sex"\n1 "a b" 30 "F"\n'
+    assert ages(file(top)) == [30]
+    path = file(f'{top}7 {start}\nLeeds UK" 90 "F"\n')
+    assert "row 3 opens a quote" in refusal(ages, path, lenient=True)
+
+
+@pytest.mark.parametrize("last", [[], [["40", "M"]]])
+def test_blank_rows_of_an_xpt_file_count_in_no_place(tmp_path, last):
+    frame = pd.DataFrame([["30", "F"], ["", "F"], *[["", ""]] * 50, *last], columns=["age", "sex"])
+    pyreadstat.write_xport(frame, tmp_path / "a.xpt", file_format_version=5)
+    assert ages(tmp_path / "a.xpt") == [30, None, *[40] * len(last)]
+
+
+def test_no_record_chooses_between_an_empty_sheet_and_notes(file):
+    path = file(workbook(Data=[], Notes=[["none"], ["yet"]]), "a.xlsx")
+    assert "--sheet" in refusal(ages, path, header=["age", "sex"], lenient=True)
+    path = file(workbook(Data=[[30, "F"]], Notes=[["none"], ["yet"]], Spare=[]), "a.xlsx")
+    assert ages(path, header=["age", "sex"]) == [30]
+
+
+def test_no_line_of_json_turns_a_table_into_a_row(file):
+    path = file('[[90, "F"], [90, "F"]]\n[1, "M"]', "a.jsonl")
+    assert "a row or a whole table" in refusal(ages, path, header=["age", "sex"], lenient=True)
+
+
+def test_the_keys_of_a_record_are_not_rows_after_joining(file):
+    frame = pd.DataFrame({"age": [30], "sex": ["F"]}, ["P1"])
+    assert ages(file(frame.to_json(), "a.json"), lenient=True) == [30]
+    path = file(frame.to_json(orient="index"), "a.json")
+    assert "no column 'age'" in refusal(ages, path, lenient=True)
+    assert [len(means(path, name)) for name in ("P1", "P2")] == [1, 1]
 
 
 def test_an_item_that_is_no_record_does_not_blank_the_records(file):
@@ -501,6 +565,10 @@ def test_a_cut_workbook_in_a_compressed_file_is_refused(file):
         "Mean age,40,\n",
         "**Total**,120,\n",
         "All,40,\n",
+        "Averages,40,\n",
+        "Std. Dev,10,\n",
+        "Ward Total,120,\n",
+        "Mean,40,\n95% CI,15,\n",
         "n=3,,\n",
         "\n,40,\n",
         "count,3,\nmean,40,\nstd,10,\nmin,30,\n25%,35,\n50%,40,\n75%,45,\nmax,50,\n",

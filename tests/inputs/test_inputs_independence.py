@@ -62,6 +62,31 @@ def test_a_row_more_changes_no_other(tmp_path, header, lenient):
     assert compared > 100
 
 
+@pytest.mark.parametrize("lenient", [False, True])
+@pytest.mark.parametrize("separator", ",;\t ")
+def test_a_row_more_before_or_after_an_odd_one_leaves_it_alone(tmp_path, separator, lenient):
+    odd = ["-,$", "(kg),-", "kg,a", "NA,a", "Total,a", "Mean,a", "# x", "---,---", "Source:,a"]
+    for row in odd:
+        found = [
+            outcome(
+                tmp_path / "a.csv",
+                [line.replace(",", separator) for line in ("x,b", *rows)],
+                ["x"],
+                lenient=lenient,
+            )
+            for rows in ([row, "1,a", "2,a"], ["1,a", row, "2,a"], ["1,a", "2,a", row])
+        ]
+        accepted = [rows for rows in found if rows is not None]
+        assert accepted[1:] == accepted[:-1], row
+
+
+@pytest.mark.parametrize("separator", ",;\t ")
+def test_a_row_more_is_one_row_though_each_of_its_lines_would_fit(tmp_path, separator):
+    lines = [line.replace(",", separator) for line in ("x,b", "1,a", '2,"a', "3,a", 'four,a"')]
+    found = outcome(tmp_path / "a.csv", lines, ["x"], lenient=True)
+    assert found is None or found.total() == 2
+
+
 @pytest.mark.slow
 def test_arrow_and_python_split_alike(tmp_path, monkeypatch):
     monkeypatch.setattr(body, "_HEAD_ROWS", 1)

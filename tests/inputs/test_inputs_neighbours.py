@@ -106,8 +106,6 @@ def as_text(layout, rows):
     stream = io.StringIO()
     quoting = csv.QUOTE_ALL if layout.separator == " " else csv.QUOTE_MINIMAL
     writer = csv.writer(stream, delimiter=layout.separator, lineterminator="\n", quoting=quoting)
-    if layout.separator == " ":  # This format has no cell of several lines.
-        rows = [[cell.replace("\n", " ") for cell in row] for row in rows]
     writer.writerows([layout.names, *rows] if layout.names else rows)
     return "\n".join([*layout.above, stream.getvalue(), *layout.below]).encode()
 
