@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cordp.inputs.cells import is_number
+from cordp.inputs.cells import is_missing_text, is_number
 from cordp.inputs.columns import Columns, Labels, ReadOptions, read_columns
 from cordp.inputs.names import listed, name_key, quoted
 from cordp.study import totals
@@ -175,6 +175,7 @@ def _hints(design: Design, absent: str) -> Iterator[str]:
     """Where an expression names a column that the file lacks, and what may have been meant."""
     places = {f"{child_key('columns', n)}.from": c.source for n, c in design.columns.items()}
     columns = {name_key(name): column for name, column in design.columns.items()}
+    categories = {name_key(text) for factor in design.factors for text in factor.categories}
     for place, formula in ({"where": design.where} | places).items():
         for name in formula.columns if formula else ():
             column = columns.get(name_key(name))
@@ -185,6 +186,10 @@ def _hints(design: Design, absent: str) -> Iterator[str]:
                     f"In {place}, write ({column.source}) in place of {quoted(name)}, as an "
                     "expression sees the file's columns alone"
                 )
+            if name_key(name) in categories:
+                yield f"In {place}, put {quoted(name)} in quotes if it is a category"
+            if is_missing_text(name):
+                yield f"In {place}, test with missing(...) in place of {quoted(name)}"
             known = [each.name for each in columns.values() if _is_in_file(each)]
             near = suggestion(name, known, "columns")
             yield f"The study has {quoted(name)} in {place}" + f"; {near}" * near.endswith("?")

@@ -186,6 +186,16 @@ def test_a_column_that_an_expression_misspells_gets_its_place_and_the_nearest_na
         study.read({"age": [80]})
 
 
+@pytest.mark.parametrize(
+    ("where", "hint"),
+    [("sex == F", "put 'F' in quotes"), ("sex != NA", r"missing\(...\) in place of 'NA'")],
+)
+def test_a_value_without_quotes_is_not_taken_for_a_misspelt_column(where, hint):
+    study = study_of(f"where = '{where}'\ncolumns.sex.categories = ['F', 'M']")
+    with pytest.raises(InputError, match=hint):
+        study.read({"sex": ["F"]})
+
+
 def test_a_study_reads_some_column():
     with pytest.raises(ConfigError, match="columns: none is read from the file"):
         study_of("columns.site = { from = 'site()', categories = ['a', 'b'] }")
