@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cordp
-from support import eventually, expire_after, runner_of, serving, small_plan
+from support import expire_after, runner_of, serving, small_plan
 
 EXACT = {"clients": 2, "min_responders": 1, "dim": 2, "epsilon": 1e6}
 
@@ -40,10 +40,9 @@ async def test_files_with_columns_in_another_order_are_lined_up(spawn, tmp_path)
 @pytest.mark.slow
 @pytest.mark.parametrize(("keep_results", "reported"), [(16, [1, 2, 3]), (1, [2, 3])])
 async def test_a_suspended_client_fetches_what_it_missed_or_warns(
-    spawn, tmp_path, keep_results, reported
+    spawn, tmp_path, monkeypatch, keep_results, reported
 ):
     async def other(address):
-
         async with cordp.Client(address, id="b", max_epsilon=1e6) as client:
             for _ in range(3):
                 await client.contribute([0.1, 0.2])
@@ -51,8 +50,17 @@ async def test_a_suspended_client_fetches_what_it_missed_or_warns(
     async with serving(small_plan(**EXACT, rounds=3), keep_results=keep_results) as server:
         session = runner_of(server).session
         sleeper = start(spawn, tmp_path, server, "a", "0.1,0.2\n")
-        await eventually(lambda: session.roll_call.size)
-        sleeper.send_signal(signal.SIGSTOP)
+        join, joined = session.join, asyncio.Event()
+
+        def join_and_suspend(*arguments, **options):
+            # Any later, and the client might wake to the news that round 1 is open.
+            sleeper.send_signal(signal.SIGSTOP)
+            monkeypatch.setattr(session, "join", join)
+            joined.set()
+            return join(*arguments, **options)
+
+        monkeypatch.setattr(session, "join", join_and_suspend)
+        await joined.wait()
         task = asyncio.create_task(other(server.address))
         await expire_after(server, uploads=1)
         sleeper.send_signal(signal.SIGCONT)
