@@ -1,5 +1,7 @@
 """The `cordp` command. Each subcommand imports what it needs when it runs, to start fast."""
 
+import atexit
+import gc
 import os
 import sys
 
@@ -12,6 +14,7 @@ def main(arguments: list[str] | None = None) -> None:
     with signals.stopping_quietly(owns_process=arguments is None):
         if arguments is None:
             _restart_in_utf8()
+            atexit.register(gc.freeze)  # or Python takes 0.1 s to collect the modules as it exits
         # gRPC's own log lines would repeat, less clearly, the errors that are reported here.
         os.environ.setdefault("GRPC_VERBOSITY", "NONE")
         from cordp.cli import output
@@ -25,8 +28,9 @@ def main(arguments: list[str] | None = None) -> None:
 def _run(arguments: list[str] | None) -> str | int | None:
     from cordp.cli.app import build
 
+    words = sys.argv[1:] if arguments is None else arguments
     try:
-        build().main(arguments, prog_name="cordp")
+        build(*words[:1]).main(arguments, prog_name="cordp")
     except SystemExit as ending:
         return ending.code
     except CordpError as error:

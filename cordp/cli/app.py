@@ -25,14 +25,17 @@ COMMANDS: dict[str, Any] = {
 }
 
 
-def build() -> Any:
-    """The command, with every option also readable from its CORDP_* variable."""
+def build(first_word: str = "") -> Any:
+    """The command, with every option also readable from its CORDP_* variable.
+
+    If the first word of the line names a subcommand, only that one is built, which is quicker.
+    """
     # Typer 0.20 escapes "[default: …]" for Rich even in plain help, if it thinks Rich is there.
     vars(typer.core)["HAS_RICH"] = False
     app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
     app.callback()(_root)
-    for name, function in COMMANDS.items():
-        app.command(name)(function)
+    for name in [first_word] if first_word in COMMANDS else COMMANDS:
+        app.command(name)(COMMANDS[name])
     group: Any = typer.main.get_command(app)
     for command in group.commands.values():
         for option in command.params:
