@@ -117,7 +117,8 @@ async def test_rows_are_clipped_summed_and_divided_by_the_public_count(caplog):
         result, *_ = await asyncio.gather(*calls)
     np.testing.assert_allclose(result.estimate, [18.5 / 50, 24 / 50], atol=1e-3)
     assert (result.responders, result.alpha) == (3, 1)
-    assert not [it for it in caplog.records if it.levelno >= logging.WARNING]
+    ours = [it for it in caplog.records if it.name.startswith("cordp")]  # old grpcio logs too
+    assert not [it for it in ours if it.levelno >= logging.WARNING]
 
 
 async def test_each_round_takes_a_fresh_sample_and_an_empty_one_still_uploads():
