@@ -371,4 +371,6 @@ class Hazards(Family):
 
 
 def _exp(link: Floats) -> Floats:
-    return np.exp(np.clip(link, -_LARGEST_LINK, _LARGEST_LINK))
+    """Through `math`, because NumPy does not promise to round a row alike in every place."""
+    links = np.clip(link, -_LARGEST_LINK, _LARGEST_LINK).tolist()
+    return np.fromiter(map(math.exp, links), np.float64, len(links))
