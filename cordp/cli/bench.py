@@ -25,7 +25,7 @@ def bench(
         str | None, Option(metavar="NAME,...", help="Run only these suites, such as phases,peer.")
     ] = None,
     full: Annotated[
-        bool, Option("--full", help="Use the documented sizes: about an hour, not minutes.")
+        bool, Option("--full", help="Use the documented sizes: over an hour, not minutes.")
     ] = False,
     directory: Annotated[
         Path | None, Option("--output", metavar="DIR", help="Write bench.json and plots here.")
