@@ -196,6 +196,11 @@ def test_no_two_rows_share_a_random_draw(draw):
     assert max(map(abs, sums)) < 44  # 5.5 deviations; one draw for each piece gives about 54
 
 
+def checked_laplace(scale):
+    """Any use of torch.compile turns the checks off by default, for the rest of the process."""
+    return torch.distributions.Laplace(0.0, scale, validate_args=True)
+
+
 @pytest.mark.parametrize(("dropout", "said"), [(0, "with vmap"), (0.5, "on some random draws")])
 @pytest.mark.parametrize(
     "risky",
@@ -203,7 +208,7 @@ def test_no_two_rows_share_a_random_draw(draw):
         lambda out: nn.functional.binary_cross_entropy(out.sigmoid(), torch.ones(1, 2)),
         lambda out: (out * torch.ones(9)[out.abs().long()]).sum(),
         lambda out: (out * torch.ones(2)[torch.bucketize(out, torch.tensor([0.0, 1.0]))]).sum(),
-        lambda out: torch.distributions.Laplace(0.0, out.exp()).log_prob(torch.ones(2)).sum(),
+        lambda out: checked_laplace(out.exp()).log_prob(torch.ones(2)).sum(),
     ],
 )
 def test_a_loss_that_may_raise_by_chance_never_meets_a_dummy(risky, dropout, said, caplog):
