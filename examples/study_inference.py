@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 
 from cordp.study import Study, estimates, totals
-from cordp.study.design import Rows
+from cordp.study.variables import Rows
 
 SITES = 10
 COHORTS = {  # the time and its range's end, the event, the compared column, and the top of age

@@ -14,8 +14,8 @@ from cordp.cli.rounds import show as show_parts
 from cordp.inputs.columns import Labels
 from cordp.inputs.names import quoted
 from cordp.study import Study, terminal
-from cordp.study.design import Codes, Mask, Rows
 from cordp.study.site import columns_of, site_of
+from cordp.study.variables import Codes, Mask, Rows
 from cordp_common.errors import ConfigError, InputError
 from cordp_common.files import write_whole
 from cordp_common.masking.rows import RowTotal

@@ -3,7 +3,7 @@
 import difflib
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from cordp_common.errors import ConfigError, InputError
 from cordp_common.transport.schema import name_key as name_key
@@ -20,6 +20,7 @@ _CP1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte 
 _BETWEEN_WORDS = re.compile(r"^#|(?<!\d)[-_. ]|[-_. ](?!\d)")  # q1_1 is not q11
 _QUOTED_CHARACTERS = 32
 _LISTED_NAMES = 20
+_COMPARED_CHARACTERS = 500
 
 
 def loose_key(name: str) -> str:
@@ -44,6 +45,16 @@ def listed(names: Sequence[str]) -> str:
     """The first few of `names`, safe for a one-line message."""
     more = f" and {len(names) - _LISTED_NAMES} more" if len(names) > _LISTED_NAMES else ""
     return ", ".join(map(quoted, names[:_LISTED_NAMES])) + more
+
+
+def suggestion(name: str, valid: Collection[str], what: str) -> str:
+    """The nearest valid name, or the valid names if none is near."""
+    by_key = {name_key(each): each for each in valid}
+    if nearest := difflib.get_close_matches(
+        name_key(name[:_COMPARED_CHARACTERS]), by_key, n=1, cutoff=0.5
+    ):
+        return f"did you mean {quoted(by_key[nearest[0]])}?"
+    return f"the {what} are {listed(list(valid))}"
 
 
 def check_names(names: Sequence[str]) -> None:

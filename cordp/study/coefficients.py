@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from cordp.study import families
-from cordp.study.analysis import Sums
-from cordp.study.design import INTERCEPT
+from cordp.study.design import Sums
 from cordp.study.families import CategoryTerms, Terms
 from cordp.study.fitting import Fit, Progress
 from cordp.study.intervals import CLEAR_ERRORS, TOO_FEW, Figure, Spread, too_rare
+from cordp.study.variables import INTERCEPT
 from cordp_common.arrays import Floats
 
 UNSETTLED = "the fit did not settle; a predictor may separate the outcomes"

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from cordp.inputs.names import name_key
-from cordp.study.analysis import Analysis, Block, Entries, Guess, Part, Sums
-from cordp.study.design import Codes, Design, Factor, Rows, Variable, Variables
+from cordp.study.blocks import Block, Entries, Guess
+from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.fields import Field
 from cordp.study.intervals import CLEAR_ERRORS, DRAWS, Figure, Noisy, Spread, too_rare
+from cordp.study.variables import Codes, Factor, Rows, Variable, Variables
 from cordp_common.arrays import Floats
 
 MAX_CELLS = 2500

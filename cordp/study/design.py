@@ -1,112 +1,26 @@
-"""What a study asks for, which is public and the same for every party, and rows in its terms."""
+"""What a study asks for: its `Design`, which is a list of analyses on its columns.
+
+An analysis is one table of the study file. It names the blocks that it needs in a person's vector,
+and turns their noisy sums into figures. To add a kind, subclass `Analysis`, give its reader a line
+in `file.py`, and give it a section of the report.
+"""
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cordp_common.arrays import Floats
+from cordp.study.blocks import Block, StagedBlock
+from cordp.study.expressions import Expression
+from cordp.study.intervals import Figure, Noisy
+from cordp.study.variables import Factor, Group, Measure, Rows, Variable
 
-if TYPE_CHECKING:
-    from cordp.study.analysis import Analysis
-    from cordp.study.expressions import Expression
-
-OTHER, MISSING, INTERCEPT = "(other)", "(missing)", "(intercept)"
-QUANTILE_BINS = 40  # for quantiles that are asked for without a histogram
-
-Group = dict[str, str]
-Mask = NDArray[np.bool_]
-Indices = NDArray[np.intp]
-Codes = NDArray[np.int32]
 _Kind = TypeVar("_Kind", bound="Analysis")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Measure:
-    """A column of numbers with a public range."""
-
-    name: str
-    low: float
-    high: float
-    std: bool = False
-    bins: int | None = None
-    quantiles: tuple[float, ...] = ()
-    missing: tuple[str, ...] = ()
-    weight: float = 1.0
-    source: "Expression | None" = None
-    """What it is computed from, if it is not the file's column of this name."""
-
-    @property
-    def middle(self) -> float:
-        return (self.low + self.high) / 2
-
-    @property
-    def half_width(self) -> float:
-        return (self.high - self.low) / 2
-
-    @property
-    def bin_count(self) -> int:
-        """The number of bins that are counted, for the histogram or for the quantiles alone."""
-        return self.bins or (QUANTILE_BINS if self.quantiles else 0)
-
-    @property
-    def bin_width(self) -> float:
-        return (self.high - self.low) / self.bin_count
-
-    @cached_property
-    def edges(self) -> Floats:
-        return np.linspace(self.low, self.high, self.bin_count + 1)
-
-    @cached_property
-    def bin_names(self) -> list[str]:
-        largest = max(abs(self.low), abs(self.high))
-        digits = max(6, 4 + math.ceil(math.log10(largest * self.bin_count / self.half_width)))
-        edges = [
-            np.format_float_positional(edge, digits, fractional=False, trim="-")
-            for edge in np.where(abs(self.edges) < 1e-15 * largest, 0.0, self.edges)
-        ]
-        return bin_names(edges)
-
-    def unit_scaled(self, values: Floats) -> Floats:
-        """z: the values clamped to the range and mapped to [−1, 1]."""
-        scaled = (np.clip(values, self.low, self.high) - self.middle) / self.half_width
-        return np.clip(scaled, -1.0, 1.0, out=scaled)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Factor:
-    """A column of public categories."""
-
-    name: str
-    categories: tuple[str, ...]
-    missing: tuple[str, ...] = ()
-    weight: float = 1.0
-    source: "Expression | None" = None
-    edges: tuple[float, ...] = ()
-    """If the categories are bands of a number, their ends."""
-    codes: tuple[tuple[str, ...], ...] = ()
-    """If the categories are recoded, the values that count as each."""
-
-    @property
-    def levels(self) -> tuple[str, ...]:
-        """What a cell can be. A row holds its place in this."""
-        return (*self.categories, OTHER, MISSING)
-
-
-def bin_names(edges: Iterable[str]) -> list[str]:
-    """Each bin holds its lower edge, and the last its upper edge too."""
-    names = [f"[{low}, {high})" for low, high in itertools.pairwise(edges)]
-    return [*names[:-1], names[-1][:-1] + "]"]
-
-
-Variable = Measure | Factor
-Variables = Mapping[str, Variable]
-"""A study's columns, by the `name_key` of each name."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,10 +35,10 @@ class Design:
     analyses: tuple["Analysis", ...]
     """In the order of the vector and of the records."""
     version: int = 1
-    where: "Expression | None" = None
+    where: Expression | None = None
 
     @property
-    def expressions(self) -> list["Expression"]:
+    def expressions(self) -> list[Expression]:
         every = (self.where, *(column.source for column in self.columns.values()))
         return [expression for expression in every if expression is not None]
 
@@ -183,54 +97,64 @@ class Design:
         return [dict(zip(names, values, strict=True)) for values in combinations if values]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Rows:
-    """A table in a study's terms: numbers, category levels and people."""
+class Part(NamedTuple):
+    """A block, the key under which its sums are found, and its weight in the budget."""
 
-    count: int = field(repr=False)
-    numbers: Mapping[str, Floats] = field(repr=False)
-    """NaN where missing."""
-    levels: Mapping[str, Codes] = field(repr=False)
-    """Places in each factor's `levels`."""
-    person: Codes | None = field(default=None, repr=False)
-    """Each row's person, or NOBODY. Without it, each row is a person."""
-    kept: Mask | None = field(default=None, repr=False)
-    """The rows for which the study's `where` is true. The others are in no statistic."""
+    key: str
+    block: Block | StagedBlock
+    weight: float
 
-    def take(self, chosen: Indices, names: Iterable[str] | None = None) -> "Rows":
-        """The chosen rows, of the named columns or of all."""
-        named = {*self.numbers, *self.levels} if names is None else set(names)
-        return Rows(
-            count=len(chosen),
-            numbers={name: cells[chosen] for name, cells in self.numbers.items() if name in named},
-            levels={name: cells[chosen] for name, cells in self.levels.items() if name in named},
-            person=None if self.person is None else self.person[chosen],
-            kept=None if self.kept is None else self.kept[chosen],
-        )
 
-    def has(self, column: Variable) -> Mask:
-        """Which rows have a number, or a listed category, in this column."""
-        if isinstance(column, Measure):
-            return ~np.isnan(self.numbers[column.name])
-        return self.levels[column.name] < len(column.categories)
+@dataclass(frozen=True)
+class Sums:
+    """The noisy sums of one group, or of all rows, in the units of the blocks' own values."""
 
-    def identified(self) -> Mask:
-        """Which rows the study keeps and belong to somebody."""
-        has_person = np.ones(self.count, np.bool_) if self.person is None else self.person >= 0
-        return has_person if self.kept is None else has_person & self.kept
+    design: Design
+    copy: int | None
+    """The group's place in `design.groups`, or None for all rows."""
+    blocks: Mapping[str, Noisy]
+    """Every copy of each plain block, averaged over the stages."""
+    overall: Mapping[str, Noisy]
+    staged: Mapping[str, Sequence[Noisy]]
 
-    def complete(self, columns: Iterable[Variable]) -> Mask:
-        """Which of the identified rows have all of these columns."""
-        is_complete = self.identified()
-        for column in columns:
-            is_complete &= self.has(column)
-        return is_complete
+    @property
+    def group(self) -> Group:
+        return {} if self.copy is None else self.design.groups[self.copy]
 
-    def groups(self, design: Design) -> Codes:
-        """Each row's place in `design.groups`. A row in none of them gets the next number."""
-        group, is_listed = np.zeros(self.count, np.int32), np.ones(self.count, np.bool_)
-        for factor in design.group_by:
-            group = group * len(factor.categories) + self.levels[factor.name]
-            is_listed &= self.has(factor)
-        group[~is_listed] = design.group_count
-        return group
+    def of(self, key: str) -> Noisy:
+        """This group's copy of a plain block."""
+        if self.copy is None:
+            return self.overall[key]
+        sums, std = self.blocks[key]
+        return Noisy(sums.reshape(self.design.group_count + 1, -1)[self.copy], std)
+
+    def stages(self, key: str) -> list[Noisy]:
+        """This group's copy of a staged block, in each stage."""
+        return list(self.staged[key])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis(ABC):
+    """One table of a study file, from its canonical text to its figures."""
+
+    table: ClassVar[str | None] = None
+    """The table's name. Records number the analyses of one name as their `model`."""
+    key: str
+    """Its place in the file, such as `regression[2]`."""
+    weight: float = 1.0
+
+    def document(self) -> dict[str, Any]:
+        """The table as the canonical text has it, with every default written out."""
+        return {}
+
+    @abstractmethod
+    def parts(self, design: Design) -> Iterator[Part]:
+        """Its blocks in the vector's order, which is part of the format."""
+
+    @abstractmethod
+    def figures(self, sums: Sums) -> Iterable[Figure]:
+        """Its statistics for one group, or for all rows."""
+
+    def assume(self, rows: Rows, rng: np.random.Generator) -> Rows:
+        """The forecast's made-up rows, changed where a staged block needs another kind of value."""
+        return rows

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cordp.study.analysis import Block, Sums
-from cordp.study.design import Design, Group
+from cordp.study.blocks import Block
+from cordp.study.design import Design, Sums
 from cordp.study.intervals import TOO_FEW, Figure, Noisy
 from cordp.study.layout import Layout
+from cordp.study.variables import Group
 from cordp_common.arrays import Floats
 
 Record = dict[str, Any]

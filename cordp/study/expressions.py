@@ -14,8 +14,7 @@ from itertools import pairwise
 from typing import Any, NoReturn
 
 from cordp.inputs.columns import number_of
-from cordp.inputs.names import name_key, quoted
-from cordp.study.fields import suggestion
+from cordp.inputs.names import name_key, quoted, suggestion
 from cordp_common.errors import ConfigError
 
 MAX_LENGTH, MAX_OPERATORS, MAX_DEPTH = 2000, 200, 64

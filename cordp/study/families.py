@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from cordp.study.design import Factor, Indices, Mask, Measure, Rows, Variable
 from cordp.study.intervals import Noisy
+from cordp.study.variables import Factor, Indices, Mask, Measure, Rows, Variable
 from cordp_common.arrays import Floats
 
 if TYPE_CHECKING:

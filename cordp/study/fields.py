@@ -1,15 +1,14 @@
 """A study file's TOML, and typed access to its values. An error gives the key and the cause."""
 
 import codecs
-import difflib
 import math
 import re
 import tomllib
 from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, NoReturn
 
-from cordp.inputs.names import listed, name_key, quoted
-from cordp.study.design import Factor, Measure, Variable, Variables
+from cordp.inputs.names import name_key, quoted, suggestion
+from cordp.study.variables import Factor, Measure, Variable, Variables
 from cordp_common.errors import ConfigError, printable
 from cordp_common.files import PathLike
 
@@ -158,14 +157,6 @@ class Field:
 def child_key(parent: str, name: str) -> str:
     part = name if _BARE_KEY.fullmatch(name) else quoted(name)
     return f"{parent}.{part}" if parent else part
-
-
-def suggestion(name: str, valid: Collection[str], what: str) -> str:
-    """The nearest valid name, or the valid names if none is near."""
-    by_key = {name_key(each): each for each in valid}
-    if nearest := difflib.get_close_matches(name_key(name[:MAX_TEXT]), by_key, n=1, cutoff=0.5):
-        return f"did you mean {quoted(by_key[nearest[0]])}?"
-    return f"the {what} are {listed(list(valid))}"
 
 
 def shown(value: Any) -> str:

@@ -10,22 +10,21 @@ from typing import Any
 
 from cordp.inputs.names import name_key, quoted
 from cordp.study import crosstabs, models, products
-from cordp.study.analysis import Analysis
-from cordp.study.design import (
+from cordp.study.design import Analysis, Design
+from cordp.study.expressions import Expression
+from cordp.study.fields import MAX_BYTES, MAX_LISTED, Field, child_key
+from cordp.study.matching import category_key, listed_key
+from cordp.study.summaries import Summaries
+from cordp.study.variables import (
     INTERCEPT,
     MISSING,
     OTHER,
-    Design,
     Factor,
     Measure,
     Variable,
     Variables,
     bin_names,
 )
-from cordp.study.expressions import Expression
-from cordp.study.fields import MAX_BYTES, MAX_LISTED, Field, child_key
-from cordp.study.matching import category_key, listed_key
-from cordp.study.summaries import Summaries
 from cordp_common.errors import ConfigError
 from cordp_common.planning.budget import DELTA_RANGE, EPSILON_RANGE
 

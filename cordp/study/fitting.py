@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cordp.study import families, scores
-from cordp.study.analysis import StagedBlock
-from cordp.study.design import Group, Mask, Rows, Variable
+from cordp.study.blocks import StagedBlock
 from cordp.study.families import CategoryTerms, Family, Start
 from cordp.study.intervals import Noisy
 from cordp.study.scores import NORM_EDGES, Reading, Shares, Step
+from cordp.study.variables import Group, Mask, Rows, Variable
 from cordp_common.arrays import Floats
 
 STAGES = 10

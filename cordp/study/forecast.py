@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from cordp.study import estimates, totals, wording
-from cordp.study.analysis import Block, Guess, StagedBlock
-from cordp.study.design import Design, Group, Measure, Rows
+from cordp.study.blocks import Block, Guess, StagedBlock
+from cordp.study.design import Design
 from cordp.study.estimates import Record
 from cordp.study.intervals import NORMAL_95, Figure, Noisy
 from cordp.study.layout import Slot
 from cordp.study.study import Study
+from cordp.study.variables import Group, Measure, Rows
 from cordp.tables import Table
 from cordp_common.arrays import Floats
 from cordp_common.masking.rows import ROW_UNITS

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cordp.study.design import Mask
+from cordp.study.variables import Mask
 from cordp_common.arrays import Floats
 
 DRAWS = 2000

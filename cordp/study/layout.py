@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cordp.study.analysis import Block, StagedBlock
+from cordp.study.blocks import Block, StagedBlock
 from cordp.study.design import Design
 from cordp.study.fields import child_key
 from cordp.study.intervals import Noisy

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cordp.inputs.cells import TRUTH, is_missing_text
 from cordp.inputs.columns import Labels
 from cordp.inputs.names import listed, name_key, quoted
-from cordp.study.design import Factor
+from cordp.study.variables import Factor
 
 Codes = NDArray[np.int32]
 NOBODY = -1

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from cordp.inputs.names import quoted
+from cordp.inputs.names import quoted, suggestion
 from cordp.study import coefficients, families, products, survival
-from cordp.study.analysis import Analysis, Part, Sums
-from cordp.study.design import Design, Factor, Measure, Rows, Variable, Variables
+from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.families import Family
-from cordp.study.fields import Field, suggestion
+from cordp.study.fields import Field
 from cordp.study.fitting import Fit
 from cordp.study.intervals import Figure
+from cordp.study.variables import Factor, Measure, Rows, Variable, Variables
 
 FAMILIES = ("linear", "logistic", "poisson")
 _HAZARDS_SHARE = 2 / 3  # of a survival table's weight; the rest is the life table's

@@ -9,18 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cordp.study.analysis import Analysis, Block, Cells, Entries, Guess, Part, Sums
-from cordp.study.design import (
-    INTERCEPT,
-    Codes,
-    Design,
-    Indices,
-    Mask,
-    Measure,
-    Rows,
-    Variable,
-    Variables,
-)
+from cordp.study.blocks import Block, Cells, Entries, Guess
+from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.fields import Field
 from cordp.study.intervals import (
     NORMAL_95,
@@ -30,6 +20,16 @@ from cordp.study.intervals import (
     Spread,
     is_clear_of_zero,
     too_rare,
+)
+from cordp.study.variables import (
+    INTERCEPT,
+    Codes,
+    Indices,
+    Mask,
+    Measure,
+    Rows,
+    Variable,
+    Variables,
 )
 from cordp_common.arrays import Floats
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cordp.study.design import Indices, Mask, Rows
 from cordp.study.families import Family, Terms
 from cordp.study.intervals import Noisy
+from cordp.study.variables import Indices, Mask, Rows
 from cordp_common.arrays import Floats
 
 NORM_EDGES = 2.0 ** (np.arange(-27, 20) / 2)  # of the tally's bins, in units of r

@@ -10,11 +10,11 @@ import numpy as np
 
 from cordp.inputs.columns import Labels
 from cordp.study import totals
-from cordp.study.design import Codes, Mask, Rows
 from cordp.study.estimates import Record, staged_records
 from cordp.study.intervals import Noisy
 from cordp.study.matching import NOBODY, category_key
 from cordp.study.study import Study
+from cordp.study.variables import Codes, Mask, Rows
 from cordp.study.wording import COUNTS
 from cordp_common.arrays import Floats
 from cordp_common.masking.rows import ROW_UNITS, RowTotal

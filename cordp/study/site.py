@@ -14,14 +14,15 @@ import numpy as np
 
 from cordp.inputs.cells import is_missing_text, is_number
 from cordp.inputs.columns import Columns, Labels, ReadOptions, read_columns
-from cordp.inputs.names import listed, name_key, quoted
+from cordp.inputs.names import listed, name_key, quoted, suggestion
 from cordp.study import totals
-from cordp.study.design import Codes, Design, Factor, Mask, Measure, Rows, Variable
+from cordp.study.design import Design
 from cordp.study.evaluation import Cells
 from cordp.study.expressions import Expression
-from cordp.study.fields import child_key, suggestion
+from cordp.study.fields import child_key
 from cordp.study.layout import Layout
 from cordp.study.matching import NOBODY, category_key, levels_of, merge_warnings, people_of
+from cordp.study.variables import Codes, Factor, Mask, Measure, Rows, Variable
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError
 from cordp_common.masking.rows import RowTotal

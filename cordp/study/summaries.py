@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cordp.study.analysis import Analysis, Block, Entries, Guess, Part, Sums
-from cordp.study.design import Codes, Design, Factor, Mask, Measure, Rows, Variable
+from cordp.study.blocks import Block, Entries, Guess
+from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.intervals import NORMAL_95, Figure, Noisy, Spread, is_clear_of_zero, monotone
+from cordp.study.variables import Codes, Factor, Mask, Measure, Rows, Variable
 from cordp_common.arrays import Floats
 
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cordp.inputs.names import quoted
-from cordp.study.analysis import Analysis, Block, Entries, Guess, Part, Sums
-from cordp.study.design import Codes, Design, Factor, Mask, Measure, Rows, Variable, Variables
+from cordp.study.blocks import Block, Entries, Guess
+from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.fields import Field
 from cordp.study.intervals import (
     TOO_FEW,
@@ -25,6 +25,7 @@ from cordp.study.intervals import (
     share_reaches,
     too_rare,
 )
+from cordp.study.variables import Codes, Factor, Mask, Measure, Rows, Variable, Variables
 from cordp_common.arrays import Floats
 
 DEFAULT_BINS, MAX_BINS, MAX_CURVES = 10, 200, 50

@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cordp.study.analysis import Block, StagedBlock
-from cordp.study.design import Codes, Design, Group, Indices, Rows
+from cordp.study.blocks import Block, StagedBlock
+from cordp.study.design import Design
 from cordp.study.intervals import Noisy
 from cordp.study.layout import Layout, Slot
+from cordp.study.variables import Codes, Group, Indices, Rows
 from cordp_common.arrays import Floats, Ints
 from cordp_common.masking.rows import RowTotal
 
@@ -45,7 +46,7 @@ def stage_total(
 
 def total(design: Design, layout: Layout, rows: Rows) -> RowTotal:
     """The sum of every person's plain blocks. Rows that belong to nobody are left out."""
-    levels, group = np.zeros(layout.dim, np.int64), rows.groups(design)
+    levels, group = np.zeros(layout.dim, np.int64), rows.groups(design.group_by)
     for slot in layout:
         if isinstance(slot.block, Block):
             copies = group if slot.groups else np.zeros_like(group)
@@ -69,7 +70,7 @@ def _block_total(block: Block, slot: Slot, rows: Rows, group: Codes) -> Ints:
 
 def staged_levels(design: Design, layout: Layout, rows: Rows, earlier: Sequence[Noisy]) -> Ints:
     """The sum of every person's staged blocks, after these checked sums."""
-    levels, group = np.zeros(layout.dim, np.int64), rows.groups(design)
+    levels, group = np.zeros(layout.dim, np.int64), rows.groups(design.group_by)
     for slot in layout:
         if not isinstance(block := slot.block, StagedBlock):
             continue

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from cordp import ConfigError
 from cordp.inputs.columns import Columns, Labels, ReadOptions, read_columns
-from cordp.study.design import Factor
 from cordp.study.evaluation import Cells
 from cordp.study.expressions import MAX_DEPTH, Expression
 from cordp.study.matching import levels_of
+from cordp.study.variables import Factor
 
 pytestmark = pytest.mark.filterwarnings("error")
 SEEDED = settings(derandomize=True, max_examples=150, deadline=None, database=None)

@@ -24,7 +24,8 @@ from cordp_server.tally import result_of
 
 if TYPE_CHECKING:
     from cordp.study import Study
-    from cordp.study.design import Design, Variable
+    from cordp.study.design import Design
+    from cordp.study.variables import Variable
 
 OVERSHOOT = 4
 """Inputs are this many times too long, so that clipping is under test too."""
@@ -147,7 +148,7 @@ def _cells_to_try(design: "Design") -> dict[str, list[object]]:
 
 
 def _values_of(column: "Variable") -> Sequence[object]:
-    from cordp.study.design import Measure
+    from cordp.study.variables import Measure
 
     if isinstance(column, Measure):
         return [column.middle + it * column.half_width for it in (-OVERSHOOT, -1, 0, 1, OVERSHOOT)]

@@ -4,9 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from cordp.study import wording
-from cordp.study.design import MISSING, OTHER, Design, Factor, Group, Measure
+from cordp.study.design import Design
 from cordp.study.intervals import CLEAR_ERRORS
 from cordp.study.report.markup import folded, group_name, matrix, matrix_line, note, text
+from cordp.study.variables import MISSING, OTHER, Factor, Group, Measure
 from cordp.study.wording import Record
 
 _GROUPS_ACROSS = 4  # with the overall column, as many as a printed page holds

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from importlib import metadata
 from typing import TYPE_CHECKING
 
-from cordp.study.design import Design, Factor, Variable
+from cordp.study.design import Design
 from cordp.study.report.markup import bullets, note, text
 from cordp.study.study import Study
+from cordp.study.variables import Factor, Variable
 
 if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan

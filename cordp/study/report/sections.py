@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from cordp.study import wording
-from cordp.study.design import INTERCEPT, Design, Factor, Group, Measure, Variable
+from cordp.study.design import Design
 from cordp.study.report import plots
 from cordp.study.report.markup import (
     Row,
@@ -20,6 +20,7 @@ from cordp.study.report.markup import (
     ticks,
 )
 from cordp.study.report.plots import Axis, RatioAxis
+from cordp.study.variables import INTERCEPT, Factor, Group, Measure, Variable
 from cordp.study.wording import Record
 
 _OPEN_ROWS = 25  # a longer table has its rest folded away

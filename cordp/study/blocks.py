@@ -1,22 +1,17 @@
-"""What a kind of analysis provides, so that each can live in one module.
-
-An analysis is one table of the study file. It names the blocks that it needs in a person's vector,
-and turns their noisy sums into figures. To add a kind, subclass `Analysis`, give its reader a line
-in `file.py`, and give it a section of the report.
+"""The blocks of a study's vector: the cells that a person's rows fill for one analysis.
 
 A `Block` is the same in every round. A `StagedBlock` depends on the results of earlier rounds.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cordp.study.design import Codes, Design, Group, Mask, Rows, Variable
-from cordp.study.intervals import Figure, Noisy
+from cordp.study.intervals import Noisy
+from cordp.study.variables import Codes, Group, Mask, Rows, Variable
 from cordp_common.arrays import Floats
 
 Cells = NDArray[np.signedinteger[Any]]
@@ -109,66 +104,3 @@ class StagedBlock(_AnyBlock):
         and numbered from 0, and returns a line for each person. It must never raise, and a line
         must depend on that person's rows alone, down to its rounding.
         """
-
-
-class Part(NamedTuple):
-    """A block, the key under which its sums are found, and its weight in the budget."""
-
-    key: str
-    block: Block | StagedBlock
-    weight: float
-
-
-@dataclass(frozen=True)
-class Sums:
-    """The noisy sums of one group, or of all rows, in the units of the blocks' own values."""
-
-    design: Design
-    copy: int | None
-    """The group's place in `design.groups`, or None for all rows."""
-    blocks: Mapping[str, Noisy]
-    """Every copy of each plain block, averaged over the stages."""
-    overall: Mapping[str, Noisy]
-    staged: Mapping[str, Sequence[Noisy]]
-
-    @property
-    def group(self) -> Group:
-        return {} if self.copy is None else self.design.groups[self.copy]
-
-    def of(self, key: str) -> Noisy:
-        """This group's copy of a plain block."""
-        if self.copy is None:
-            return self.overall[key]
-        sums, std = self.blocks[key]
-        return Noisy(sums.reshape(self.design.group_count + 1, -1)[self.copy], std)
-
-    def stages(self, key: str) -> list[Noisy]:
-        """This group's copy of a staged block, in each stage."""
-        return list(self.staged[key])
-
-
-@dataclass(frozen=True, kw_only=True)
-class Analysis(ABC):
-    """One table of a study file, from its canonical text to its figures."""
-
-    table: ClassVar[str | None] = None
-    """The table's name. Records number the analyses of one name as their `model`."""
-    key: str
-    """Its place in the file, such as `regression[2]`."""
-    weight: float = 1.0
-
-    def document(self) -> dict[str, Any]:
-        """The table as the canonical text has it, with every default written out."""
-        return {}
-
-    @abstractmethod
-    def parts(self, design: Design) -> Iterator[Part]:
-        """Its blocks in the vector's order, which is part of the format."""
-
-    @abstractmethod
-    def figures(self, sums: Sums) -> Iterable[Figure]:
-        """Its statistics for one group, or for all rows."""
-
-    def assume(self, rows: Rows, rng: np.random.Generator) -> Rows:
-        """The forecast's made-up rows, changed where a staged block needs another kind of value."""
-        return rows
