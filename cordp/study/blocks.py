@@ -16,7 +16,7 @@ from cordp_common.arrays import Floats
 
 Cells = NDArray[np.signedinteger[Any]]
 Entries = Iterator[tuple[Cells, Floats | float]]
-"""Pairs of a cell and a value for each row. No row names one cell twice."""
+"""Pairs of a cell and a value for each row."""
 
 
 class Guess(NamedTuple):
@@ -50,8 +50,7 @@ class Block(_AnyBlock):
     """Cells that a row fills in the same way in every round.
 
     It has a copy for each group, and a last one for the rows in no listed group. A row fills one
-    copy, and never to a norm above `largest_norm`. That bound is the study's sensitivity, so it
-    must hold for any cell values at all.
+    copy, and never to a norm above `largest_norm`. `totals.py` clips a row that is longer.
     """
 
     @property

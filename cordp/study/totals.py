@@ -1,9 +1,12 @@
 """Adds a site's rows into one vector of integers, to which no person adds more than ROW_RADIUS.
 
-In a plain block, a person's m used rows add 1/m of their values each, truncated toward zero. In a
-staged block, a person adds one vector, clipped to norm 1, and in each group the share of it that
-their rows there have. By the triangle inequality the person stays within the block's share, in
-whichever groups those rows lie. Nothing depends on another person's rows, and the sums are exact.
+Each block has a slot with a share of that radius. Whatever a block gives for a person goes through
+`bounded` before it is added, so a block with a bug costs accuracy, and never privacy.
+
+In a plain block, a person's m used rows are each bounded to 1/m of the slot's share. In a staged
+block, a person adds one vector in each group, bounded to the part of their rows that are there. By
+the triangle inequality the person stays within the share, in whichever groups those rows lie.
+Nothing depends on another person's rows, and the sums are exact.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cordp.study.blocks import Block, StagedBlock
+from cordp.study.blocks import Block, Entries, StagedBlock
 from cordp.study.design import Design
 from cordp.study.intervals import Noisy
 from cordp.study.layout import Layout, Slot
@@ -24,7 +27,7 @@ if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
-# `bincount` adds floats. They are whole and below 2³², so up to 2²¹ of them add exactly.
+# `bincount` adds floats. A row gives a cell a whole number below 2³², so 2²¹ rows add exactly.
 _CHUNK_ROWS = 1 << 16
 _CHUNK_VALUES = 1 << 20
 
@@ -58,14 +61,36 @@ def _block_total(block: Block, slot: Slot, rows: Rows, group: Codes) -> Ints:
     is_used = block.used(rows) & rows.identified()
     rows_of = np.bincount([] if rows.person is None else rows.person[is_used])
     sums = np.zeros(block.size(slot.groups), np.int64)
-    for start in range(0, rows.count, _CHUNK_ROWS):
-        chosen = start + np.flatnonzero(is_used[start : start + _CHUNK_ROWS])
+    step = min(_CHUNK_ROWS, max(1, 8 * _CHUNK_VALUES // (len(block.columns) + 1) ** 2))
+    for start in range(0, rows.count, step):
+        chosen = start + np.flatnonzero(is_used[start : start + step])
         part = rows.take(chosen, (column.name for column in block.columns))
         sharing = np.ones(part.count) if part.person is None else rows_of[part.person]
-        scale = slot.scale / sharing
-        for cells, values in block.entries(part, group[chosen], slot.groups):
-            sums += np.bincount(cells, np.trunc(values * scale), sums.size).astype(np.int64)
+        cells, lines = _lines(block.entries(part, group[chosen], slot.groups), part.count)
+        levels = bounded(lines, slot.scale / sharing, block.largest_norm)
+        sums += np.bincount(cells.ravel(), levels.ravel(), sums.size).astype(np.int64)
     return sums
+
+
+def _lines(entries: Entries, count: int) -> tuple[Ints, Floats]:
+    """The cells and the values of each row, as a line of each.
+
+    Values that a row puts in one cell are added up, or its line would be shorter than its vector.
+    """
+    pairs = list(entries)
+    cells, lines = np.empty((count, len(pairs)), np.int64), np.empty((count, len(pairs)))
+    for place, (cell, value) in enumerate(pairs):
+        cells[:, place], lines[:, place] = cell, value
+    ordered = np.sort(cells, axis=1)
+    repeating = np.flatnonzero((ordered[:, 1:] == ordered[:, :-1]).any(axis=1))
+    order = repeating[:, None], np.argsort(cells[repeating], axis=1, kind="stable")
+    sorted_cells, merged = cells[order], lines[order]
+    for place in range(1, len(pairs)) if repeating.size else ():
+        is_repeat = sorted_cells[:, place] == sorted_cells[:, place - 1]
+        merged[is_repeat, place] += merged[is_repeat, place - 1]
+        merged[is_repeat, place - 1] = 0.0
+    cells[repeating], lines[repeating] = sorted_cells, merged
+    return cells, lines
 
 
 def staged_levels(design: Design, layout: Layout, rows: Rows, earlier: Sequence[Noisy]) -> Ints:
@@ -83,7 +108,8 @@ def staged_levels(design: Design, layout: Layout, rows: Rows, earlier: Sequence[
                 chosen = used[group[used] == copy] if slot.groups else used
                 for part, shares in _people(block, rows, chosen, rows_of):
                     with np.errstate(all="ignore"):
-                        copies[copy] += clipped_sum(vectors_of(part), slot.scale * shares)
+                        lines = np.reshape(vectors_of(part), (len(shares), block.width))
+                    copies[copy] += clipped_sum(lines, slot.scale * shares)
     return levels
 
 
@@ -117,11 +143,18 @@ def _people(
 
 
 def clipped_sum(vectors: Floats, scales: Floats) -> Ints:
-    """Clips each line to norm 1, scales it and truncates it. One that is not finite is zero."""
-    lines = np.array(vectors, np.float64, order="C")  # so that each line's norm is summed alone
-    norms = np.sqrt((lines * lines).sum(axis=1))
-    is_finite = np.isfinite(norms)
-    lines[~is_finite] = 0.0
-    lines *= (scales / np.where(is_finite, np.maximum(norms, 1.0), 1.0))[:, None]
-    sums: Ints = lines.astype(np.int64).sum(axis=0)
+    """The sum of the lines, each clipped to norm 1 and then scaled."""
+    sums: Ints = bounded(vectors, scales).astype(np.int64).sum(axis=0)
     return sums
+
+
+def bounded(vectors: Floats, scales: Floats, largest_norm: float = 1.0) -> Floats:
+    """The one check of a person's norm: each line is clipped to `largest_norm`, scaled, and
+    truncated to whole levels. A line that is not finite becomes zero."""
+    lines = np.array(vectors, np.float64, order="C")  # so that each line's norm is summed alone
+    with np.errstate(all="ignore"):
+        excess = np.sqrt((lines * lines).sum(axis=1)) / largest_norm
+    is_finite = np.isfinite(excess)
+    lines[~is_finite] = 0.0
+    lines *= (scales / np.where(is_finite, np.maximum(excess, 1.0), 1.0))[:, None]
+    return np.trunc(lines, out=lines)
