@@ -79,7 +79,7 @@ class Crosstab(Analysis):
             yield _chi_square(self.columns, table, std)
 
 
-def read_crosstab(field: Field, columns: Variables) -> Crosstab:
+def read_crosstab(field: Field, columns: Variables, version: int) -> Crosstab:
     field.table("[[crosstab]]", ("columns", "weight"))
     entries = field["columns"].items('["band", "sex"]', 2, 2)
     first, second = (entry.factor(columns) for entry in entries)

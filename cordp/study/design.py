@@ -36,6 +36,8 @@ class Design:
     """In the order of the vector and of the records."""
     version: int = 1
     where: Expression | None = None
+    stages: int | None = None
+    """The rounds that a model is fitted in, if the file says."""
 
     @property
     def expressions(self) -> list[Expression]:

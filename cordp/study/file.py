@@ -28,7 +28,7 @@ from cordp.study.variables import (
 from cordp_common.errors import ConfigError
 from cordp_common.planning.budget import DELTA_RANGE, EPSILON_RANGE
 
-VERSION = 2
+VERSION = 3
 DEFAULT_DELTA = 1e-6
 MAX_CHARACTERS = 4 * MAX_BYTES
 MAX_COLUMNS = 1000
@@ -36,12 +36,12 @@ MAX_BINS = 1000
 MAX_CATEGORIES = 10_000
 
 
-_TABLES: Mapping[str, Callable[[Field, Variables], Analysis]] = {
+_TABLES: Mapping[str, Callable[[Field, Variables, int], Analysis]] = {
     "regression": models.read_regression,
     "crosstab": crosstabs.read_crosstab,
     "survival": models.read_survival,
 }
-"""What reads each table that a file may repeat, in the vector's order."""
+"""What reads each table that a file may repeat, in the vector's order. It gets the version too."""
 
 _KEYS = ("epsilon", "delta", "person", "group_by", "where", "columns", "correlation", *_TABLES)
 _MEASURE_KEYS = ("range", "std", "bins", "quantiles", "missing", "weight", "from")
@@ -61,7 +61,7 @@ def parse(document: Any) -> Design:
         )
     root.table("", (*_KEYS, "version"))
     columns = _columns(root["columns"])
-    analyses = tuple(_analyses(root, columns))
+    analyses = tuple(_analyses(root, columns, stated or 2))
     newer = [field for field in _newer_keys(root) if field]
     if newer and stated == 1:
         newer[0].refuse("is not part of version 1; write version = 2 at the top of the file")
@@ -105,7 +105,7 @@ def _expression(field: Field) -> Expression | None:
         field.refuse(str(error))
 
 
-def _analyses(root: Field, columns: Variables) -> Iterator[Analysis]:
+def _analyses(root: Field, columns: Variables, version: int) -> Iterator[Analysis]:
     yield Summaries(key="columns")
     if root["correlation"]:
         yield products.read_correlation(root["correlation"], columns)
@@ -113,7 +113,9 @@ def _analyses(root: Field, columns: Variables) -> Iterator[Analysis]:
         if isinstance(root[name].value, dict):
             root[name].refuse(f"write [[{name}]], in double brackets")
         for number, entry in enumerate(root[name].items(f"[[{name}]]", 0, MAX_LISTED), 1):
-            yield read(Field(entry.value, f"{name}[{number}]").table(f"[[{name}]]"), columns)
+            yield read(
+                Field(entry.value, f"{name}[{number}]").table(f"[[{name}]]"), columns, version
+            )
 
 
 def _columns(field: Field) -> Variables:

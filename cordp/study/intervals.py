@@ -40,6 +40,8 @@ class Figure(NamedTuple):
     population_high: float | None = None
     p_value: float | None = None
     reason: str | None = None
+    caution: str | None = None
+    """Why it may differ from the ordinary figure by more than its interval."""
     subgroup: Mapping[str, str] = MappingProxyType({})
     """The part of the group that it is for, such as one category of a survival table's `by`."""
 

@@ -96,7 +96,7 @@ def _with(rows: Rows, column: Variable, values: Any) -> Rows:
     return replace(rows, numbers={**rows.numbers, column.name: values.astype(np.float64)})
 
 
-def read_regression(field: Field, columns: Variables) -> Analysis:
+def read_regression(field: Field, columns: Variables, version: int) -> Analysis:
     """A model in stages if the table has a `family`, and otherwise the fit of one round."""
     field.table("[[regression]]", ("family", "outcome", "predictors", "weight"))
     if not field["family"]:
@@ -118,8 +118,8 @@ def read_regression(field: Field, columns: Variables) -> Analysis:
     return model
 
 
-def read_survival(field: Field, columns: Variables) -> Analysis:
-    plain = survival.read_survival(field, columns)
+def read_survival(field: Field, columns: Variables, version: int) -> Analysis:
+    plain = survival.read_survival(field, columns, version)
     if not plain.predictors:
         return plain
     table = AdjustedSurvival(**{each.name: getattr(plain, each.name) for each in fields(plain)})

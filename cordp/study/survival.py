@@ -230,7 +230,7 @@ class Survival(Analysis):
                     yield figure._replace(subgroup=part)
 
 
-def read_survival(field: Field, columns: Variables) -> Survival:
+def read_survival(field: Field, columns: Variables, version: int) -> Survival:
     field.table("[[survival]]", ("time", "event", "by", "bins", "predictors", "weight"))
     time, event = field["time"].measure(columns), field["event"].column(columns)
     by = field["by"].factor(columns) if field["by"] else None
