@@ -41,6 +41,7 @@ def _record(group: Group, number: int | None, figure: Figure) -> Record:
         "population_high": figure.population_high,
         "p_value": figure.p_value,
         "reason": figure.reason or (TOO_FEW if figure.value is None else None),
+        "caution": None if figure.value is None else figure.caution,
     }
 
 

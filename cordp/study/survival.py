@@ -14,7 +14,9 @@ import numpy as np
 from cordp.inputs.names import quoted
 from cordp.study.blocks import Block, Entries, Guess
 from cordp.study.design import Analysis, Design, Part, Sums
-from cordp.study.fields import Field
+from cordp.study.events import Event, check_version_3, one_of, read_event, read_value
+from cordp.study.fields import MAX_LISTED, Field
+from cordp.study.followup import FollowUp as FollowUp
 from cordp.study.intervals import (
     TOO_FEW,
     Figure,
@@ -30,72 +32,12 @@ from cordp_common.arrays import Floats
 
 DEFAULT_BINS, MAX_BINS, MAX_CURVES = 10, 200, 50
 _NEWTON_STEPS = 30
+_KEYS = ("time", "event", "by", "bins", "predictors", "weight")
+_KEYS_OF_VERSION_3 = ("entry", "event_value", "competing", "strata", "case_weights")
 
 
-@dataclass(frozen=True)
-class FollowUp:
-    """How long each person was followed and whether that ended in the event, in equal bins."""
-
-    time: Measure
-    event: Variable
-    bins: int
-
-    @property
-    def columns(self) -> tuple[Variable, ...]:
-        return self.time, self.event
-
-    @cached_property
-    def edges(self) -> Floats:
-        """An event that is on an edge belongs to the bin below it."""
-        spaced = np.linspace(self.time.low, self.time.high, self.bins + 1)
-        return np.array([float(f"{edge:.15g}") for edge in spaced])
-
-    def is_event(self, rows: Rows) -> Mask:
-        """Which rows have the event within the range. A later one is censored at its end."""
-        in_time = rows.numbers[self.time.name] <= self.time.high
-        return self._ends_in_event(rows) & in_time
-
-    def _ends_in_event(self, rows: Rows) -> Mask:
-        event = self.event
-        if isinstance(event, Measure):
-            return np.asarray(np.clip(rows.numbers[event.name], event.low, event.high) == 1)
-        return np.asarray(rows.levels[event.name] == event_level(event))
-
-    def chosen(self, rows: Rows, also: Sequence[Variable] = ()) -> Mask:
-        """Each person's one row: the earliest event, or else the latest censoring.
-
-        A person is left out if that row lacks one of the `also` columns.
-        """
-        is_chosen = rows.complete(self.columns)
-        if rows.person is not None:
-            time, is_event = rows.numbers[self.time.name], self._ends_in_event(rows)
-            keys = [rows.person, ~is_event, np.where(is_event, time, -time)]
-            is_chosen = _first_of_each_person(rows, is_chosen, keys, also)
-        return is_chosen & rows.complete(also)
-
-
-def event_level(event: Factor) -> int | None:
-    """The category that is 1 or true, or else the second of two."""
-    names = [category.casefold() for category in event.categories]
-    ones = (level for level, name in enumerate(names) if name in ("1", "true"))
-    return next(ones, 1 if len(names) == 2 else None)
-
-
-def _first_of_each_person(
-    rows: Rows, among: Mask, keys: Sequence[Any], also: Sequence[Variable]
-) -> Mask:
-    """Sorts by the keys, of which the first is the person. A tie goes to a row that has the `also`
-    columns, and then by every column's value, so the order of the rows does not matter."""
-    order = np.flatnonzero(among)
-    order = order[np.lexsort([key[order] for key in reversed(keys)])]
-    first = order[np.searchsorted(keys[0][order], keys[0][order])]
-    tied = order[np.all([key[order] == key[first] for key in keys], axis=0)]
-    columns: dict[str, Any] = {**rows.numbers, **rows.levels}
-    values = [columns[name] for name in sorted(columns)]
-    tied = tied[np.lexsort([key[tied] for key in (*values, ~rows.complete(also), keys[0])])]
-    is_first = np.zeros(rows.count, np.bool_)
-    is_first[tied[np.diff(keys[0][tied], prepend=-1) != 0]] = True
-    return is_first
+def event_level(event: Factor) -> int:
+    return event.categories.index(_implied(event) or event.categories[0])
 
 
 @dataclass(frozen=True)
@@ -122,7 +64,7 @@ class LifeTable(Block):
         return self.curves * 2 * self.follow_up.bins
 
     def used(self, rows: Rows) -> Mask:
-        return self.follow_up.chosen(rows, self.columns)
+        return self.follow_up.chosen(self.follow_up.prepared(rows, self.columns), self.columns)
 
     def entries(self, rows: Rows, group: Codes, groups: int) -> Entries:
         time, bins, edges = self.follow_up.time, self.follow_up.bins, self.follow_up.edges
@@ -171,10 +113,23 @@ class Survival(Analysis):
     by: Factor | None
     bins: int
     predictors: tuple[Variable, ...]
+    version: int
+    event_value: str
+    competing: tuple[str, ...] = ()
+    entry: Measure | None = None
+    strata: Factor | None = None
+    case_weights: Measure | None = None
 
     @cached_property
     def follow_up(self) -> FollowUp:
-        return FollowUp(self.time, self.event, self.bins)
+        competing = tuple(Event(self.event, value) for value in self.competing)
+        event = Event(self.event, self.event_value)
+        return FollowUp(self.time, event, self.bins, self.entry, competing)
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether its hazard ratios need a model, and do not come from the life table."""
+        return bool(self.predictors or self.strata or self.case_weights)
 
     @property
     def edges(self) -> Floats:
@@ -185,13 +140,22 @@ class Survival(Analysis):
         return LifeTable(self.follow_up, self.by)
 
     def document(self) -> dict[str, Any]:
-        return {
+        document = {
             "time": self.time.name,
             "event": self.event.name,
             "by": self.by and self.by.name,
             "bins": self.bins,
             "predictors": [column.name for column in self.predictors],
             "weight": self.weight,
+        }
+        if self.version < 3:
+            return document
+        return document | {
+            "event_value": self.event_value,
+            "competing": list(self.competing),
+            "entry": self.entry and self.entry.name,
+            "strata": self.strata and self.strata.name,
+            "case_weights": self.case_weights and self.case_weights.name,
         }
 
     def parts(self, design: Design) -> Iterator[Part]:
@@ -231,33 +195,82 @@ class Survival(Analysis):
 
 
 def read_survival(field: Field, columns: Variables, version: int) -> Survival:
-    field.table("[[survival]]", ("time", "event", "by", "bins", "predictors", "weight"))
-    time, event = field["time"].measure(columns), field["event"].column(columns)
+    field.table("[[survival]]", _KEYS + _KEYS_OF_VERSION_3)
+    for key in _KEYS_OF_VERSION_3:
+        if field[key]:
+            check_version_3(field[key], version)
+    time, column = field["time"].measure(columns), field["event"].column(columns)
     by = field["by"].factor(columns) if field["by"] else None
-    if event is time:
-        field["event"].refuse(f"{quoted(event.name)} is the time")
-    if isinstance(event, Measure) and not event.low < 1 <= event.high:
-        field["event"].refuse(f"1 is an event, so give {quoted(event.name)} the range [0, 1]")
-    if isinstance(event, Factor) and event_level(event) is None:
-        field["event"].refuse(
-            f"{quoted(event.name)} needs the range [0, 1], or two categories of which the second "
-            "is the event"
-        )
+    if column is time:
+        field["event"].refuse(f"{quoted(column.name)} is the time")
+    event = read_event(field, "event", column, version, _implied(column))
     if by and len(by.categories) > MAX_CURVES:
         field["by"].refuse(f"has {len(by.categories):,} categories, and the limit is {MAX_CURVES}")
     listed = field["predictors"]
-    predictors = listed.predictors(columns, time) if listed.value not in (None, []) else ()
-    if by is event or event in predictors:
-        field["by" if by is event else "predictors"].refuse(f"{quoted(event.name)} is the event")
-    return Survival(
+    table = Survival(
         key=field.key,
         weight=field.weight(),
+        version=version,
         time=time,
-        event=event,
+        event=column,
+        event_value=event.value,
+        competing=_competing(field["competing"], event),
+        entry=field["entry"].measure(columns) if field["entry"] else None,
         by=by,
         bins=field["bins"].whole(1, MAX_BINS) if field["bins"] else DEFAULT_BINS,
-        predictors=predictors,
+        predictors=listed.predictors(columns, time) if listed.value not in (None, []) else (),
+        strata=field["strata"].factor(columns) if field["strata"] else None,
+        case_weights=read_case_weights(field["case_weights"], columns),
     )
+    _check_roles(field, table)
+    return table
+
+
+def _implied(column: Variable) -> str | None:
+    """The event before version 3: the value that is 1 or true, or else the second of two."""
+    if isinstance(column, Factor) and len(column.categories) == 2:
+        return one_of(column) or column.categories[1]
+    return one_of(column)
+
+
+def _competing(field: Field, event: Event) -> tuple[str, ...]:
+    entries = field.items('["death"]', 0, MAX_LISTED)
+    values = {read_value(entry, event.column) for entry in entries}
+    if event.value in values:
+        field.refuse(f"{quoted(event.value)} is the event itself")
+    return tuple(sorted(values))
+
+
+def read_case_weights(field: Field, columns: Variables) -> Measure | None:
+    if not field:
+        return None
+    weights = field.measure(columns)
+    if weights.low < 0:
+        field.refuse(f"a weight cannot be negative, so start {quoted(weights.name)}'s range at 0")
+    return weights
+
+
+def _check_roles(field: Field, table: Survival) -> None:
+    """No column has two parts that rule each other out."""
+    others = {
+        "by": [table.by],
+        "predictors": table.predictors,
+        "entry": [table.entry],
+        "strata": [table.strata],
+        "case_weights": [table.case_weights],
+    }
+    for key, named in others.items():
+        for role, column in (("event", table.event), ("time", table.time)):
+            if column in named:
+                field[key].refuse(f"{quoted(column.name)} is the {role}")
+    if table.strata and table.strata in (table.by, *table.predictors):
+        field["strata"].refuse(
+            f"each category of {quoted(table.strata.name)} gets its own baseline, so it cannot "
+            "have a hazard ratio too; take it out of `by` and `predictors`"
+        )
+    for key in ("strata", "case_weights"):
+        if field[key] and not (table.by or table.predictors):
+            field[key].refuse("is for hazard ratios, which need `by` or `predictors`")
 
 
 def _curve(events: Floats, at_risk: Floats) -> tuple[Spread, Mask]:

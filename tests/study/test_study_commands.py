@@ -14,7 +14,7 @@ person = "id"
 age = { range = [18, 90], quantiles = [0.5] }
 sex = { categories = ["F", "M"] }
 """
-ADDED = ["model", "population_low", "population_high", "p_value", "reason"]
+ADDED = ["model", "population_low", "population_high", "p_value", "reason", "caution"]
 KEYS = ["group", "column", "statistic", "level", "value", "standard_error", "low", "high"]
 
 

@@ -44,9 +44,9 @@ def test_statistics_csv_keeps_its_form():
         list(csv.reader(io.StringIO(data.decode())))
         for data in (sample()[2], (FORMATS / "statistics-2.csv").read_bytes())
     )
-    assert now[0] == then[0]
+    assert now[0] == [*then[0], "caution"]
     assert now[0][:8] == (FORMATS / "statistics-1.csv").read_text("utf-8-sig").split()[0].split(",")
-    for new, old in zip(now[1:], then[1:], strict=True):
+    for (*new, _), old in zip(now[1:], then[1:], strict=True):
         assert (new[:4], bool(new[-1])) == (old[:4], bool(old[-1]))
         numbers = [[float(cell or "nan") for cell in line[4:-1]] for line in (new, old)]
         assert numbers[0] == pytest.approx(numbers[1], rel=1e-5, abs=1e-6, nan_ok=True)
@@ -78,8 +78,8 @@ def test_statistics_csv_keeps_its_form():
         ("[[crosstab]]", "[crosstab]", "crosstab: write [[crosstab]]"),
         ('time = "days"', 'time = "sex"', "survival[1].time: 'sex' has categories"),
         ('time = "days"', "", "survival[1].time: is missing"),
-        ('event = "died"', 'event = "age"', "survival[1].event: 1 is an event"),
-        ('event = "died"', 'event = "band"', "survival[1].event: 'band' needs the range [0, 1]"),
+        ('event = "died"', 'event = "age"', "survival[1].event: 'age' has the range"),
+        ('event = "died"', 'event = "band"', "survival[1].event: say which category of 'band'"),
         ('event = "died"', 'event = "days"', "survival[1].event: 'days' is the time"),
         ('event = "died"', 'event = "stage"', "survival[1].by: 'stage' is the event"),
         ('by = "stage"', 'by = "age"', "survival[1].by: 'age' has a range"),

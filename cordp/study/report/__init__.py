@@ -28,7 +28,7 @@ _HEAD = f"""<!DOCTYPE html>
 """
 _WEAK_EPSILON = 10
 KEYS = ("group", "column", "statistic", "level", "value", "standard_error", "low", "high")
-_KEYS_OF_VERSION_2 = ("model", "population_low", "population_high", "p_value", "reason")
+_LATER_KEYS = ("model", "population_low", "population_high", "p_value", "reason", "caution")
 _PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?", re.ASCII)
 
 
@@ -50,7 +50,7 @@ def files(
 
 def statistics_csv(statistics: Sequence[Record]) -> bytes:
     """The group is JSON, as in the records, and null is an empty cell."""
-    keys = [*KEYS, *["true_value"] * ("true_value" in statistics[0]), *_KEYS_OF_VERSION_2]
+    keys = [*KEYS, *["true_value"] * ("true_value" in statistics[0]), *_LATER_KEYS]
     lines = (",".join(_cell(record[key]) for key in keys) for record in statistics)
     text = "\n".join([",".join(keys), *lines, ""])
     # Excel needs the byte-order mark to read UTF-8; scripts are better off without it.
