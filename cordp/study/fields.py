@@ -18,6 +18,13 @@ MAX_LISTED = 100  # quantiles, codes for missing, tables of one name, or the col
 _BARE_KEY = re.compile(r"[\w-]{1,60}")
 
 
+class NeedsVersion3(ConfigError):
+    """A study that states no version is then read again, as version 3."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(f"{what} needs version 3; write version = 3 at the top of the file")
+
+
 class Field:
     """A value, and the key under which the file has it."""
 

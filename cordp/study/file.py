@@ -12,7 +12,7 @@ from cordp.inputs.names import name_key, quoted
 from cordp.study import crosstabs, models, products
 from cordp.study.design import Analysis, Design
 from cordp.study.expressions import Expression
-from cordp.study.fields import MAX_BYTES, MAX_LISTED, Field, child_key
+from cordp.study.fields import MAX_BYTES, MAX_LISTED, Field, NeedsVersion3, child_key
 from cordp.study.matching import category_key, listed_key
 from cordp.study.summaries import Summaries
 from cordp.study.variables import (
@@ -30,6 +30,7 @@ from cordp_common.planning.budget import DELTA_RANGE, EPSILON_RANGE
 
 VERSION = 3
 DEFAULT_DELTA = 1e-6
+DEFAULT_STAGES, STAGES_RANGE = 10, (4, 20)
 MAX_CHARACTERS = 4 * MAX_BYTES
 MAX_COLUMNS = 1000
 MAX_BINS = 1000
@@ -43,10 +44,15 @@ _TABLES: Mapping[str, Callable[[Field, Variables, int], Analysis]] = {
 }
 """What reads each table that a file may repeat, in the vector's order. It gets the version too."""
 
-_KEYS = ("epsilon", "delta", "person", "group_by", "where", "columns", "correlation", *_TABLES)
+_SETTINGS = ("epsilon", "delta", "person", "group_by", "where", "stages")
+_KEYS = (*_SETTINGS, "columns", "correlation", *_TABLES)
 _MEASURE_KEYS = ("range", "std", "bins", "quantiles", "missing", "weight", "from")
 _FACTOR_KEYS = ("categories", "edges", "missing", "weight", "from")
 _KEYS_OF_VERSION_2 = ("where", "crosstab", "survival")
+_TABLE_KEYS_OF_VERSION_3 = {
+    "regression": ("event_value", "exposure", "case_weights"),
+    "survival": ("event_value", "entry", "competing", "strata", "case_weights"),
+}
 _COLUMN = '{ range = [0, 120] } or { categories = ["F", "M"] }'
 _SHOWN = 80
 
@@ -60,18 +66,32 @@ def parse(document: Any) -> Design:
             f"this cordp reads up to version {VERSION}, not {stated}; upgrade it"
         )
     root.table("", (*_KEYS, "version"))
+    try:
+        return _design(root, stated)
+    except NeedsVersion3:
+        if stated:
+            raise
+    return _design(root, 3)
+
+
+def _design(root: Field, stated: int | None) -> Design:
+    """Without a `stated` version, it is of version 1 if it can be, and otherwise of version 2."""
+    version = stated or 2
+    if version < 3:
+        _refuse_keys_of_version_3(root)
     columns = _columns(root["columns"])
-    analyses = tuple(_analyses(root, columns, stated or 2))
+    where = _expression(root["where"])
+    analyses = tuple(_analyses(root, columns, version))
     newer = [field for field in _newer_keys(root) if field]
     if newer and stated == 1:
         newer[0].refuse("is not part of version 1; write version = 2 at the top of the file")
-    where = _expression(root["where"])
     reads = (not column.source or column.source.columns for column in columns.values())
     if not (any(reads) or root["person"] or (where and where.columns)):
         root["columns"].refuse("none is read from the file; list one that is, with weight = 0")
     return Design(
         version=stated or (2 if newer else 1),
         where=where,
+        stages=_stages(root["stages"]) if version >= 3 else None,
         epsilon=root["epsilon"].number(*EPSILON_RANGE),
         delta=root["delta"].number(*DELTA_RANGE, default=DEFAULT_DELTA),
         person=_person(root["person"], columns),
@@ -79,6 +99,33 @@ def parse(document: Any) -> Design:
         columns={column.name: column for column in columns.values()},
         analyses=analyses,
     )
+
+
+def _stages(field: Field) -> int:
+    return field.whole(*STAGES_RANGE) if field else DEFAULT_STAGES
+
+
+def _refuse_keys_of_version_3(root: Field) -> None:
+    """This comes before any other check, since version 3 may allow what that one would refuse."""
+    if root["stages"]:
+        raise NeedsVersion3(root["stages"].key)
+    columns = root["columns"].value if isinstance(root["columns"].value, dict) else {}
+    names = set(map(name_key, columns))
+    for table, keys in _TABLE_KEYS_OF_VERSION_3.items():
+        for number, entry in enumerate(_entries(root[table], dict), 1):
+            field = Field(entry, f"{table}[{number}]")
+            for key in keys:
+                if field[key]:
+                    raise NeedsVersion3(field[key].key)
+            for name in _entries(field["predictors"], str):
+                if ":" in name and name_key(name) not in names:
+                    raise NeedsVersion3(f"{field['predictors'].key}: the product {quoted(name)}")
+
+
+def _entries(field: Field, kind: type) -> list[Any]:
+    """Those of this type in a list that has not been checked yet."""
+    values = field.value if isinstance(field.value, list) else []
+    return [value for value in values if isinstance(value, kind)]
 
 
 def _newer_keys(root: Field) -> Iterator[Field]:
@@ -314,6 +361,8 @@ def _document(design: Design) -> dict[str, Any]:
         "columns": {name: _column_document(column) for name, column in design.columns.items()},
         "correlation": design.correlation and design.correlation.document(),
     } | {name: [each.document() for each in design.tables(name)] for name in _TABLES}
+    if design.version >= 3:
+        document["stages"] = design.stages
     if design.version == 1:
         return {key: value for key, value in document.items() if key not in _KEYS_OF_VERSION_2}
     return document

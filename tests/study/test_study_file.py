@@ -39,7 +39,7 @@ def load(tmp_path):
         ("epsilon = 1.0", "epsilon = nan", "not nan"),
         ("epsilon = 1.0", "epsilon = true", "not true"),
         ("epsilon = 1.0", "epsilon = 1,0", "(at line 2, column 12): epsilon = 1,0"),
-        ("version = 1", "version = 3\nnew = 1", "version: this cordp reads up to version 2, not 3"),
+        ("version = 1", "version = 4\nnew = 1", "version: this cordp reads up to version 3, not 4"),
         ('"patient_id"', "“patient_id”", "use straight quotes"),
         ('"patient_id"', '"Age"', "person: 'Age' identifies people"),
         ('["sex"]', '["sexe"]', "group_by: 'sexe' is not under [columns]; did you mean 'sex'?"),
