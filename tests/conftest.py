@@ -56,6 +56,12 @@ def released(releases):
     return releases(list(release.COMMITS)[-1])
 
 
+@pytest.fixture
+def second(releases):
+    """The options for 0.2, the last release without trustees or stages."""
+    return releases("0.2")
+
+
 @pytest.fixture(params=release.COMMITS)
 def each_release(releases, request):
     """The options for every release in turn."""

@@ -9,8 +9,8 @@ import pytest
 
 from support import ROOT
 
-COMMITS = {"0.1": "b7b2504", "0.2": "9a97809"}
-FIRST, COMMIT = COMMITS["0.1"], COMMITS["0.2"]
+COMMITS = {"0.1": "b7b2504", "0.2": "9a97809", "0.3": "b84fbb1"}
+FIRST, COMMIT = COMMITS["0.1"], COMMITS["0.3"]
 
 
 def unpack(directory, commit=COMMIT):

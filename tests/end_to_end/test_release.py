@@ -43,6 +43,12 @@ def assert_mean(directory, number, names):
     np.testing.assert_allclose(np.load(directory / f"round-{number:04}.npy"), expected, atol=0.02)
 
 
+@pytest.fixture(params=["0.2", "0.3"])
+def with_rows(releases, request):
+    """Each release that has studies, sampled rows and training."""
+    return releases(request.param)
+
+
 @pytest.fixture
 def first(releases):
     return releases("0.1")
@@ -55,10 +61,10 @@ def test_the_unpacked_release_is_what_runs(each_release):
     assert done.stdout.startswith(str(released["cwd"]))
 
 
-@pytest.mark.parametrize("server_version", [None, "0.1", "0.2"])
+@pytest.mark.parametrize("server_version", [None, "0.1", "0.2", "0.3"])
 @pytest.mark.parametrize("flags", [(), ("--cohort", "live"), ("--degree", "2")], ids=" ".join)
 def test_released_and_new_clients_share_a_session(spawn, releases, tmp_path, server_version, flags):
-    address, versions = free_address(), {"b": "0.1", "c": "0.2", "d": "0.1"}
+    address, versions = free_address(), {"b": "0.1", "c": "0.2", "d": "0.3"}
     server = spawn(
         *("serve", "--listen", address, "--clients", 5, "--min-responders", 4, "--dim", 2),
         *("--rounds", 2, *EXACT, *flags, "--json", "--output", tmp_path / "out"),
@@ -98,7 +104,7 @@ def test_released_and_new_members_pin_each_other(spawn, each_release, tmp_path, 
 
 
 def test_a_released_client_answers_the_roll_call_of_a_plan_with_a_rate(spawn, releases, tmp_path):
-    address, versions = free_address(), {"a": "0.1", "b": "0.1", "c": None, "d": "0.2"}
+    address, versions = free_address(), {"a": "0.1", "b": "0.3", "c": None, "d": "0.2"}
     server = spawn(
         *("serve", "--listen", address, "--clients", 4, "--dim", 2, "--rounds", 3, *EXACT),
         *("--expected-dropout-rate", 0.01, "--json", "--output", tmp_path / "out"),
@@ -207,8 +213,8 @@ def test_released_flags_give_the_released_plan(each_release, cli, flags):
         "--clients 10 --dim 5 --epsilon 1 --adjacency row --rows 4000",
     ],
 )
-def test_the_flags_for_rates_and_rows_give_the_released_plan(released, cli, flags):
-    assert_same_plan(released, cli, flags)
+def test_the_flags_for_rates_and_rows_give_the_released_plan(with_rows, cli, flags):
+    assert_same_plan(with_rows, cli, flags)
 
 
 def assert_same_plan(released, cli, flags):
@@ -247,7 +253,7 @@ def mixed_session(spawn, released, server_is_released, server_flags, client_flag
 
 
 @pytest.mark.parametrize("server_is_released", [False, True])
-def test_released_and_new_sites_share_a_study(spawn, released, tmp_path, server_is_released):
+def test_released_and_new_sites_share_a_study(spawn, with_rows, tmp_path, server_is_released):
     """Each site's vector has to mean the same to every party, in each block of the study."""
     study = tmp_path / "study.toml"
     text = (FORMATS / "study-1.toml").read_text("utf-8").replace("epsilon = 1.0", "epsilon = 1e6")
@@ -256,7 +262,7 @@ def test_released_and_new_sites_share_a_study(spawn, released, tmp_path, server_
     for name, part in (("a", rows[:60]), ("b", rows[60:])):
         (tmp_path / f"{name}.csv").write_text("\n".join([header, *part, ""]), "utf-8")
     parties = mixed_session(
-        *(spawn, released, server_is_released, ("--study", study)),
+        *(spawn, with_rows, server_is_released, ("--study", study)),
         lambda name: ("--study", study, "--input", tmp_path / f"{name}.csv"),
     )
     new, old = (
@@ -269,25 +275,25 @@ def test_released_and_new_sites_share_a_study(spawn, released, tmp_path, server_
     assert new["{}", "age", "mean", "None"] == pytest.approx(np.mean(ages), abs=0.1)
 
 
-def test_a_released_site_refuses_a_study_of_version_2(spawn, released):
+def test_a_released_site_refuses_a_study_of_version_2(spawn, second):
     address, old, new = free_address(), FORMATS / "study-1.toml", FORMATS / "study-2.toml"
     spawn("serve", "--listen", address, "--clients", 2, "--study", new)
     site = ("client", "--server", address, "--id", "a", "--retry-for", 120)
     for study in (old, new):
         table = ("--study", study, "--input", FORMATS / "0.2/study-table.csv")
-        process = spawn(*site, *table, **released)
+        process = spawn(*site, *table, **second)
         _, errors = process.communicate(timeout=240)
         assert process.returncode
         assert "reads version 1, not 2; upgrade it" in " ".join(errors.split())
 
 
 @pytest.mark.parametrize("server_is_released", [False, True])
-def test_released_and_new_sites_sum_sampled_rows(spawn, released, tmp_path, server_is_released):
+def test_released_and_new_sites_sum_sampled_rows(spawn, with_rows, tmp_path, server_is_released):
     (tmp_path / "rows.csv").write_text("x,y\n" + "0.6,-0.3\n" * 5000)
     plan = ("--adjacency", "row", "--rows", 10_000, "--sample-rate", 0.5, "--dim", 2)
     site = ("--input", tmp_path / "rows.csv", "--columns", "x,y", "--allow-adjacency", "row")
     parties = mixed_session(
-        *(spawn, released, server_is_released, (*plan, "--epsilon", 2, "--rounds", 2)),
+        *(spawn, with_rows, server_is_released, (*plan, "--epsilon", 2, "--rounds", 2)),
         lambda name: (*site, "--output", tmp_path / name, "--state", tmp_path / f"state-{name}"),
     )
     assert [[line["responders"] for line in party] for party in parties] == [[2, 2]] * 3
@@ -297,7 +303,7 @@ def test_released_and_new_sites_sum_sampled_rows(spawn, released, tmp_path, serv
     assert (ledger["unit"], ledger["epsilon"]) == ("row", pytest.approx(2, rel=1e-3))
 
 
-def test_a_released_site_trains_with_a_new_one_and_resumes_as_a_new_one(spawn, released, tmp_path):
+def test_a_released_site_trains_with_a_new_one_and_resumes_as_a_new_one(spawn, with_rows, tmp_path):
     pytest.importorskip("opacus")
     address, script = free_address(), ROOT / "tests/end_to_end/released_trainer.py"
     server = spawn(
@@ -314,6 +320,6 @@ def test_a_released_site_trains_with_a_new_one_and_resumes_as_a_new_one(spawn, r
 
     with ThreadPoolExecutor() as pool:
         steady = pool.submit(train, "a")
-        halfway = train("b", "2", **released)
+        halfway = train("b", "2", **with_rows)
         assert halfway != train("b") == steady.result()
     assert [line["responders"] for line in lines(server)] == [2] * 4

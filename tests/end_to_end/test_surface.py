@@ -9,7 +9,11 @@ from support import ROOT
 
 RELEASES = {
     version: json.loads((ROOT / "tests/formats" / name).read_text())
-    for version, name in {"0.1": "surface-0.1.json", "0.2": "surface.json"}.items()
+    for version, name in {
+        "0.1": "surface-0.1.json",
+        "0.2": "surface-0.2.json",
+        "0.3": "surface.json",
+    }.items()
 }
 # These defaults now follow flags that 0.1 lacks. Without those flags they are as they were, which
 # `test_release.py` checks.

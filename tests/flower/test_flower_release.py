@@ -84,8 +84,9 @@ def test_released_nodes_run_the_plans_they_know_and_refuse_the_rest(releases, tm
                 run(grid, 2, record(w=[0.0], b=[1.0]), epsilon=1, **settings)
 
 
-def test_nodes_of_the_last_release_run_the_options_that_it_added(released, tmp_path):
-    with release(released, "nodes", "zero-out") as process:
+@pytest.mark.parametrize("version", ["0.2", "0.3"])
+def test_released_nodes_run_the_options_that_0_2_added(releases, tmp_path, version):
+    with release(releases(version), "nodes", "zero-out") as process:
         for settings in (
             {"expected_dropout_rate": 0.01},
             {"adjacency": "zero-out"},
@@ -106,14 +107,14 @@ def test_a_released_strategy_runs_on_new_nodes(each_release, tmp_path):
     assert np.load(tmp_path / "w.npy") == pytest.approx(0.03, abs=0.01)
 
 
-def test_released_nodes_refuse_zero_out_with_adaptive_clipping(released, tmp_path):
-    with release(released, "nodes", "zero-out") as process:
+def test_released_nodes_refuse_zero_out_with_adaptive_clipping(second, tmp_path):
+    with release(second, "nodes", "zero-out") as process:
         grid = mixed_grid(process, tmp_path, 4)
         with pytest.raises(SessionError, match="match cordp's versions"):
             run(grid, epsilon=1, adjacency="zero-out", adaptive_clipping=True)
 
 
-def test_under_a_released_strategy_a_zero_update_moves_nothing(released, tmp_path):
+def test_under_a_released_strategy_a_zero_update_moves_nothing(second, tmp_path):
     """The first of four nodes has a zero update, and the others' are clipped to the norm."""
     settings = {"adjacency": "zero-out", "adaptive_clipping": True, "initial_clipping_norm": 0.01}
     grid, uploads = LocalGrid(app_with(step), 4), []
@@ -131,7 +132,7 @@ def test_under_a_released_strategy_a_zero_update_moves_nothing(released, tmp_pat
 
     grid.deliver = noting
     settings["clipped_count_stddev"] = 0.005
-    with release(released, "server", tmp_path / "w", json.dumps(settings)) as process:
+    with release(second, "server", tmp_path / "w", json.dumps(settings)) as process:
         released_flower.answer(grid, process.stdout, process.stdin)
     assert sum(uploads) == pytest.approx(3, abs=0.1)
     assert np.load(tmp_path / "w.npy") == pytest.approx(0.0077, abs=0.001)

@@ -204,7 +204,7 @@ async def test_in_training_the_server_stays_until_a_slow_site_has_every_result(c
 
 
 @pytest.mark.parametrize("what", ["trustees", "stages"])
-async def test_a_released_client_refuses_with_a_message(tmp_path, trustees, spawn, released, what):
+async def test_a_released_client_refuses_with_a_message(tmp_path, trustees, spawn, second, what):
     (tmp_path / "rows.csv").write_text("x,y\n1,2\n")
     flags = ("--input", tmp_path / "rows.csv")
     if what == "trustees":
@@ -215,7 +215,7 @@ async def test_a_released_client_refuses_with_a_message(tmp_path, trustees, spaw
         flags += ("--study", write_study(tmp_path, MEANS))
     async with server:
         options = ("--server", server.address, "--id=a", "--max-epsilon=1e6")
-        client = spawn("client", *options, *flags, **released)
+        client = spawn("client", *options, *flags, **second)
         _, errors = await asyncio.to_thread(client.communicate)
     assert (client.returncode, errors[:7], errors.count("\n")) == (1, "error: ", 1)
     assert ("upgrade cordp" if what == "trustees" else "study") in errors
