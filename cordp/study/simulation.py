@@ -69,6 +69,19 @@ def stage_totals(
     return [totals.stage_total(study.design, study.layout, t, earlier, plan) for t in tables]
 
 
+def rehearse(study: Study, rows: Rows, noise: float, rng: np.random.Generator) -> list[Noisy]:
+    """Each stage's sum of these rows, with Gaussian noise of this size in each value.
+
+    Sites' sums are exact, so that is what the protocol gives, however the rows are dealt.
+    """
+    design, layout, stages = study.design, study.layout, list[Noisy]()
+    plain = totals.total(design, layout, rows).levels
+    for _ in range(study.stages):
+        sums = (plain + totals.staged_levels(design, layout, rows, stages)) / ROW_UNITS
+        stages.append(Noisy(rng.normal(sums, noise), noise))
+    return stages
+
+
 def exact_statistics(
     study: Study, counted: Iterable[RowTotal], rows: int, tables: Sequence[Rows] = ()
 ) -> list[Record]:

@@ -1,0 +1,1 @@
+"""Judges a study's statistics against R, in situations chosen to be hard. Start at command.py."""
