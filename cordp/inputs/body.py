@@ -125,7 +125,7 @@ class Body:
             if request.options.skip_first != 0:
                 self._check_further_headers(sample)
         if header.found_at:
-            request.check_unsent(self.choice, header.found_at)
+            self.choice = request.sendable(self.choice, header.found_at)
 
     def blocks(self, batches: Iterable[Batch]) -> Iterator[Block]:
         """The data of the head, and of the batches that follow it."""

@@ -78,6 +78,7 @@ def bounded_mean(
     options: ReadOptions | None = None,
     lenient: bool = False,
     allowed: Sequence[str] | None = None,
+    may_be_empty: bool = False,
 ) -> tuple[Floats, list[str]]:
     """The mean of a file's or a frame's rows in the ball, and warnings for its owner alone.
 
@@ -90,7 +91,14 @@ def bounded_mean(
         if name_key(column.name) not in own:
             raise ConfigError(f"the server asks for {column.name!r}, which --columns leaves out")
     names = list((own | {name_key(column.name): column.name for column in columns}).values())
-    read = read_columns(source, numbers=names, options=options, lenient=lenient, announced=not own)
+    read = read_columns(
+        source,
+        numbers=names,
+        options=options,
+        lenient=lenient,
+        announced=not own,
+        may_be_empty=may_be_empty,
+    )
     fractions, warnings = np.full(len(columns), 0.5), list(read.warnings)
     for index, column in enumerate(columns):
         values = read.numbers[column.name]

@@ -30,7 +30,7 @@ from cordp.inputs.cells import (
     read_text,
     read_value,
 )
-from cordp.inputs.columns import Columns, Labels
+from cordp.inputs.gathered import Columns, Labels
 from cordp.inputs.names import decoded, name_key, quoted
 from cordp.inputs.request import OTHER_ENCODING, Block, Cells, Request, Source
 from cordp_common.arrays import Floats

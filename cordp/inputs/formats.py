@@ -16,9 +16,9 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from cordp.inputs import stored
-from cordp.inputs.columns import Columns
 from cordp.inputs.conversion import gather
 from cordp.inputs.frames import read_frame
+from cordp.inputs.gathered import Columns
 from cordp.inputs.json_tables import read_json
 from cordp.inputs.names import quoted
 from cordp.inputs.request import Request, Source

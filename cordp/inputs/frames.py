@@ -1,11 +1,12 @@
 """Read the columns of a pandas, Polars or Arrow table, or of a mapping of sequences."""
 
 from array import ArrayType
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cordp.inputs.flattening import as_array
 from cordp.inputs.names import listed, loose_key, quoted
@@ -24,6 +25,34 @@ def is_frame(data: object) -> bool:
     """Whether `data` is a pandas, Polars or Arrow table. None of them is imported to tell."""
     library, kind = _origin(data)
     return kind in _FRAMES.get(library, ())
+
+
+def is_series(data: object) -> bool:
+    """Whether `data` is one column of pandas, Polars or Arrow."""
+    return bool(_origin(data)[0]) and not is_frame(data)
+
+
+def is_table(data: object) -> bool:
+    """Whether `data` is a frame, or a mapping whose only sequences are columns of one length."""
+    if not isinstance(data, Mapping):
+        return is_frame(data)
+    sequences = [value for value in data.values() if _is_nested(value)]
+    return all(map(_is_flat, sequences)) and len(set(map(len, sequences))) == 1
+
+
+def _is_nested(value: Any) -> bool:
+    if _is_tensor(value):
+        return bool(value.shape)
+    return isinstance(value, Sized) and not isinstance(value, str | bytes)
+
+
+def _is_flat(sequence: Any) -> bool:
+    """One odd cell does not make a column anything else."""
+    if _is_tensor(sequence):
+        return len(sequence.shape) == 1
+    if isinstance(sequence, Mapping):
+        return False
+    return not len(sequence) or not all(map(_is_nested, sequence))
 
 
 def read_frame(data: object, request: Request) -> Source:
@@ -67,9 +96,9 @@ def as_cells(column: Any, subject: str) -> Cells:
 
 
 def matrix_of(rows: Any) -> Any:
-    """Rows without names as numbers, with NaN for each cell that is not one.
+    """A frame, a column or an array of mixed cells as numbers, with NaN for a cell that is none.
 
-    What is neither a frame, a list of rows nor an array of mixed cells comes back as it is.
+    Anything else comes back as it is.
     """
     if type(rows) is np.ndarray and rows.dtype.kind in "biuf":
         return rows
@@ -78,25 +107,37 @@ def matrix_of(rows: Any) -> Any:
     if is_frame(rows):
         names, column_at = _columns(rows, Request())
         columns = [parse_each(as_cells(column_at(at), "a column")) for at in range(len(names))]
-        return np.column_stack(columns) if columns else np.empty(0)
-    if _origin(rows)[0]:
+        return np.column_stack(columns) if columns else np.empty((0, 0))
+    if is_series(rows):
         return parse_each(as_cells(rows, "the rows"))
     if isinstance(rows, np.ndarray) and (np.ma.isMaskedArray(rows) or rows.dtype.kind in "OUS"):
-        if rows.ndim != 1 or rows.dtype.kind != "O":
-            return parse_each(_from_numpy(rows.reshape(-1), "the rows")).reshape(rows.shape)
-    elif not isinstance(rows, list | tuple):
-        return rows
+        return parse_each(_from_numpy(rows.reshape(-1), "the rows")).reshape(rows.shape)
+    return rows
+
+
+def is_list_of_rows(rows: Any) -> bool:
+    """Whether nothing but the rows themselves shows how wide they are."""
+    is_objects = isinstance(rows, np.ndarray) and rows.ndim == 1 and rows.dtype.kind == "O"
+    return is_objects or isinstance(rows, list | tuple)
+
+
+def rows_of_width(rows: Sequence[Any], width: int) -> NDArray[Any]:
+    """Those of the rows that have this many cells, as numbers. Each is judged by itself."""
     if all(type(row) is np.ndarray and row.dtype.kind in "biuf" for row in rows):
-        return list(rows)
-    each = [row if type(row) in (list, tuple) else _row_cells(row) for row in rows]
-    if len(set(map(len, each))) > 1:
-        raise InputError("the rows must all have the same number of values")
-    values = parse_each(_with_scalars([cell for row in each for cell in row]))
-    return values.reshape(len(each), -1) if len(values) else values
+        fitting = [row for row in rows if np.atleast_1d(row).shape == (width,)]
+        return np.vstack(fitting) if fitting else np.empty((0, width))
+    from cordp.inputs.conversion import parse_each
+
+    each = (row if type(row) in (list, tuple) else _row_cells(row) for row in rows)
+    cells = [cell for row in each if len(row) == width for cell in row]
+    return parse_each(_with_scalars(cells)).reshape(-1, width)
 
 
 def _row_cells(row: Any) -> list[Any]:
-    cells = [row] if isinstance(row, Mapping | set) else as_cells(row, "a row")
+    try:
+        cells = as_cells(row, "a row")
+    except InputError:
+        return []
     if isinstance(cells, list | np.ndarray):
         return cells if isinstance(cells, list) else cells.tolist()
     from cordp.inputs import arrow

@@ -183,7 +183,7 @@ def _read_rows(rows: list[list[Any]], request: Request) -> Source:
     if above and options.header is None:
         choice = request.choose([str(name).strip() for name in rows[above - 1]])
         if options.header_line is None:
-            request.check_unsent(choice, above)
+            choice = request.sendable(choice, above)
     else:
         choice = request.choose_unnamed(len(rows[0]) if rows else len(options.header or ()))
     width = len(rows[max(above - 1, 0)]) if rows else 1
@@ -209,7 +209,7 @@ def _read_records(records: Sequence[_Record], request: Request, names: Sequence[
         choice = Choice(range(count), range(count, len(wanted)), tuple(request.numbers))
     else:
         choice, wanted = request.choose_named(header), list(map(decoded, header))
-        request.check_unsent(choice)
+        choice = request.sendable(choice)
 
     @cache
     def keys_of(keys: tuple[str, ...]) -> list[list[str]]:

@@ -4,7 +4,7 @@ import datetime
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, TypedDict
@@ -138,6 +138,8 @@ class Request:
     """Whether a header with no rows is a table. It always is if `lenient`."""
     sends_names: bool = False
     """Whether the server will see the columns' names, so that they must not be a row's cells."""
+    needs_names: bool = True
+    """Whether a header that may not be sent is refused. Otherwise columns count by position."""
     warnings: list[str] = field(default_factory=list)
 
     def warn(self, message: str) -> None:
@@ -184,14 +186,23 @@ class Request:
         count = len(self.numbers)
         return Choice(found[:count], found[count:], tuple(self.numbers), page)
 
-    def check_unsent(self, choice: Choice, line: int | None = None) -> None:
-        """Refuse to send names that were only found in the file, where a row could supply them."""
-        if self.sends_names and not self.wanted:
-            names = shlex.quote(",".join(choice.names or ()))
-            raise InputError(
-                "the server sees the columns' names, so they must not come from a row; if these "
-                f"are the names, pass --columns {names}" + f" or --header-line {line}" * bool(line)
-            )
+    def sendable(self, choice: Choice, line: int | None = None) -> Choice:
+        """For names that were only found in the file, on this line or else in its records.
+
+        A row could supply them, so they are never sent. The keys of records also give the table its
+        width, which the server's d would test, so those are always refused.
+        """
+        if not self.sends_names or self.wanted:
+            return choice
+        cause = "the server sees the columns' names, so they must not come from a row"
+        flag = f"--header-line {line}"
+        if line and not self.needs_names:
+            self.warn(f"{cause}. Columns count by position; to line them up by name, pass {flag}")
+            return replace(choice, names=None)
+        names = shlex.quote(",".join(choice.names or ()))
+        raise InputError(
+            f"{cause}; if these are the names, pass --columns {names}" + f" or {flag}" * bool(line)
+        )
 
     def choose_named(self, names: Sequence[str]) -> Choice:
         """As `choose`, for a format that always names its columns."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from cordp.kinds.interface import Kind, Offer, Report, Source
+from cordp_client.policy import OptIn
 from cordp_common.errors import ConfigError, PrivacyError
 from cordp_common.files import PathLike
 from cordp_common.planning.plan import Plan
@@ -28,8 +29,12 @@ def choose(
     study: "Study | None" = None,
     buffers: Sequence[str] = (),
     site: str | None = None,
+    allowed: OptIn | None = None,
 ) -> Kind:
-    """The kind that a session of this plan has, with these bounded columns or this study."""
+    """The kind that a session of this plan has, with these bounded columns or this study.
+
+    `allowed` is the weaker adjacency that the client accepts, whichever the plan has.
+    """
     if study is not None:
         from cordp.kinds.studies import Studies
 
@@ -42,6 +47,10 @@ def choose(
         if columns:
             raise ConfigError("bounds average whole clients; for each row's privacy, use a study")
         return Rows(plan)
+    if allowed == "row":
+        from cordp.kinds.row_sites import RowSiteArrays, RowSiteMeans
+
+        return RowSiteMeans(plan, tuple(columns)) if columns else RowSiteArrays(plan, buffers)
     if columns:
         from cordp.kinds.means import Means
 
@@ -52,7 +61,11 @@ def choose(
 
 
 def for_client(
-    terms: Terms, study: "Study | None", buffers: Sequence[str] = (), site: str | None = None
+    terms: Terms,
+    study: "Study | None",
+    buffers: Sequence[str] = (),
+    site: str | None = None,
+    allowed: OptIn | None = None,
 ) -> Kind:
     """The kind that the server announced, if that is the study which the client holds, or none."""
     if study is None and terms.study:
@@ -60,7 +73,14 @@ def for_client(
     if study is not None and terms.study != study.canonical:
         raise PrivacyError(_other_study(terms.study, study))
     try:
-        return choose(terms.plan, columns=terms.columns, study=study, buffers=buffers, site=site)
+        return choose(
+            terms.plan,
+            columns=terms.columns,
+            study=study,
+            buffers=buffers,
+            site=site,
+            allowed=allowed,
+        )
     except ConfigError as error:
         raise PrivacyError(f"the server's terms contradict each other: {error}") from None
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from cordp.inputs import export
 from cordp.inputs.flattening import buffer_warning, flatten
+from cordp.inputs.frames import is_frame, is_series, is_table
 from cordp.inputs.request import AS_SAVED, ReadOptions
 from cordp.kinds.alignment import names_of
 from cordp.kinds.interface import Offer, Report, Source
@@ -27,6 +28,12 @@ class Arrays:
         if options != AS_SAVED:
             raise InputError("keywords for reading a table need a study or bounds")
         flat = flatten(data, buffers=self.buffers)
+        if flat.vector.size != self.plan.dim and _is_meant_for_bounds(data):
+            # The server is not asked about its shape, which holds the number of rows.
+            raise InputError(
+                f"the input has {flat.vector.size} values, but the plan's dim is {self.plan.dim}; "
+                "a table's rows are averaged only if the session has bounds"
+            )
         warning = buffer_warning(flat.layout)
         return Offer(
             lambda: flat.vector,
@@ -49,6 +56,14 @@ class Arrays:
 
     def report(self, result: Result) -> Report:
         return vector_report(result)
+
+
+def _is_meant_for_bounds(data: Any) -> bool:
+    """Whether it is a table, and not a mapping of arrays, which is more likely a model."""
+    return is_frame(data) or (
+        is_table(data)
+        and any(isinstance(it, list | tuple) or is_series(it) for it in data.values())
+    )
 
 
 def vector_report(result: Result) -> Report:

@@ -22,6 +22,7 @@ _USEFUL_SHARE = 0.1  # of a column's range; a 95% interval is four times as wide
 class Means:
     plan: Plan
     columns: tuple[Column, ...]
+    may_be_empty = False
 
     @property
     def standard_errors(self) -> dict[str, float]:
@@ -55,6 +56,7 @@ class Means:
             self.plan.clip,
             options=source.options,
             allowed=source.columns,
+            may_be_empty=self.may_be_empty,
         )
         return Offer(lambda: vector, warnings=warnings)
 

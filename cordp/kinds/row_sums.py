@@ -1,5 +1,6 @@
 """Clipped rows: each client's sum of its rows, or of a secret sample of them."""
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cordp.inputs.flattening import as_array
-from cordp.inputs.frames import matrix_of
+from cordp.inputs.frames import is_frame, is_list_of_rows, matrix_of, rows_of_width
 from cordp.inputs.request import AS_SAVED, ReadOptions
 from cordp.kinds.alignment import names_of
 from cordp.kinds.arrays import vector_report
@@ -20,6 +21,8 @@ from cordp_common.limits import whole
 from cordp_common.masking.rows import RowTotal, sum_rows
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
+
+log = logging.getLogger("cordp.client")
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,10 @@ class Rows:
             raise InputError("give all the rows as a matrix, or a function with count=")
         if data.count is not None:
             return self._sampling(data.rows, whole("count", data.count, 0, 2**30))
-        # A series for one column is indexed by its rows, and those must not be sent.
-        is_column = self.plan.dim == 1 and getattr(data.rows, "ndim", None) == 1
-        if is_column or not (names := names_of(data.rows)):
+        if is_list_of_rows(data.rows):
+            return self._of_matrix(self._fitting(data.rows))
+        # A series is one column. Its labels belong to its rows, and must not be sent.
+        if not is_frame(data.rows) or not (names := names_of(data.rows)):
             return self._of_matrix(self._matrix(data.rows))
         from cordp.inputs.columns import read_columns
 
@@ -82,7 +86,10 @@ class Rows:
     def _sampling(self, vectors_of: Callable[[Ints], Any], count: int) -> Offer:
         def blocks(indices: Ints) -> Iterator[NDArray[Any]]:
             if indices.size:  # or a function that fails on an empty batch would reveal one
-                yield self._matrix(vectors_of(indices.copy()))
+                vectors = vectors_of(indices.copy())
+                fitting = self._fitting(vectors)
+                yield fitting
+                yield np.broadcast_to(0.0, (len(vectors) - len(fitting), self.plan.dim))
 
         def draw() -> RowTotal:
             batch = Batch(count, self.plan.sample_rate)
@@ -90,12 +97,39 @@ class Rows:
 
         return Offer(draw)
 
+    def _fitting(self, rows: Any) -> NDArray[Any]:
+        """Those of a list's or a function's rows that have the plan's width.
+
+        The others are not refused: a server that chose a wrong d would see whether there are any.
+        """
+        dim = self.plan.dim
+        if is_list_of_rows(rows):
+            fitting = rows_of_width(rows, dim)
+        else:
+            matrix = as_array(matrix_of(rows), "the rows")
+            if not matrix.ndim:
+                raise InputError("there must be exactly one vector for each sampled index")
+            fits = (matrix.shape[1:] or (1,)) == (dim,)
+            fitting = matrix.reshape(-1, dim) if fits else np.empty((0, dim))
+        if misfits := len(rows) - len(fitting):
+            log.warning(
+                "%d row(s) do not have the plan's dim of %d values, and count as zeros",
+                misfits,
+                dim,
+            )
+        return fitting
+
     def _matrix(self, rows: Any) -> NDArray[Any]:
-        """Rows × dim. A missing value is NaN, and no row is refused for what it holds."""
+        """Rows × dim, from data that has its width even with no rows. A missing value is NaN."""
         dim = self.plan.dim
         matrix = as_array(matrix_of(rows), "the rows")
-        if matrix.ndim == 1 and (dim == 1 or not matrix.size):
+        if (matrix.ndim == 1 and dim == 1) or matrix.shape == (0, 0):
             return matrix.reshape(-1, dim)
+        if matrix.ndim == 1:
+            raise InputError(
+                f"the rows must be a matrix, with the plan's dim of {dim} columns; a series or a "
+                f"1-D array is one column, and a matrix with no rows has shape (0, {dim})"
+            )
         if matrix.ndim != 2:
             raise InputError(f"the rows must be a matrix, with the plan's dim of {dim} columns")
         if matrix.shape[1] != dim:
