@@ -30,6 +30,7 @@ from cordp_common.errors import (
 from cordp_common.files import PathLike
 from cordp_common.limits import id_fault, whole
 from cordp_common.masking import encoding
+from cordp_common.masking.algorithms import check_algorithms
 from cordp_common.masking.binding import caller_claim, load_trustees
 from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KeyPair
@@ -69,6 +70,7 @@ class NetworkClient:
     ) -> None:
         if fault := id_fault(client_id):
             raise ConfigError(fault)
+        check_algorithms()
         if members is not None and identity is None:
             raise ConfigError("--members needs --identity: members check each other's signatures")
         self._identity = None if identity is None else Identity.load(Path(identity))

@@ -14,9 +14,9 @@ from cordp_client import ledger
 from cordp_client.ledger import Spending
 from cordp_client.participant import Contribution, RoundNoise, Uploader
 from cordp_client.policy import Limits
-from cordp_common.errors import PrivacyError, StateError
+from cordp_common.errors import ConfigError, PrivacyError, StateError
 from cordp_common.eventloop import is_long
-from cordp_common.files import PathLike
+from cordp_common.files import PathLike, read_setting
 from cordp_common.limits import TOKEN_BYTES
 from cordp_common.masking.keys import KEY_BYTES
 from cordp_common.planning.accounting import SampledRounds
@@ -296,9 +296,12 @@ class Outbox:
         return f"cordp-settled-v1 {self._terms.session_id.hex()} {number:07}\n".encode()
 
     def _is_marked(self, number: int) -> bool:
+        if self._marker is None:
+            return False
+        line = self._line(number)
         try:
-            return self._marker is not None and self._marker.read_bytes() == self._line(number)
-        except OSError:
+            return read_setting(self._marker, "marker", len(line)) == line
+        except ConfigError:
             return False
 
     def _mark(self, number: int) -> bool:

@@ -4,6 +4,8 @@ import atexit
 import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from cordp.cli import signals
 from cordp_common.errors import ConfigError, CordpError, InputError
@@ -30,7 +32,8 @@ def _run(arguments: list[str] | None) -> str | int | None:
 
     words = sys.argv[1:] if arguments is None else arguments
     try:
-        build(*words[:1]).main(arguments, prog_name="cordp")
+        with _blaming_openssl():
+            build(*words[:1]).main(arguments, prog_name="cordp")
     except SystemExit as ending:
         return ending.code
     except CordpError as error:
@@ -40,6 +43,20 @@ def _run(arguments: list[str] | None) -> str | int | None:
     except MemoryError:
         return _fail("there is not enough memory for this size", 1)
     return 0
+
+
+@contextmanager
+def _blaming_openssl() -> Iterator[None]:
+    """If OpenSSL withholds an algorithm, that is reported in place of an unforeseen error."""
+    try:
+        yield
+    except (CordpError, OSError, MemoryError):
+        raise
+    except Exception:
+        from cordp_common.masking.algorithms import check_algorithms
+
+        check_algorithms()
+        raise
 
 
 def _fail(message: str, status: int) -> int:

@@ -21,11 +21,12 @@ _KEYS_LABEL = b"cordp/v3/trustee-keys"
 _STREAM_LABEL = b"cordp/v3/stream"
 _UPLOAD_LABEL = b"cordp/v3/upload"
 _CALLER_LABELS = {False: b"cordp/v3/as-member", True: b"cordp/v3/as-trustee"}
+_MAX_TRUSTEE_LINES = 10_000
 
 
 def load_trustees(path: PathLike) -> Members:
     """A trustees file, which has the lines of a members file."""
-    trustees = Members.load(path, "trustees file")
+    trustees = Members.load(path, "trustees file", _MAX_TRUSTEE_LINES)
     low, high = TRUSTEES_RANGE
     if not low <= len(trustees) <= high:
         raise ConfigError(f"{path} must list {low} to {high} trustees, not {len(trustees)}")

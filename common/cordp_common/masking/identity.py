@@ -3,8 +3,9 @@
 import base64
 import binascii
 import hashlib
+import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -15,7 +16,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 
 from cordp_common.errors import ConfigError
 from cordp_common.files import PathLike, read_setting
-from cordp_common.limits import id_fault
+from cordp_common.limits import MAX_CLIENTS, id_fault
+from cordp_common.masking.algorithms import check_algorithms
 from cordp_common.transport.messages import Enrolment
 
 _SIGNATURE_LABEL = b"cordp/v1/enrol"
@@ -23,19 +25,25 @@ _PIN_LABEL = b"cordp/v2/pin"
 _MEMBERS_LABEL = b"cordp/v2/members"
 _LINE_FORMAT = "cordp-ed25519-v1"
 
+_MAX_LINE_CHARACTERS = 100_000
+_MAX_FILE_CHARACTERS = 500 * MAX_CLIENTS
+_MAX_LINES = 4 * MAX_CLIENTS  # with room for comments
+
 
 class Identity:
     """A client's signing key. On disk it is PKCS #8 PEM."""
 
     def __init__(self, seed: bytes | None = None) -> None:
+        check_algorithms()
         self._key = Ed25519PrivateKey.from_private_bytes(seed or os.urandom(32))
         self.public_key = self._key.public_key().public_bytes_raw()
 
     @classmethod
     def load(cls, path: Path) -> Self:
         pem = read_setting(path, "identity")
-        try:
-            key = serialization.load_pem_private_key(pem, None)
+        check_algorithms()
+        try:  # a large RSA key takes seconds to validate, and is refused anyway
+            key = serialization.load_pem_private_key(pem, None, unsafe_skip_rsa_key_validation=True)
         except (ValueError, TypeError, UnsupportedAlgorithm):
             key = None
         if not isinstance(key, Ed25519PrivateKey):
@@ -70,20 +78,17 @@ class Members:
     """The clients allowed in a session, or its trustees: each id with its identity's public key."""
 
     def __init__(self, keys: Mapping[str, bytes], what: str = "members file") -> None:
+        check_algorithms()
         if len(set(keys.values())) < len(keys):
             raise ConfigError(f"the {what} lists one key under two ids")
         self._keys = dict(keys)
 
     @classmethod
-    def load(cls, path: PathLike, what: str = "members file") -> Self:
-        data = read_setting(path, what)
-        try:
-            text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
-        except UnicodeError:
-            raise ConfigError(f"the {what} {path} is not UTF-8 text") from None
+    def load(cls, path: PathLike, what: str = "members file", most_lines: int = _MAX_LINES) -> Self:
         keys: dict[str, bytes] = {}
-        # Files joined with `cat` may have a byte-order mark on any line.
-        for number, line in enumerate(text.replace("\ufeff", "").splitlines(), 1):
+        for number, line in enumerate(_lines(path, what), 1):
+            if number > most_lines:
+                raise ConfigError(f"the {what} {path} has more than {most_lines:,} lines")
             if line.strip() and not line.lstrip().startswith("#"):
                 client_id, key = _parse_member(line, f"{path}, line {number}")
                 if keys.setdefault(client_id, key) != key:
@@ -139,6 +144,27 @@ class Members:
 
 def _subject(session_id: bytes, client_id: str, public_key: bytes) -> bytes:
     return session_id + public_key + client_id.encode()
+
+
+def _lines(path: PathLike, what: str) -> Iterator[str]:
+    """Reads a line at a time, so that a huge file of another kind is refused at its first."""
+    try:
+        with open(path, "rb") as file:
+            is_wide = file.peek(2)[:2] in (b"\xff\xfe", b"\xfe\xff")
+            with io.TextIOWrapper(file, "utf-16" if is_wide else "utf-8") as text:
+                size = 0
+                while line := text.readline(_MAX_LINE_CHARACTERS):
+                    size += len(line)
+                    if len(line) == _MAX_LINE_CHARACTERS or size > _MAX_FILE_CHARACTERS:
+                        raise ConfigError(
+                            f"the {what} {path} is too long for one; is it the right file?"
+                        )
+                    # Files joined with `cat` may have a byte-order mark on any line.
+                    yield from line.replace("\ufeff", "").splitlines()
+    except OSError as error:
+        raise ConfigError(f"cannot read the {what} {path}: {error.strerror}") from None
+    except UnicodeError:
+        raise ConfigError(f"the {what} {path} is not UTF-8 text") from None
 
 
 def _parse_member(line: str, place: str) -> tuple[str, bytes]:

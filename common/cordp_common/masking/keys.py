@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from cordp_common.errors import PrivacyError
+from cordp_common.masking.algorithms import check_algorithms
 
 KEY_BYTES = 32
 _PAIR_LABEL = b"cordp/v1/pair"
@@ -28,6 +29,7 @@ class KeyPair:
     """An X25519 key for one session or upload. It remembers its latest neighbours' secrets."""
 
     def __init__(self, private_key: bytes) -> None:
+        check_algorithms()
         self._private = X25519PrivateKey.from_private_bytes(private_key)
         self.public_key = self._private.public_key().public_bytes_raw()
         self._secrets: dict[bytes, bytes] = {}

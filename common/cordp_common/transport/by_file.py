@@ -24,6 +24,7 @@ from cordp_common.limits import id_fault
 from cordp_common.masking import encoding
 from cordp_common.masking.binding import upload_claim
 from cordp_common.planning.plan import Plan
+from cordp_common.planning.trustees import TRUSTEES_RANGE
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment, Result, Terms, Upload
 from cordp_common.transport.rpc import cordp_pb2 as pb
@@ -39,6 +40,9 @@ MAX_INVITATION_BYTES = 64 * 1024 * 1024
 _INVITATION, _UPLOAD = "cordp-invitation", "cordp-upload"
 # An upload's limit leaves room for its columns' names, and for an editor to indent its values.
 _UPLOAD_HEAD_BYTES, _VALUE_BYTES = 2 * 1024 * 1024, 32
+# Parsing takes time and memory for each item, of which a file within its size can hold millions.
+_MAX_ITEMS = 500_000  # beside an upload's values
+_MAX_RESULTS = 1000
 _NO_WAIT = getattr(os, "O_NONBLOCK", 0)  # opening a named pipe would wait for its writer
 _NO_LINK = getattr(os, "O_NOFOLLOW", 0)  # a link in an inbox could lead to any file of the server's
 
@@ -72,7 +76,7 @@ class Invitation:
         }
         room = MAX_INVITATION_BYTES - len(_document(_INVITATION, about, body | {"results": []}))
         results: list[dict[str, Any]] = []
-        for result in reversed(self.results):
+        for result in reversed(self.results[-_MAX_RESULTS:]):
             header, values = wire.result_to_wire(result)
             entry = _plain(pb.ResultChunk(header=header, data=bytes(values)))
             if (room := room - len(json.dumps(entry)) - 2) < 0:
@@ -84,10 +88,13 @@ class Invitation:
     def read(cls, path: PathLike) -> Self:
         """Raises InputError unless the file is well formed. What it claims is not checked here."""
         with _reading(path, "invitation"):
-            body = _load(path, _INVITATION, MAX_INVITATION_BYTES)
+            body = _load(path, _INVITATION, MAX_INVITATION_BYTES, _MAX_ITEMS)
+            if len(_list(body, "trustees")) > (most := TRUSTEES_RANGE[1]):
+                raise InputError(f"it lists more than {most} trustees")
             terms = wire.terms_from_wire(_message(pb.Terms(), body.get("terms"), "terms"))
             keys = [_message(pb.TrusteeKey(), it, "trustees") for it in _list(body, "trustees")]
-            chunks = [_message(pb.ResultChunk(), it, "results") for it in _list(body, "results")]
+            latest = _list(body, "results")[-_MAX_RESULTS:]
+            chunks = [_message(pb.ResultChunk(), it, "results") for it in latest]
             layout = _message(pb.Layout(), body.get("layout"), "layout")
             return cls(
                 terms=terms,
@@ -141,7 +148,8 @@ class UploadFile:
     def read(cls, path: PathLike, plan: Plan) -> Self:
         """Raises InputError unless the file is whole, and its values fit `plan`."""
         with _reading(path, "upload"):
-            body = _load(path, _UPLOAD, _UPLOAD_HEAD_BYTES + _VALUE_BYTES * plan.dim, _NO_LINK)
+            most_bytes = _UPLOAD_HEAD_BYTES + _VALUE_BYTES * plan.dim
+            body = _load(path, _UPLOAD, most_bytes, _MAX_ITEMS + plan.dim, _NO_LINK)
             if fault := id_fault(body.get("client")):
                 raise InputError(fault)
             if not 1 <= (number := _field(body, "round", int)) <= plan.rounds:
@@ -198,7 +206,9 @@ def _reading(path: PathLike, what: str) -> Iterator[None]:
         raise InputError(f"{name} is not a usable {what}: {printable(str(error))}") from None
 
 
-def _load(path: PathLike, kind: str, most_bytes: int, how: int = 0) -> dict[str, Any]:
+def _load(
+    path: PathLike, kind: str, most_bytes: int, most_items: int, how: int = 0
+) -> dict[str, Any]:
     with open(path, "rb", opener=lambda name, flags: os.open(name, flags | _NO_WAIT | how)) as file:
         status = os.fstat(file.fileno())
         if not stat.S_ISREG(status.st_mode):
@@ -206,6 +216,8 @@ def _load(path: PathLike, kind: str, most_bytes: int, how: int = 0) -> dict[str,
         if status.st_size > most_bytes:
             raise InputError(f"it is larger than the limit of {most_bytes:,} bytes")
         data = file.read(status.st_size)
+    if sum(map(data.count, (b",", b"[", b"{"))) > most_items:
+        raise InputError(f"it holds more than the limit of {most_items:,} items")
     try:
         body = json.loads(data)
     except (ValueError, RecursionError):

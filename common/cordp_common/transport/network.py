@@ -54,8 +54,11 @@ def allow_many_connections() -> int | None:
     return soft
 
 
-def make_room_for(connections: int) -> None:
-    """Raises the limit on open files, and refuses if it cannot hold so many more connections."""
+def make_room_for(connections: int) -> int | None:
+    """Raises the limit on open files, and refuses if it cannot hold so many more connections.
+
+    Returns the number of further files that would fit, or None if there is no limit.
+    """
     limit = allow_many_connections()
     needed = connections + _open_files() + _SPARE_FILES
     if limit is not None and limit < needed:
@@ -63,6 +66,7 @@ def make_room_for(connections: int) -> None:
             f"{connections:,} client(s) need about {needed:,} open files, but the limit is "
             f"{limit:,}: raise it with `ulimit -n`, systemd's LimitNOFILE or Docker's --ulimit"
         )
+    return None if limit is None else limit - needed
 
 
 def _open_files() -> int:
