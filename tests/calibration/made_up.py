@@ -374,7 +374,10 @@ def unequal_follow_up(rng, count, effect):
     is_b = table.arm == "B"
     until = np.where(is_b, rng.uniform(1, 5, count), rng.uniform(9, 12, count))
     risk = 0.02 * (table.age - 60) + 0.2 * (table.sex == "M") + effect * is_b
-    return followed(rng, table, risk, until, scale=40, shape=0.45)
+    early = followed(rng, table, risk, np.inf, scale=2.5).time
+    early = -0.6 * np.log(np.maximum(1 - early / 1.1, 1e-300))  # this hazard halves in 5 months
+    onset = np.minimum(early, followed(rng, table, risk, np.inf, scale=500).time)
+    return table.assign(time=np.minimum(onset, until), event=(onset <= until) * 1)
 
 
 UNEQUAL = survival(["age", "sex"], by="arm")

@@ -88,7 +88,7 @@ curve <- function(d, edges, group, competing) {
   ends <- edges[-1]
   starts <- edges[-length(edges)]
   at <- summary(fit, times = ends, extend = TRUE)
-  unknown <- ifelse(ends > max(d$.exit) & at$surv > 0, NA, 0)
+  unknown <- ifelse(ends - 0.02 * diff(edges) > max(d$.exit) & at$surv > 0, NA, 0)
   median <- quantile(fit, 0.5)
   made <- rbind(
     figures("survival", ends, at$surv + unknown, at$std.err, group),
