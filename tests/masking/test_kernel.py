@@ -25,7 +25,7 @@ def around(centres, bits):
 
 # Where the halves carry, where the mantissa wraps at √2, and where the radius is tiny.
 RADII = around(
-    [0, 2, 2**24, 2**31, 2**32, 3 * 2**31, 2**47, 2**62, int(2**62.25), int(2**62.75)]
+    [0, 2, 2**24, 2**31, 2**32, 3 * 2**31, 2**47, 2**62, 7 * 2**60, int(2**62.25), int(2**62.75)]
     + [2**63 - 2**power for power in (0, 10, 31, 32, 38, 39, 40, 45, 50)],
     bits=64,
 )
@@ -85,11 +85,9 @@ def test_extreme_words(request, is_fused, rotation):
     single, double = np.zeros(exact.shape, np.float32), np.empty(exact.shape)
     transform.add_single(drawn, single)
     transform.set_double(drawn[0], double)
-    # r = √(−2 ln u), so near u = 1 the word's own rounding is magnified, up to its square root.
     radius = np.hypot(*exact)
-    for values, unit, bound in ((single, 2.0**-24, 1e-3), (double, 2.0**-53, 1e-7)):
-        allowed = np.minimum(unit * 12 * (radius + 1 / (radius + unit)), bound)
-        assert np.all(np.abs(values - exact) <= allowed)
+    for values, unit in ((single, 2.0**-24), (double, 2.0**-53)):
+        assert np.all(np.abs(values - exact) <= unit * 12 * radius)
 
 
 @pytest.mark.slow
@@ -99,7 +97,7 @@ def test_every_block_shape():
     for dim in [*range(1, 140), 20_000, *edges]:
         own = [Streams(KEYS[:1], 0.5, np.float64)]
         pairs = [Streams(KEYS[1 : 70 if dim < BLOCK // 8 else 4], 2.0), Streams(KEYS[:1], -2.0)]
-        for terms, tolerance in ((own, 1e-11), (pairs, 1e-3), (own + pairs, 1e-3)):
+        for terms, tolerance in ((own, 1e-11), (pairs, 1e-4), (own + pairs, 1e-4)):
             difference = expand(terms, dim, fused=True) - expand(terms, dim)
             assert np.abs(difference).max() < tolerance
             assert np.median(np.abs(difference)) < tolerance / 100

@@ -15,6 +15,8 @@ _TURNS = {
     shift: np.exp(1j * math.pi * 2.0 ** (shift - 31) * np.arange(1 << bits))
     for shift, bits in ((22, 10), (11, 11), (0, 11))
 }
+_SMALL_SQUARE = 1 / 32  # above it, a float32 radius has steps of at most 2⁻²¹, as it has at 4
+_SIGN_BIT = np.int64(-(2**63))
 
 
 def add_single(keystream: Keystream, run: Singles) -> None:
@@ -50,14 +52,21 @@ def set_double(keystream: Keystream, out: Floats) -> None:
 
 
 def _radii(for_radius: NDArray[np.int64], real: type[np.floating[Any]]) -> NDArray[Any]:
-    """A signed word w gives u = |w|/2⁶³, and −2 ln u = ln(2¹²⁶/w²). The added 1 avoids w = 0."""
+    """A signed word w gives u = |w|/2⁶³, and −2 ln u = ln(2¹²⁶/w²). The added 1 avoids w = 0.
+
+    Floats near u = 1 are so far apart that small radii would have gaps between them, which a
+    client's own noise need not cover. So those are worked out from 1 − u, taken in integers.
+    """
     radius = shaped(scratch.radius, real, *for_radius.shape)
     radius[:] = for_radius
     np.square(radius, out=radius)
     radius += real(1)
     np.divide(real(2.0**126), radius, out=radius)
-    np.sqrt(np.log(radius, out=radius), out=radius)
-    return radius
+    np.log(radius, out=radius)
+    small = (radius.ravel() < _SMALL_SQUARE).nonzero()[0]
+    gap = np.abs(for_radius.flat[small] ^ _SIGN_BIT)  # 2⁶³ − |w|
+    radius.ravel()[small] = -2 * np.log1p(gap * -(2.0**-63))
+    return np.sqrt(radius, out=radius)
 
 
 def _directions(for_angle: NDArray[np.int32]) -> NDArray[np.complex128]:

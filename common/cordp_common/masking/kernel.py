@@ -44,6 +44,7 @@ _COS_32, _COS_64 = _wave_series(float32, 7, odd=0), _wave_series(float64, 11, od
 _SIN_32, _SIN_64 = _wave_series(float32, 6, odd=1), _wave_series(float64, 11, odd=1)
 _ROOT_HALF_32 = int(float32(0.5**0.5).view(int32))
 _ROOT_HALF_64 = int(float64(0.5**0.5).view(int64))
+_NEAR_ONE = 7 * 2**28  # the high half of w at u = 7/8, above which u² is within the series' range
 _LN2, _RADIANS = math.log(2), math.pi * 2.0**-32
 
 
@@ -63,21 +64,31 @@ def _half_turn(angle: Any) -> Any:
 
 
 @_compiled()
-def _square_plus_one(low: Any, high: Any) -> Any:
-    """w² + 1 in float32, from the halves of w."""
+def _gap_or_word(high: Any) -> Any:
+    """Whether u = |w|/2⁶³ is near 1; and the high half of ±(2⁶³ − |w|) if so, or else of w."""
+    is_near = uint32(high + _NEAR_ONE) > uint32(2 * _NEAR_ONE)
+    return is_near, int32(high ^ int32(-(2**31))) if is_near else high
+
+
+@_compiled()
+def _square(low: Any, high: Any) -> Any:
+    """w² + 1 in float32, from the halves of w. Near u = 1 it is u² − 1, which is not positive."""
+    is_near, high = _gap_or_word(high)
     # With the low half signed, the halves of a small negative word do not cancel.
     word = float32(int32(high - (low >> 31))) * float32(2.0**32) + float32(low)
-    return word * word + float32(1)
+    gap = abs(word) * float32(2.0**-63)
+    return gap * (gap - float32(2)) if is_near else word * word + float32(1)
 
 
 @_compiled()
 def _squared_radius(y: Any) -> Any:
-    """ln(2¹²⁶/y) in float32, from y = mantissa · 2^exponent with the mantissa from √½ to √2."""
+    """r² in float32, from `_square`'s y = mantissa · 2^exponent, the mantissa from √½ to √2."""
     bits = float32(y).view(int32)
     exponent = int32(int32(bits - _ROOT_HALF_32) >> 23)
     mantissa = int32(bits - (exponent << 23)).view(float32)
-    ratio = (mantissa - float32(1)) / (mantissa + float32(1))
-    whole = float32(int32(126 - exponent)) * float32(_LN2)
+    less_one = mantissa - float32(1) if y > 0 else y
+    ratio = less_one / (less_one + float32(2))
+    whole = float32(int32(126 - exponent)) * float32(_LN2) if y > 0 else float32(0)
     return whole - ratio * _polynomial(ratio * ratio, _LOG_32)
 
 
@@ -90,7 +101,7 @@ def _add_single(keystream: Keystream, run: Singles, tile: Singles) -> None:
             halves, angles = keystream[row, 2 * start :], keystream[row, 2 * pairs + start :]
             cosines, sines, count = run[0, start:], run[1, start:], min(tile.size, pairs - start)
             for i in range(count):
-                tile[i] = _square_plus_one(halves[2 * i], halves[2 * i + 1])
+                tile[i] = _square(halves[2 * i], halves[2 * i + 1])
             for i in range(count):
                 tile[i] = _squared_radius(tile[i])
             for i in range(count):
@@ -118,12 +129,15 @@ def set_double(keystream: Keystream, out: Floats) -> None:
     cosines, sines, pairs = out[0], out[1], out.shape[1]
     halves, angles = keystream[: 2 * pairs], keystream[2 * pairs :]
     for i in range(pairs):
-        word = float64(halves[2 * i + 1]) * 2.0**32 + float64(uint32(halves[2 * i]))
+        is_near, high = _gap_or_word(halves[2 * i + 1])
+        word = float64(high) * 2.0**32 + float64(uint32(halves[2 * i]))
+        gap = abs(word) * 2.0**-63
         bits = float64(word * word + 1).view(int64)
         exponent = (bits - _ROOT_HALF_64) >> 52
         mantissa = int64(bits - (exponent << 52)).view(float64)
-        ratio = (mantissa - 1) / (mantissa + 1)
-        whole = float64(int32(126 - exponent)) * _LN2
+        less_one = gap * (gap - 2) if is_near else mantissa - 1
+        ratio = less_one / (less_one + 2)
+        whole = 0.0 if is_near else float64(int32(126 - exponent)) * _LN2
         sines[i] = whole - ratio * _polynomial(ratio * ratio, _LOG_64)
     for i in range(pairs):
         rest, is_odd = _half_turn(angles[i])
