@@ -248,7 +248,7 @@ class NetworkClient:
         participant = TrusteeParticipant(
             terms, self._id, trustees, self._limits, identity=identity, spent=record.last_round
         )
-        credentials = pb.Credentials(session_id=session_id, client_id=self._id)
+        credentials = pb.Credentials(session_id=session_id, client_id=self._id, knows_panels=True)
         if identity is not None:
             credentials.token = identity.sign(caller_claim(session_id, self._id, is_trustee=False))
         self._outbox = Outbox(participant, self._state, self._limits, self._directory)
@@ -259,7 +259,10 @@ class NetworkClient:
     async def _join_roster(self, terms: Terms, record: SessionRecord) -> Membership:
         keys = KeyPair(bytes.fromhex(record.private_key))
         credentials = pb.Credentials(
-            session_id=terms.session_id, client_id=self._id, token=bytes.fromhex(record.token)
+            session_id=terms.session_id,
+            client_id=self._id,
+            token=bytes.fromhex(record.token),
+            knows_panels=True,
         )
         enrolment = Enrolment(self._id, keys.public_key)
         if self._identity is not None:

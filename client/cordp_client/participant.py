@@ -16,9 +16,9 @@ from cordp_client.policy import Guarantee, Limits, check_trustees
 from cordp_common.arrays import Floats, Ints
 from cordp_common.errors import InputError, PrivacyError
 from cordp_common.masking import encoding, noise
-from cordp_common.masking.binding import Binding, stream_key, upload_claim
+from cordp_common.masking.binding import Binding, Panel, stream_key, upload_claim
 from cordp_common.masking.identity import Identity, Members
-from cordp_common.masking.keys import KEY_BYTES, KeyPair, pair_key, public_key_fault
+from cordp_common.masking.keys import KEY_BYTES, KeyPair, pair_key
 from cordp_common.masking.rows import RowTotal
 from cordp_common.planning.plan import Plan
 from cordp_common.transport import messages
@@ -38,6 +38,7 @@ class Seat:
     guarantee: Guarantee
     neighbours: tuple[tuple[int, bytes], ...] = field(repr=False)
     secrets: tuple[bytes, ...] = field(repr=False)
+    panel: Panel | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -272,30 +273,17 @@ class TrusteeParticipant(Uploader):
         self._binding, self._identity = Binding(terms, trustees), identity
 
     def accept(self, offered: Sequence[Enrolment]) -> Seat:
-        """Verifies that each trustee of the file, once, signed its key for this very plan."""
-        binding, keys = self._binding, [trustee.public_key for trustee in offered]
-        if tuple(trustee.client_id for trustee in offered) != binding.ids:
-            raise PrivacyError(
-                "the server's trustees are not those of the trustees file, each once and in "
-                f"order: {', '.join(map(repr, binding.ids))}"
-            )
-        for trustee in offered:
-            if not binding.vouches_for(trustee):
-                raise PrivacyError(
-                    f"trustee {trustee.client_id!r} has not signed the key given for it, for this "
-                    "session, plan and trustees file; do all parties hold the same file?"
-                )
-            if fault := public_key_fault(trustee.public_key):
-                raise PrivacyError(f"trustee {trustee.client_id!r} is unusable: {fault}")
-        if len(set(keys)) < len(keys):
-            raise PrivacyError("two trustees have the same key")
+        """Verifies a round's panel: trustees of the file, each with a key signed for this plan."""
+        panel = self._binding.panel(offered)
+        keys = [trustee.public_key for trustee in panel.keys]
         return Seat(
-            plan=self.terms.plan,
+            plan=panel.plan,
             position=0,
-            session_digest=binding.keys_digest(keys),
+            session_digest=panel.keys_digest,
             guarantee=self._guarantee,
-            neighbours=tuple(enumerate(keys)),
+            neighbours=tuple(zip(panel.places, keys, strict=True)),
             secrets=(),
+            panel=panel,
         )
 
     def signed(self, upload: Upload, layout_digest: bytes = b"") -> Upload:
@@ -306,7 +294,8 @@ class TrusteeParticipant(Uploader):
         return replace(upload, signature=self._identity.sign(claim))
 
     def _shared_streams(self, seat: Seat, number: int) -> tuple[list[noise.Streams], bytes]:
-        ours, digest = KeyPair(self._entropy(KEY_BYTES)), self._binding.digest
+        assert seat.panel is not None
+        ours, digest = KeyPair(self._entropy(KEY_BYTES)), seat.panel.digest
         secrets = ours.agree([key for _, key in seat.neighbours])
         keys = [
             stream_key(secret, digest, number, place, ours.public_key, key)

@@ -6,7 +6,7 @@ There is no I/O here. A driver must store `Trustee.latest` before that answer le
 import hashlib
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from threading import Event, Lock
 
@@ -19,7 +19,7 @@ from cordp_common.masking import encoding, noise
 from cordp_common.masking.binding import Binding, stream_key
 from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KEY_BYTES, KeyPair, public_key_fault
-from cordp_common.transport.messages import Terms, Upload
+from cordp_common.transport.messages import Enrolment, Terms, Upload
 
 _KEYS_AT_ONCE = 2048
 _deciding = Lock()
@@ -84,23 +84,38 @@ class Trustee:
         self._private_key, self._entropy = private_key, entropy
         self.enrolment = self._binding.enrol(identity, trustee_id, KeyPair(private_key).public_key)
         self.latest = latest
-        """The latest answer, whose `session_digest` is the SHA-256 of its list."""
+        """The latest answer, whose `session_digest` names its list."""
 
-    def answer(self, number: int, keys: bytes, add: Adder = StreamSum.__call__) -> Upload:
+    def answer(
+        self,
+        number: int,
+        keys: bytes,
+        add: Adder = StreamSum.__call__,
+        *,
+        panel: Sequence[Enrolment] | None = None,
+    ) -> Upload:
         """Fresh own noise, less the streams of the listed clients. Asked again, the same bytes.
 
-        A second answer for one round would reveal a stream or average it away, so another list,
-        or an earlier round, raises PrivacyError.
+        `panel` has the round's trustees, which are by default all. A second answer for one round
+        would reveal a stream or average it away, so another list, another panel or an earlier
+        round raises PrivacyError.
         """
-        plan, digest = self.terms.plan, hashlib.sha256(keys).digest()
+        if panel is None:
+            plan, salt = self.terms.plan, self._binding.digest
+            digest = hashlib.sha256(keys).digest()
+        else:
+            verified = self._binding.panel(panel)
+            plan, salt, digest = verified.plan, verified.digest, verified.list_digest(keys)
         if (latest := self.latest) and (latest.round, latest.session_digest) == (number, digest):
             return latest
         self._check_round(number)
+        if panel is not None and self.enrolment not in panel:
+            raise PrivacyError(f"the panel of round {number} does not have this trustee's key")
         _check_list(keys, plan.clients)
         fused = None if self._entropy is os.urandom else False  # a simulation repeats exactly
         streams = StreamSum(
             private_key=self._private_key,
-            digest=self._binding.digest,
+            digest=salt,
             round=number,
             place=self._binding.ids.index(self.enrolment.client_id),
             dim=plan.dim,
@@ -124,8 +139,8 @@ class Trustee:
             raise PrivacyError(f"round {number} is beyond the {rounds} of the plan")
         if number == answered:
             raise PrivacyError(
-                f"the server sent a second list for round {number}; a second answer would leak "
-                "clients' data"
+                f"the server sent a second list, or panel, for round {number}; a second answer "
+                "would leak clients' data"
             )
         if number < answered:
             raise PrivacyError(f"the server replays round {number}, after round {answered}")

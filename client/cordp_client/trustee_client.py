@@ -32,7 +32,8 @@ from cordp_common.masking.binding import Binding, caller_claim, load_trustees
 from cordp_common.masking.identity import Identity
 from cordp_common.masking.keys import KEY_BYTES, KeyPair
 from cordp_common.store import Store
-from cordp_common.transport.messages import Terms, Upload
+from cordp_common.transport import wire
+from cordp_common.transport.messages import Enrolment, Terms, Upload
 from cordp_common.transport.rpc import cordp_pb2 as pb
 
 log = logging.getLogger("cordp.trustee")
@@ -238,7 +239,11 @@ class NetworkTrustee:
         self._joined = self._with_key(key, latest=self._state.latest(record))
         token = self._identity.sign(caller_claim(session_id, self._id, is_trustee=True))
         self._credentials = pb.Credentials(
-            session_id=session_id, client_id=self._id, token=token, is_trustee=True
+            session_id=session_id,
+            client_id=self._id,
+            token=token,
+            is_trustee=True,
+            knows_panels=True,
         )
         self._has_joined = bool(record.answered or not record.private_key)
 
@@ -263,7 +268,9 @@ class NetworkTrustee:
         rounds, status = self.terms.plan.rounds, None
         while (status := await self._status(status)) is not None and status.closed < rounds:
             if status.seated and status.listed > status.closed:
-                await self._answer(status.listed)
+                await self._answer(
+                    status.listed, list(map(wire.trustee_from_wire, status.trustees))
+                )
             self._is_done = self._record.answered == rounds
         self._erase_key()
         log.info("the session is over, and this trustee's key is erased")
@@ -282,20 +289,21 @@ class NetworkTrustee:
         replies.check_polled(status, earlier or pb.Status(), rounds, record.answered)
         if not record.private_key and record.answered < rounds and status.closed < rounds:
             raise PrivacyError("the server replays a session that has ended for this trustee")
-        ours = (self._id, record.public_key)
-        if status.opened and ours not in ((it.id, it.public_key.hex()) for it in status.trustees):
+        # The panel may have an earlier key of a trustee that has joined afresh, or none.
+        on_panel = (it.public_key for it in status.trustees if it.id == self._id)
+        if (status.joined_key or next(on_panel, b"")).hex() not in ("", record.public_key):
             raise SessionError(
                 f"the session uses another key for trustee {self._id!r}: is a second one running, "
                 "with another --state?"
             )
         return status
 
-    async def _answer(self, number: int) -> None:
+    async def _answer(self, number: int, panel: list[Enrolment]) -> None:
         connection, plan, stop = self._connection, self.terms.plan, Event()
         try:
             keys = await connection.key_list(self._credentials, number, KEY_BYTES * plan.clients)
             count, add = len(keys) // KEY_BYTES, partial(add_on_every_core, stop=stop)
-            answer = await asyncio.to_thread(self._trustee.answer, number, keys, add)
+            answer = await asyncio.to_thread(self._trustee.answer, number, keys, add, panel=panel)
             if number != self._record.answered:
                 self._record = self._state.keep(self._record, answer, last=number == plan.rounds)
             await connection.submit(self._credentials, answer, b"")

@@ -60,14 +60,15 @@ class RefusedError(CordpError):
 
 
 class EmptyRoundError(RefusedError):
-    """A round has no result because no upload reached it, and not because it is too old."""
+    """A round never had a result: no upload reached it, or it was `lost` with a trustee."""
 
-    def __init__(self, number: int) -> None:
-        super().__init__(Reason.NO_RESULT, f"round {number} had no upload, so it has no result")
-        self.round = number
+    def __init__(self, number: int, lost: bool = False) -> None:
+        cause = "lacks a trustee's answer" if lost else "had no upload"
+        super().__init__(Reason.NO_RESULT, f"round {number} {cause}, so it has no result")
+        self.round, self.lost = number, lost
 
-    def __reduce__(self) -> tuple[type["EmptyRoundError"], tuple[int]]:
-        return type(self), (self.round,)
+    def __reduce__(self) -> tuple[type["EmptyRoundError"], tuple[int, bool]]:
+        return type(self), (self.round, self.lost)
 
 
 def printable(text: str) -> str:

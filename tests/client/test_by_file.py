@@ -114,7 +114,8 @@ def test_an_invitation_is_checked_as_a_servers_word(site):
         (with_plan(replace(PLAN, trustee_variance=PLAN.trustee_variance / 2)), "too little noise"),
         (with_plan(replace(PLAN, trustee_variance=PLAN.trustee_variance * 2)), "has not signed"),
         (with_plan(cordp.plan(clients=2, dim=2, epsilon=1)), "the session has none"),
-        (replace(first, trustees=(alpha, beta)), "not those of the trustees file"),
+        (replace(first, trustees=(beta, alpha)), "not those of the trustees file"),
+        (replace(first, trustees=(alpha,)), "more than the 1 that may collude"),
         (replace(first, trustees=(alpha, beta, replace(gamma, public_key=b"k" * 32))), "signed"),
         (replace(first, round=3), "not one of the plan's 2"),
         (replace(first, round=0), "not one of the plan's 2"),
@@ -229,7 +230,7 @@ def test_an_invitation_that_is_too_large_new_or_no_file_is_not_read(site, monkey
     os.mkfifo(site.invitation)
     assert "not a regular file" in site.answer()[2]
     site.invitation.unlink()
-    site.invitation.write_bytes(site.first.to_json().replace(b'"version": 1', b'"version": 2'))
+    site.invitation.write_bytes(site.first.to_json().replace(b'"version": 1', b'"version": 3'))
     assert "upgrade cordp" in site.answer()[2]
     monkeypatch.setattr(by_file, "MAX_INVITATION_BYTES", 100)
     assert "larger than the limit of 100 bytes" in site.answer()[2]

@@ -179,7 +179,7 @@ def test_a_swapped_or_missing_trustee_is_refused():
     )
     for offered in (
         [],
-        [beta, gamma],
+        [gamma],
         [gamma, gamma, gamma],
         [beta, alpha, gamma],
         [alpha, beta, gamma, gamma],

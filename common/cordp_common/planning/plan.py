@@ -3,7 +3,7 @@
 import hashlib
 import math
 import struct
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -175,6 +175,28 @@ class Plan(Settings):
     def epsilon_against(self, colluders: int) -> float:
         """The total ε, at the plan's δ, if so many clients, or trustees, side with the server."""
         return self.epsilon_at(self.effective_variance(colluders))
+
+    def for_panel(self, size: int) -> "Plan":
+        """The plan of a round that uses only `size` of the h trustees, with the same guarantee.
+
+        Any c trustees may collude, so only size − c of the panel are sure to be honest. Every
+        variance grows by κ = (h − c)/(size − c) to make up for that, and the step by √κ, so that
+        the width still holds the range. Signatures and ledgers keep the whole plan.
+        """
+        if self.trustees is None or self.trustee_variance is None:
+            raise ConfigError("only a plan with trustees has panels")
+        size = whole("the size of a panel", size, self.max_colluders + 1, self.trustees)
+        if size == self.trustees:
+            return self
+        kappa = self.honest / (size - self.max_colluders)
+        return replace(
+            self,
+            trustees=size,
+            own_variance=kappa * self.own_variance,
+            pair_variance=kappa * self.pair_variance,
+            trustee_variance=kappa * self.trustee_variance,
+            step=math.sqrt(kappa) * self.step,
+        )
 
     def scale(self, responders: int, alpha: float = 1.0) -> float:
         """What turns the sum of the uploads' integers into the estimate."""

@@ -34,10 +34,10 @@ T = TypeVar("T")
 M = TypeVar("M", bound=Message)
 
 INVITATION_NAME = "invitation.json"
-VERSION = 1
 MAX_INVITATION_BYTES = 64 * 1024 * 1024
 
 _INVITATION, _UPLOAD = "cordp-invitation", "cordp-upload"
+_LATEST_VERSION = {_INVITATION: 2, _UPLOAD: 1}
 # An upload's limit leaves room for its columns' names, and for an editor to indent its values.
 _UPLOAD_HEAD_BYTES, _VALUE_BYTES = 2 * 1024 * 1024, 32
 # Parsing takes time and memory for each item, of which a file within its size can hold millions.
@@ -54,10 +54,21 @@ class Invitation:
     terms: Terms
     round: int
     trustees: tuple[Enrolment, ...]
+    """The round's panel."""
     results: tuple[Result, ...] = ()
     """Of earlier rounds, oldest first, as they were decoded."""
     layout: Layout = ()
     names: tuple[str, ...] = ()
+    skipped: tuple[int, ...] = ()
+    """In a study in stages, the earlier rounds that have no result."""
+
+    @property
+    def version(self) -> int:
+        """2 once the session has lost a party, which a reader of version 1 cannot allow for."""
+        has_all_trustees = len(self.trustees) == self.terms.plan.trustees
+        is_staged = any(result.sites for result in self.results)
+        has_lost_site = is_staged and len({result.responders for result in self.results}) > 1
+        return 1 if has_all_trustees and not (has_lost_site or self.skipped) else 2
 
     def to_json(self) -> bytes:
         """The file. It leaves out the oldest results if they would take it over its limit."""
@@ -74,15 +85,21 @@ class Invitation:
             "layout": _plain(wire.layout_to_wire(self.layout)),
             "names": list(self.names),
         }
-        room = MAX_INVITATION_BYTES - len(_document(_INVITATION, about, body | {"results": []}))
+        if (version := self.version) > 1:
+            body["skipped"] = list(self.skipped)
+        bare = _document(_INVITATION, version, about, body | {"results": []})
+        room = MAX_INVITATION_BYTES - len(bare)
         results: list[dict[str, Any]] = []
         for result in reversed(self.results[-_MAX_RESULTS:]):
             header, values = wire.result_to_wire(result)
+            if version == 1:  # its readers refuse a field that they do not know
+                header.ClearField("panel")
+                header.ClearField("sites")
             entry = _plain(pb.ResultChunk(header=header, data=bytes(values)))
             if (room := room - len(json.dumps(entry)) - 2) < 0:
                 break
             results.insert(0, entry)
-        return _document(_INVITATION, about, body | {"results": results})
+        return _document(_INVITATION, version, about, body | {"results": results})
 
     @classmethod
     def read(cls, path: PathLike) -> Self:
@@ -107,6 +124,7 @@ class Invitation:
                 ),
                 layout=wire.checked_layout(layout, terms.plan.dim),
                 names=_names(body),
+                skipped=_rounds(body, "skipped") if body["version"] > 1 else (),
             )
 
 
@@ -142,7 +160,7 @@ class UploadFile:
             "names": list(self.names),
             "values": values,
         }
-        return _document(_UPLOAD, about, body)
+        return _document(_UPLOAD, _LATEST_VERSION[_UPLOAD], about, body)
 
     @classmethod
     def read(cls, path: PathLike, plan: Plan) -> Self:
@@ -179,9 +197,9 @@ class UploadFile:
         return hashlib.sha256(self.session_id + claim + names).digest()
 
 
-def _document(kind: str, about: str, body: Mapping[str, Any]) -> bytes:
+def _document(kind: str, version: int, about: str, body: Mapping[str, Any]) -> bytes:
     """JSON with a line for each key."""
-    whole = {"about": about, "format": kind, "version": VERSION, **body}
+    whole = {"about": about, "format": kind, "version": version, **body}
     lines = (f' "{key}": {json.dumps(value, ensure_ascii=False)}' for key, value in whole.items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
 
@@ -224,9 +242,12 @@ def _load(
         raise InputError("it is not JSON, or has been copied only in part") from None
     if not isinstance(body, dict) or body.get("format") != kind:
         raise InputError(f"its format is not {kind!r}")
-    if (version := _field(body, "version", int)) != VERSION:
-        advice = ", as it is from a newer cordp; upgrade cordp" * (version > VERSION)
-        raise InputError(f"its version is not {VERSION}{advice}")
+    if (version := _field(body, "version", int)) < 1:
+        raise _invalid("version")
+    if version > (latest := _LATEST_VERSION[kind]):
+        raise InputError(
+            f"its version is above {latest}, as it is from a newer cordp; upgrade cordp"
+        )
     return body
 
 
@@ -243,6 +264,12 @@ def _field(body: Mapping[str, Any], key: str, kind: type[T]) -> T:
 
 def _list(body: Mapping[str, Any], key: str) -> list[Any]:
     return _field(body, key, list)
+
+
+def _rounds(body: Mapping[str, Any], key: str) -> tuple[int, ...]:
+    if not all(type(number) is int for number in _list(body, key)):
+        raise _invalid(key)
+    return tuple(body[key])
 
 
 def _bytes(body: Mapping[str, Any], key: str) -> bytes:

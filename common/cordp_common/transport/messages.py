@@ -94,12 +94,18 @@ class Result:
     """On a client, whether its upload is in the estimate."""
     statistics: list[dict[str, Any]] | None = field(default=None, repr=False)
     """For a study, a record for each statistic."""
+    panel: tuple[str, ...] = ()
+    """With trustees, the ids of those that the round used."""
+    sites: tuple[str, ...] = ()
+    """For a study in stages, the ids of the sites behind the figures."""
 
     def summary(self) -> dict[str, Any]:
         """The round's figures as JSON values, without the estimate."""
         names = ("round", "responders", "clients", "below_threshold", "alpha", "predicted_mse")
         counted = {} if self.counted is None else {"counted": self.counted}
-        return {name: getattr(self, name) for name in names} | counted
+        parties = {"panel": list(self.panel), "sites": list(self.sites)}
+        named = {key: ids for key, ids in parties.items() if ids}
+        return {name: getattr(self, name) for name in names} | counted | named
 
 
 def ids_digest(ids: Iterable[str]) -> bytes:

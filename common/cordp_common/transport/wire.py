@@ -8,7 +8,14 @@ from dataclasses import MISSING, fields
 import numpy as np
 
 from cordp_common.errors import ConfigError, EmptyRoundError, SessionError
-from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES, MAX_AXES, MAX_CLIENTS, SESSION_ID_BYTES
+from cordp_common.limits import (
+    CHUNK_BYTES,
+    INLINE_BYTES,
+    MAX_AXES,
+    MAX_CLIENTS,
+    SESSION_ID_BYTES,
+    id_fault,
+)
 from cordp_common.masking.keys import KEY_BYTES
 from cordp_common.planning import estimators
 from cordp_common.planning.plan import Plan, Settings
@@ -33,9 +40,10 @@ _PLAN_DEFAULTS["trustee_variance"] = None
 _PLAN_SCALARS = [
     f.name for f in fields(Plan) if f.name not in ("offsets", "degree_choice", *_PLAN_DEFAULTS)
 ]
-_RESULT_SCALARS = [
-    f.name for f in fields(Result) if f.name not in ("estimate", "counted", "statistics")
-]
+_RESULT_SCALARS = (
+    *("round", "responders", "clients", "below_threshold"),
+    *("alpha", "predicted_mse", "standard_error"),
+)
 
 
 def plan_to_wire(plan: Plan) -> pb.Plan:
@@ -172,6 +180,8 @@ def result_to_wire(
     """The header, and a view of the bytes: the `exact` sum's if given, or else the estimate's."""
     values = {name: getattr(result, name) for name in _RESULT_SCALARS}
     header = pb.ResultHeader(counted=counted, allows_for_bias=True, **values)
+    header.panel.extend(result.panel)
+    header.sites.extend(result.sites)
     if exact is None:
         return header, np.ascontiguousarray(result.estimate, "<f8").data.cast("B")
     header.sum_bytes, header.scale = exact.width, exact.scale
@@ -190,7 +200,8 @@ def result_from_wire(header: pb.ResultHeader, data: bytes | bytearray) -> Result
     if 0 < alpha < 1 and not header.allows_for_bias:
         noise_std = header.standard_error / alpha
         values["standard_error"] = estimators.standard_error(alpha, estimate / alpha, noise_std)
-    return Result(estimate=estimate, counted=header.counted, **values)
+    panel, sites = tuple(header.panel), tuple(header.sites)
+    return Result(estimate=estimate, counted=header.counted, panel=panel, sites=sites, **values)
 
 
 def checked_layout(message: pb.Layout, dim: int) -> Layout:
@@ -209,10 +220,12 @@ def checked_result(
     """The result of round `number`. Raises EmptyRoundError if the server says that it has none."""
     dim = terms.plan.dim
     if header.round == number and not header.responders and not data:
-        raise EmptyRoundError(number)
+        raise EmptyRoundError(number, lost=header.lost)
     if header.round != number or len(data) != (header.sum_bytes or 8) * dim:
         raise SessionError(f"the server's result is not {dim} values for round {number}")
     _check_header(header, MAX_CLIENTS if terms.live else terms.plan.clients)
+    _check_ids("panel", header.panel, terms.plan.trustees or 0)
+    _check_ids("sites", header.sites, header.responders)
     with np.errstate(all="ignore"):
         result = result_from_wire(header, data)
     if not (np.isfinite(result.estimate).all() and math.isfinite(result.standard_error)):
@@ -233,6 +246,11 @@ def _check_header(header: pb.ResultHeader, most_clients: int) -> None:
         value = getattr(header, name)
         if not (math.isfinite(value) and low <= value <= high):
             raise invalid("result", f"{name} is {value}")
+
+
+def _check_ids(name: str, ids: Sequence[str], most: int) -> None:
+    if len(ids) > most or len(set(ids)) < len(ids) or any(map(id_fault, ids)):
+        raise invalid("result", f"its {name} is not a list of at most {most:,} distinct ids")
 
 
 def invalid(what: str, cause: str) -> SessionError:

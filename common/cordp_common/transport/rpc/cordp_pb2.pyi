@@ -86,16 +86,18 @@ class Terms(_message.Message):
     def __init__(self, session_id: _Optional[bytes] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., live: bool = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., study: _Optional[str] = ...) -> None: ...
 
 class Credentials(_message.Message):
-    __slots__ = ("session_id", "client_id", "token", "is_trustee")
+    __slots__ = ("session_id", "client_id", "token", "is_trustee", "knows_panels")
     SESSION_ID_FIELD_NUMBER: _ClassVar[int]
     CLIENT_ID_FIELD_NUMBER: _ClassVar[int]
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     IS_TRUSTEE_FIELD_NUMBER: _ClassVar[int]
+    KNOWS_PANELS_FIELD_NUMBER: _ClassVar[int]
     session_id: bytes
     client_id: str
     token: bytes
     is_trustee: bool
-    def __init__(self, session_id: _Optional[bytes] = ..., client_id: _Optional[str] = ..., token: _Optional[bytes] = ..., is_trustee: bool = ...) -> None: ...
+    knows_panels: bool
+    def __init__(self, session_id: _Optional[bytes] = ..., client_id: _Optional[str] = ..., token: _Optional[bytes] = ..., is_trustee: bool = ..., knows_panels: bool = ...) -> None: ...
 
 class JoinRequest(_message.Message):
     __slots__ = ("credentials", "public_key", "signature", "pin")
@@ -162,7 +164,7 @@ class Assignment(_message.Message):
     def __init__(self, plan: _Optional[_Union[Plan, _Mapping]] = ..., position: _Optional[int] = ..., public_key: _Optional[bytes] = ..., neighbour_keys: _Optional[bytes] = ..., ids_digest: _Optional[bytes] = ..., keys_digest: _Optional[bytes] = ..., ids: _Optional[_Iterable[str]] = ..., signatures: _Optional[_Iterable[bytes]] = ..., pins: _Optional[_Iterable[bytes]] = ..., placement_seed: _Optional[bytes] = ..., seated_members: _Optional[bytes] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("opened", "closed", "seated", "assignment", "counted", "failure", "takes_upload", "declined", "result", "listed", "trustees")
+    __slots__ = ("opened", "closed", "seated", "assignment", "counted", "failure", "takes_upload", "declined", "result", "listed", "trustees", "joined_key", "awaited")
     OPENED_FIELD_NUMBER: _ClassVar[int]
     CLOSED_FIELD_NUMBER: _ClassVar[int]
     SEATED_FIELD_NUMBER: _ClassVar[int]
@@ -174,6 +176,8 @@ class Status(_message.Message):
     RESULT_FIELD_NUMBER: _ClassVar[int]
     LISTED_FIELD_NUMBER: _ClassVar[int]
     TRUSTEES_FIELD_NUMBER: _ClassVar[int]
+    JOINED_KEY_FIELD_NUMBER: _ClassVar[int]
+    AWAITED_FIELD_NUMBER: _ClassVar[int]
     opened: int
     closed: int
     seated: bool
@@ -185,7 +189,9 @@ class Status(_message.Message):
     result: ResultChunk
     listed: int
     trustees: _containers.RepeatedCompositeFieldContainer[TrusteeKey]
-    def __init__(self, opened: _Optional[int] = ..., closed: _Optional[int] = ..., seated: bool = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., counted: bool = ..., failure: _Optional[str] = ..., takes_upload: bool = ..., declined: _Optional[int] = ..., result: _Optional[_Union[ResultChunk, _Mapping]] = ..., listed: _Optional[int] = ..., trustees: _Optional[_Iterable[_Union[TrusteeKey, _Mapping]]] = ...) -> None: ...
+    joined_key: bytes
+    awaited: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, opened: _Optional[int] = ..., closed: _Optional[int] = ..., seated: bool = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., counted: bool = ..., failure: _Optional[str] = ..., takes_upload: bool = ..., declined: _Optional[int] = ..., result: _Optional[_Union[ResultChunk, _Mapping]] = ..., listed: _Optional[int] = ..., trustees: _Optional[_Iterable[_Union[TrusteeKey, _Mapping]]] = ..., joined_key: _Optional[bytes] = ..., awaited: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class TrusteeKey(_message.Message):
     __slots__ = ("id", "public_key", "signature")
@@ -304,7 +310,7 @@ class ResultRequest(_message.Message):
     def __init__(self, credentials: _Optional[_Union[Credentials, _Mapping]] = ..., round: _Optional[int] = ..., compact: bool = ...) -> None: ...
 
 class ResultHeader(_message.Message):
-    __slots__ = ("round", "responders", "clients", "below_threshold", "alpha", "predicted_mse", "standard_error", "counted", "allows_for_bias", "sum_bytes", "scale")
+    __slots__ = ("round", "responders", "clients", "below_threshold", "alpha", "predicted_mse", "standard_error", "counted", "allows_for_bias", "sum_bytes", "scale", "lost", "panel", "sites")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     RESPONDERS_FIELD_NUMBER: _ClassVar[int]
     CLIENTS_FIELD_NUMBER: _ClassVar[int]
@@ -316,6 +322,9 @@ class ResultHeader(_message.Message):
     ALLOWS_FOR_BIAS_FIELD_NUMBER: _ClassVar[int]
     SUM_BYTES_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
+    LOST_FIELD_NUMBER: _ClassVar[int]
+    PANEL_FIELD_NUMBER: _ClassVar[int]
+    SITES_FIELD_NUMBER: _ClassVar[int]
     round: int
     responders: int
     clients: int
@@ -327,7 +336,10 @@ class ResultHeader(_message.Message):
     allows_for_bias: bool
     sum_bytes: int
     scale: float
-    def __init__(self, round: _Optional[int] = ..., responders: _Optional[int] = ..., clients: _Optional[int] = ..., below_threshold: bool = ..., alpha: _Optional[float] = ..., predicted_mse: _Optional[float] = ..., standard_error: _Optional[float] = ..., counted: bool = ..., allows_for_bias: bool = ..., sum_bytes: _Optional[int] = ..., scale: _Optional[float] = ...) -> None: ...
+    lost: bool
+    panel: _containers.RepeatedScalarFieldContainer[str]
+    sites: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, round: _Optional[int] = ..., responders: _Optional[int] = ..., clients: _Optional[int] = ..., below_threshold: bool = ..., alpha: _Optional[float] = ..., predicted_mse: _Optional[float] = ..., standard_error: _Optional[float] = ..., counted: bool = ..., allows_for_bias: bool = ..., sum_bytes: _Optional[int] = ..., scale: _Optional[float] = ..., lost: bool = ..., panel: _Optional[_Iterable[str]] = ..., sites: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class ResultChunk(_message.Message):
     __slots__ = ("header", "data")
