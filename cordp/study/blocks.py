@@ -41,8 +41,19 @@ class _AnyBlock(ABC):
     def width(self) -> int:
         """The number of cells in one copy."""
 
+    @property
+    def sums_rows(self) -> bool:
+        """Whether a person's rows are added up, and clipped as one vector across all groups.
+        Otherwise they are averaged."""
+        return False
+
+    def prepared(self, rows: Rows) -> Rows:
+        """All of a site's rows, with whatever must be worked out from whole people before they are
+        dealt to groups. It may add numbers, under names that start with a space."""
+        return rows
+
     def used(self, rows: Rows) -> Mask:
-        """The rows that add to it. A row's fate may depend on its own person's rows alone."""
+        """The prepared rows that add to it. A row's fate rests on its own person's rows alone."""
         return rows.complete(self.columns)
 
 
@@ -68,7 +79,7 @@ class Block(_AnyBlock):
 
     @abstractmethod
     def entries(self, rows: Rows, group: Codes, groups: int) -> Entries:
-        """What the used rows add."""
+        """What the used rows add. If it `sums_rows`, they are those of whole people."""
 
     @abstractmethod
     def expected(self, guess: Guess) -> Floats:
@@ -101,5 +112,6 @@ class StagedBlock(_AnyBlock):
         `earlier` is finite, but may be a lie. This method sees no row, and if it raises, the copy
         stays zero. The function gets the used rows of whole people, with `person` None or sorted
         and numbered from 0, and returns a line for each person. It must never raise, and a line
-        must depend on that person's rows alone, down to its rounding.
+        must depend on that person's rows alone, down to its rounding. The lines may stop short of
+        the block's width, and the cells beyond are then zero.
         """

@@ -145,6 +145,11 @@ class Analysis(ABC):
     """Its place in the file, such as `regression[2]`."""
     weight: float = 1.0
 
+    @property
+    def event_name(self) -> str | None:
+        """The value that it takes for the event, such as `died=1`, if it has one."""
+        return None
+
     def document(self) -> dict[str, Any]:
         """The table as the canonical text has it, with every default written out."""
         return {}

@@ -10,16 +10,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from cordp.study.events import Event
+from cordp.study.followup import FollowUp
 from cordp.study.intervals import Noisy
 from cordp.study.variables import Factor, Indices, Mask, Measure, Rows, Variable
 from cordp_common.arrays import Floats
-
-if TYPE_CHECKING:
-    from cordp.study.survival import FollowUp
 
 SCALE_BINS = 48
 MOST_PERIODS = 20
@@ -248,24 +247,22 @@ class Linear(Family):
 
 @dataclass(frozen=True)
 class Logistic(Family):
-    """An outcome from 0 to 1, or of two categories of which the second is the event."""
+    """An outcome from 0 to 1, or of two categories."""
 
-    outcome: Variable
+    event: Event
     bias = 0.4
     largest_step = 1.5
 
     @property
     def columns(self) -> tuple[Variable, ...]:
-        return (self.outcome,)
+        return (self.event.column,)
 
     @property
     def cell_count(self) -> int:
         return 2
 
     def values(self, rows: Rows) -> Floats:
-        if isinstance(self.outcome, Factor):
-            return np.asarray(rows.levels[self.outcome.name] == 1, np.float64)
-        return np.clip(rows.numbers[self.outcome.name], 0.0, 1.0)
+        return self.event.shares(rows)
 
     def cell_of(self, rows: Rows) -> Indices:
         return (self.values(rows) > 0.5).astype(np.intp)
@@ -318,7 +315,7 @@ class Hazards(Family):
     """A hazard that is constant within each period: a Poisson model of each person's event, with
     an intercept for each period and the time at risk in it as the exposure."""
 
-    follow_up: "FollowUp"
+    follow_up: FollowUp
     bias = 0.8
     largest_step = 1.0
 

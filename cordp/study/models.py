@@ -10,7 +10,7 @@ import numpy as np
 from cordp.inputs.names import quoted, suggestion
 from cordp.study import coefficients, families, products, survival
 from cordp.study.design import Analysis, Design, Part, Sums
-from cordp.study.families import Family
+from cordp.study.events import Event, is_zero_and_one, read_event
 from cordp.study.fields import Field
 from cordp.study.fitting import Fit
 from cordp.study.intervals import Figure
@@ -28,24 +28,34 @@ class Model(Analysis):
     family: str
     outcome: Variable
     predictors: tuple[Variable, ...]
+    version: int
+    event: Event | None = None
+    """A logistic model's."""
+    exposure: Measure | None = None
+    case_weights: Measure | None = None
+
+    @property
+    def event_name(self) -> str | None:
+        return self.event.name if self.event else None
 
     @cached_property
     def fit(self) -> Fit:
-        family: Family = families.Logistic(self.outcome)
-        if self.family != "logistic":
-            assert isinstance(self.outcome, Measure)
-            family = (families.Linear if self.family == "linear" else families.Poisson)(
-                self.outcome
-            )
-        return Fit(family, self.predictors)
+        if self.event:
+            return Fit(families.Logistic(self.event), self.predictors)
+        assert isinstance(self.outcome, Measure)
+        kind = families.Linear if self.family == "linear" else families.Poisson
+        return Fit(kind(self.outcome), self.predictors)
 
     def document(self) -> dict[str, Any]:
-        return {
+        document = {
             "family": self.family,
             "outcome": self.outcome.name,
             "predictors": [column.name for column in self.predictors],
             "weight": self.weight,
         }
+        if self.version < 3:
+            return document
+        return document | {"event_value": self.event and self.event.value}
 
     def parts(self, design: Design) -> Iterator[Part]:
         yield Part(self.key, self.fit, self.weight)
@@ -58,8 +68,10 @@ class Model(Analysis):
         outcome, count = self.outcome, rows.count
         if self.family == "linear":
             return rows
-        if isinstance(outcome, Factor) or self.family == "logistic":
-            return _with(rows, outcome, rng.random(count) < 0.25)
+        if self.event:
+            code = self.event.code
+            return _with(rows, outcome, np.where(rng.random(count) < 0.25, code, int(code == 0)))
+        assert isinstance(outcome, Measure)
         mean = min(outcome.half_width / 10, 1e6)
         return _with(rows, outcome, outcome.low + rng.poisson(mean, count))
 
@@ -86,8 +98,8 @@ class AdjustedSurvival(survival.Survival):
         fate = rng.integers(3, size=rows.count)
         time = np.where(fate < 2, rng.uniform(self.time.low, self.time.high, rows.count), np.inf)
         rows = _with(rows, self.time, np.minimum(time, self.time.high))
-        event = survival.event_level(self.event) if isinstance(self.event, Factor) else 1
-        return _with(rows, self.event, np.where(fate == 0, event or 0, int(event == 0)))
+        code = self.follow_up.event.code
+        return _with(rows, self.event, np.where(fate == 0, code, int(code == 0)))
 
 
 def _with(rows: Rows, column: Variable, values: Any) -> Rows:
@@ -98,7 +110,7 @@ def _with(rows: Rows, column: Variable, values: Any) -> Rows:
 
 def read_regression(field: Field, columns: Variables, version: int) -> Analysis:
     """A model in stages if the table has a `family`, and otherwise the fit of one round."""
-    field.table("[[regression]]", ("family", "outcome", "predictors", "weight"))
+    field.table("[[regression]]", ("family", "outcome", "predictors", "weight", "event_value"))
     if not field["family"]:
         return products.read_regression(field, columns)
     if not isinstance(family := field["family"].value, str):
@@ -107,7 +119,12 @@ def read_regression(field: Field, columns: Variables, version: int) -> Analysis:
         advice = suggestion(family, FAMILIES, "families")
         field["family"].refuse(f"there is no family {quoted(family)}; {advice}")
     outcome = _outcome(field["outcome"], columns, family.casefold())
+    event = _event(field, outcome, version) if family.casefold() == "logistic" else None
+    if field["event_value"] and not event:
+        field["event_value"].refuse("is for a logistic model")
     model = Model(
+        version=version,
+        event=event,
         key=field.key,
         weight=field.weight(),
         family=family.casefold(),
@@ -135,15 +152,17 @@ def _outcome(field: Field, columns: Variables, family: str) -> Variable:
                 f"a count cannot be negative, so start {quoted(measure.name)}'s range at 0"
             )
         return measure
-    column = field.column(columns)
-    is_pair = isinstance(column, Factor) and len(column.categories) == 2
-    is_share = isinstance(column, Measure) and (column.low, column.high) == (0, 1)
-    if not (is_pair or is_share):
-        field.refuse(
-            f"{quoted(column.name)} needs the range [0, 1], or two categories of which the second "
-            "is the event"
-        )
-    return column
+    return field.column(columns)
+
+
+def _event(field: Field, outcome: Variable, version: int) -> Event:
+    """Before version 3 it is the second of two categories, or 1 in the range [0, 1]."""
+    implied = "1" if is_zero_and_one(outcome) else None
+    if isinstance(outcome, Factor):
+        if len(outcome.categories) < 2:
+            field["outcome"].refuse(f"{quoted(outcome.name)} needs two categories or more")
+        implied = outcome.categories[1] if len(outcome.categories) == 2 else None
+    return read_event(field, "outcome", outcome, version, implied)
 
 
 def _check_terms(field: Field, fit: Fit) -> None:

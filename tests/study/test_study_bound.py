@@ -61,3 +61,28 @@ def test_a_staged_block_that_gives_too_much_is_clipped(monkeypatch, rows):
     monkeypatch.setattr(fitting.Fit, "stage", lambda *given: lambda part: 3 * stage(*given)(part))
     model = 'regression = [{ family = "logistic", outcome = "died", predictors = ["age"] }]'
     assert 0.999 < movement(study_of(COLUMNS + model), rows) <= 1
+
+
+SPELLS = 'person = "id"\ngroup_by = ["sex"]\n' + COLUMNS.replace('person = "id"', "")
+
+
+def test_rows_that_are_summed_cancel_and_are_clipped_as_one_across_groups(monkeypatch):
+    def entries(self, rows, group, groups):
+        yield 2 * group, rows.numbers["age"] / 100 - 0.5
+        yield 2 * group + 1, 0.1
+
+    monkeypatch.setattr(summaries.Moments, "sums_rows", True)
+    monkeypatch.setattr(summaries.Moments, "entries", entries)
+    study = study_of(SPELLS.replace("[18, 90], weight = 0", "[18, 90]"))
+
+    def vector(ages, sexes, ids="a"):
+        table = {"age": ages, "sex": list(sexes), "dose": [1] * len(ages), "died": [0] * len(ages)}
+        return study.read(table | {"id": list(ids.ljust(len(ages), "a"))}).total().levels
+
+    unit = ROW_RADIUS / 2**0.5
+    assert vector([90, 10, 80], "FFF") / unit == pytest.approx([0.3, 0.3, 0, 0, 0, 0])
+    assert vector([90, 90], "FM") / unit == pytest.approx([0.4, 0.1, 0.4, 0.1, 0, 0])
+    many = vector([90] * 6, "FFFMMM")
+    assert 0.999 < np.linalg.norm(many / ROW_RADIUS) <= 1
+    together = vector([33, 44] + [90] * 6, "FM" + "FFFMMM", "bc")
+    assert np.array_equal(together, many + vector([33], "F") + vector([44], "M"))

@@ -210,8 +210,8 @@ def test_the_study_alone_fixes_the_stages_and_its_text_names_the_family():
     [
         ("logistic", '"logistic"', '"logit"', "family: .* did you mean 'logistic'"),
         ("logistic", '"logistic"', "1", 'family: must be "linear", "logistic" or "poisson"'),
-        ("logistic", '"died"', '"visits"', r"outcome: 'visits' needs the range \[0, 1\]"),
-        ("logistic", 'outcome = "died"', 'outcome = "region"', "or two categories"),
+        ("logistic", '"died"', '"visits"', "outcome: 'visits' .* list its codes instead"),
+        ("logistic", 'outcome = "died"', 'outcome = "region"', "say which category of .region. is"),
         ("linear", 'outcome = "pressure"', 'outcome = "sex"', "needs a column with a range"),
         ("poisson", "[0, 365]", "[-1, 365]", "a count cannot be negative"),
         ("poisson", "'age'", "'visits'", "'visits' is the outcome"),
