@@ -43,7 +43,8 @@ class Client:
         random_placement: Accepts a plan that is private only if the server shuffles honestly.
         max_dim: The longest vector to accept.
         max_degree: The most neighbours, or trustees, to share noise with.
-        allow_adjacency: Also accepts this weaker guarantee: "zero-out" or "row".
+        allow_adjacency: Also accepts this weaker guarantee: "zero-out" or "row". With "row", a
+            table is taken as rows whatever the server announces.
         study: This site's own copy of the session's `cordp.Study`, or the path of its file. To
             hold a study is to accept row adjacency.
         buffers: Names or patterns of a model's arrays that are left out of the average.
@@ -111,6 +112,7 @@ class Client:
             trustees=trustees,
             vet=self._vet,
         )
+        self._allowed = limits.allow_adjacency
         self._chosen: kinds.Kind | None = None
         self._restore: Callable[[Floats], Any] | None = None
         self._said: set[str] = set()
@@ -209,7 +211,9 @@ class Client:
         return self._kind.plan.adjacency == "row" and self._study is None
 
     async def _vet(self, terms: Terms, _: bool) -> None:
-        self._chosen = kinds.for_client(terms, self._study, self._buffers, site=self._id)
+        self._chosen = kinds.for_client(
+            terms, self._study, self._buffers, site=self._id, allowed=self._allowed
+        )
         self._warn([self._chosen.warning])
 
     def _offer_rows(self, rows: Any, count: int | None) -> kinds.Offer:

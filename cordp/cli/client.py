@@ -113,7 +113,7 @@ def client(
     accepted = replace(accepted, allow_adjacency=opt_in(accepted.allow_adjacency, study))
 
     def read_input(terms: "Terms") -> tuple["Kind", "Offer"]:
-        kind = kinds.for_client(terms, study, site=client_id)
+        kind = kinds.for_client(terms, study, site=client_id, allowed=accepted.allow_adjacency)
         offer = kind.read(source)
         for warning in filter(None, (kind.warning, *offer.warnings)):
             output.warn(warning)
