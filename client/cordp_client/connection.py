@@ -3,11 +3,11 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import grpc
 
-from cordp_client.endpoint import Backoff, Endpoint, Interrupted
+from cordp_client.endpoint import LOST, Backoff, Endpoint, Interrupted
 from cordp_common.errors import InputError, SessionError, printable
 from cordp_common.eventloop import Changes
 from cordp_common.limits import CHUNK_BYTES, MAX_LAYOUT_BYTES, MAX_REQUEST_BYTES
@@ -21,6 +21,8 @@ T = TypeVar("T")
 _CALL_SECONDS = 120
 _LEAVE_SECONDS = 2.0
 _POLL_PAUSE_SECONDS = 0.1  # in case the server does not hold a call that has no news
+_CUTS_BY_CHANCE = 2
+_FURTHER = 1.25  # buffers let one attempt seem to get a little further than another
 
 
 def steps(status: pb.Status) -> int:
@@ -33,6 +35,43 @@ def check_failure(status: pb.Status) -> None:
         raise SessionError(f"the session failed: {printable(status.failure[:400])}")
 
 
+class _Transfer:
+    """One upload or download, over all its attempts. Each starts from the first byte again.
+
+    So data that moves is no progress if every attempt is cut, as under a proxy's limit on size.
+    """
+
+    def __init__(self, diagnosis: str) -> None:
+        self.diagnosis = diagnosis
+        self.moved = 0
+        """The bytes of the attempt that is under way."""
+        self.is_stuck = False
+        self._cuts = self._furthest = 0
+
+    @classmethod
+    def up(cls, size: int) -> Self:
+        return cls(
+            f"each attempt to send {size:,} bytes is cut short; a proxy may limit the size of a "
+            "request, as nginx does to 1 MiB unless its client_max_body_size is raised"
+        )
+
+    @classmethod
+    def down(cls, what: str) -> Self:
+        return cls(
+            f"each attempt to download {what} is cut short; a proxy may limit the size of a "
+            "reply, or how long it may take"
+        )
+
+    def explain(self, cause: Interrupted) -> Interrupted:
+        """Notes that an attempt has failed, and gives the likeliest cause."""
+        if not (self.moved or str(cause) == LOST):  # the server was out of reach
+            return cause
+        self._cuts += 1
+        self.is_stuck = self._cuts > _CUTS_BY_CHANCE and self.moved <= _FURTHER * self._furthest
+        self._furthest = max(self._furthest, self.moved)
+        return Interrupted(self.diagnosis) if self._cuts > 1 else cause
+
+
 class Connection:
     """The server's calls. Each is safe to repeat, and is repeated while the server is away."""
 
@@ -41,7 +80,8 @@ class Connection:
         self._channel = endpoint.open_channel()
         self.stub = AggregatorStub(self._channel)
         self.progress = 0
-        """Grows whenever data gets through, which starts the clock of `retry_for` again."""
+        """Grows whenever data gets through. That starts the clock of `retry_for` again, unless
+        the call that waits is a transfer that is stuck."""
         self.carry: Callable[[Upload, bytes], Awaitable[bool]] | None = None
         """Sends an upload on the open Attend stream, and says whether that was all it needed."""
 
@@ -87,9 +127,13 @@ class Connection:
         if self.carry is not None and await self.carry(upload, layout):
             return
         header = wire.upload_header(upload, layout, credentials)
-        await self._retry(
-            lambda: self._send(self.stub.Upload(), wire.upload_chunks(header, upload.payload))
-        )
+        transfer = _Transfer.up(len(upload.payload))
+
+        def send() -> Awaitable[object]:
+            chunks = wire.upload_chunks(header, upload.payload)
+            return self._send(self.stub.Upload(), chunks, transfer)
+
+        await self._retry(send, transfer)
 
     async def submit(self, credentials: pb.Credentials, upload: Upload, layout: bytes) -> None:
         """As `upload`, in a session with trustees. It returns once the server has stored it."""
@@ -98,7 +142,8 @@ class Connection:
             return
         header = wire.upload_header(upload, layout, credentials)
         chunk = pb.UploadChunk(header=header, data=upload.payload)
-        await self._retry(lambda: self.stub.Submit(chunk, timeout=_CALL_SECONDS))
+        transfer = _Transfer.up(len(upload.payload))
+        await self._retry(lambda: self.stub.Submit(chunk, timeout=_CALL_SECONDS), transfer)
 
     async def status(
         self, credentials: pb.Credentials, after: pb.Status | None = None
@@ -124,12 +169,13 @@ class Connection:
     async def key_list(self, credentials: pb.Credentials, number: int, most: int) -> bytes:
         """The keys of a round's uploads, cut off once they have more than `most` bytes."""
         request = pb.ListRequest(credentials=credentials, round=number)
+        transfer = _Transfer.down(f"the list of round {number}")
 
         async def download() -> bytes:
             call, keys = self.stub.GetList(request), bytearray()
             try:
                 async for chunk in call:
-                    self.progress += 1
+                    self._note_moved(transfer, len(chunk.keys))
                     keys += chunk.keys
                     if len(keys) > most:
                         break
@@ -137,20 +183,21 @@ class Connection:
                 call.cancel()
             return bytes(keys)
 
-        return await self._retry(download)
+        return await self._retry(download, transfer)
 
     async def result(
         self, credentials: pb.Credentials, number: int, most: int
     ) -> tuple[pb.ResultHeader, bytearray]:
         """A result as it came, cut off once it has more than `most` bytes."""
         request = pb.ResultRequest(credentials=credentials, round=number, compact=True)
+        transfer = _Transfer.down(f"the result of round {number}")
 
         async def download() -> tuple[pb.ResultHeader, bytearray]:
             call = self.stub.GetResult(request)
             header, data = pb.ResultHeader(), bytearray()
             try:
                 async for chunk in call:
-                    self.progress += 1
+                    self._note_moved(transfer, len(chunk.data))
                     header.MergeFrom(chunk.header)
                     data += chunk.data
                     if len(data) > most:
@@ -159,7 +206,7 @@ class Connection:
                 call.cancel()
             return header, data
 
-        return await self._retry(download)
+        return await self._retry(download, transfer)
 
     async def _declare_in_parts(self, request: pb.DeclareRequest) -> pb.Layout:
         data = request.layout.SerializeToString()
@@ -169,13 +216,14 @@ class Connection:
         starts = range(0, len(data), CHUNK_BYTES)
         parts = [pb.LayoutPart(data=data[start : start + CHUNK_BYTES]) for start in starts]
         parts[0].credentials.CopyFrom(request.credentials)
+        transfer = _Transfer.up(len(data))
 
         async def send() -> pb.Layout:
             call = self.stub.DeclareInParts()
             try:
                 # gRPC hides a refusal that arrives during a write, as an older server's would.
                 is_ready = wire.READY_HEADER in (key for key, _ in await call.initial_metadata())
-                reply: pb.Layout = await self._send(call, parts if is_ready else ())
+                reply: pb.Layout = await self._send(call, parts if is_ready else (), transfer)
             except grpc.aio.AioRpcError as error:
                 if error.code() is not grpc.StatusCode.UNIMPLEMENTED:
                     raise
@@ -184,15 +232,17 @@ class Connection:
                 call.cancel()
             return reply
 
-        return await self._retry(send)
+        return await self._retry(send, transfer)
 
-    async def _send(self, call: Any, messages: Iterable[pb.UploadChunk | pb.LayoutPart]) -> Any:
+    async def _send(
+        self, call: Any, messages: Iterable[pb.UploadChunk | pb.LayoutPart], transfer: _Transfer
+    ) -> Any:
         try:
             with suppress(asyncio.InvalidStateError):  # the call has ended; `await` says how
                 for message in messages:
                     await call.write(message)
                     if message.data:
-                        self.progress += 1
+                        self._note_moved(transfer, len(message.data))
                     else:
                         await call.initial_metadata()  # the server's go-ahead
                 await call.done_writing()
@@ -200,7 +250,13 @@ class Connection:
         finally:
             call.cancel()
 
-    async def _retry(self, attempt: Callable[[], Awaitable[T]]) -> T:
+    def _note_moved(self, transfer: _Transfer, size: int) -> None:
+        transfer.moved += size
+        self.progress += 1
+
+    async def _retry(
+        self, attempt: Callable[[], Awaitable[T]], transfer: _Transfer | None = None
+    ) -> T:
         backoff, progress, was_busy = Backoff(self.endpoint), self.progress, False
         while True:
             try:
@@ -211,7 +267,13 @@ class Connection:
             if not isinstance(meaning, Interrupted):
                 raise meaning
             # A server that keeps saying that it is busy needs the pauses to keep growing.
-            if self.progress != progress and not (is_busy and was_busy):
+            is_progress = self.progress != progress and not (is_busy and was_busy)
+            if transfer is not None:
+                if not is_busy:
+                    meaning = transfer.explain(meaning)
+                is_progress = is_progress and not transfer.is_stuck
+                transfer.moved = 0
+            if is_progress:
                 backoff = Backoff(self.endpoint)
             progress, was_busy = self.progress, is_busy
             await backoff.wait(meaning)

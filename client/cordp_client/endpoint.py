@@ -32,6 +32,7 @@ HUNG_UP = "it accepts connections, and closes them at once"
 SILENT = "it accepts connections, but does not answer"
 UNANSWERED = "the connection attempt timed out; is a firewall in the way?"
 OVERDUE = "it does not answer the call"
+TOO_LARGE = "a proxy refuses the request for its size; in nginx, raise client_max_body_size"
 
 _PROBE_SECONDS = 2.0
 _PROXY_VARIABLES = ("grpc_proxy", "https_proxy", "http_proxy")
@@ -90,6 +91,7 @@ _CONNECTED = {
     "reset by peer": LOST,
     "Broken pipe": LOST,
     "End of TCP stream": LOST,
+    "status: 413": TOO_LARGE,
     "Cancelling all calls": "it is shutting down",
 }
 
