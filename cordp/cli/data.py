@@ -55,7 +55,8 @@ class FileFlags:
         Option(metavar="THEIRS=OURS,...", help="Read the file's column THEIRS as OURS."),
     ] = None
     date_format: Annotated[
-        str | None, Option(metavar="FORMAT", help="How dates are spelled, such as %d/%m/%Y.")
+        str | None,
+        Option(metavar="FORMAT", help="How dates are spelled, such as %d/%m/%Y; or excel."),
     ] = None
 
     def options(self) -> "ReadOptions":

@@ -78,6 +78,8 @@ def to_values(array: pa.Array) -> list[object]:
     """Each cell as Python's value for it, or as `Unreadable` if Python has none."""
     if is_text(array):
         return list(to_texts(as_text(array)))
+    if unknown_zone(array):  # The moments stay the same.
+        array = array.view(pa.timestamp(array.type.unit, "+00:00"))
     kind = array.type
     if getattr(kind, "unit", None) == "ns":  # Only pandas has a type for nanoseconds.
         coarser = pa.time64("us") if pa.types.is_time(kind) else pa.duration("us")
@@ -90,6 +92,17 @@ def to_values(array: pa.Array) -> list[object]:
         if len(array) > 1:
             return to_values(array[: len(array) // 2]) + to_values(array[len(array) // 2 :])
         return [FAR_DATE if pa.types.is_temporal(kind) else Unreadable(f"a {kind} has no value")]
+
+
+def unknown_zone(array: pa.Array) -> str | None:
+    """The zone of an array of times, if this machine has no database that knows it."""
+    zone: str | None = getattr(array.type, "tz", None)
+    if zone:
+        try:
+            from_numbers(np.zeros(1, np.int64)).view(pa.timestamp("us", zone)).to_pylist()
+        except (ValueError, LookupError, ImportError, OSError, pa.ArrowException):
+            return zone
+    return None
 
 
 def parts(texts: pa.Array) -> tuple[NDArray[np.int64], bytes]:

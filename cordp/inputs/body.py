@@ -9,11 +9,11 @@ import shlex
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, pairwise, takewhile
+from itertools import chain, pairwise, takewhile, zip_longest
 
 from cordp.inputs.cells import is_blank, is_missing, is_number
 from cordp.inputs.header import Header, Row, filled, filled_places, is_wording, names_in
-from cordp.inputs.names import loose_key, name_key, quoted
+from cordp.inputs.names import loose_key, name_key, places, quoted
 from cordp.inputs.request import Block, Choice, Request
 from cordp_common.errors import InputError
 
@@ -73,6 +73,11 @@ _RULE = re.compile("[-–—]*|[-=+:]{3,}")
 _SYMBOL = re.compile(rf"{_RULE.pattern}|[$€£¥%‰°]|\([^\d.,+-].*\)|\[[^\d.,+-].*\]")
 _SURVEY_HEADING = re.compile(r".*\w.*\?|(Open-Ended )?Response", re.DOTALL)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}(\.\d*)?")
+_PASSED = "rows with nothing but dashes, units or a comment were passed over"
+_LISTED_PASSED = (
+    "rows with nothing but dashes, units or a comment were passed over, though they hold one of "
+    "the study's categories; to count them, the study needs version = 3"
+)
 
 
 class Unsplit(list[str]):
@@ -115,9 +120,12 @@ class Body:
             self.choice = self._choose(sample)
         except InputError as error:
             # To rename the cells of a title would not help.
-            is_title = header.names is not None and header.hint
+            hint = self._hint_by_names(head[:_TAIL_ROWS]) or header.hint
+            is_title = header.names is not None and hint
             cause = str(error).partition("; if they go by other names")[0] if is_title else error
-            raise InputError(f"{cause}{header.hint}") from None
+            raise InputError(f"{cause}{hint}") from None
+        listed = zip(self.choice.labels, map(request.listed_for, request.labels), strict=True)
+        self._listed = {at: keys for at, keys in listed if keys}
         ends = [is_blank(row[self._least - 1]) for _, row in sample if len(row) == self.width]
         self._has_sparse_end = not ragged and 2 * sum(ends) > len(ends)
         if header.names is not None:
@@ -186,6 +194,25 @@ class Body:
             )
         return Choice(range(start, end))
 
+    def _hint_by_names(self, rows: Rows) -> str:
+        """Points to a row that has wanted names which the header lacks. It is only a message."""
+        wanted, names = self._request.wanted, self._header.names or ()
+        if not wanted or self._request.options.header:
+            return ""
+        above = [bool(found) for found in places(names, wanted)]
+        for number, row in () if all(above) else rows:
+            cells = names_in(row[:_SAMPLED_CELLS])
+            here = [bool(found) for found in places(cells, wanted)]
+            if all(here) or (any(here) and not any(above)):
+                return f"; if the header is on line {number}, pass --header-line {number}"
+            if any(is_here and not is_above for is_here, is_above in zip(here, above, strict=True)):
+                both = (lower or upper for upper, lower in zip_longest(names, cells, fillvalue=""))
+                return (
+                    f"; if the header goes on down to line {number}, pass --header-line {number} "
+                    f"--header {shlex.quote(','.join(both))}"
+                )
+        return ""
+
     def _block(self, batch: Batch) -> Block:
         if batch.block:
             return batch.block
@@ -198,7 +225,7 @@ class Body:
         first = next(filled_places(row))
         label = str(row[first]).strip()
         if not label[:1].isdigit() and self._is_no_record(row, label):
-            self._request.warn("rows with nothing but dashes, units or a comment were passed over")
+            self._request.warn(_LISTED_PASSED if self._has_listed(row) else _PASSED)
             return False
         if len(row) != self.width or self._unnamed:
             self._check_fit(number, row)
@@ -208,6 +235,8 @@ class Body:
 
     def _is_no_record(self, row: Row, label: str) -> bool:
         """Whether the row is a comment, a rule or units such as -,-,$. Its place has no say."""
+        if self._request.version >= 3 and self._has_listed(row):
+            return False
         if label[:1] == "#" and self._least > 1 and not is_missing(label):
             is_short = len(row) < self._least and not self._ragged
             if (is_short and label[1:2] in " #") or (
@@ -218,6 +247,19 @@ class Body:
         if self._header.names is None or not symbol.fullmatch(label):
             return False
         return all(symbol.fullmatch(str(cell).strip()) for cell in filled(row))
+
+    def _has_listed(self, row: Row) -> bool:
+        """Whether a cell is one of the study's own values, as the category "-" may be."""
+        if len(row) >= self._least or self._ragged:
+            return any(self._is_listed(row, at) for at in self._listed)
+        # With --header a row shows the separator, and another would split (a),(b) into cells.
+        parts = set(map(name_key, re.split(r"[\t;|, ]", str(row[0]))))
+        is_open = self._request.options.header is not None and len(parts) > 1
+        return is_open and any(parts & keys for keys in self._listed.values())
+
+    def _is_listed(self, row: Row, at: int) -> bool:
+        cell = row[at] if at < len(row) else None
+        return isinstance(cell, str) and name_key(cell) in self._listed.get(at, ())
 
     def _check_fit(self, number: int, row: Row) -> None:
         """Refuse cells that may have slid into other columns, as an unquoted comma makes them."""
@@ -325,7 +367,7 @@ class Body:
         codes = {name_key(str(code)) for codes in request.missing.values() for code in codes}
         headings = 0
         for at, cell in enumerate(cells):
-            if is_missing(cell) or name_key(cell) in codes:
+            if is_missing(cell) or name_key(cell) in codes or self._is_listed(cells, at):
                 continue
             if any(at < len(row) and str(row[at]).strip() == cell for row in below):
                 return False
@@ -385,6 +427,8 @@ class Body:
         label = str(row[first]).strip()
         if self._is_no_record(row, label) or _PERCENTILE.fullmatch(label):
             return "maybe"
+        if self._is_listed(row, first):
+            return ""
         if word := _summary_word(row):
             is_new = self._seen.get(word, number) == number
             return ("maybe" if word in _MAYBE_SUMMARY else "summary") * is_new

@@ -20,6 +20,8 @@ MISSING = (
     r"|#[A-Z/0¡¿]+[!?]|#N/[ABD]|#NV"
 )
 EITHER_MARK = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+PADDED = r"0\d+(\.\d+)?|\d+\.\d+0"
+"""A code whose zeros a number would lose."""
 TRUTH = {"true": 1, "false": 0}
 
 # \udca0 is a no-break space in a Windows code page, left undecoded.

@@ -9,7 +9,7 @@ import numpy as np
 from cordp.inputs.cells import is_missing_text, number_of
 from cordp.inputs.gathered import Columns, Labels
 from cordp.inputs.names import check_names, quoted
-from cordp.inputs.request import ReadOptions, Request
+from cordp.inputs.request import LATEST_READING, ReadOptions, Request
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError
 
@@ -32,6 +32,9 @@ def read_columns(
     numbers: Sequence[str] = (),
     labels: Sequence[str] = (),
     missing: Mapping[str, Sequence[float | str]] | None = None,
+    listed: Mapping[str, Sequence[str]] | None = None,
+    spelled: Sequence[str] = (),
+    version: int = LATEST_READING,
     options: ReadOptions | None = None,
     lenient: bool = False,
     announced: bool = False,
@@ -44,6 +47,7 @@ def read_columns(
     With `lenient`, for data that comes after joining, a cell that cannot be read is missing, and
     a file may have no rows, as it may with `may_be_empty`. If the names were `announced` by the
     server, such a cell is missing too, so that they bear on a refusal only through the header.
+    `listed`, `spelled` and `version` are a study's, as `Request` describes them.
     """
     from cordp.inputs.formats import read
 
@@ -53,6 +57,9 @@ def read_columns(
         numbers=numbers,
         labels=labels,
         missing=missing or {},
+        listed=listed or {},
+        spelled=spelled,
+        version=version,
         options=options or ReadOptions(),
         lenient=lenient,
         announced=announced,

@@ -47,6 +47,7 @@ _FLOATS: dict[int, type[np.generic]] = {16: np.float16, 32: np.float32, 64: np.f
 # By binary exponent, the power of ten that leaves at most six digits before the point.
 _SIX_DIGITS = np.array([float(10 ** int(6 - np.log10(2.0**size))) for size in range(-50, 21)])
 _ACCOUNTING = re.compile(r"\(\d[\d.,' ]*\)|\d[\d.,' ]*-")
+_UTC = re.compile(r"(?i)(Etc/)?(UTC|UCT|GMT([-+]?0)?|Z|Zulu|Universal|Greenwich)")
 _Signs = NDArray[np.uint8]
 _Codes = NDArray[np.int32]
 _LISTED_VALUES = 10_000  # More stay in Arrow, where each takes a fifth of the memory.
@@ -424,6 +425,13 @@ class LabelColumn:
         if self._holds_ids() and isinstance(cells, pa.Array) and arrow.is_text(cells):
             self._blocks.append((np.arange(len(cells), dtype=np.int32), arrow.as_text(cells)))
             return
+        zone = arrow.unknown_zone(cells) if isinstance(cells, pa.Array) else None
+        if zone and not _UTC.fullmatch(zone):
+            self._request.warn(
+                f"column {quoted(self._name)} has times in the zone {quoted(zone)}, which this "
+                "machine does not know. They are read in UTC, so one near midnight may fall on "
+                "another day; run: pip install tzdata"
+            )
         codes, values = _encode(cells)
         if isinstance(values, list):
             texts = list(map(label_text, values))

@@ -17,7 +17,9 @@ import pyarrow as pa
 
 from cordp.inputs import stored
 from cordp.inputs.conversion import gather
-from cordp.inputs.frames import read_frame
+from cordp.inputs.dates import format_warnings
+from cordp.inputs.frame_types import warn_of_types
+from cordp.inputs.frames import is_frame, read_frame
 from cordp.inputs.gathered import Columns
 from cordp.inputs.json_tables import read_json
 from cordp.inputs.names import quoted
@@ -64,8 +66,14 @@ _BINARY_SUFFIXES = (".npy", ".npz", ".xlsx", ".parquet", ".dta", ".sav", ".sas7b
 
 def read(data: object, request: Request) -> Columns:
     """The columns of a file or a frame. An error names the file and the sheet."""
+    for warning in format_warnings(request.options.date_format):
+        request.warn(warning)
     if not isinstance(data, str | os.PathLike):
-        return _gathered(read_frame(data, request), request)
+        source = read_frame(data, request)
+        columns = _gathered(source, request)
+        if is_frame(data):
+            warn_of_types(source, columns, request)
+        return columns
     with _within(str(data)), opened(Path(data)) as file:
         stream, suffix = _unpacked(file, Path(data))
         start = _start(stream)

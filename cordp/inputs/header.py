@@ -104,7 +104,7 @@ def find_header(
     line, *below = below
     _check_passed(above, line, below)
     rival = None if separator else _spaced_rival(line)
-    names, hint = names_in(line.cells), _hint([line, *below])
+    names, hint = names_in(line.cells), _hint([line, *below]) or _hint_by_shape(line, below)
     return Header(names, line.last, line.separator, line.number, hint, rival)
 
 
@@ -265,6 +265,24 @@ def _hint(lines: Sequence[Line]) -> str:
             return f"; if the header is on line {line.number}, pass --header-line {line.number}"
         if not is_wording(line.cells) and widths[at] == max(widths):
             break
+    return ""
+
+
+def _hint_by_shape(header: Line, below: Sequence[Line]) -> str:
+    """Points to a line that may be the header although it has numbers, such as years, or gaps."""
+    rows = [line for line in below if not line.is_comment]
+    widest = max(map(_end, rows), default=0)
+    if widest > _end(header) + 1:  # The header may be a title of several cells.
+        line = next(line for line in rows if _end(line) == widest)
+        if is_wording(line.cells[:1]):
+            return f"; if the header is on line {line.number}, pass --header-line {line.number}"
+    # The second row of a header is blank where a name spans both.
+    blanks = [is_blank(line.cells[0]) for line in (header, *rows)]
+    if len(rows) > 1 and blanks[1] and sum(blanks) == 1:
+        return (
+            f"; if the header goes on down to line {rows[0].number}, pass --header-line "
+            f"{rows[0].number}, and name every column with --header"
+        )
     return ""
 
 

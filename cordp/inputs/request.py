@@ -1,7 +1,5 @@
 """What a reader is asked for, and the cells that it hands back."""
 
-import datetime
-import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,6 +8,7 @@ from numbers import Integral
 from typing import Any, TypedDict
 
 from cordp.inputs.cells import Notation
+from cordp.inputs.dates import check_format
 from cordp.inputs.names import (
     UNDECODED,
     check_names,
@@ -25,6 +24,7 @@ from cordp_common.errors import ConfigError, InputError
 Cells = Any
 """An Arrow array, a 1-D NumPy array of numbers, or a list of Python values."""
 
+LATEST_READING = 3
 OTHER_ENCODING = "if that is wrong, pass --encoding"
 SPACE, NO_SEPARATOR = " ", "\x1f"
 SEPARATOR_NAMES = {"tab": "\t", "space": SPACE, "none": NO_SEPARATOR}
@@ -42,7 +42,7 @@ class ReadOptions:
     rename: Mapping[str, str] = field(default_factory=dict)
     """From the file's names to those asked for."""
     date_format: str | None = None
-    """How dates that are text are spelled, as for `strptime`, if not as in ISO 8601."""
+    """How dates that are text are spelled, as for `strptime`; or "excel" for serial numbers."""
     header_line: int | None = None
     """The line of the file, or the row of the sheet, that has the header. The first is 1."""
     skip_first: int | None = None
@@ -71,26 +71,13 @@ class ReadOptions:
             raise ConfigError(
                 f"the decimal mark must be '.' or ',', not {quoted(str(self.decimal))}"
             )
-        if self.date_format is not None and not _is_date_format(self.date_format):
-            raise ConfigError(
-                "--date-format takes the codes of strptime, such as %d/%m/%Y for 31/12/2020, "
-                f"not {quoted(str(self.date_format))}"
-            )
+        if self.date_format is not None:
+            check_format(self.date_format)
         if self.header is not None:  # A blank name leaves its column out.
             check_names([name for name in self.header if name])
         if self.rename:
             check_names(list(self.rename))
             check_names(list(self.rename.values()))
-
-
-def _is_date_format(form: str) -> bool:
-    """Whether it can read back a date that it wrote."""
-    moment = datetime.datetime(2020, 12, 31, tzinfo=datetime.UTC)
-    try:
-        datetime.datetime.strptime(moment.strftime(form), form)
-    except (TypeError, ValueError, re.error):
-        return False
-    return "%" in form
 
 
 AS_SAVED = ReadOptions()
@@ -129,6 +116,12 @@ class Request:
     numbers: Sequence[str] = ()
     labels: Sequence[str] = ()
     missing: Mapping[str, Sequence[float | str]] = field(default_factory=dict)
+    listed: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """By label column, the texts that a study gives a meaning."""
+    spelled: Sequence[str] = ()
+    """The label columns that a study compares letter by letter."""
+    version: int = LATEST_READING
+    """The study's. Versions 1 and 2 keep the reading that gave their vectors."""
     options: ReadOptions = field(default_factory=ReadOptions)
     lenient: bool = False
     """Whether a cell that cannot be read is missing. It has no bearing on rows."""
@@ -155,6 +148,11 @@ class Request:
     def forgives(self) -> bool:
         """Whether no cell may cause a refusal."""
         return self.lenient or self.announced
+
+    def listed_for(self, label: str) -> set[str]:
+        """The keys of the texts that are listed for this column."""
+        lists = (texts for name, texts in self.listed.items() if name_key(name) == name_key(label))
+        return {name_key(text) for texts in lists for text in texts} - {""}
 
     @cached_property
     def wanted(self) -> list[str]:

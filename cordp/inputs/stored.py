@@ -1,15 +1,15 @@
 """Read the formats that store typed columns: Parquet, Feather, Stata, SPSS, SAS and NumPy."""
 
 import codecs
-import datetime
 import io
 import math
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from cordp.inputs import arrow
 from cordp.inputs.cells import FAR_DATE, Notation, is_blank, label_text
+from cordp.inputs.dates import Count, displayed_as
 from cordp.inputs.frames import read_frame
 from cordp.inputs.names import decoded, listed, quoted
 from cordp.inputs.request import Block, Choice, Request, Source, typed_source
@@ -28,25 +29,6 @@ _ALWAYS_ALLOWED_BYTES = 256 << 20
 _LARGEST_RATIO = 100
 _BATCH_ROWS = 1 << 16
 _PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
-# By display format: what a stored number counts, and whether it is a date, a time or both.
-_DATE_FORMATS = {
-    "Stata": {
-        r"%-?t?d.*": ("days", "date"),
-        r"%-?t[cC](?i:HH:MM(:SS)?)": ("milliseconds", "time"),
-        r"%-?t[cC].*": ("milliseconds", "both"),
-    },
-    "SPSS": {
-        r"[AEJS]?DATE[\d.]*": ("seconds", "date"),
-        r"D?TIME[\d.]*": ("seconds", "time"),
-        r"(DATETIME|YMDHMS)[\d.]*": ("seconds", "both"),
-    },
-    "SAS": {
-        r"(DATE|(WEEK|WORD)DAT[EX]|(IS|E|B)8601DA)[\d.]*": ("days", "date"),
-        r"(MMDDYY|DDMMYY|YYMMDD)[BCDNPS]?[\d.]*": ("days", "date"),
-        r"(TIME|TIMEAMPM|HHMM|TOD|(IS|E|B)8601TM)[\d.]*": ("seconds", "time"),
-        r"(DATETIME|DTDATE|(DATE|MDY)AMPM|(IS|E|B)8601D[TN])[\d.]*": ("seconds", "both"),
-    },
-}
 _XPORT_MEMBER = re.compile(
     rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}.{120}(.{32})", re.DOTALL
 )
@@ -104,19 +86,25 @@ def read_statistical(stream: BinaryIO, kind: str, request: Request) -> Source:
     if is_padded:
         rows = [row for row in rows if not all(is_blank(data[name][row - 1]) for name in stored)]
         data = {name: [data[name][row - 1] for row in rows] for name in chosen.values()}
-    columns, value_labels = {}, {}
+    columns, dated, value_labels = {}, {}, {}
     for at, name in chosen.items():
         stored_as = described.readstat_variable_types[name]
         typed = decode if stored_as == "string" else _single if stored_as == "float" else None
         form = "" if stored_as == "string" else described.original_variable_types[name] or ""
-        read = _date_reader(_PACKAGES[kind], form) or typed
+        count, part = displayed_as(_PACKAGES[kind], form) or (None, None)
+        read = partial(_date_or_time, count, part) if count and part != "either" else typed
         columns[at] = list(map(read, data[name]) if read else data[name])
         value_labels[at] = {
             str(label_text(typed(code) if typed else code)): decoded(decode(label), choice.page)
             for code, label in described.variable_value_labels.get(name, {}).items()
             if label.strip()
         }
-    block = Block.of_columns(rows, columns, choice)
+        if count and part == "either" and at in choice.labels:
+            dated[at], numbers = _as_dates(columns[at], count, value_labels[at])
+            if request.version < 3:  # where such a cell is a number too
+                value_labels[at] |= numbers
+    labels = [dated.get(at, columns[at]) for at in choice.labels]
+    block = Block(rows, [columns[at] for at in choice.numbers], labels)
     return replace(typed_source(choice, [block], request), value_labels=value_labels)
 
 
@@ -157,27 +145,32 @@ def _check_one_table(stream: BinaryIO) -> None:
         )
 
 
-def _date_reader(package: str, form: str) -> Callable[[Any], object] | None:
-    """Reads one cell of a column with this display format, if that is for dates or times.
-
-    pyreadstat converts a whole column, or none of it if one date is too far off.
-    """
-    found = (it for pattern, it in _DATE_FORMATS[package].items() if re.fullmatch(pattern, form))
-    if not (meaning := next(found, None)):
+def _date_or_time(count: Count, part: str | None, value: Any) -> object:
+    """One cell. pyreadstat converts a whole column, or none of it if one date is too far off."""
+    if value is None or value != value:
         return None
-    unit, part = meaning
-    start = datetime.datetime(1582, 10, 14) if package == "SPSS" else datetime.datetime(1960, 1, 1)
+    if (moment := count.moment(value)) is None:
+        return FAR_DATE
+    return moment.date() if part == "date" else moment.time() if part == "time" else moment
 
-    def read(value: Any) -> object:
-        if value is None or value != value:
-            return None
-        try:
-            moment = start + datetime.timedelta(**{unit: value})
-        except OverflowError:
-            return FAR_DATE
-        return moment.date() if part == "date" else moment.time() if part == "time" else moment
 
-    return read
+def _as_dates(
+    cells: Sequence[Any], count: Count, labelled: Container[str]
+) -> tuple[list[object], dict[str, str]]:
+    """The cells as dates, and the number behind each date.
+
+    A labelled code stays a number. So does one that shares its date with another number, such as
+    half a month, since a date's number must not depend on which of the two the file has.
+    """
+    dates: dict[object, str] = {}
+    numbers: dict[str, str] = {}
+    for value in set(cells):
+        if not (number := label_text(value)) or number in labelled:
+            continue
+        if (moment := count.moment(float(value))) and count.is_exact(float(value), moment):
+            dates[value] = str(label_text(moment))
+            numbers[dates[value]] = number
+    return [dates.get(cell, cell) for cell in cells], numbers
 
 
 def _load(stream: BinaryIO, kind: str, **options: Any) -> tuple[Any, Any]:
