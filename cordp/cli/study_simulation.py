@@ -66,8 +66,8 @@ def run_simulation(
     else:
         rng = np.random.default_rng(None if seed is None else [seed, 1])
         site = simulation.deal(pooled.table, plan.clients, rng)
-    tables = simulation.site_rows(pooled.table, site, plan.clients)
-    totals_after = partial(simulation.stage_totals, study, plan, tables)
+    tables = simulation.site_tables(study, pooled.table, site, plan.clients)
+    totals_after = partial(simulation.stage_totals, plan, tables)
     totals = totals_after(())
     rounds = run(plan, totals, totals_after if study.stages > 1 else None)
     trials = simulation.judge(study, plan, totals, pooled.rows, rounds, tables)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from cordp.inputs.columns import Labels
-from cordp.study import totals
 from cordp.study.estimates import Record, staged_records
 from cordp.study.intervals import Noisy
 from cordp.study.matching import NOBODY, category_key
 from cordp.study.study import Study
+from cordp.study.totals import Totals
 from cordp.study.variables import Codes, Mask, Rows
 from cordp.study.wording import COUNTS
 from cordp_common.arrays import Floats
@@ -23,7 +23,9 @@ from cordp_common.transport.messages import Result
 
 _NAMING = ("group", "column", "statistic", "level", "model")
 _KEPT_TRUTHS = 16
-_EXACT_STAGES = 20  # without noise to pay for, a hard model may take more steps than a study has
+_EXACT_STAGES = (10, 20)  # without noise to pay for, a hard model may be given more steps
+_FITTED = ("coefficient", "hazard_ratio")
+_OF_THE_NOISE = ("clipped", "covariance")  # they describe the private fit, and have no true value
 
 
 def deal(rows: Rows, sites: int, rng: np.random.Generator) -> Codes:
@@ -51,22 +53,22 @@ def people_at_several_sites(rows: Rows, site: Codes) -> int:
     return int(np.count_nonzero(np.bincount(pairs >> 32) > 1))
 
 
-def site_rows(rows: Rows, site: Codes, sites: int) -> list[Rows]:
+def site_tables(study: Study, rows: Rows, site: Codes, sites: int) -> list[Totals]:
     order = np.argsort(site, kind="stable")
     parts = np.split(order, np.searchsorted(site[order], np.arange(1, sites)))
-    return [rows.take(part) for part in parts]
+    return [Totals(study.design, study.layout, rows.take(part)) for part in parts]
 
 
 def site_totals(study: Study, rows: Rows, site: Codes, sites: int) -> list[RowTotal]:
     """Each site's vector in the first stage."""
-    return stage_totals(study, None, site_rows(rows, site, sites), ())
+    return stage_totals(None, site_tables(study, rows, site, sites), ())
 
 
 def stage_totals(
-    study: Study, plan: Plan | None, tables: Sequence[Rows], earlier: Sequence[Result]
+    plan: Plan | None, tables: Sequence[Totals], earlier: Sequence[Result]
 ) -> list[RowTotal]:
     """Each site's vector in the stage that follows the `earlier` results."""
-    return [totals.stage_total(study.design, study.layout, t, earlier, plan) for t in tables]
+    return [table.after(earlier, plan) for table in tables]
 
 
 def rehearse(study: Study, rows: Rows, noise: float, rng: np.random.Generator) -> list[Noisy]:
@@ -74,37 +76,46 @@ def rehearse(study: Study, rows: Rows, noise: float, rng: np.random.Generator) -
 
     Sites' sums are exact, so that is what the protocol gives, however the rows are dealt.
     """
-    design, layout, stages = study.design, study.layout, list[Noisy]()
-    plain = totals.total(design, layout, rows).levels
+    table, stages = Totals(study.design, study.layout, rows), list[Noisy]()
     for _ in range(study.stages):
-        sums = (plain + totals.staged_levels(design, layout, rows, stages)) / ROW_UNITS
+        sums = (table.plain + table.staged(stages)) / ROW_UNITS
         stages.append(Noisy(rng.normal(sums, noise), noise))
     return stages
 
 
 def exact_statistics(
-    study: Study, counted: Iterable[RowTotal], rows: int, tables: Sequence[Rows] = ()
+    study: Study, counted: Iterable[RowTotal], rows: int, tables: Sequence[Totals] = ()
 ) -> list[Record]:
     """The statistics without noise. All that is left is the rounding of at most `rows` rows.
 
     `counted` has the sites' first vectors. A study in stages needs their `tables` too.
     """
-    design, layout, rounding = study.design, copy.copy(study.layout), (rows + 1) / ROW_UNITS
-    first = np.sum([total.levels for total in counted], axis=0)
-    stages = [Noisy(first / ROW_UNITS, rounding)]
-    if study.stages > 1:
-        layout.stages = _EXACT_STAGES
-        plain = sum(totals.total(design, layout, table).levels for table in tables)
-        while len(stages) < layout.stages:
-            staged = sum(totals.staged_levels(design, layout, table, stages) for table in tables)
-            stages.append(Noisy(np.asarray(plain + staged) / ROW_UNITS, rounding))
-    exact = staged_records(design, layout, stages)
+    levels = np.sum([total.levels for total in counted], axis=0)
+    first = Noisy(levels / ROW_UNITS, (rows + 1) / ROW_UNITS)
+    for stages in _EXACT_STAGES if study.stages > 1 else (1,):
+        exact = _without_noise(study, first, tables, stages)
+        if all(r["value"] is not None for r in exact if r["statistic"] in _FITTED):
+            break
     for record in exact:
-        if record["statistic"] in COUNTS and study.design.person is None:
-            record["value"] = float(round(record["value"]))
-        elif record["statistic"] == "clipped":  # it describes the fit, and not the rows
+        if record["statistic"] in _OF_THE_NOISE:
             record["value"] = None
+        elif record["statistic"] in COUNTS and record["value"] and study.design.person is None:
+            record["value"] = float(round(record["value"]))
     return exact
+
+
+def _without_noise(
+    study: Study, first: Noisy, tables: Sequence[Totals], count: int
+) -> list[Record]:
+    """The records of a study that had so many stages."""
+    design, layout, stages = study.design, copy.copy(study.layout), [first]
+    layout.stages = count
+    plain = sum(table.plain for table in tables)
+    anew = [Totals(design, layout, table.rows) for table in tables]
+    while len(stages) < count:
+        levels = plain + sum(table.staged(stages) for table in anew)
+        stages.append(Noisy(np.asarray(levels) / ROW_UNITS, first.std))
+    return staged_records(design, layout, stages)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -145,7 +156,7 @@ def judge(
     sites: Sequence[RowTotal],
     rows: int,
     rounds: Iterable[tuple[Result, Mask]],
-    tables: Sequence[Rows] = (),
+    tables: Sequence[Totals] = (),
 ) -> Trials:
     """Compares each trial's statistics with the truth of the sites that its mask counts.
 

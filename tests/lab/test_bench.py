@@ -9,7 +9,7 @@ import pytest
 
 import cordp
 import release
-from cordp.lab.bench import compared, million
+from cordp.lab.bench import compared, fitting, million
 from cordp.lab.bench.compared import counting_relay
 from cordp.lab.bench.suites import ALONE, COMPARED
 from support import run_cli
@@ -37,6 +37,14 @@ def test_a_suite_reports(bench, name):
     rows, _ = bench(name)
     assert rows
     assert all(row.keys() == rows[0].keys() for row in rows)
+
+
+@pytest.mark.slow
+def test_a_fit_is_timed_beside_statsmodels_and_at_ten_times_the_rows():
+    small, large = fitting.compare("logistic", {200: 1, 2000: 1})
+    assert small["site_growth"] is None
+    assert large["site_growth"] == large["site_s"] / small["site_s"]
+    assert large["simulate_ratio"] == large["simulate_s"] / large["statsmodels_s"]
 
 
 @pytest.mark.slow

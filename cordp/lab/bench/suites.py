@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from cordp.lab.bench import compared, inmemory, million, phases, reading, served, training
+from cordp.lab.bench import compared, fitting, inmemory, million, phases, reading, served, training
 from cordp.lab.bench.compared import Version
 from cordp.lab.bench.measure import Row
 
@@ -22,6 +22,7 @@ ALONE: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
     "simulator": ("Many clients in the simulator", inmemory.simulator),
     "planning": ("The command `cordp plan`", inmemory.planning),
     "reading": ("`cordp client --check` beside pandas.read_csv", reading.reading),
+    "fitting": ("A study's model of ten predictors beside statsmodels' fit", fitting.fitting),
     "training": ("A training step beside Opacus' on the pooled batch", training.training),
     "models": ("A step of a real model beside Opacus' in pieces", training.models),
 }
