@@ -14,23 +14,25 @@ import math
 import shutil
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cordp_common.errors import ConfigError
 
-from . import made_up, public, verdicts
+from . import forecasts, made_up, public, verdicts
 from .reference import NO_R
 from .runs import Outcome, Series, Settings, run
 from .situation import Situation
 from .verdicts import Finding, Share
 
 HUGE_EPSILON = 1e6
+_RUNS = 40
 _HEADER = ("bias", "error", "worst", "covered", "rejected", "no value", "caution")
 
 
@@ -39,10 +41,11 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser("calibration", description=__doc__, formatter_class=formatter)
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help="run the situations whose name has any of these")
-    add("--runs", type=int, help="of each situation: 40, or 1 with --exact")
+    add("--runs", type=int, help=f"of each situation: {_RUNS}, or 1 with --exact")
     add("--seed", type=int, default=0)
     add("--exact", action="store_true", help="at a huge ε, check that each figure is R's")
     add("--public", action="store_true", help="draw from public tables, in place of made-up rows")
+    add("--forecast", action="store_true", help="check the chances that `plan --study` gives")
     add("--figures", action="store_true", help="a line for each figure, with its usual reason")
     add("--list", action="store_true", help="only name the situations")
     add("--epsilon", type=float, default=1.0)
@@ -61,11 +64,11 @@ def _chosen(options: argparse.Namespace) -> list[Situation]:
     return [replace(each, people=options.people or each.people) for each in named]
 
 
-def _outcome(options: argparse.Namespace, place: int) -> Outcome | str:
-    """Or else why cordp refused the study."""
+def _outcome(options: argparse.Namespace, work: Callable, place: int) -> Any:
+    """What `work` makes of one situation, or else cordp's refusal of its study."""
     keys = {name: value for name in ("stages", "version") if (value := getattr(options, name))}
     settings = Settings(
-        runs=options.runs or (1 if options.exact else 40),
+        runs=options.runs or (1 if options.exact else _RUNS),
         seed=options.seed,
         epsilon=HUGE_EPSILON if options.exact else options.epsilon,
         is_exact=options.exact,
@@ -74,17 +77,25 @@ def _outcome(options: argparse.Namespace, place: int) -> Outcome | str:
         cache=options.cache,
     )
     try:
-        return run(_chosen(options)[place], settings)
-    except ConfigError as error:
-        return str(error)
+        return work(_chosen(options)[place], settings)
+    except ConfigError as refusal:
+        return refusal
 
 
-def _outcomes(options: argparse.Namespace, count: int) -> Iterator[Outcome | str]:
-    if options.workers == 1:
-        yield from map(partial(_outcome, options), range(count))
-        return
+def _outcomes(
+    options: argparse.Namespace, work: Callable, failed: list[str]
+) -> Iterator[tuple[Situation, Any]]:
+    """Prints each situation's name as its outcome comes. One that is refused has `failed`."""
+    situations = _chosen(options)
     with ProcessPoolExecutor(options.workers) as pool:
-        yield from pool.map(partial(_outcome, options), range(count))
+        each = map if options.workers == 1 else pool.map
+        made = each(partial(_outcome, options, work), range(len(situations)))
+        for situation, outcome in zip(situations, made, strict=True):
+            print(situation.name, flush=True)
+            if isinstance(outcome, ConfigError):
+                failed += _failing(situation.name, [Finding(f"the study was refused: {outcome}")])
+            else:
+                yield situation, outcome
 
 
 def _line(label: str, cells: Iterable[str]) -> str:
@@ -96,9 +107,11 @@ def _shown(number: float, form: str) -> str:
 
 
 def _cells(series: list[Series], is_exact: bool) -> list[str]:
-    lacking = np.mean([np.isnan(each.value) for each in series])
-    cautioned = np.mean([each.has_caution for each in series])
-    flags = [_shown(share or math.nan, ".0%") for share in (lacking, cautioned)]
+    if not series:
+        return []
+    lacking = np.mean([np.isnan(each.value).mean() for each in series])
+    cautioned = np.mean([each.has_caution.mean() for each in series])
+    flags = [_shown(share or math.nan, ".1%") for share in (lacking, cautioned)]
     if is_exact:
         gaps = [gap for gap in map(verdicts.largest_gap, series) if not math.isnan(gap)]
         return [_shown(max(gaps, default=math.nan), ".3f"), *flags]
@@ -108,8 +121,8 @@ def _cells(series: list[Series], is_exact: bool) -> list[str]:
         _shown(max(biases, key=abs, default=math.nan), "+.2f"),
         _shown(np.median(errors), ".2f"),
         _shown(max(errors), ".2f"),
-        _shown(verdicts.covered(series).rate, ".1%"),
-        _shown(verdicts.rejected(series).rate, ".1%"),
+        _shown(Share.joined([verdicts.covered([each]) for each in series]).rate, ".1%"),
+        _shown(Share.joined([verdicts.rejected([each]) for each in series]).rate, ".1%"),
         *flags,
     ]
 
@@ -125,62 +138,60 @@ def _print_table(outcome: Outcome, options: argparse.Namespace) -> None:
         )
 
 
-def _print_findings(findings: Iterable[Finding]) -> bool:
-    """Whether any is sure."""
+def _failing(name: str, findings: Iterable[Finding]) -> list[str]:
+    """Prints the findings, and gives the name if any is sure."""
     findings = list(findings)
     for finding in findings:
         print("  FAILS" if finding.is_sure else "  near ", finding.text)
-    return any(finding.is_sure for finding in findings)
+    return [name] if any(finding.is_sure for finding in findings) else []
 
 
 def _print_totals(outcomes: list[tuple[Situation, Outcome]]) -> None:
-    every = [verdicts.known(*pair) for pair in outcomes]
-    shares = {
-        "intervals covered": Share.joined([verdicts.covered(series) for series in every]),
-        "terms' intervals covered": Share.joined(
-            [verdicts.covered(verdicts.terms(s)) for s in every]
-        ),
-        "terms with a caution or no value": Share.joined(
-            [verdicts.flagged(verdicts.terms(series)) for series in every]
-        ),
-    }
-    shares |= {f"{name} falsely rejected": s for name, s in verdicts.rejections(every).items()}
-    for label, share in shares.items():
-        print(_line(f"  {label}", [_shown(share.rate, ".1%"), f"of {share.chances.sum():.0f}"]))
+    """The shares of each statistic, over every situation."""
+    every = [each for pair in outcomes for each in verdicts.known(*pair)]
+    for name in dict.fromkeys(each.key.statistic for each in every):
+        print(_line(f"  {name}", _cells([s for s in every if s.key.statistic == name], False)))
+    print(_line("  all terms", _cells(verdicts.terms(every), False)))
+    print(_line("  all figures", _cells(every, False)))
 
 
-def main(arguments: list[str] | None = None) -> int:
-    options, started = _options(arguments), time.monotonic()
-    if not (situations := _chosen(options)):
-        sys.exit("no situation has such a name; --list shows them")
-    if options.list:
-        print(*(situation.name for situation in situations), sep="\n")
-        return 0
+def _against_r(options: argparse.Namespace, failed: list[str]) -> None:
     if not shutil.which("Rscript"):
         sys.exit(NO_R)
     if options.cache:
         options.cache.mkdir(parents=True, exist_ok=True)
     print(_line("", ("gap", *_HEADER[-2:]) if options.exact else _HEADER))
-    judge, outcomes, failed = verdicts.judge_exact if options.exact else verdicts.judge, [], []
-    for situation, outcome in zip(situations, _outcomes(options, len(situations)), strict=True):
-        print(situation.name)
-        if isinstance(outcome, str):
-            findings = [Finding(f"the study was refused: {outcome}")]
-        else:
-            _print_table(outcome, options)
-            outcomes.append((situation, outcome))
-            findings = judge(situation, outcome)
-        if _print_findings(findings):
-            failed.append(situation.name)
-        sys.stdout.flush()
+    judge, outcomes = verdicts.judge_exact if options.exact else verdicts.judge, []
+    for situation, outcome in _outcomes(options, run, failed):
+        _print_table(outcome, options)
+        failed += _failing(situation.name, judge(situation, outcome))
+        outcomes.append((situation, outcome))
     if not options.exact:
         print("all together")
         _print_totals(outcomes)
         findings = list(verdicts.judge_all(outcomes))
         if options.public:
             findings += public.judge(outcomes, is_whole=not options.names)
-        if _print_findings(findings):
-            failed.append("all together")
-    took = f"{len(situations)} situations in {time.monotonic() - started:.0f} s"
+        failed += _failing("all together", findings)
+
+
+def _against_forecast(options: argparse.Namespace, failed: list[str]) -> None:
+    print(_line("", ("promised", "given", "least")))
+    for situation, promised in _outcomes(options, forecasts.promises, failed):
+        rates = [runs.mean() for runs in promised.values()] or [math.nan]
+        shares = (_shown(share, ".1%") for share in (np.mean(rates), min(rates)))
+        print(_line("  figures, at all sizes", [str(len(promised)), *shares]))
+        failed += _failing(situation.name, forecasts.judge(promised))
+
+
+def main(arguments: list[str] | None = None) -> int:
+    options, started, failed = _options(arguments), time.monotonic(), []
+    if not (situations := _chosen(options)):
+        sys.exit("no situation has such a name; --list shows them")
+    if options.list:
+        print(*(situation.name for situation in situations), sep="\n")
+        return 0
+    (_against_forecast if options.forecast else _against_r)(options, failed)
+    took = f"{len(situations)} situation(s) in {time.monotonic() - started:.0f} s"
     print(f"{took}; these fail: {'; '.join(failed)}" if failed else f"{took}; none fails")
     return int(bool(failed))

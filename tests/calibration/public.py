@@ -8,7 +8,7 @@ German Breast Cancer Study Group, and the National Wilms Tumor Study.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -41,14 +41,10 @@ class Case:
     columns: dict
     derived: Callable[[pd.DataFrame], pd.DataFrame] = lambda table: table
 
-    @cached_property
     def table(self) -> pd.DataFrame:
         table = self.derived(load(self.source))[list(self.columns)].dropna()
         listed = [name for name, values in self.columns.items() if isinstance(values, list)]
         return table.astype(dict.fromkeys(listed, "category"))
-
-    def draw(self, rng: np.random.Generator, count: int) -> pd.DataFrame:
-        return self.table.iloc[rng.integers(len(self.table), size=count)].reset_index(drop=True)
 
     def situation(self, suite: str) -> Situation:
         first, *others = self.columns
@@ -59,14 +55,60 @@ class Case:
             if isinstance(self.columns[first], list):
                 model["event_value"] = self.columns[first][1]
             tables = {"regression": [model]}
-        return Situation(
-            f"{suite}, {self.family}, {self.source}",
-            tables | {"columns": columns_of(self.columns)},
-            self.draw,
-            is_true_model=False,
-            may_withhold=True,
-            table=lambda: self.table,
-        )
+        document = tables | {"columns": columns_of(self.columns)}
+        return drawn_from(self.table, f"{suite}, {self.family}, {self.source}", document)
+
+
+def drawn_from(read: Callable[[], pd.DataFrame], name: str, document: dict, **known) -> Situation:
+    table = cache(read)
+
+    def draw(rng: np.random.Generator, count: int) -> pd.DataFrame:
+        return table().iloc[rng.integers(len(table()), size=count)].reset_index(drop=True)
+
+    return Situation(
+        name, document, draw, table=table, is_true_model=False, may_withhold=True, **known
+    )
+
+
+COHORTS = {  # the time and its range's end, the event, the compared column, and the top of age
+    "flchain": ("futime", 5000, "death", "sex", 110),
+    "nafld1": ("futime", 5000, "status", "male", 110),
+    "mgus2": ("futime", 240, "death", "sex", 110),
+    "rotterdam": ("dtime", 5000, "death", "meno", 110),
+    "gbsg": ("rfstime", 2000, "status", "hormon", 110),
+    "nwtco": ("edrel", 3650, "rel", "histol", 200),
+}
+_COPIES = 10
+
+
+def cohort_table(name: str, is_null: bool) -> pd.DataFrame:
+    """For a true null, everybody is there ten times: in each category as often as its share."""
+    (time, _, event, by, _), data = COHORTS[name], load(f"survival/{name}")
+    table = pd.DataFrame({"time": data[time], "event": data[event], "age": data.age})
+    table = table.assign(by=pd.factorize(data[by], sort=True)[0], third=pd.qcut(data.age, 3, False))
+    if not is_null:
+        return table
+    return pd.concat(
+        table.assign(by=int(n + 0.5 < _COPIES * table.by.mean())) for n in range(_COPIES)
+    )
+
+
+def cohort(name: str, is_null: bool) -> Situation:
+    """A study of four equal blocks: age's moments and its bins, a cross-table and two curves."""
+    _, end, _, _, oldest = COHORTS[name]
+    age = {"range": [0, oldest], "std": True, "quantiles": [0.5]}
+    columns = {"age": age, "time": (0, end), "event": (0, 1), "by": [0, 1], "third": [0, 1, 2]}
+    document = {
+        "columns": columns_of(columns),
+        "crosstab": [{"columns": ["third", "by"]}],
+        "survival": [{"time": "time", "event": "event", "by": "by"}],
+    }
+    return drawn_from(
+        partial(cohort_table, name, is_null),
+        f"cohort, {name}, no effect" if is_null else f"cohort, {name}, as it is",
+        document,
+        nulls=("by=1", "log_rank", "chi_square") if is_null else (),
+    )
 
 
 # fmt: off
@@ -146,12 +188,15 @@ HELD_OUT = [
 SITUATIONS = [
     *(case.situation("held out") for case in HELD_OUT),
     *(case.situation("tuning") for case in TUNING),
+    *(cohort(name, is_null) for name in COHORTS for is_null in (False, True)),
 ]
 
 
 def judge(outcomes: Sequence[tuple[Situation, Outcome]], is_whole: bool) -> Iterator[Finding]:
     """Prints the median model's error. The limits on it and on cautions are for all the tables."""
-    models = {s.name: verdicts.terms(outcome.series) for s, outcome in outcomes}
+    models = {
+        s.name: verdicts.terms(outcome.series) for s, outcome in outcomes if "cohort" not in s.name
+    }
     errors = {
         name: np.nanmedian([verdicts.error(each) for each in terms])
         for name, terms in models.items()

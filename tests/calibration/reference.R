@@ -60,15 +60,18 @@ followed <- function(d, columns) {
 }
 
 # Hazard ratios are logarithms here. The robust errors are slow, so Cox's own stand in for them
-# where the covariance is not judged and rows are neither weighted nor clustered.
-hazards <- function(d, formula, robust, case_weights = NULL) {
+# where the covariance is not judged and rows are neither weighted nor clustered. `counted_as` is the
+# level of an adjusted model's counts; a plain ratio has no counts or covariance of its own.
+hazards <- function(d, formula, robust, case_weights, counted_as) {
   d <- followed(d, c(setdiff(all.vars(formula), ".time"), case_weights))
   d$.weight <- if (is.null(case_weights)) 1 else d[[case_weights]]
   d$.id <- if (is.null(d$.person)) seq_len(nrow(d)) else d$.person
   fit <- if (robust) coxph(formula, d, weights = .weight, cluster = .id, timefix = FALSE) else
     coxph(formula, d, timefix = FALSE)
-  rbind(terms_of("hazard_ratio", coef(fit), vcov(fit)),
-        counts("people", "", headcount(d)), counts("events", "", sum(d$.fate == 1)))
+  made <- terms_of("hazard_ratio", coef(fit), vcov(fit))
+  if (is.null(counted_as)) return(made[made$statistic == "hazard_ratio", ])
+  rbind(made, counts("people", counted_as, headcount(d)),
+        counts("events", counted_as, sum(d$.fate == 1)))
 }
 
 # Aalen and Johansen's estimate. survfit's own errors for it take time in the square of the rows,
@@ -76,8 +79,8 @@ hazards <- function(d, formula, robust, case_weights = NULL) {
 incidence <- function(d, times, plain) {
   fate <- factor(d$.fate, 0:2)
   d$.id <- seq_len(nrow(d))
-  time <- if (any(d$.entry >= 0)) Surv(d$.entry, d$.exit, fate) else Surv(d$.exit, fate)
-  fit <- survfit(time ~ 1, d, id = .id, se.fit = FALSE, timefix = FALSE)
+  d$.course <- if (any(d$.entry >= 0)) Surv(d$.entry, d$.exit, fate) else Surv(d$.exit, fate)
+  fit <- survfit(.course ~ 1, d, id = .id, se.fit = FALSE, timefix = FALSE)
   share <- c(0, fit$pstate[, match("1", fit$states)])[findInterval(times, fit$time) + 1]
   list(value = share,
        error = plain$std.err * sqrt(share * (1 - share) / (plain$surv * (1 - plain$surv))))

@@ -153,8 +153,9 @@ def _calls(document: dict, robust: bool) -> Iterator[str]:
         if terms := list(dict.fromkeys(filter(None, [by, *model.get("predictors", ())]))):
             strata = f" + strata(`{model['strata']}`)" if "strata" in model else ""
             weights = model.get("case_weights")
-            is_robust = robust or bool(weights)
-            yield f"hazards(d, .time ~ {_sum(terms)}{strata}, {_r(is_robust)}, {_r(weights)})"
+            counted_as = ("" if by else "model") if "predictors" in model else None
+            others = ", ".join(map(_r, (robust or bool(weights), weights, counted_as)))
+            yield f"hazards(d, .time ~ {_sum(terms)}{strata}, {others})"
 
 
 def _sum(terms: list[str]) -> str:

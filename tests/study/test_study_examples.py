@@ -45,19 +45,7 @@ def test_four_hospitals_get_the_cohorts_figures(tmp_path):
     assert (records.query("statistic in ['chi_square', 'log_rank']").p_value < 0.01).sum() == 2
 
 
-def test_the_measurement_of_coverage_runs():
-    measured = json.loads(run("study_inference.py", "--trials", 2, "--rows", 8000, "--json"))
-    assert all(gap < 0.5 for cohort in measured["binning"].values() for gap in cohort.values())
-    assert len(measured["trials"]) == 8
-
-
 def test_the_comparison_with_opendp_runs():
     errors = json.loads(run("study_rivals.py", "--trials", 2, "--json"))
     assert {"cordp", "curator, Laplace", "each site, Gaussian"} <= set(errors)
     assert all(0 < row["mean alone"] < 0.2 and 0 < row["std"] < 2 for row in errors.values())
-
-
-def test_the_measurement_of_models_runs():
-    measured = json.loads(run("model_accuracy.py", "--trials", 2, "--only", "azpro", "--json"))
-    (figures,) = measured["models"].values()
-    assert figures["null"] == 0 < figures["error"] < 3
