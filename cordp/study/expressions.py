@@ -5,16 +5,16 @@ an expression's value in each row.
 """
 
 import ast
-import datetime
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NoReturn
 
 from cordp.inputs.columns import number_of
 from cordp.inputs.names import name_key, quoted, suggestion
+from cordp.study.moments import is_date
 from cordp_common.errors import ConfigError
 
 MAX_LENGTH, MAX_OPERATORS, MAX_DEPTH = 2000, 200, 64
@@ -29,8 +29,13 @@ _FUNCTIONS = {
     "max": (2, MAX_LENGTH, "max(x, y)"),
     "missing": (1, 1, "missing(x)"),
     "days": (2, 2, "days(start, end)"),
+    "year": (1, 1, "year(date)"),
+    "starts": (2, 2, 'starts(x, "I21") or starts(x, ["I21", "I22"])'),
     "site": (0, 0, "site()"),
 }
+_FUNCTIONS_OF_VERSION_3 = ("year", "starts")
+TRUTH_VALUES = {"true": 1.0, "false": 0.0}
+"""Numbers under version 3, in any letter case. Before that they are the names of columns."""
 _SIGNS: dict[type[ast.AST], str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//"},
     **{ast.Mod: "%", ast.Pow: "**", ast.And: "and", ast.Or: "or"},
@@ -61,16 +66,21 @@ _ADVICE = {
         (("<", ">", "=<", "=>", "≤", "≥", "≠"), "compare with ==, !=, <, <=, > or >="),
         ((".",), "put a column's name in backticks if it has a dot, as in `sample.yr`"),
         (("'", '"', "`"), "it is never closed"),
-        (("True", "False"), "write 1 for true and 0 for false"),
+        (("True", "False"), "write 1 for true and 0 for false, or version = 3"),
         (("None", "is"), "write missing(x) to test for a missing value"),
     ]
     for spelling in spellings
 }
-ISO_DATE = re.compile(
-    r"\d{8}|\d{4}-\d\d-\d\d([T ]([01]\d|2[0-3]):\d\d(:\d\d([.,]\d+)?)?(Z|[-+]\d\d(:?\d\d)?)?)?",
-    re.ASCII,
-)
-_EPOCH = datetime.datetime(1970, 1, 1)
+_BIOBANK_NAME = re.compile(r"\d+-\d\.0(?![\w.])")
+_IN_BACKTICKS = "a column's name goes in backticks if it starts with a digit, as in `21003-0.0`"
+
+
+class NeedsVersion3(ConfigError):
+    """A study that states no version is then read again, as version 3."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(f"{what} needs version 3; write version = 3 at the top of the file")
+        self.what = what
 
 
 @dataclass(frozen=True)
@@ -86,6 +96,34 @@ class Node:
         for part in self.parts:
             yield from part.walk()
 
+    def branches(self) -> Iterator["Node"]:
+        """The parts whose value it may have as it stands, or else itself."""
+        if self.kind not in ("if", "min", "max"):
+            yield self
+            return
+        for part in self.parts[::2] if self.kind == "if" else self.parts:
+            yield from part.branches()
+
+    @property
+    def may_be_cell(self) -> bool:
+        """Whether its value can be a cell or a text as it stands, and so a code or a date."""
+        if self.kind in ("min", "max"):
+            return all(part.may_be_cell for part in self.parts)
+        if self.kind == "if":
+            return any(part.may_be_cell for part in self.parts[::2])
+        return self.kind in ("column", "text", "site")
+
+    @property
+    def is_date(self) -> bool:
+        """Whether it is a date in quotes, or the min or max of one."""
+        if self.kind in ("min", "max"):
+            return any(part.is_date for part in self.parts)
+        return self.kind == "text" and "-" in self.value and is_date(self.value)
+
+    @property
+    def reads_nothing(self) -> bool:
+        return not any(node.kind in ("column", "site") for node in self.walk())
+
 
 @dataclass(frozen=True)
 class Expression:
@@ -94,20 +132,28 @@ class Expression:
     text: str
     """The canonical spelling, which parses to the same expression."""
     tree: Node = field(repr=False, compare=False)
+    version: int = 2
+    """That of its study, which says what it means."""
+    doubts: tuple[str, ...] = field(default=(), compare=False)
+    """Where it is unlikely to mean what it seems to. Version 3 refuses these."""
 
     @classmethod
-    def parse(cls, text: str) -> "Expression":
-        """Raises ConfigError with the place of the first mistake."""
-        tree = _Parser(text).tree()
-        canonical = _spelled(tree)
+    def parse(cls, text: str, version: int = 2, needs_column: bool = False) -> "Expression":
+        """Raises ConfigError with the place of the first mistake.
+
+        A test that reads no column is one under version 3, or with `needs_column`.
+        """
+        parser = _Parser(text, version, needs_column)
+        tree = parser.tree()
+        canonical = _spelled(tree, version)
         _check_length(canonical)
-        return cls(canonical, tree)
+        return cls(canonical, tree, version, tuple(parser.doubts.values()))
 
     @classmethod
     def column(cls, name: str) -> "Expression":
         """The expression that is just this column, whatever characters its name has."""
         tree = Node("column", value=name)
-        return cls(_spelled(tree), tree)
+        return cls(_spelled(tree, 2), tree)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -117,6 +163,25 @@ class Expression:
             if node.kind == "column":
                 names.setdefault(name_key(node.value), node.value)
         return tuple(names.values())
+
+    @property
+    def spelled_columns(self) -> Iterator[str]:
+        """The columns whose cells it takes letter by letter."""
+        for node in self.tree.walk():
+            if node.kind == "starts":
+                yield from (
+                    each.value for each in node.parts[0].branches() if each.kind == "column"
+                )
+
+    def compared_texts(self) -> Iterator[tuple[str, str]]:
+        """Each column with each quoted text that it is compared with."""
+        for node in self.tree.walk():
+            if node.kind in ("compare", "in"):
+                branches = [branch for part in node.parts for branch in part.branches()]
+                columns = [branch.value for branch in branches if branch.kind == "column"]
+                yield from product(
+                    columns, (each.value for each in branches if each.kind == "text")
+                )
 
     @property
     def only_column(self) -> str | None:
@@ -140,17 +205,24 @@ class _Parser:
     """Python's parser finds the structure, but sees `_` for each name, number and text. So no
     literal can make it warn, and a column may be called `class` or `lambda`."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, version: int, needs_column: bool) -> None:
         _check_length(text)
         if re.search("[\ud800-\udfff]", text):
             raise ConfigError("an expression must be Unicode text")
         self.text, self.source = text, ""
+        self.version, self.needs_column = version, needs_column
+        self.doubts: dict[str, str] = {}  # the first of each cause
         self.tokens: dict[int, re.Match[str]] = {}  # by their place in `source`
         operators, opened = 0, []
         for token in _TOKEN.finditer(text):
             word, kind = token[0], token.lastgroup
-            if kind == "stray" or word in ("True", "False", "None", "is"):
+            if kind == "stray" or word in ("None", "is"):
                 self.refuse_token(token)
+            if word in ("True", "False") and version < 3:
+                self.refuse_token(token)
+            if kind == "number" and (name := _BIOBANK_NAME.match(text, token.start())):
+                cause = f"{name[0]} reads no column; {_IN_BACKTICKS}. To subtract, add spaces"
+                self.doubt(token, cause, needs_column and name[0].endswith("-0.0"))
             if kind == "date":  # or else it would be a subtraction
                 self.refuse(token, f'put a date in quotes, as in "{word}"')
             is_operator = kind == "sign" or word in _KEYWORDS
@@ -179,11 +251,27 @@ class _Parser:
             raise ConfigError(f"an expression may be nested {MAX_DEPTH} deep") from None
         return self.node(body, 1)
 
-    def refuse(self, where: re.Match[str] | ast.expr, cause: str) -> NoReturn:
+    def place(self, where: re.Match[str] | ast.expr) -> str:
         start = (self.tokens[where.col_offset] if isinstance(where, ast.expr) else where).start()
-        raise ConfigError(
-            f"at character {start + 1}, {quoted(self.text[start:])}: {cause}"
-        ) from None
+        return f"at character {start + 1}, {quoted(self.text[start:])}"
+
+    def refuse(self, where: re.Match[str] | ast.expr, cause: str) -> NoReturn:
+        raise ConfigError(f"{self.place(where)}: {cause}") from None
+
+    def doubt(self, where: re.Match[str] | ast.expr, cause: str, is_refused: bool = False) -> None:
+        """Version 2 keeps its meaning of what version 3 refuses, and the site is warned."""
+        if is_refused or self.version >= 3:
+            self.refuse(where, cause)
+        self.doubts.setdefault(cause, f"{self.place(where)}: {cause}")
+
+    def check_reads(self, tree: ast.expr, node: Node) -> None:
+        if node.reads_nothing:
+            cause = f"this reads no column, so it is the same in every row; {_IN_BACKTICKS}"
+            self.doubt(tree, f"{cause}, and never in quotes", self.needs_column)
+
+    def check_version_3(self, where: re.Match[str] | ast.expr, what: str) -> None:
+        if self.version < 3:
+            raise NeedsVersion3(f"{self.place(where)}: {what}")
 
     def refuse_token(self, token: re.Match[str], advice: str = "") -> NoReturn:
         advice = _ADVICE.get(token[0], advice)
@@ -239,7 +327,9 @@ class _Parser:
                 for item, node in zip(items, constants, strict=True):
                     if constant(node) is None:
                         self.refuse(item, "a list holds only numbers, and text in quotes")
-                return Node("in", (*each(tree.left), *constants), _SIGNS[type(sign)])
+                test = Node("in", (*each(tree.left), *constants), _SIGNS[type(sign)])
+                self.check_reads(tree, test)
+                return test
             case ast.Compare():
                 signs = tuple(_SIGNS[type(sign)] for sign in tree.ops)
                 if {"in", "not in"} & set(signs):
@@ -247,18 +337,66 @@ class _Parser:
                 sides = (tree.left, *tree.comparators)
                 parts = self.checked(sides, each(*sides), _is_present, _USE_MISSING)
                 if set(signs) - {"==", "!="}:
-                    self.checked(sides, parts, _has_order, 'a number, or a date like "2020-12-31"')
-                return Node("compare", parts, signs)
+                    self.check_order(sides, parts)
+                self.check_reads(tree, test := Node("compare", parts, signs))
+                return test
             case ast.Call(func=ast.Name(), keywords=[]):
                 name = self.function(self.tokens[tree.func.col_offset], len(tree.args))
-                if name == "days":
-                    parts = each(*tree.args)
-                    self.checked(tree.args, parts, is_date, 'a date like "2020-12-31"')
-                    return Node(name, parts)
-                return Node(name, each(*tree.args) if name == "missing" else numeric(*tree.args))
+                if name == "starts":
+                    return Node(name, self.starts(tree.args[0], tree.args[1], depth + 1))
+                if name in ("days", "year"):
+                    return Node(name, self.dates(tree.args, each(*tree.args)))
+                if name in ("min", "max"):
+                    return self.extreme(tree, Node(name, each(*tree.args)))
+                if name == "missing":
+                    self.check_reads(tree, test := Node(name, each(*tree.args)))
+                    return test
+                return Node(name, numeric(*tree.args))
             case ast.List() | ast.Tuple():
                 self.refuse(tree, "a list can only follow `in`, and a number has no comma")
         self.refuse(tree, "this is not part of the language, which sees one cell of each column")
+
+    def check_order(self, trees: Sequence[ast.expr], nodes: tuple[Node, ...]) -> None:
+        self.checked(trees, nodes, _has_order, f'a number, or a date like "2020-12-31"; {_CODES}')
+        for tree, node in zip(trees, nodes, strict=True):
+            if node.kind == "text" and not node.is_date:
+                self.doubt(tree, _QUOTED_NUMBER)
+        if any(node.is_date for node in nodes):
+            self.check_extremes(trees, nodes)
+
+    def dates(self, trees: Sequence[ast.expr], nodes: tuple[Node, ...]) -> tuple[Node, ...]:
+        self.checked(trees, nodes, is_date, 'a date like "2020-12-31"')
+        self.check_extremes(trees, nodes)
+        for tree, node in zip(trees, nodes, strict=True):
+            if not node.may_be_cell:
+                self.doubt(tree, "this is a number, and a date is needed: a column, or in quotes")
+        return nodes
+
+    def check_extremes(self, trees: Sequence[ast.expr], nodes: tuple[Node, ...]) -> None:
+        """Where dates are needed."""
+        for tree, node in zip(trees, nodes, strict=True):
+            if self.version < 3 and node.kind in ("min", "max"):
+                self.doubt(
+                    tree, f"this is always missing; {node.kind} takes dates under version = 3"
+                )
+
+    def extreme(self, tree: ast.Call, node: Node) -> Node:
+        self.checked(tree.args, node.parts, _has_order, 'a number, or a date like "2020-12-31"')
+        if node.is_date:
+            self.check_version_3(tree, f"{node.kind} of dates")
+            self.dates(tree.args, node.parts)
+        return node
+
+    def starts(self, cell: ast.expr, listed: ast.expr, depth: int) -> tuple[Node, ...]:
+        """The cell, and then each prefix."""
+        items = listed.elts if isinstance(listed, ast.List | ast.Tuple) else [listed]
+        first, *prefixes = (self.node(part, depth) for part in (cell, *items))
+        if not first.may_be_cell or first.reads_nothing or not prefixes:
+            self.refuse(cell, f"write {_FUNCTIONS['starts'][2]}, where x is a column")
+        for item, prefix in zip(items, prefixes, strict=True):
+            if prefix.kind != "text" or not name_key(prefix.value):
+                self.refuse(item, 'this must be the start of a code, in quotes, such as "410"')
+        return first, *prefixes
 
     def atom(self, token: re.Match[str]) -> Node:
         word, kind = token[0], token.lastgroup
@@ -268,6 +406,8 @@ class _Parser:
             return Node("number", value=float(word))
         if kind == "name" and word[0].isdigit():
             self.refuse(token, "this is no number; if it is a column's name, put it in backticks")
+        if kind == "name" and word.lower() in TRUTH_VALUES and self.version >= 3:
+            return Node("number", value=TRUTH_VALUES[word.lower()])
         if kind == "text":
             return Node("text", value=word[1:-1].strip())
         if not name_key(word.strip("`")):
@@ -281,6 +421,8 @@ class _Parser:
             if not advice.endswith("?"):
                 advice = f"the functions are {', '.join(_FUNCTIONS)}"
             self.refuse(token, f"there is no function {quoted(name)}; {advice}")
+        if name in _FUNCTIONS_OF_VERSION_3:
+            self.check_version_3(token, f"{name}()")
         fewest, most, example = _FUNCTIONS[name]
         if not fewest <= arguments <= most:
             self.refuse(token, f"write {example}; a function sees one row, never a whole column")
@@ -300,6 +442,11 @@ class _Parser:
         return nodes
 
 
+_CODES = 'to pick codes, write starts(x, "I21")'
+_QUOTED_NUMBER = (
+    'this is compared as a number, not as text, so "4109" is not below "411". For a number, leave '
+    'out the quotes; to pick codes, write starts(x, "410"), under version = 3'
+)
 _USE_MISSING = "a value; write missing(x) to test for an empty cell"
 
 
@@ -317,10 +464,6 @@ def _is_number(text: str) -> bool:
     return math.isfinite(number_of(text, "."))
 
 
-def is_date(text: str) -> bool:
-    return math.isfinite(seconds_in(text, None))
-
-
 def _has_order(text: str) -> bool:
     return _is_number(text) or is_date(text)
 
@@ -331,8 +474,12 @@ def constant(node: Node) -> float | str | None:
     return node.value if node.kind in ("number", "text") else None
 
 
-def _spelled(node: Node, loosest: int = 0) -> str:
+def _spelled(node: Node, version: int, loosest: int = 0) -> str:
     """Written out with the fewest brackets. Python's `unparse` differs between versions."""
+
+    def spelled(part: Node, loosest: int = 0) -> str:
+        return _spelled(part, version, loosest)
+
     kind, parts, value = node.kind, node.parts, node.value
     level = _BINDING.get(kind, len(_LEVELS))
     if kind == "number":
@@ -341,40 +488,24 @@ def _spelled(node: Node, loosest: int = 0) -> str:
         text = f"'{value}'" if '"' in value else f'"{value}"'
     elif kind == "column":
         is_bare = value.isascii() and value.isidentifier()
+        is_bare &= version < 3 or value.lower() not in TRUTH_VALUES
         text = value if is_bare and value not in (*_KEYWORDS, *_ADVICE) else f"`{value}`"
+    elif kind == "starts":
+        text = f"starts({spelled(parts[0])}, [{', '.join(map(spelled, parts[1:]))}])"
     elif kind in _FUNCTIONS:
-        text = f"{kind}({', '.join(map(_spelled, parts))})"
+        text = f"{kind}({', '.join(map(spelled, parts))})"
     elif kind == "if":
-        text = f"{_spelled(parts[0], 1)} if {_spelled(parts[1], 1)} else {_spelled(parts[2])}"
+        text = f"{spelled(parts[0], 1)} if {spelled(parts[1], 1)} else {spelled(parts[2])}"
     elif kind in ("not", "negative"):
-        text = ("not " if kind == "not" else "-") + _spelled(parts[0], level)
+        text = ("not " if kind == "not" else "-") + spelled(parts[0], level)
     elif kind == "in":
-        text = f"{_spelled(parts[0], level + 1)} {value} [{', '.join(map(_spelled, parts[1:]))}]"
+        text = f"{spelled(parts[0], level + 1)} {value} [{', '.join(map(spelled, parts[1:]))}]"
     elif kind == "compare":
-        first, *others = (_spelled(part, level + 1) for part in parts)
+        first, *others = (spelled(part, level + 1) for part in parts)
         text = first + "".join(f" {s} {other}" for s, other in zip(value, others, strict=True))
     elif kind in ("and", "or"):
-        text = f" {kind} ".join(_spelled(part, level + 1) for part in parts)
+        text = f" {kind} ".join(spelled(part, level + 1) for part in parts)
     else:
         left, right = (level + 1, level - 1) if kind == "**" else (level, level + 1)
-        text = f"{_spelled(parts[0], left)} {kind} {_spelled(parts[1], right)}"
+        text = f"{spelled(parts[0], left)} {kind} {spelled(parts[1], right)}"
     return f"({text})" if level < loosest else text
-
-
-def seconds_in(text: str, date_format: str | None) -> float:
-    """The seconds from 1970 to the date that `text` spells, or NaN."""
-    moment = None
-    if date_format:
-        try:
-            moment = datetime.datetime.strptime(text, date_format)
-        except (ValueError, OverflowError, re.error):
-            moment = None
-    if moment is None:
-        if not ISO_DATE.fullmatch(text):
-            return math.nan
-        try:
-            moment = datetime.datetime.fromisoformat(text)
-        except ValueError:
-            return math.nan
-    epoch = _EPOCH if moment.tzinfo is None else _EPOCH.replace(tzinfo=datetime.UTC)
-    return (moment - epoch).total_seconds()

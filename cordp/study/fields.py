@@ -7,6 +7,7 @@ import tomllib
 from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, NoReturn
 
+from cordp.inputs.cells import is_number
 from cordp.inputs.names import name_key, quoted, suggestion
 from cordp.study.variables import Factor, Measure, Variable, Variables
 from cordp_common.errors import ConfigError, printable
@@ -15,14 +16,24 @@ from cordp_common.files import PathLike
 MAX_BYTES = 1024 * 1024
 MAX_TEXT = 500
 MAX_LISTED = 100  # quantiles, codes for missing, tables of one name, or the columns of one of them
+_MAX_KEY_PARTS = 16
 _BARE_KEY = re.compile(r"[\w-]{1,60}")
-
-
-class NeedsVersion3(ConfigError):
-    """A study that states no version is then read again, as version 3."""
-
-    def __init__(self, what: str) -> None:
-        super().__init__(f"{what} needs version 3; write version = 3 at the top of the file")
+# One that is never closed runs to the end of its line or of the file, so each is read just once.
+_TEXT_OR_COMMENT = re.compile(
+    r'''"""(?:[^"\\]|\\.?|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\[^\n])*+"?|'''
+    r"""'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+""",
+    re.DOTALL,
+)
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{_MAX_KEY_PARTS}}}")
+_CASE_WEIGHTS = (
+    "to weight each row by a column, write case_weights in a model with a family or with adjusted "
+    "hazard ratios, under version = 3; weight is a share of the budget"
+)
+# What other programs call it.
+_OTHER_NAMES = {
+    **dict.fromkeys(("weights", "case_weight", "sample_weight", "weights_col"), _CASE_WEIGHTS),
+    "offset": "a Poisson model takes exposure, a column whose logarithm is the offset",
+}
 
 
 class Field:
@@ -52,7 +63,8 @@ class Field:
             self.expect(f"a table such as {example}")
         for name in self.value:
             if keys is not None and name not in keys:
-                self[name].refuse(f"unknown key; {suggestion(name, keys, 'keys here')}")
+                advice = _OTHER_NAMES.get(name) if isinstance(self[name].value, str) else None
+                self[name].refuse(f"unknown key; {advice or suggestion(name, keys, 'keys here')}")
         return self
 
     def items(self, example: str, fewest: int, most: int) -> list["Field"]:
@@ -84,7 +96,7 @@ class Field:
 
     def name(self) -> str:
         """The name of a column."""
-        if not isinstance(self.value, str) or not name_key(self.value):
+        if not isinstance(self.value, str) or not name_key(self.label()):
             self.expect("a column's name in quotes")
         return self.label()
 
@@ -103,6 +115,8 @@ class Field:
 
     def weight(self) -> float:
         """This table's share of the budget, beside the others'."""
+        if isinstance(text := self["weight"].value, str) and not is_number(text[:MAX_TEXT]):
+            self["weight"].refuse(f"must be a number, not {shown(text)}; {_CASE_WEIGHTS}")
         return self["weight"].number(1e-3, 1e3, default=1.0)
 
     def factor(self, columns: Variables) -> Factor:
@@ -187,10 +201,13 @@ def read_document(path: PathLike) -> dict[str, Any]:
     if len(data) > MAX_BYTES:
         raise ConfigError(f"a study file has at most {MAX_BYTES:,} bytes; is this the data?")
     text = re.sub("\r\n?", "\n", _decoded(data)).lstrip("\ufeff")
+    if _LONG_KEY.search(_TEXT_OR_COMMENT.sub("_", text)):  # tomllib's work is their square
+        raise ConfigError(f"a key has over {_MAX_KEY_PARTS} parts joined by dots; is this a study?")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ConfigError(f"not valid TOML: {error}{_offending_line(text, error)}") from None
+        cause = printable(str(error)[:MAX_TEXT])
+        raise ConfigError(f"not valid TOML: {cause}{_offending_line(text, error)}") from None
 
 
 def _decoded(data: bytes) -> str:
@@ -206,7 +223,7 @@ def _decoded(data: bytes) -> str:
 
 
 def _offending_line(text: str, error: Exception) -> str:
-    if not (place := re.search(r"at line (\d+)", str(error))):
+    if not (place := re.search(r"\(at line (\d+), column \d+\)$", str(error))):
         return ""
     line = text.split("\n")[int(place[1]) - 1].strip()
     hint = "; use straight quotes" if re.search("[“”„‘’]", line) else ""

@@ -6,13 +6,15 @@ A mistake in either is refused with its key and its cause.
 import itertools
 import json
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from cordp.inputs.names import name_key, quoted
 from cordp.study import crosstabs, models, products
 from cordp.study.design import Analysis, Design
-from cordp.study.expressions import Expression
-from cordp.study.fields import MAX_BYTES, MAX_LISTED, Field, NeedsVersion3, child_key
+from cordp.study.expressions import Expression, NeedsVersion3
+from cordp.study.fields import MAX_BYTES, MAX_LISTED, MAX_TEXT, Field, child_key
 from cordp.study.matching import category_key, listed_key
 from cordp.study.summaries import Summaries
 from cordp.study.variables import (
@@ -25,7 +27,7 @@ from cordp.study.variables import (
     Variables,
     bin_names,
 )
-from cordp_common.errors import ConfigError
+from cordp_common.errors import ConfigError, printable
 from cordp_common.planning.budget import DELTA_RANGE, EPSILON_RANGE
 
 VERSION = 3
@@ -48,6 +50,7 @@ _SETTINGS = ("epsilon", "delta", "person", "group_by", "where", "stages")
 _KEYS = (*_SETTINGS, "columns", "correlation", *_TABLES)
 _MEASURE_KEYS = ("range", "std", "bins", "quantiles", "missing", "weight", "from")
 _FACTOR_KEYS = ("categories", "edges", "missing", "weight", "from")
+_COLUMN_KEYS = dict.fromkeys(_MEASURE_KEYS + _FACTOR_KEYS)
 _KEYS_OF_VERSION_2 = ("where", "crosstab", "survival")
 _TABLE_KEYS_OF_VERSION_3 = {
     "regression": ("event_value", "exposure", "case_weights"),
@@ -55,6 +58,8 @@ _TABLE_KEYS_OF_VERSION_3 = {
 }
 _COLUMN = '{ range = [0, 120] } or { categories = ["F", "M"] }'
 _SHOWN = 80
+
+_ExpressionReader = Callable[[Field], Expression | None]
 
 
 def parse(document: Any) -> Design:
@@ -79,8 +84,9 @@ def _design(root: Field, stated: int | None) -> Design:
     version = stated or 2
     if version < 3:
         _refuse_keys_of_version_3(root)
-    columns = _columns(root["columns"])
-    where = _expression(root["where"])
+    expression = partial(_expression, stated=stated)
+    columns = _columns(root["columns"], expression)
+    where = expression(root["where"])
     analyses = tuple(_analyses(root, columns, version))
     newer = [field for field in _newer_keys(root) if field]
     if newer and stated == 1:
@@ -110,7 +116,7 @@ def _refuse_keys_of_version_3(root: Field) -> None:
     if root["stages"]:
         raise NeedsVersion3(root["stages"].key)
     columns = root["columns"].value if isinstance(root["columns"].value, dict) else {}
-    names = set(map(name_key, columns))
+    names = {name_key(name[:MAX_TEXT]) for name in itertools.islice(columns, MAX_COLUMNS)}
     for table, keys in _TABLE_KEYS_OF_VERSION_3.items():
         for number, entry in enumerate(_entries(root[table], dict), 1):
             field = Field(entry, f"{table}[{number}]")
@@ -118,7 +124,7 @@ def _refuse_keys_of_version_3(root: Field) -> None:
                 if field[key]:
                     raise NeedsVersion3(field[key].key)
             for name in _entries(field["predictors"], str):
-                if ":" in name and name_key(name) not in names:
+                if ":" in name and name_key(name[:MAX_TEXT]) not in names:
                     raise NeedsVersion3(f"{field['predictors'].key}: the product {quoted(name)}")
 
 
@@ -141,13 +147,16 @@ def _newer_keys(root: Field) -> Iterator[Field]:
         yield Field(model, f"regression[{number}]")["family"]
 
 
-def _expression(field: Field) -> Expression | None:
+def _expression(field: Field, stated: int | None) -> Expression | None:
+    """A test that reads no column is refused, unless the study states the version that took it."""
     if not field:
         return None
     if not isinstance(field.value, str):
         field.expect('an expression in quotes, such as "age >= 50" or "kg / m ** 2"')
     try:
-        return Expression.parse(field.value)
+        return Expression.parse(field.value, stated or 2, needs_column=not stated)
+    except NeedsVersion3 as error:
+        raise NeedsVersion3(f"{field.key}: {error.what}") from None
     except ConfigError as error:
         field.refuse(str(error))
 
@@ -165,25 +174,41 @@ def _analyses(root: Field, columns: Variables, version: int) -> Iterator[Analysi
             )
 
 
-def _columns(field: Field) -> Variables:
+def _columns(field: Field, expression: _ExpressionReader) -> Variables:
     """By the key of each name."""
     names = list(field.table("[columns], with age = { range = [0, 120] }").value)
     if not 1 <= len(names) <= MAX_COLUMNS:
         field.refuse(f"must have from 1 to {MAX_COLUMNS:,} columns, not {len(names):,}")
+    for name in names:
+        Field(name, field[name].key).name()
     field.refuse_repeats(names, name_key)
-    return {name_key(name): _column(name, field[name]) for name in names}
+    return {name_key(name): _column(name, field[name], expression) for name in names}
 
 
-def _column(name: str, field: Field) -> Variable:
+def _column(name: str, field: Field, expression: _ExpressionReader) -> Variable:
     if name in _KEYS and not isinstance(field.value, dict):
         field.refuse(f"move {name} to the top of the file, above [columns]")
     name = Field(name, field.key).name()
     if name == INTERCEPT:
         field.refuse("is the name of a regression's constant; give the column another")
-    field.table(_COLUMN, dict.fromkeys(_MEASURE_KEYS + _FACTOR_KEYS))
+    if (dotted := _dotted_name(name, field.table(_COLUMN))) != name:
+        field.refuse(
+            f'a name with a dot goes in quotes, as in "{printable(dotted[:_SHOWN])}" = {{ ... }}; '
+            "without them, TOML reads a table within a table"
+        )
+    field.table(_COLUMN, _COLUMN_KEYS)
     if sum(bool(field[key]) for key in ("range", "categories", "edges")) != 1:
         field.refuse(f"needs either a range or categories, as in {_COLUMN}, or else edges")
-    return _measure(name, field) if field["range"] else _factor(name, field)
+    column = _measure(name, field) if field["range"] else _factor(name, field)
+    return replace(column, source=expression(field["from"]))
+
+
+def _dotted_name(name: str, column: Field) -> str:
+    """The whole of a name such as `sample.yr`, which TOML takes apart unless it is in quotes."""
+    for key, value in column.value.items():
+        if isinstance(value, dict) and key != "categories" and len(name) < MAX_TEXT:
+            return _dotted_name(f"{name}.{key}", column[key])
+    return name
 
 
 def _weight(column: Field) -> float:
@@ -207,7 +232,6 @@ def _measure(name: str, field: Field) -> Measure:
         quantiles=_quantiles(field["quantiles"]),
         missing=_missing(field["missing"]),
         weight=_weight(field),
-        source=_expression(field["from"]),
     )
 
 
@@ -250,7 +274,6 @@ def _factor(name: str, field: Field) -> Factor:
         categories=categories,
         missing=missing,
         weight=_weight(field),
-        source=_expression(field["from"]),
         edges=edges,
         codes=codes,
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cordp.inputs.cells import TRUTH, is_missing_text
+from cordp.inputs.cells import PADDED, TRUTH, is_missing_text
 from cordp.inputs.columns import Labels
 from cordp.inputs.names import listed, name_key, quoted
 from cordp.study.variables import Factor
@@ -21,7 +21,7 @@ NOBODY = -1
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,(?!\d{3}$)\d+)?|\.\d+)(e[-+]?\d{1,3})?", re.ASCII)
 _ZERO_FIRST = re.compile(r"0\d")
 _ANSWERS = {"yes": "true", "no": "false"}
-_PADDED = re.compile(r"0\d+(\.\d+)?|\d+\.\d+0")
+_PADDED = re.compile(PADDED)
 
 
 def category_key(text: str) -> str | Decimal:

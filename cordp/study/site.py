@@ -5,7 +5,7 @@ None of that leaves the site.
 
 import itertools
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -17,9 +17,9 @@ from cordp.inputs.columns import Columns, Labels, ReadOptions, read_columns
 from cordp.inputs.names import listed, name_key, quoted, suggestion
 from cordp.study import totals
 from cordp.study.design import Design
+from cordp.study.doubts import doubts_of, expressions_of
 from cordp.study.evaluation import Cells
-from cordp.study.expressions import Expression
-from cordp.study.fields import child_key
+from cordp.study.expressions import TRUTH_VALUES, Expression
 from cordp.study.layout import Layout
 from cordp.study.matching import NOBODY, category_key, levels_of, merge_warnings, people_of
 from cordp.study.variables import Codes, Factor, Mask, Measure, Rows, Variable
@@ -52,6 +52,8 @@ class ColumnCheck:
     """Values outside the range that are so common that they look like codes for missing."""
     unknown_values: dict[str, int] = field(default_factory=dict, repr=False)
     """The commonest of the values that are not listed."""
+    is_follow_up: bool = field(default=False, repr=False)
+    """Such times have warnings of their own for lying outside the range."""
 
     def warnings(self) -> Iterator[str]:
         """These may be logged, so they quote no cell."""
@@ -59,10 +61,12 @@ class ColumnCheck:
         if self.missing:
             unreadable = f", {self.unreadable:,} of them unreadable" * bool(self.unreadable)
             yield f"{self.missing:,} value(s) of {name} are missing{unreadable}"
-        if self.clamped:
-            pile = "; many are the same, like a code that the study should list as `missing`"
+        pile = "many are the same, like a code that the study should list as `missing`"
+        if self.clamped and not self.is_follow_up:
             clamped = f"{self.clamped:,} value(s) of {name} are outside its range and are clamped"
-            yield clamped + pile * bool(self.piles)
+            yield f"{clamped}; {pile}" if self.piles else clamped
+        elif self.piles:
+            yield f"of the values of {name} that are outside its range, {pile}"
         if self.unknown:
             yield f"{self.unknown:,} value(s) of {name} are not listed, and count as (other)"
 
@@ -85,7 +89,7 @@ class Site:
     headcount: Headcount
     columns: Sequence[ColumnCheck]
     notes: Sequence[str] = field(default=())
-    """What the reader had to guess or pass over."""
+    """What the reader had to guess or pass over, and what may not mean what it seems to."""
 
     @property
     def rows(self) -> int:
@@ -164,21 +168,51 @@ def columns_of(
             options=options,
             lenient=lenient,
             may_be_empty=True,  # or else taking part would show that a site has somebody
+            listed=_listed_texts(design),
+            spelled=[name for formula in design.expressions for name in formula.spelled_columns],
+            version=design.version,
         )
     except InputError as error:
         absent = str(error).partition("there is no column ")[2].partition("; the columns are")[0]
+        if truth := next(_truth_values(design, absent), None):
+            raise InputError(truth) from None
         if hint := next(_hints(design, absent), None):
             raise InputError(f"{error}. {hint}") from None
         raise
 
 
+def _listed_texts(design: Design) -> dict[str, list[str]]:
+    """The texts that the study gives a meaning, by the file's column that may hold them."""
+    texts = defaultdict[str, list[str]](list)
+    for factor in design.factors:
+        branches = factor.source.tree.branches() if factor.source else ()
+        sources = [branch.value for branch in branches if branch.kind == "column"]
+        for name in sources if factor.source else [factor.name]:
+            texts[name] += () if factor.edges else _codes(factor)
+    for formula in design.expressions:
+        for name, text in formula.compared_texts():
+            texts[name].append(text)
+    return texts
+
+
+def _truth_values(design: Design, absent: str) -> Iterator[str]:
+    """Where `true` or `false` was taken for a column, which the file lacks."""
+    for place, formula in expressions_of(design).items():
+        for name in formula.columns if design.version < 3 else ():
+            if name.lower() in TRUTH_VALUES and quoted(name) in absent:
+                yield (
+                    f"the study has {name} in {place}, which is a truth value only under "
+                    f"version = 3; write that at its top, or {TRUTH_VALUES[name.lower()]:g} in "
+                    f"place of {name}"
+                )
+
+
 def _hints(design: Design, absent: str) -> Iterator[str]:
     """Where an expression names a column that the file lacks, and what may have been meant."""
-    places = {f"{child_key('columns', n)}.from": c.source for n, c in design.columns.items()}
     columns = {name_key(name): column for name, column in design.columns.items()}
     categories = {name_key(text) for factor in design.factors for text in factor.categories}
-    for place, formula in ({"where": design.where} | places).items():
-        for name in formula.columns if formula else ():
+    for place, formula in expressions_of(design).items():
+        for name in formula.columns:
             column = columns.get(name_key(name))
             if quoted(name) not in absent or (column and _is_in_file(column)):
                 continue
@@ -236,13 +270,16 @@ def site_of(
     if design.person is not None:
         person, headcount = _people(read.labels[design.person], counted)
         notes += _given_once(design, read, person)
+    table = Rows(count=read.rows, numbers=numbers, levels=levels, person=person, kept=kept)
+    for name in {survival.time.name for survival in design.tables("survival")}:
+        checks[name] = replace(checks[name], is_follow_up=True)
     return Site(
         design=design,
         layout=layout,
-        table=Rows(count=read.rows, numbers=numbers, levels=levels, person=person, kept=kept),
+        table=table,
         headcount=headcount,
         columns=[checks[name] for name in design.columns],
-        notes=notes,
+        notes=[*notes, *doubts_of(design, table)],
     )
 
 
@@ -259,15 +296,18 @@ def _categorised(
         names = [*factor.categories, f"below {edges[0]:g}", f"above {edges[-1]:g}", ""]
         return Labels(codes, names), np.array([*range(other + 1), other, other + 1], np.int32)
     labels = cells.labels(formula, factor.missing) if formula else read.labels[factor.name]
-    flat = replace(
-        factor, categories=tuple(itertools.chain(*factor.codes)) or factor.categories, codes=()
-    )
+    flat = replace(factor, categories=_codes(factor), codes=())
     levels = levels_of(flat, labels)
     merges += merge_warnings(flat, labels, levels)
     if not factor.codes:
         return labels, levels
     level_of = np.repeat(np.arange(other + 2, dtype=np.int32), [*map(len, factor.codes), 1, 1])
     return labels, level_of[levels]
+
+
+def _codes(factor: Factor) -> tuple[str, ...]:
+    """The cells that count as one of its categories."""
+    return tuple(itertools.chain(*factor.codes)) or factor.categories
 
 
 def _code(text: str) -> float | str:

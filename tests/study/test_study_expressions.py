@@ -9,6 +9,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+import cordp.study.values
 from cordp import ConfigError
 from cordp.inputs.columns import Columns, Labels, ReadOptions, read_columns
 from cordp.study.evaluation import Cells
@@ -25,13 +26,14 @@ def cells_of(columns, **settings):
     return Cells(read, **settings)
 
 
-def values(text, settings=None, **columns):
-    found = cells_of(columns, **settings or {}).numbers(Expression.parse(text))
+def values(text, settings=None, version=2, **columns):
+    found = cells_of(columns, **settings or {}).numbers(Expression.parse(text, version))
     return [None if math.isnan(value) else value for value in found]
 
 
-def levels(cells, text, *categories):
-    factor, labels = Factor(name="f", categories=categories), cells.labels(Expression.parse(text))
+def levels(cells, text, *categories, version=2):
+    factor = Factor(name="f", categories=categories)
+    labels = cells.labels(Expression.parse(text, version))
     return [factor.levels[level] for level in levels_of(factor, labels)[labels.codes]]
 
 
@@ -128,16 +130,20 @@ def test_a_mistake_is_refused_with_its_place(text, message):
 
 
 WORDS = "x y 1 2.5 'a' `b` ( ) [ ] , + - * ** // % < == and or not in if else log min days site"
+WORDS += " starts year true `true` '2020-01-01'"
 
 
 @settings(SEEDED, max_examples=500)
-@given(st.lists(st.sampled_from(WORDS.split()), max_size=7).map(" ".join) | st.text(max_size=9))
-def test_any_text_is_parsed_or_refused(text):
+@given(
+    st.lists(st.sampled_from(WORDS.split()), max_size=7).map(" ".join) | st.text(max_size=9),
+    st.sampled_from([2, 3]),
+)
+def test_any_text_is_parsed_or_refused(text, version):
     try:
-        expression = Expression.parse(text)
+        expression = Expression.parse(text, version)
     except ConfigError:
         return
-    assert Expression.parse(expression.text).tree == expression.tree
+    assert Expression.parse(expression.text, version).tree == expression.tree
 
 
 def test_the_deepest_expression_has_a_value():
@@ -277,7 +283,7 @@ def test_days_are_counted_between_dates_of_any_kind():
 
 def test_cells_of_the_wrong_kind_are_counted_but_not_quoted():
     cells = cells_of({"x": ["1", "secret", "secret", ""], "day": ["1.2.2020", "", "", ""]})
-    cells.kept(Expression.parse("x == 'secret'"))
+    cells.kept(Expression.parse("x in ['secret', 1]"))
     assert not cells.warnings()
     cells.kept(Expression.parse("x > 0 or days(day, '2020-01-01') > 0"))
     numbers, dates = cells.warnings()
@@ -316,8 +322,99 @@ def test_a_table_may_have_no_rows():
         assert cells.labels(Expression.parse(text)).codes.shape == (0,)
 
 
+@pytest.mark.parametrize(
+    ("text", "canonical"),
+    [
+        ("starts(x,'I21')", 'starts(x, ["I21"])'),
+        ("starts(x if y else z,('a','b',))", 'starts(x if y else z, ["a", "b"])'),
+        ("x==TRUE or y!=False or `true`", "x == 1 or y != 0 or `true`"),
+        ("year(min(x,'2020-01-01'))", 'year(min(x, "2020-01-01"))'),
+        ("100 - 2.0 * x", "100 - 2 * x"),
+    ],
+)
+def test_version_3_has_one_spelling_too(text, canonical):
+    assert Expression.parse(text, 3).text == canonical
+    assert Expression.parse(canonical, 3).tree == Expression.parse(text, 3).tree
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("starts(x, 410)", "in quotes"),
+        ("starts(x, '')", "in quotes"),
+        ("starts(x, y)", "in quotes"),
+        ("starts(x, [])", "write starts"),
+        ("starts('I21', 'I')", "x is a column"),
+        ("starts(x + 1, '4')", "x is a column"),
+        ("starts(x, 'a', 'b')", r'\["I21", "I22"\]'),
+        ("x >= 'I21'", "to pick codes, write starts"),
+        ("year(2020)", "a date is needed"),
+        ("year('soon')", "a date like"),
+        ("days(x, y + 30)", "a date is needed"),
+        ("min(x + 1, '2020-01-01')", "a date is needed"),
+    ],
+)
+def test_a_mistake_in_version_3s_functions_is_refused(text, message):
+    with pytest.raises(ConfigError, match=message):
+        Expression.parse(text, 3)
+
+
+def test_starts_goes_by_a_cells_spelling():
+    column = ["I21.4", " i22", "I2", "XI21", "0410", "4109", "410.1", "", "NA"]
+    assert values("starts(x, ['I21', 'I22'])", version=3, x=column)[:4] == [1, 1, 0, 0]
+    assert values("starts(x, '410')", version=3, x=column)[3:] == [0, 0, 1, 1, None, None]
+    assert values("starts(site(), 'no')", {"site": "North"}, version=3, x=[1]) == [1]
+
+
+def test_starts_takes_a_value_label_that_is_a_code_in_place_of_its_number():
+    aliases = {"41": "250.0", "2": "410.1", "410": "Infarction", "3": "I21"}
+    read = Columns(4, {}, {"x": Labels(np.arange(4, dtype=np.int32), list(aliases), aliases)})
+    found = Cells(read).numbers(Expression.parse("starts(x, ['41', 'I21'])", 3))
+    assert found.tolist() == [0, 1, 1, 1]
+
+
+def test_a_year_is_the_calendars_as_written():
+    column = ["2021-01-01T00:30+01:00", "2020-12-31 23:59:59", "1969-12-31 12:00", "0001-01-01"]
+    column += ["9999-12-31", "29 Feb 2020", "2020", ""]
+    expected = [2021, 2020, 1969, 1, 9999, 2020, None, None]
+    assert values("year(x)", version=3, x=column) == expected
+
+
+def test_min_and_max_take_dates_and_still_take_numbers():
+    table = {"a": ["2020-01-05", "3 Jan 2020", "", "7", "7"], "b": ["2020-01-04"] * 3 + ["9", "x"]}
+    assert values("days('2020-01-01', min(a, b))", version=3, **table) == [3, 2, None, None, None]
+    assert values("max(a, b, '2020-01-02') > '2020-01-04'", version=3, **table)[:2] == [1, 0]
+    assert values("min(a, b) == b", version=3, **table) == [1, 0, None, 0, None]
+    assert values("max(a, b) + min(a, 8)", version=3, **table) == [None, None, None, 16, None]
+    digits = {"a": ["31012020"], "b": ["01022020"]}
+    assert values("days(a, max(a, b))", {"date_format": "%d%m%Y"}, 3, **digits) == [1]
+
+
+@pytest.mark.parametrize("text", ["a < b", "a == b", "a == '01882'", "min(a, b) + 1", "a > 1"])
+def test_the_same_cells_are_parsed_whether_or_not_a_row_matches(text, monkeypatch):
+    parsed = []
+    for name in ("moment_in", "listed_key"):
+        real = getattr(cordp.study.values, name)
+        spy = lambda cell, *rest, real=real: parsed.append(cell) or real(cell, *rest)  # noqa: E731
+        monkeypatch.setattr(cordp.study.values, name, spy)
+
+    def work(age):
+        parsed.clear()
+        cells = cells_of({"age": [age, 1], "x": ["2020-01-01", "9"], "y": ["2020-01-02", "x"],
+                          "z": ["01882", "7"]})  # fmt: skip
+        column = "z" if "01882" in text else "x"
+        gated = re.sub(r"\ba\b", f"({column} if age == 47 else '')", text).replace("b", "y")
+        cells.kept(Expression.parse(gated, 3))
+        cells.warnings()
+        return sorted(parsed)
+
+    assert work(47) == work(48) != []
+
+
 CELLS = ["", "NA", "none", "0", "-0", "1", "TRUE", "1,5", "1,234", "0.1", "-7.3", "1e308", "1e-320"]
 CELLS += ["inf", "a", "A", "2020-01-01", "2021-06-30 12:00:01", "9" * 400, "٣"]
+CELLS += ["2020/01/01", "1 Mar 2020", "13/01/2020", "01/02/2020", "2020-01-01T00:00+01:00", "A1"]
+CELLS += ["20200101", "01", "1.50"]
 FORMS = [f"({{}} {sign} {{}})" for sign in "+ - * / // % ** < >= == != and or".split()]  # noqa: SIM905
 FORMS += ["log({})", "exp({})", "sqrt({})", "(-{})", "(not {})", "min({}, {})", "missing({})"]
 FORMS += [
@@ -326,19 +423,40 @@ FORMS += [
     "({} in ['a', 1, 'none'])",
     "({} if {} else 'true')",
 ]
-EXPRESSIONS = st.recursive(
-    st.sampled_from(["x", "y", "x", "y", "0", "1.7"]),
-    lambda part: st.builds(str.format, st.sampled_from(FORMS), part, part, part),
-    max_leaves=9,
-)
+DATES = ["x", "y", "min(x, y)", "max(y, '2020-02-01')", "(x if y == 1 else y)"]
+NEWER = ["starts(x, ['a', '20'])", "(x == 'a')", "(y != 1)", "(x == '01')", "(x == true)"]
+NEWER += [form.format(date) for date in DATES for form in ("year({})", "days(x, {})", "({} < y)")]
+NEWER += [form.format(date) for date in DATES for form in ("({} == y)", "({} >= '2020-01-01')")]
+
+
+def expressions(leaves):
+    return st.recursive(
+        st.sampled_from(leaves),
+        lambda part: st.builds(str.format, st.sampled_from(FORMS), part, part, part),
+        max_leaves=9,
+    )
 
 
 @SEEDED
-@given(EXPRESSIONS, st.integers(0, 2**32))
+@given(expressions(["x", "y", "x", "y", "0", "1.7"]), st.integers(0, 2**32))
 def test_no_row_bears_on_the_value_of_another(text, seed):
     assume(not re.search(r"\) or [(-]*1\.7", text))  # refused after a test of equality
-    random, expression = np.random.default_rng(seed), Expression.parse(text)
-    assert Expression.parse(expression.text).tree == expression.tree
+    check_rows_stand_alone(text, 2, seed)
+
+
+@SEEDED
+@given(expressions(["x", "y"] * 5 + NEWER), st.integers(0, 2**32))
+def test_nor_does_it_under_version_3(text, seed):
+    try:
+        Expression.parse(text, 3)
+    except ConfigError:  # such as a sum where a date is needed
+        assume(False)
+    check_rows_stand_alone(text, 3, seed)
+
+
+def check_rows_stand_alone(text, version, seed):
+    random, expression = np.random.default_rng(seed), Expression.parse(text, version)
+    assert Expression.parse(expression.text, version).tree == expression.tree
     pool = [*CELLS, *map(str, random.lognormal(size=20))]
     table = {name: random.choice(pool, 37) for name in "xy"}
 
@@ -346,7 +464,9 @@ def test_no_row_bears_on_the_value_of_another(text, seed):
         with warnings.catch_warnings(), np.errstate(all="raise"):
             cells = cells_of({name: column[rows].tolist() for name, column in table.items()})
             bits = cells.numbers(expression).view(np.uint64).tolist()
-            return list(zip(bits, levels(cells, text, "1", "a", "1.5"), strict=True))
+            found = levels(cells, text, "1", "a", "1.5", version=version)
+            cells.warnings()
+            return list(zip(bits, found, strict=True))
 
     whole = results(np.arange(37))
     for count in (1, 11):

@@ -1,6 +1,7 @@
 """The study file: its mistakes, its limits and its canonical text."""
 
 import json
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -218,3 +219,48 @@ def test_the_vector_of_version_1_stays_as_it_is(load):
     ]
     vector = load(SAMPLE).read(row).total().vector(1.0)
     assert vector == pytest.approx(np.concatenate(expected), abs=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            'x = { range = [0, 1] }\n[[regression]]\noutcome = "x"\nweights = "w"',
+            r"regression\[1\].weights: .*write case_weights",
+        ),
+        ('x = { range = [0, 1], weight = "w" }', "columns.x.weight: .*write case_weights"),
+        ("sample.yr = { range = [0, 1] }", 'with a dot goes in quotes, as in "sample.yr" ='),
+        ("[columns.a.b.c]\ncategories = { x = [1] }", 'as in "a.b.c" ='),
+        ("bp.range = { range = [0, 1] }", 'as in "bp.range" ='),
+        ('["at line 99"]\n["at line 99"]', "not valid TOML"),
+    ],
+)
+def test_a_refusal_gives_the_true_cause(load, text, message):
+    with pytest.raises(ConfigError, match=message):
+        load(f"epsilon = 1\n[columns]\n{text}")
+
+
+@pytest.mark.parametrize("line", ["{} = 1", "[{}]", "[[{}]]", "x = {{ {} = 1 }}", "# '''\n{} = 1"])
+@pytest.mark.parametrize("part", ["a", '"a"', " 'a' "])
+def test_a_key_of_very_many_parts_is_refused_before_it_is_parsed(load, line, part):
+    with pytest.raises(ConfigError, match="parts joined by dots"):
+        load(line.format(".".join([part] * 2000)))
+
+
+@pytest.mark.parametrize("quote", ['"', "'", '"""', "'''"])
+def test_dots_in_a_text_or_a_comment_are_no_key(load, quote):
+    dotted = ".".join("a" * 40)
+    text = f"epsilon = 1 # {dotted}\n[columns]\nx = {{ categories = [{quote}{dotted}{quote}] }}"
+    assert load(text).design.columns["x"].categories == (dotted,)
+
+
+def test_a_long_name_is_refused_before_it_is_normalised(load, monkeypatch):
+    """Putting a run of accents in order takes the square of its length."""
+    lengths, normalize = [], unicodedata.normalize
+    spy = lambda form, text: lengths.append(len(text)) or normalize(form, text)  # noqa: E731
+    monkeypatch.setattr(unicodedata, "normalize", spy)
+    name = "a" + "\u0301\u0316" * 1000
+    for text in (f'[columns]\n"{name}" = 1', f'person = "{name}"\ncolumns.x.range = [0, 1]'):
+        with pytest.raises(ConfigError, match="at most 500 characters"):
+            load(f"epsilon = 1\n{text}")
+    assert max(lengths) <= 500

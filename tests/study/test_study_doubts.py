@@ -1,0 +1,104 @@
+"""What a site is told of events, follow-up, spells and weights before it takes part."""
+
+import re
+
+import pytest
+from study_support import study_of
+
+CURVE = '[[survival]]\ntime = "days"\nevent = "status"\n'
+LOGISTIC = '[[regression]]\nfamily = "logistic"\noutcome = "status"\npredictors = ["days"]\n'
+POISSON = '[[regression]]\nfamily = "poisson"\noutcome = "status"\npredictors = ["days"]\n'
+SPELLS = "start = { range = [0, 100] }\ntransplant = { categories = [0, 1] }"
+
+
+def site_of(tables, event="range = [0, 1]", top="", more="", **columns):
+    declared = f"days = {{ range = [0, 100], weight = 0 }}\nstatus = {{ {event} }}\n{more}"
+    return study_of(f"{top}\n[columns]\n{declared}\n{tables}").read(columns)
+
+
+def warnings(*study, **rest):
+    """Those that --check lists, as one text."""
+    return "\n".join(site_of(*study, **rest).table_warnings())
+
+
+@pytest.mark.parametrize(
+    ("table", "declared", "event"),
+    [
+        (CURVE, "categories = [1, 2]", "1"),
+        (CURVE, "categories = [0, 1, 2]", "1"),
+        (CURVE, "range = [0, 2]", "1"),
+        (CURVE, 'categories = ["dead", "alive"]', "alive"),
+        (LOGISTIC, "categories = [1, 2]", "2"),
+        (LOGISTIC, "categories = [1, 0]", "0"),
+        (LOGISTIC, 'categories = ["yes", "no"]', "no"),
+    ],
+)
+def test_an_event_that_is_not_evident_is_named(table, declared, event):
+    found = warnings(table, declared, days=[1], status=[1])
+    assert re.search(f"the event is 'status' = '{event}'.*event_value, under version = 3", found)
+
+
+@pytest.mark.parametrize("table", [CURVE, LOGISTIC])
+def test_an_evident_or_stated_event_needs_no_warning(table):
+    for declared in ("range = [0, 1]", "categories = [0, 1]", "categories = [false, true]"):
+        assert not warnings(table, declared, days=[1, 2], status=[0, 1])
+    stated = table + "event_value = 2"
+    assert not warnings(stated, "categories = [1, 2]", days=[1, 2], status=[1, 2])
+
+
+@pytest.mark.parametrize("table", [CURVE, LOGISTIC])
+def test_cells_that_do_not_fit_the_events_coding_get_a_warning(table):
+    cells = {"days": [1, 2, 3], "status": [1, 2, 2]}
+    assert "2 value(s) of 'status' are neither 0 nor 1. The event is 1, and 2 of" in warnings(
+        table, **cells
+    )
+    found = warnings(table, "categories = [0, 1]", **cells)
+    assert re.search(r"2 row\(s\) are left out.*the event is '1'", found)
+
+
+def test_negative_and_long_follow_up_each_have_their_own_warning():
+    cells = {"days": [-5, -1, 0, 50, 100, 101, 150, 200], "status": [1] * 8}
+    negative, long = site_of(CURVE, **cells).warnings
+    assert negative.startswith("2 follow-up time(s) in 'days' are negative")
+    assert long == "3 follow-up time(s) in 'days' outlast its range, so they are censored at 100"
+    assert "negative" not in warnings(CURVE, top='where = "days >= 0"', **cells)
+
+
+@pytest.mark.parametrize(
+    ("top", "key"),
+    [("", 'by = "transplant"'), ("", 'predictors = ["transplant"]'), ("", 'predictors = ["start"]'),
+     ('group_by = ["transplant"]', "")],
+)  # fmt: skip
+def test_a_predictor_that_changes_within_people_gets_a_warning(top, key):
+    cells = {"id": list("aabbc"), "start": [0, 9, 0, 0, 0], "days": [9, 20, 5, 8, 7]}
+    cells |= {"status": [0, 1, 0, 0, 1], "transplant": [0, 1, 0, None, 1]}
+    found = warnings(CURVE + key, top=f'person = "id"\n{top}', more=SPELLS, **cells)
+    assert re.search("'(transplant|start)' changes within people, for 1 of them.*entry", found)
+    assert "changes" not in warnings(CURVE + key, top=top, more=SPELLS, **cells)
+
+
+def test_spells_that_cannot_count_as_they_stand_get_warnings():
+    table = CURVE + 'entry = "start"\nby = "transplant"'
+    cells = {"id": list("aabb"), "start": [0, 9, 0, 5], "days": [9, 20, 5, 8]}
+    cells |= {"status": [0, 1, 0, 0], "transplant": [0, 1, 0, 1]}
+
+    def found(**changed):
+        return warnings(table, top='person = "id"', more=SPELLS, **cells | changed)
+
+    assert not found()
+    assert re.match(r"2 row\(s\) end at or before.* 1 of them with", found(days=[9, 9, 5, 3]))
+    assert re.match(r"1 spell\(s\) have their 'start' before the end", found(start=[0, 8, 0, 5]))
+    assert re.match(r"1 spell\(s\) follow one in which", found(status=[1, 1, 0, 0]))
+
+
+def test_weights_that_a_site_may_have_fitted_get_a_warning():
+    def found(source, w=(1, 2)):
+        more = f"w = {{ range = [0, 10]{source} }}\narm = {{ categories = [0, 1] }}"
+        table = CURVE + 'by = "arm"\ncase_weights = "w"'
+        return warnings(table, more=more, days=[1, 2], status=[0, 1], arm=[0, 1], w=list(w))
+
+    for source in ("", ', from = "w"', ', from = "1 / w if arm else 1 + w"'):
+        assert "let one person move everybody" in found(source)
+    assert not found(', from = "1 + exp((1 - days / 50) * (1 if arm else -1))"')
+    assert not found(', from = "2 if arm else 5"')
+    assert "2 case weight(s) in 'w' are outside the range [0, 10]" in found("", w=(-1, 11))
