@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint compose-test install-test lowest stubs clean
+.PHONY: demo test quick lint calibration compose-test windows-test install-test lowest stubs clean
 
 demo: $(VENV)/.lab
 	$(BIN)/cordp demo --dataset digits --expected-dropout-rate 0.002 --absent 90 --dropouts 3 --max-colluders 10 --estimator unbiased
@@ -21,9 +21,19 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Every statistic against R's, in hard situations. Needs r-base-core, r-cran-survival and r-cran-sandwich.
+calibration: $(VENV)/.dev
+	$(BIN)/python tests/calibration --exact --workers 2
+	$(BIN)/python tests/calibration --workers 2 $(CALIBRATION)
+
 # Uses the Docker at hand, or as root on Debian sets up a private engine.
 compose-test:
 	$(PYTHON) tests/compose/run.py
+
+# Sites and a trustee on Windows' Python, under Wine. It says what to install if a tool is missing.
+windows-test: $(VENV)/.lab
+	$(BIN)/pip install -q uv
+	$(BIN)/python tests/windows/run.py
 
 # The wheel, then the last commit by its git URL, each in a new environment outside the checkout.
 install-test:
@@ -50,7 +60,7 @@ stubs:
 		--python_out=common --pyi_out=common --grpc_python_out=common proto/cordp.proto
 
 clean:
-	rm -rf $(VENV) $(VENV)-protoc $(VENV)-lowest
+	rm -rf $(VENV) $(VENV)-protoc $(VENV)-lowest .venv-windows
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("cordp needs Python 3.11+: try make PYTHON=python3.11")'
