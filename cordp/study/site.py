@@ -8,6 +8,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,13 +16,14 @@ import numpy as np
 from cordp.inputs.cells import is_missing_text, is_number
 from cordp.inputs.columns import Columns, Labels, ReadOptions, read_columns
 from cordp.inputs.names import listed, name_key, quoted, suggestion
-from cordp.study import totals
 from cordp.study.design import Design
+from cordp.study.digest import table_digest
 from cordp.study.doubts import doubts_of, expressions_of
 from cordp.study.evaluation import Cells
 from cordp.study.expressions import TRUTH_VALUES, Expression
 from cordp.study.layout import Layout
 from cordp.study.matching import NOBODY, category_key, levels_of, merge_warnings, people_of
+from cordp.study.totals import Totals
 from cordp.study.variables import Codes, Factor, Mask, Measure, Rows, Variable
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError
@@ -90,6 +92,8 @@ class Site:
     columns: Sequence[ColumnCheck]
     notes: Sequence[str] = field(default=())
     """What the reader had to guess or pass over, and what may not mean what it seems to."""
+    digest: bytes = b""
+    """In a study of several stages, tells this table from another export. It stays at the site."""
 
     @property
     def rows(self) -> int:
@@ -131,7 +135,11 @@ class Site:
 
         No person adds more than the clip, and nothing is raised, whatever those results hold.
         """
-        return totals.stage_total(self.design, self.layout, self.table, earlier, plan)
+        return self._totals.after(earlier, plan)
+
+    @cached_property
+    def _totals(self) -> Totals:
+        return Totals(self.design, self.layout, self.table)
 
 
 def read_site(
@@ -280,6 +288,7 @@ def site_of(
         headcount=headcount,
         columns=[checks[name] for name in design.columns],
         notes=[*notes, *doubts_of(design, table)],
+        digest=table_digest(read, date_format) if layout.stages > 1 else b"",
     )
 
 
