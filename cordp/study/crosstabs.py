@@ -1,4 +1,4 @@
-"""Cross-tables: a count for each pair of categories, and a test of their independence."""
+"""Cross-tables: each pair of categories' count, a test of independence, and measures of effect."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +11,17 @@ from cordp.inputs.names import name_key
 from cordp.study.blocks import Block, Entries, Guess
 from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.fields import Field
-from cordp.study.intervals import CLEAR_ERRORS, DRAWS, Figure, Noisy, Spread, too_rare
+from cordp.study.intervals import (
+    CLEAR_ERRORS,
+    DRAWS,
+    TOO_FEW,
+    Figure,
+    Noisy,
+    Spread,
+    is_clear_of_zero,
+    share_reaches,
+    too_rare,
+)
 from cordp.study.variables import Codes, Factor, Rows, Variable, Variables
 from cordp_common.arrays import Floats
 
@@ -49,6 +59,13 @@ class Crosstab(Analysis):
 
     table = "crosstab"
     columns: tuple[Factor, Factor]
+    has_effects: bool
+    """Whether it gives the risk of the second column's second category, and compares it."""
+
+    @property
+    def event_name(self) -> str | None:
+        outcome = self.columns[1]
+        return f"{outcome.name}={outcome.categories[1]}" if self.has_effects else None
 
     @cached_property
     def block(self) -> Pairs:
@@ -77,6 +94,8 @@ class Crosstab(Analysis):
         yield from counts.figures(first.name, "cell", levels)
         if min(table.shape) > 1:
             yield _chi_square(self.columns, table, std)
+            if self.has_effects:
+                yield from _effects(self.columns, table, std)
 
 
 def read_crosstab(field: Field, columns: Variables, version: int) -> Crosstab:
@@ -84,10 +103,54 @@ def read_crosstab(field: Field, columns: Variables, version: int) -> Crosstab:
     entries = field["columns"].items('["band", "sex"]', 2, 2)
     first, second = (entry.factor(columns) for entry in entries)
     field["columns"].refuse_repeats([first.name, second.name], name_key)
-    table = Crosstab(key=field.key, weight=field.weight(), columns=(first, second))
+    table = Crosstab(
+        key=field.key,
+        weight=field.weight(),
+        columns=(first, second),
+        has_effects=version >= 3 and len(first.categories) == len(second.categories) == 2,
+    )
     if table.block.width > MAX_CELLS:
         field.refuse(f"has {table.block.width:,} cells, and the limit is {MAX_CELLS:,}")
     return table
+
+
+def _effects(columns: tuple[Factor, Factor], table: Floats, std: float) -> Iterator[Figure]:
+    """The second line's risk against the first's. For sampling, the ratios have Wald's interval on
+    their logarithm, and the difference has Newcombe's."""
+    first, second = columns
+    draws = Noisy(table.ravel(), std).redrawn().reshape(-1, 2, 2)
+    without, events, people = draws[:, :, 0], draws[:, :, 1], draws.sum(axis=2)
+
+    def lacking(counts: Floats, outcome: str | None = None) -> str | None:
+        if (is_clear := is_clear_of_zero(counts)).all():
+            return None
+        category = first.categories[is_clear.argmin()]
+        if outcome is None:
+            return too_rare(first.name, category)
+        return f"too few with {first.name}={category} have {second.name}={outcome}"
+
+    def figure(statistic: str, spread: Spread, reason: str | None) -> Figure:
+        return spread.figures(first.name, statistic, known=not reason, reason=reason or TOO_FEW)[0]
+
+    def ratio(each: Floats, variances: Floats) -> Spread:
+        logs = Spread.of(np.diff(np.log(each)))
+        return logs.sampled(np.sqrt(variances.sum())).tested().exponentiated()
+
+    risks, others = events / people, np.maximum(without[0], 1.0)
+    no_rows = lacking(people)
+    no_events = no_rows or lacking(events, second.categories[1])
+    yield figure("risk_ratio", ratio(risks, others / events[0] / people[0]), no_events)
+
+    below, above = share_reaches(risks[0].clip(0, 1), people[0])
+    difference = Spread.of(np.diff(risks))
+    difference = difference.widened(
+        difference.value - np.hypot(below[1], above[0]),
+        difference.value + np.hypot(above[1], below[0]),
+    )
+    yield figure("risk_difference", difference.tested().within(-1, 1), no_rows)
+
+    no_odds = no_events or lacking(without, second.categories[0])
+    yield figure("odds_ratio", ratio(events / without, 1 / events[0] + 1 / others), no_odds)
 
 
 def _chi_square(columns: tuple[Factor, Factor], table: Floats, std: float) -> Figure:

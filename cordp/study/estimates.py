@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cordp.study.blocks import Block
-from cordp.study.design import Design, Sums
+from cordp.study.design import Analysis, Design, Sums
 from cordp.study.intervals import TOO_FEW, Figure, Noisy
 from cordp.study.layout import Layout
 from cordp.study.variables import Group
@@ -27,12 +27,13 @@ def staged_records(design: Design, layout: Layout, stages: Sequence[Noisy]) -> l
     by_group: dict[frozenset[tuple[str, str]], list[Record]] = {
         frozenset(group.items()): [] for group in ({}, *design.groups)
     }
-    for group, number, figure in figures(design, layout, stages):
-        by_group.setdefault(frozenset(group.items()), []).append(_record(group, number, figure))
+    for group, analysis, number, figure in _figures(design, layout, stages, None):
+        record = _record(group, analysis, number, figure)
+        by_group.setdefault(frozenset(group.items()), []).append(record)
     return [record for records in by_group.values() for record in records]
 
 
-def _record(group: Group, number: int | None, figure: Figure) -> Record:
+def _record(group: Group, analysis: Analysis, number: int | None, figure: Figure) -> Record:
     return {
         "group": group,
         **{key: getattr(figure, key) for key in _RELEASED},
@@ -42,6 +43,8 @@ def _record(group: Group, number: int | None, figure: Figure) -> Record:
         "p_value": figure.p_value,
         "reason": figure.reason or (TOO_FEW if figure.value is None else None),
         "caution": None if figure.value is None else figure.caution,
+        "table": analysis.table,
+        "event": analysis.event_name,
     }
 
 
@@ -52,6 +55,13 @@ def figures(
 
     They are for all rows and then for each group, or only for the first so many `groups`.
     """
+    found = _figures(design, layout, stages, groups)
+    return [(group, number, figure) for group, _, number, figure in found]
+
+
+def _figures(
+    design: Design, layout: Layout, stages: Sequence[Noisy], groups: int | None
+) -> list[tuple[Group, Analysis, int | None, Figure]]:
     copies = itertools.islice(_by_group(design, layout, stages), groups and 1 + groups)
     numbers = [
         None if each.table is None else design.tables(each.table).index(each)
@@ -59,7 +69,7 @@ def figures(
     ]
     with np.errstate(all="ignore"):  # a figure that is not finite gets no value
         return [
-            ({**sums.group, **figure.subgroup}, number, figure)
+            ({**sums.group, **figure.subgroup}, analysis, number, figure)
             for sums in copies
             for number, analysis in zip(numbers, design.analyses, strict=True)
             for figure in analysis.figures(sums)

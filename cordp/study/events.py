@@ -70,8 +70,6 @@ def read_event(
     Before version 3 a table cannot say which value that is, and it is the `implied` one.
     """
     stated = table["event_value"]
-    if stated:
-        check_version_3(stated, version)
     if version >= 3:
         implied = one_of(column) if is_zero_and_one(column) else None
     if isinstance(column, Measure) and implied is None:
@@ -99,11 +97,6 @@ def read_value(field: Field, column: Variable) -> str:
             return value
     advice = suggestion(label, values, "values")
     field.refuse(f"{quoted(column.name)} has no value {quoted(label)}; {advice}")
-
-
-def check_version_3(field: Field, version: int) -> None:
-    if version < 3:
-        field.refuse("is part of version 3; write version = 3 at the top of the file")
 
 
 def _upgrade(version: int) -> str:

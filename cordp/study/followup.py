@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cordp.study.events import Event
-from cordp.study.variables import Indices, Mask, Measure, Rows, Variable
+from cordp.study.variables import Factor, Indices, Mask, Measure, Rows, Variable
 from cordp_common.arrays import Floats
 
 # No column's name starts with a space.
@@ -85,6 +85,27 @@ class FollowUp:
             is_chosen = np.zeros(rows.count, np.bool_)
             is_chosen[order[_is_first(rows.person[order])]] = True
         return is_chosen & rows.complete(also)
+
+    def assumed(self, rows: Rows, rng: np.random.Generator) -> Rows:
+        """Made-up rows in which a third have the event and a third leave early, both at an even
+        pace. Half of those who leave have a competing event, and half of all enter late, if the
+        table has those."""
+        low, high, column = self.time.low, self.time.high, self.event.column
+        fate = rng.integers(6, size=rows.count)
+        time = np.where(fate < 4, rng.uniform(low, high, rows.count), high)
+        numbers, levels = {**rows.numbers, self.time.name: time}, dict(rows.levels)
+        if self.entry:
+            numbers[self.entry.name] = low + (time - low) * rng.uniform(-1, 1, rows.count).clip(0)
+        others = [other.code for other in self.competing]
+        every = range(len(column.categories) if isinstance(column, Factor) else 2)
+        unlisted = [code for code in every if code not in (self.event.code, *others)]
+        censored, competing = [*unlisted, *others, 0][0], [*others, *unlisted, 0][0]
+        codes = np.select([fate < 2, fate == 2], [self.event.code, competing], censored)
+        if isinstance(column, Factor):
+            levels[column.name] = codes.astype(np.int32)
+        else:
+            numbers[column.name] = codes.astype(np.float64)
+        return replace(rows, numbers=numbers, levels=levels)
 
     def _competes(self, rows: Rows) -> Mask:
         competes = np.zeros(rows.count, np.bool_)

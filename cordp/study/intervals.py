@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 from statistics import NormalDist
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -151,6 +151,7 @@ class Spread(NamedTuple):
         levels: Sequence[Level] = (None,),
         known: ArrayLike = True,
         reason: str | Sequence[str] = TOO_FEW,
+        caution: str | Sequence[str | None] | None = None,
     ) -> list[Figure]:
         """One for each level. Those that are not `known` get no value, and the `reason`."""
         low, high = np.minimum(self.low, self.value), np.maximum(self.high, self.value)
@@ -162,11 +163,14 @@ class Spread(NamedTuple):
         has_value = is_finite[:, :4].all(axis=1) & np.asarray(known, np.bool_)
         rows = np.where(is_finite, numbers, np.array(None)).tolist()
         reasons = [reason] * len(levels) if isinstance(reason, str) else reason
+        is_single = caution is None or isinstance(caution, str)
+        cautions: Any = [caution] * len(levels) if is_single else caution
+        lines = zip(levels, rows, has_value, reasons, cautions, strict=True)
         return [
-            Figure(column, statistic, level, *row)
+            Figure(column, statistic, level, *row)._replace(caution=doubt)
             if is_known
             else Figure(column, statistic, level, reason=why)
-            for level, row, is_known, why in zip(levels, rows, has_value, reasons, strict=True)
+            for level, row, is_known, why, doubt in lines
         ]
 
 

@@ -1,106 +1,29 @@
-"""Survival: curves, hazard ratios and the log-rank test, from one noisy life table.
+"""A study file's [[survival]] table: curves and their comparison, from one noisy life table."""
 
-Noisy cells may be negative. They are added up as they are, since raising them would bias the sums.
-"""
-
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cordp.inputs.names import quoted
-from cordp.study.blocks import Block, Entries, Guess
+from cordp.study import comparison
+from cordp.study.curves import Curve
 from cordp.study.design import Analysis, Design, Part, Sums
-from cordp.study.events import Event, check_version_3, one_of, read_event, read_value
+from cordp.study.events import Event, one_of, read_event, read_value
 from cordp.study.fields import MAX_LISTED, Field
 from cordp.study.followup import FollowUp as FollowUp
-from cordp.study.intervals import (
-    TOO_FEW,
-    Figure,
-    Noisy,
-    Spread,
-    is_clear_of_zero,
-    monotone,
-    share_reaches,
-    too_rare,
-)
-from cordp.study.variables import Codes, Factor, Mask, Measure, Rows, Variable, Variables
+from cordp.study.intervals import Figure, Spread, is_clear_of_zero
+from cordp.study.lifetable import Census, Counts, EdgeTable, LifeTable
+from cordp.study.variables import Factor, Measure, Rows, Variable, Variables
 from cordp_common.arrays import Floats
 
 DEFAULT_BINS, MAX_BINS, MAX_CURVES = 10, 200, 50
-_NEWTON_STEPS = 30
+MAX_POINTS = 3000  # of all of a table's curves, under version 3
 _KEYS = ("time", "event", "by", "bins", "predictors", "weight")
 _KEYS_OF_VERSION_3 = ("entry", "event_value", "competing", "strata", "case_weights")
-
-
-def event_level(event: Factor) -> int:
-    return event.categories.index(_implied(event) or event.categories[0])
-
-
-@dataclass(frozen=True)
-class LifeTable(Block):
-    """For each curve, the events in each bin, and then those censored at each bin's upper edge.
-
-    Somebody who is censored within a bin is shared between its two edges, by how near each is. So
-    they are at risk for the part of the bin that they were followed, and their norm is at most 1.
-    """
-
-    follow_up: FollowUp
-    by: Factor | None
-
-    @property
-    def columns(self) -> tuple[Variable, ...]:
-        return (*self.follow_up.columns, *filter(None, [self.by]))
-
-    @property
-    def curves(self) -> int:
-        return len(self.by.categories) if self.by else 1
-
-    @property
-    def width(self) -> int:
-        return self.curves * 2 * self.follow_up.bins
-
-    def used(self, rows: Rows) -> Mask:
-        return self.follow_up.chosen(self.follow_up.prepared(rows, self.columns), self.columns)
-
-    def entries(self, rows: Rows, group: Codes, groups: int) -> Entries:
-        time, bins, edges = self.follow_up.time, self.follow_up.bins, self.follow_up.edges
-        times = np.clip(rows.numbers[time.name], time.low, time.high)
-        is_event = self.follow_up.is_event(rows)
-        place = np.searchsorted(edges[1:-1], times, side="left")
-        followed = np.clip((times - edges[place]) / (edges[place + 1] - edges[place]), 0.0, 1.0)
-        cell = group * self.width + (rows.levels[self.by.name] if self.by else 0) * 2 * bins + place
-        yield cell + bins * ~is_event, np.where(is_event, 1.0, followed)
-        yield cell + bins - 1, np.where(is_event | (place == 0), 0.0, 1.0 - followed)
-
-    def expected(self, guess: Guess) -> Floats:
-        """A third have the event, and a third are censored early, both at an even pace."""
-        cells = np.full(2 * self.follow_up.bins, 1 / 3 / self.follow_up.bins)
-        cells[-1] += 1 / 3
-        return np.tile(cells / self.curves, self.curves)
-
-
-class _Risks(NamedTuple):
-    """Draws × curves × bins. The first draw is the table as it is."""
-
-    events: Floats
-    at_risk: Floats
-
-    @classmethod
-    def of(cls, table: Noisy, curves: int) -> "_Risks":
-        draws = table.redrawn()
-        cells = draws.reshape(len(draws), curves, 2, -1)
-        leaving = cells.sum(axis=2)
-        return cls(cells[:, :, 0], np.cumsum(leaving[:, :, ::-1], axis=2)[:, :, ::-1])
-
-    def comparable(self, curves: Mask) -> "_Risks":
-        """These curves, over the bins in which the people at risk stand clear of the noise."""
-        events, at_risk = self.events[:, curves], self.at_risk[:, curves]
-        bins = np.logical_and.accumulate(is_clear_of_zero(at_risk.sum(axis=1)))
-        return _Risks(events[:, :, bins], np.maximum(at_risk[:, :, bins], 0.0))
+_MOST_CLIPPED = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,12 +55,12 @@ class Survival(Analysis):
         return bool(self.predictors or self.strata or self.case_weights)
 
     @property
-    def edges(self) -> Floats:
-        return self.follow_up.edges
+    def event_name(self) -> str:
+        return self.follow_up.event.name
 
-    @cached_property
-    def life_table(self) -> LifeTable:
-        return LifeTable(self.follow_up, self.by)
+    @property
+    def life_table(self) -> EdgeTable | LifeTable:
+        return self._life_table(None)
 
     def document(self) -> dict[str, Any]:
         document = {
@@ -159,21 +82,44 @@ class Survival(Analysis):
         }
 
     def parts(self, design: Design) -> Iterator[Part]:
-        yield Part(self.key, self.life_table, self.weight)
+        yield Part(self.key, self._life_table(design.person), self.weight)
+
+    def assume(self, rows: Rows, rng: np.random.Generator) -> Rows:
+        return self.follow_up.assumed(rows, rng)
 
     def figures(self, sums: Sums) -> Iterator[Figure]:
-        yield from self._curves(sums)
-        yield from self.hazard_ratios(sums)
-        if self.by and self._compared(sums):
-            yield _log_rank(self.time.name, self.by, self._risks(sums))
+        table, cells = self._life_table(sums.design.person), sums.of(self.key)
+        counts, is_compared = table.counts(cells), bool(self._compared(sums))
+        census = table.census(cells) if isinstance(table, LifeTable) else None
+        firsts = (
+            table.first_events(cells) if isinstance(table, LifeTable) and self.competing else None
+        )
+        of_curves = [
+            figure._replace(subgroup=part)
+            for place, part in self._curves(sums)
+            for figure in self._of_curve(place, counts, census, firsts)
+        ]
+        clipping = _clipping(census) if census else None
+        yield from _cautioned(of_curves, clipping)
+        yield from _cautioned(self.hazard_ratios(sums), None if self.is_adjusted else clipping)
+        if census and is_compared and not self.is_adjusted:
+            sizes = self._sizes(census.everyone, census.events.sum(axis=1), census)
+            yield from _cautioned(sizes, clipping)
+        if self.by and is_compared:
+            yield from _cautioned([comparison.log_rank(self.time.name, self.by, counts)], clipping)
 
     def hazard_ratios(self, sums: Sums) -> Iterable[Figure]:
         """Each category of `by` against the first."""
-        names = self._compared(sums)
-        return _hazard_ratios(self.time.name, names, self._risks(sums)) if names else []
+        if not (names := self._compared(sums)):
+            return []
+        counts = self._life_table(sums.design.person).counts(sums.of(self.key))
+        figures = comparison.hazard_ratios(self.time.name, names, counts)
+        return [each for each in figures if self.version >= 3 or each.statistic != "covariance"]
 
-    def _risks(self, sums: Sums) -> _Risks:
-        return _Risks.of(sums.of(self.key), self.life_table.curves)
+    def _life_table(self, person: str | None) -> EdgeTable | LifeTable:
+        if self.version < 3:
+            return EdgeTable(self.follow_up, self.by)
+        return LifeTable(self.follow_up, self.by, has_spells=bool(self.entry and person))
 
     def _compared(self, sums: Sums) -> list[str]:
         """The categories of `by`, unless it is constant within this group."""
@@ -181,24 +127,62 @@ class Survival(Analysis):
             return []
         return [f"{self.by.name}={category}" for category in self.by.categories]
 
-    def _curves(self, sums: Sums) -> Iterator[Figure]:
-        by, group, risks = self.by, sums.group, self._risks(sums)
+    def _curves(self, sums: Sums) -> Iterator[tuple[int, dict[str, str]]]:
+        """The place and the category of each curve that this group has."""
+        by, group = self.by, sums.group
         if by and list(group) == [by.name]:  # the overall table gave this group's curve
             return
         for curve, part in enumerate([{by.name: name} for name in by.categories] if by else [{}]):
             if group | part == part | group:
-                spread, known = _curve(risks.events[:, curve], risks.at_risk[:, curve])
-                reason = "too few are still at risk" if known[0] else TOO_FEW
-                levels = self.edges[1:].tolist()
-                for figure in spread.figures(self.time.name, "survival", levels, known, reason):
-                    yield figure._replace(subgroup=part)
+                yield curve, part
+
+    def _of_curve(
+        self,
+        place: int,
+        counts: Counts,
+        census: Census | None,
+        firsts: tuple[Counts, Counts] | None,
+    ) -> Iterator[Figure]:
+        own = slice(place, place + 1)
+        curve = Curve(self.follow_up, counts.of_curves(own))
+        if census is None:
+            yield from curve.survival()
+            return
+        yield from self._sizes(census.people[:, place], census.events[:, place], census)
+        yield from curve.survival()
+        yield curve.median()
+        if firsts:
+            any_event, event = (each.of_curves(own) for each in firsts)
+            yield from Curve(self.follow_up, any_event).incidence(event.events[:, 0])
+        at_risk = Spread.of(census.at_start[:, place]).counted(census.everyone[0])
+        is_known = is_clear_of_zero(census.at_start[:, place]) | (at_risk.high < 0.5)
+        starts = self.follow_up.edges[:-1].tolist()
+        yield from at_risk.figures(self.time.name, "at_risk", starts, is_known, "too few to count")
+
+    def _sizes(self, people: Floats, events: Floats, census: Census) -> Iterator[Figure]:
+        """From draws of each."""
+        yield from Spread.of(people[:, None]).within(0).figures(self.time.name, "people")
+        counted = Spread.of(events[:, None]).counted(census.everyone[0])
+        yield from counted.figures(self.time.name, "events")
+
+
+def _cautioned(figures: Iterable[Figure], caution: str | None) -> Iterator[Figure]:
+    return (figure._replace(caution=caution or figure.caution) for figure in figures)
+
+
+def _clipping(census: Census) -> str | None:
+    """The caution of a table in which more than a few people were weighted down."""
+    clipped, people = census.clipped[0], max(census.everyone[0], 1.0)
+    if clipped <= max(_MOST_CLIPPED * people, 3 * census.clipped[1:].std()):
+        return None
+    return (
+        f"about {min(clipped / people, 1):.0%} of the people have so many separate spells that "
+        "they were weighted down; join spells, or compare fewer categories and groups"
+    )
 
 
 def read_survival(field: Field, columns: Variables, version: int) -> Survival:
     field.table("[[survival]]", _KEYS + _KEYS_OF_VERSION_3)
-    for key in _KEYS_OF_VERSION_3:
-        if field[key]:
-            check_version_3(field[key], version)
     time, column = field["time"].measure(columns), field["event"].column(columns)
     by = field["by"].factor(columns) if field["by"] else None
     if column is time:
@@ -223,6 +207,8 @@ def read_survival(field: Field, columns: Variables, version: int) -> Survival:
         case_weights=read_case_weights(field["case_weights"], columns),
     )
     _check_roles(field, table)
+    if version >= 3 and by and (points := len(by.categories) * table.bins) > MAX_POINTS:
+        field["bins"].refuse(f"gives the curves {points:,} points, and the limit is {MAX_POINTS:,}")
     return table
 
 
@@ -271,106 +257,3 @@ def _check_roles(field: Field, table: Survival) -> None:
     for key in ("strata", "case_weights"):
         if field[key] and not (table.by or table.predictors):
             field[key].refuse("is for hazard ratios, which need `by` or `predictors`")
-
-
-def _curve(events: Floats, at_risk: Floats) -> tuple[Spread, Mask]:
-    """The product-limit curve from draws × bins, and the edges up to which it is known.
-
-    The sampling interval is Wilson's, for the number of people that has Greenwood's variance.
-    """
-    known = np.logical_and.accumulate(is_clear_of_zero(at_risk))
-    hazards = np.where(known, events / at_risk, 0.0)
-    spread = Spread.of(-monotone(-np.cumprod(1 - hazards, axis=1))).within(0, 1)
-    hazard, people = np.clip(hazards[0], 0, 1), at_risk[0]
-    greenwood = np.cumsum(np.where(known, hazard / (people * (1 - hazard)), 0.0))
-    effective = (1 - spread.value) / spread.value / greenwood
-    fewest = np.minimum.accumulate(np.where(known, people, np.inf))
-    effective = np.clip(np.nan_to_num(effective, nan=0.0, posinf=0.0), fewest, people[0])
-    below, above = share_reaches(spread.value, effective)
-    has_ended = spread.high < 1e-3  # nobody is at risk because all have had the event
-    return spread.widened(spread.value - below, spread.value + above).within(
-        0, 1
-    ), known | has_ended
-
-
-def _hazard_ratios(column: str, names: Sequence[str], risks: _Risks) -> list[Figure]:
-    """Proportional hazards with a free baseline in each bin, among the curves that have events."""
-    everyone = np.ones(len(names), np.bool_)
-    has_events = is_clear_of_zero(risks.comparable(everyone).events.sum(axis=2))
-    reasons = [f"too few events with {name if has_events[0] else names[0]}" for name in names[1:]]
-    value, noise, sampling = np.full((3, len(names) - 1), np.nan)
-    if has_events[0] and has_events[1:].any():
-        fitted = has_events[1:]
-        reasons = [
-            _APART if is_fitted else why for is_fitted, why in zip(fitted, reasons, strict=True)
-        ]
-        if fit := _log_ratios(risks.comparable(has_events)):
-            value[fitted], noise[fitted], sampling[fitted] = fit
-    ratios = Spread.normal(value, noise).sampled(sampling).tested().exponentiated()
-    return ratios.figures(column, "hazard_ratio", names[1:], reason=reasons)
-
-
-_APART = "too few events while both categories are at risk; try more bins"
-
-
-def _log_ratios(risks: _Risks) -> tuple[Floats, Floats, Floats] | None:
-    """Each log hazard ratio, with its errors from the noise and from sampling, by Newton's method.
-
-    A curve's exposure in a bin is its events over its cumulative hazard there, −log(1 − d/n). So
-    the ratio is not biased toward 1 by bins in which many have the event.
-    """
-    events, at_risk = risks
-    share = np.clip(np.nan_to_num(events / at_risk), 1e-9, 0.99)
-    exposure, totals = at_risk * share / -np.log1p(-share), events.sum(axis=1, keepdims=True)
-
-    def scores(logs: Floats, draws: slice) -> tuple[Floats, Floats]:
-        shares = exposure[draws] * np.exp(np.append(0.0, logs))[:, None]
-        shares = np.nan_to_num(shares / shares.sum(axis=1, keepdims=True))
-        score = (events[draws] - totals[draws] * shares).sum(axis=2)[:, 1:]
-        return score, _covariance(shares[0], totals[0, 0])
-
-    logs = np.zeros(events.shape[1] - 1)
-    for _ in range(_NEWTON_STEPS):
-        score, information = scores(logs, slice(1))
-        if not _is_positive(information):
-            return None
-        inverse = np.linalg.inv(information)
-        logs += np.clip(step := inverse @ score[0], -1, 1)
-        if abs(step).max() < 1e-10:
-            noise = (scores(logs, slice(1, None))[0] @ inverse).std(axis=0)
-            return logs, noise, np.sqrt(np.diag(inverse))
-    return None
-
-
-def _log_rank(column: str, by: Factor, risks: _Risks) -> Figure:
-    """Observed less expected events, over a variance that has the noise's added to it."""
-    from scipy.special import chdtrc
-
-    has_rows = is_clear_of_zero(risks.at_risk[:, :, 0])
-    if has_rows.sum() < 2:
-        rare = too_rare(by.name, by.categories[has_rows.argmin()])
-        return Figure(column, "log_rank", None, reason=rare if has_rows.any() else TOO_FEW)
-    events, at_risk = risks.comparable(has_rows)
-    totals, people = events.sum(axis=1, keepdims=True), at_risk.sum(axis=1, keepdims=True)
-    shares = np.nan_to_num(at_risk / people)
-    excess = (events - totals * shares).sum(axis=2)[:, 1:]
-    ties = np.clip((people - totals) / np.maximum(people - 1, 1e-9), 0, 1)[0, 0]
-    sampling = _covariance(shares[0], totals[0, 0] * ties)
-    if not (is_clear_of_zero(totals.sum(axis=2))[0] and _is_positive(sampling)):
-        return Figure(column, "log_rank", None, reason="too few events")
-    variance = sampling + np.cov(excess[1:], rowvar=False)
-    statistic = float(excess[0] @ np.linalg.solve(variance, excess[0]))
-    without_allowance = (excess * np.linalg.solve(sampling, excess.T).T).sum(axis=1)
-    spread = Spread.of_test(statistic, without_allowance, chdtrc(len(sampling), statistic))
-    return spread.figures(column, "log_rank")[0]
-
-
-def _covariance(shares: Floats, events: Floats) -> Floats:
-    """Of the events of every curve but the first, if each bin's fall on the curves by chance."""
-    weighted = shares[1:] * events
-    covariance: Floats = np.diag(weighted.sum(axis=1)) - weighted @ shares[1:].T
-    return covariance
-
-
-def _is_positive(matrix: Floats) -> bool:
-    return math.isfinite(matrix.sum()) and bool(np.linalg.eigvalsh(matrix)[0] > 1e-3)

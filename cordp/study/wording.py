@@ -9,7 +9,7 @@ from cordp.study.design import Design
 if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
 
-COUNTS = ("count", "histogram", "frequency", "cell")
+COUNTS = ("count", "histogram", "frequency", "cell", "people", "events", "at_risk")
 TOO_FEW = "too few rows"
 _NAMES = {
     "hazard_ratio": "hazard ratio",

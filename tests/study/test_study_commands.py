@@ -14,7 +14,16 @@ person = "id"
 age = { range = [18, 90], quantiles = [0.5] }
 sex = { categories = ["F", "M"] }
 """
-ADDED = ["model", "population_low", "population_high", "p_value", "reason", "caution"]
+ADDED = [
+    "model",
+    "population_low",
+    "population_high",
+    "p_value",
+    "reason",
+    "caution",
+    "table",
+    "event",
+]
 KEYS = ["group", "column", "statistic", "level", "value", "standard_error", "low", "high"]
 
 

@@ -86,7 +86,7 @@ def test_a_mistake_gets_its_key_and_cause(keys, message):
 
 def test_the_new_keys_need_version_3_and_are_in_the_canonical_text():
     keys = f"{SPELLS}by = 'arm'\nstrata = 'site'\ncase_weights = 'w'"
-    with pytest.raises(ConfigError, match="entry: is part of version 3"):
+    with pytest.raises(ConfigError, match="needs version 3"):
         table_of(keys, version=2)
     study, table = table_of(keys)
     assert tomllib.loads(keys).items() <= table.document().items()

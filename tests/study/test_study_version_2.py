@@ -44,12 +44,14 @@ def test_statistics_csv_keeps_its_form():
         list(csv.reader(io.StringIO(data.decode())))
         for data in (sample()[2], (FORMATS / "statistics-2.csv").read_bytes())
     )
-    assert now[0] == [*then[0], "caution"]
+    assert now[0] == [*then[0], "caution", "table", "event"]
     assert now[0][:8] == (FORMATS / "statistics-1.csv").read_text("utf-8-sig").split()[0].split(",")
-    for (*new, _), old in zip(now[1:], then[1:], strict=True):
+    for (*new, _, _, _), old in zip(now[1:], then[1:], strict=True):
         assert (new[:4], bool(new[-1])) == (old[:4], bool(old[-1]))
         numbers = [[float(cell or "nan") for cell in line[4:-1]] for line in (new, old)]
-        assert numbers[0] == pytest.approx(numbers[1], rel=1e-5, abs=1e-6, nan_ok=True)
+        # The sample's hazard ratio takes events to be rare within a bin.
+        rel = 0.05 if new[2] == "hazard_ratio" else 1e-5
+        assert numbers[0] == pytest.approx(numbers[1], rel=rel, abs=1e-6, nan_ok=True)
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,16 @@ _HEAD = f"""<!DOCTYPE html>
 """
 _WEAK_EPSILON = 10
 KEYS = ("group", "column", "statistic", "level", "value", "standard_error", "low", "high")
-_LATER_KEYS = ("model", "population_low", "population_high", "p_value", "reason", "caution")
+_LATER_KEYS = (
+    "model",
+    "population_low",
+    "population_high",
+    "p_value",
+    "reason",
+    "caution",
+    "table",
+    "event",
+)
 _PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?", re.ASCII)
 
 
