@@ -10,6 +10,7 @@ import re
 import reference_masking as masking
 import reference_plan_cases as cases
 import reference_rosters as roster
+import reference_studies as studies
 import reference_trustees as trustees
 from reference_masking import sha256, u64
 from reference_plan_cases import COMPLETE, RING, ROWS, made
@@ -124,7 +125,7 @@ def _with_numbers(pairs):
 
 def vectors():
     return {
-        "version": 3,
+        "version": 4,
         "stream": _stream(OWN_KEY, (0, 1, 32768, 65535, 65536, 65540)),
         "own_stream": _own_stream(),
         "session": {
@@ -157,16 +158,18 @@ def vectors():
             number.to_bytes(32, "little") for number in (0, 1, 2**255 - 20, 2**255 - 19, 2**255 + 9)
         ],
         "trustee_session": trustees.session(),
+        "smaller_panel": trustees.smaller_panel(),
         "trustee_plans": _with_numbers(trustees.plans()),
         "trustee_keys": list(trustees.offers()),
         "trustee_lists": list(trustees.lists()),
+        "study": studies.study(),
     }
 
 
 def text():
     """The vectors as JSON, with each plan and each list of numbers on one line."""
     spread = json.dumps(vectors(), indent=1, default=bytes.hex)
-    short = r'\{\s+"clients"[^}]*\}|\[[-+.,e\d\s]+\]'
+    short = r'\{\s+"clients"[^}]*\}|\[\n[-+.,e\d\s]+\]'
     return re.sub(short, lambda found: json.dumps(json.loads(found[0])), spread) + "\n"
 
 

@@ -17,6 +17,7 @@ TRUSTEES, CLIENT, ROUND = ["Z", "aa", "z"], "clinic 3", 2
 TRUSTEE_PRIVATE = [bytes([0x30 + place]) * 32 for place in range(3)]
 TRUSTEE_KEYS = [public_key(key) for key in TRUSTEE_PRIVATE]
 OWN_KEY, VECTOR = bytes([0xAA]) * 32, [0.3, 0.0, -0.4, 0.0, 0.0, 0.5]
+WHOLE, SMALLER = (0, 1, 2), (0, 2)
 
 
 def binding(plan=PLAN, session_id=SESSION_ID, names=TRUSTEES):
@@ -33,33 +34,48 @@ def signed_key(name, key, digest=None):
     return {"id": name, "public_key": key, "signature": signature}
 
 
-def stream_key(secret, place, client_key):
+def salt(panel):
+    return binding() if panel == WHOLE else sha256(b"cordp/v4/panel" + binding() + u64(*panel))
+
+
+def keys_digest(panel):
+    keys = b"".join(TRUSTEE_KEYS[place] for place in panel)
+    return sha256(b"cordp/v3/trustee-keys" + salt(panel) + keys)
+
+
+def scaled(panel):
+    """The noise and the step of a round on this panel."""
+    kappa = (PLAN["trustees"] - PLAN["max_colluders"]) / (len(panel) - PLAN["max_colluders"])
+    names = ("own_variance", "pair_variance", "trustee_variance")
+    return {name: kappa * PLAN[name] for name in names} | {"step": math.sqrt(kappa) * PLAN["step"]}
+
+
+def stream_key(secret, place, client_key, panel):
     info = b"cordp/v3/stream" + u64(ROUND, place) + client_key + TRUSTEE_KEYS[place]
-    return hmac.digest(hmac.digest(binding(), secret, "sha256"), info + b"\1", "sha256")
+    return hmac.digest(hmac.digest(salt(panel), secret, "sha256"), info + b"\1", "sha256")
 
 
-def _noise(own_variance, sign, keys):
-    dim, std = PLAN["dim"], sign * math.sqrt(PLAN["pair_variance"])
-    total = [math.sqrt(own_variance) * v for v in masking.stream(OWN_KEY, dim, own=True)]
+def _noise(own, sign, keys, panel):
+    dim, std = PLAN["dim"], sign * math.sqrt(scaled(panel)["pair_variance"])
+    total = [math.sqrt(scaled(panel)[own]) * v for v in masking.stream(OWN_KEY, dim, own=True)]
     for key in keys:
         total = [z + std * v for z, v in zip(total, masking.stream(key, dim), strict=True)]
     return total
 
 
-def _encoded(values, width):
-    step = PLAN["step"]
+def _encoded(values, width, panel):
+    step = scaled(panel)["step"]
     assert all(abs(value / step % 1 - 0.5) * step > 1e-4 for value in values)  # none is near a tie
     return masking.encode(values, step, width)
 
 
-def upload():
+def upload(panel=WHOLE):
     private, ours = PRIVATE_KEYS[2], KEYS[2]
-    keys = [stream_key(shared_secret(private, key), j, ours) for j, key in enumerate(TRUSTEE_KEYS)]
-    noise = _noise(PLAN["own_variance"], 1, keys)
+    keys = [stream_key(shared_secret(private, TRUSTEE_KEYS[j]), j, ours, panel) for j in panel]
+    noise = _noise("own_variance", 1, keys, panel)
     values = [x + z for x, z in zip(VECTOR, noise, strict=True)]
-    payload = _encoded(values, PLAN["bytes_per_value"])
-    keys_digest = sha256(b"cordp/v3/trustee-keys" + binding() + b"".join(TRUSTEE_KEYS))
-    claim = b"cordp/v3/upload" + u64(ROUND) + keys_digest + ours
+    payload = _encoded(values, PLAN["bytes_per_value"], panel)
+    claim = b"cordp/v3/upload" + u64(ROUND) + keys_digest(panel) + ours
     claim += sha256(b"") + sha256(payload) + CLIENT.encode()
     names = ["x", "é"]
     return {
@@ -70,7 +86,7 @@ def upload():
         "own_key": OWN_KEY,
         "stream_keys": keys,
         "vector": VECTOR,
-        "trustee_keys_digest": keys_digest,
+        "trustee_keys_digest": keys_digest(panel),
         "payload": payload,
         "signature": SIGNERS[CLIENT].sign(claim),
         "token": SIGNERS[CLIENT].sign(b"cordp/v3/as-member" + SESSION_ID + CLIENT.encode()),
@@ -79,16 +95,18 @@ def upload():
     }
 
 
-def answer(place=1):
+def answer(place=1, panel=WHOLE):
     listed, name = sorted(KEYS[:4]), TRUSTEES[place]
-    keys = [stream_key(shared_secret(TRUSTEE_PRIVATE[place], key), place, key) for key in listed]
+    private = TRUSTEE_PRIVATE[place]
+    keys = [stream_key(shared_secret(private, key), place, key, panel) for key in listed]
+    named = b"" if panel == WHOLE else b"cordp/v4/list" + keys_digest(panel)
     return {
         "id": name,
         "round": ROUND,
         "own_key": OWN_KEY,
         "list": b"".join(listed),
-        "list_digest": sha256(b"".join(listed)),
-        "payload": _encoded(_noise(PLAN["trustee_variance"], -1, keys), 8),
+        "list_digest": sha256(named + b"".join(listed)),
+        "payload": _encoded(_noise("trustee_variance", -1, keys, panel), 8, panel),
         "token": SIGNERS[name].sign(b"cordp/v3/as-trustee" + SESSION_ID + name.encode()),
     }
 
@@ -104,8 +122,11 @@ def _are_usable(private, keys):
 
 def verify_keys(offered):
     """The reason for a client to refuse the trustees' keys, or None."""
-    if [entry["id"] for entry in offered] != TRUSTEES:
+    ids = [entry["id"] for entry in offered]
+    if ids != [name for name in TRUSTEES if name in ids]:
         return "trustees"
+    if len(ids) <= PLAN["max_colluders"]:
+        return "panel"
     try:
         for entry in offered:
             claim = key_claim(binding(), entry["id"], entry["public_key"])
@@ -126,7 +147,10 @@ def verify_list(joined):
 def _offers():
     one, two, three = honest = list(map(signed_key, TRUSTEES, TRUSTEE_KEYS))
     yield "honest", None, honest
-    yield "one missing", "trustees", [one, two]
+    yield "a smaller panel", None, [one, three]
+    yield "a panel of c", "panel", [two]
+    yield "nobody", "panel", []
+    yield "a panel of one, twice", "trustees", [two, signed_key("aa", TRUSTEE_KEYS[2])]
     yield "one twice", "trustees", [one, two, two]
     yield "another order", "trustees", [two, one, three]
     yield "a stranger", "trustees", [one, two, signed_key("c", TRUSTEE_KEYS[2])]
@@ -199,6 +223,7 @@ def lists():
 
 def session():
     return {
+        "session_id": SESSION_ID,
         "plan": PLAN,
         "plan_digest": masking.plan_digest(PLAN),
         "identities": {name: IDENTITIES[name] for name in TRUSTEES},
@@ -206,4 +231,14 @@ def session():
         "binding": binding(),
         "upload": upload(),
         "answer": answer(),
+    }
+
+
+def smaller_panel():
+    return {
+        "ids": [TRUSTEES[place] for place in SMALLER],
+        **scaled(SMALLER),
+        "salt": salt(SMALLER),
+        "upload": upload(SMALLER),
+        "answer": answer(2, SMALLER),
     }

@@ -4,6 +4,8 @@ import json
 import re
 
 from cordp_common.errors import Reason
+from cordp_common.masking.binding import Binding, load_trustees
+from cordp_common.transport.by_file import Invitation, UploadFile
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_server import service
 from support import ROOT
@@ -54,3 +56,14 @@ def test_every_vector_and_reason_is_explained():
     cases = (case for key in judged for case in vectors[key])
     steps = re.findall(r"(?m)^\d\. \*\*(\w+)\.\*\*", PAGE)
     assert {case["reason"] for case in cases} == {None, *steps}
+
+
+def test_the_example_files_are_read_and_the_upload_answers_the_invitation(tmp_path):
+    paths = tmp_path / "invitation.json", tmp_path / "upload.json"
+    for path, text in zip(paths, re.findall(r"(?s)```json\n(.*?)```", PAGE), strict=True):
+        path.write_text(text, "utf-8")
+    invitation = Invitation.read(paths[0])
+    upload = UploadFile.read(paths[1], invitation.terms.plan).upload
+    trustees = load_trustees(ROOT / "tests/formats/trustees-1/trustees.txt")
+    panel = Binding(invitation.terms, trustees).panel(invitation.trustees)
+    assert (upload.round, upload.session_digest) == (invitation.round, panel.keys_digest)

@@ -54,6 +54,7 @@ MESSAGES = {
     "signature": "not one that it signed|has not signed the key",
     "pin": "pins the same members",
     "trustees": "not those of the trustees file",
+    "panel": "that may collude",
     "list": "the server's list",
 }
 
@@ -263,7 +264,9 @@ def test_refused_keys(key):
 
 WITH_TRUSTEES = VECTORS["trustee_session"]
 TRUSTEES = Members({id: bytes.fromhex(key) for id, key in WITH_TRUSTEES["identities"].items()})
-TRUSTEE_TERMS = Terms(session_id=SESSION_ID, plan=plan_of(WITH_TRUSTEES["plan"]))
+TRUSTEE_TERMS = Terms(
+    session_id=bytes.fromhex(WITH_TRUSTEES["session_id"]), plan=plan_of(WITH_TRUSTEES["plan"])
+)
 
 
 def identity_of(name):
@@ -288,12 +291,31 @@ def test_the_trustees_sign_their_keys_for_the_session():
     assert [trustee(name).enrolment for name in TRUSTEES.ids] == offered(VECTORS["trustee_keys"][0])
 
 
-def test_an_upload_with_trustees_and_its_file():
-    case = WITH_TRUSTEES["upload"]
+def panel_of(session):
+    ids = session.get("ids", TRUSTEES.ids)
+    return [key for key in offered(VECTORS["trustee_keys"][0]) if key.client_id in ids]
+
+
+each_panel = pytest.mark.parametrize(
+    "session", [WITH_TRUSTEES, VECTORS["smaller_panel"]], ids=["whole", "smaller"]
+)
+
+
+def test_a_smaller_panels_noise_and_salt():
+    case = VECTORS["smaller_panel"]
+    panel = Binding(TRUSTEE_TERMS, TRUSTEES).panel(panel_of(case))
+    assert panel.digest.hex() == case["salt"]
+    for name in ("own_variance", "pair_variance", "trustee_variance", "step"):
+        assert getattr(panel.plan, name) == case[name]
+
+
+@each_panel
+def test_an_upload_with_trustees_and_its_file(session):
+    case = session["upload"]
     name, drawn = case["id"], iter([case["own_key"], case["private_key"]])
     options = {"identity": identity_of(name), "entropy": lambda _: bytes.fromhex(next(drawn))}
     client = TrusteeParticipant(TRUSTEE_TERMS, name, TRUSTEES, Limits(), **options)
-    prepared = client.prepare(client.accept(offered(VECTORS["trustee_keys"][0])), case["round"])
+    prepared = client.prepare(client.accept(panel_of(session)), case["round"])
     upload = client.signed(client.seal(prepared, np.array(case["vector"])))
     assert upload.session_digest.hex() == case["trustee_keys_digest"]
     for field in ("public_key", "payload", "signature"):
@@ -310,10 +332,11 @@ def test_an_upload_with_trustees_and_its_file():
     assert base64.b64decode(json.loads(file.to_json())["checksum"]).hex() == case["file_checksum"]
 
 
-def test_a_trustees_answer():
-    case = WITH_TRUSTEES["answer"]
+@each_panel
+def test_a_trustees_answer(session):
+    case = session["answer"]
     answering = trustee(case["id"], entropy=lambda _: bytes.fromhex(case["own_key"]))
-    answer = answering.answer(case["round"], bytes.fromhex(case["list"]))
+    answer = answering.answer(case["round"], bytes.fromhex(case["list"]), panel=panel_of(session))
     assert answer.session_digest.hex() == case["list_digest"]
     assert answer.payload.hex() == case["payload"]
     token = identity_of(case["id"]).sign(caller_claim(SESSION_ID, case["id"], is_trustee=True))
@@ -347,3 +370,8 @@ def test_the_trustees_keys(case):
 def test_lists(case):
     with verdict(case):
         trustee("Z").answer(1, bytes.fromhex(case["list"]))
+
+
+def test_a_studys_canonical_text(tmp_path):
+    (path := tmp_path / "study.toml").write_text(VECTORS["study"]["file"], "utf-8")
+    assert cordp.Study.load(path).canonical == VECTORS["study"]["canonical"]
