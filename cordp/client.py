@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 from cordp import kinds
 from cordp.inputs.request import Reading, ReadOptions
 from cordp.kinds.alignment import aligned
-from cordp_client.client import NetworkClient, Staged
+from cordp_client.client import NetworkClient
 from cordp_client.endpoint import Endpoint
 from cordp_client.participant import Contribution
 from cordp_client.policy import Guarantee, Limits, OptIn
+from cordp_client.stages import Staged
 from cordp_common import forking
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, EmptyRoundError, InputError
@@ -149,7 +150,11 @@ class Client:
         bytes already made for it, and `data` is not sent.
 
         For a study in stages, one call goes through all the stages that are left, and returns the
-        last one's result, with the statistics.
+        last result, with the statistics. It refuses a table that differs from the one that this
+        client gave an earlier stage.
+
+        If a round is lost with a trustee, it is spent, and `data` goes into the next one. If there
+        is no next one, this raises RefusedError.
         """
         offer = self._kind.offer(data, ReadOptions(**reading))
         if offer.draw_after is None:
@@ -170,10 +175,13 @@ class Client:
         """With trustees: uploads `data` for the open round, and returns that round's number.
 
         It returns once the server has stored the upload, and the client may then leave. If no
-        round is open yet, it waits for one. `result` gives the outcome later.
+        round is open yet, it waits for one, and after `retry_for` seconds logs a warning that says
+        why. `result` gives the outcome later.
 
         A round takes one upload from a client. If it has this client's already, or if an earlier
-        call was interrupted, the bytes that were made then stand, and `data` is not sent.
+        call was interrupted, the bytes that were made then stand, and `data` is not sent. That
+        takes `state`: without it only the server's word stops a second upload, and a warning says
+        so.
         """
         if self._sums_rows:
             raise InputError("the session's guarantee is for rows; use submit_rows")
@@ -196,8 +204,8 @@ class Client:
             return self._present(await self._client.result(round))
         if round != stages:
             return await self._client.result(round)
-        earlier = await self._client.results_before(round)
-        return kinds.after(kind, earlier).answer(await self._client.result(round))
+        *earlier, last = await self._client.stage_results()
+        return kinds.after(kind, earlier).answer(last)
 
     @property
     def _kind(self) -> kinds.Kind:
@@ -234,9 +242,9 @@ class Client:
         return await agreed(self._client, offer)
 
     async def _submit(self, offer: kinds.Offer, drawn: Contribution | Staged) -> int:
-        number = await self._client.submit(drawn, offer.layout)
+        submitted = await self._client.submit(drawn, offer.layout)
         self._restore = offer.restore
-        return number
+        return submitted.round
 
     async def _try_round(self, offer: kinds.Offer, drawn: Contribution) -> Result | None:
         """The round's result; or None if it had none, and the next needs a fresh sample."""

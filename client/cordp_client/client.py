@@ -2,11 +2,11 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractContextManager, AsyncExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 from cordp_client.connection import Connection
 from cordp_client.endpoint import Endpoint
@@ -18,7 +18,9 @@ from cordp_client.participant import (
     check_contribution,
 )
 from cordp_client.policy import Limits, check_trustees
+from cordp_client.stages import Staged, left_out
 from cordp_client.state import ClientState, Outbox, SessionRecord
+from cordp_client.waiting import reminding
 from cordp_common.errors import (
     ConfigError,
     EmptyRoundError,
@@ -46,14 +48,21 @@ T = TypeVar("T")
 
 _JOIN_SECONDS_WHEN_LEAVING = 1.0
 
-Staged = Callable[[Sequence[Result]], Contribution]
-"""Gives the contribution to the round that follows these results, of all the rounds before it."""
+
+class Submitted(NamedTuple):
+    """The round for which the server has stored a client's upload."""
+
+    round: int
+    already: bool
+    """Whether that upload was made earlier, so that the data just given was not used."""
 
 
 class NetworkClient:
     """An async context manager that joins on entry.
 
     `vet` first gets the terms and whether the session is resumed. It may raise, to take no seat.
+    If it returns a site's table for a study in stages, a table that has changed is refused before
+    the server learns who has called.
     """
 
     def __init__(
@@ -66,7 +75,7 @@ class NetworkClient:
         identity: PathLike | None = None,
         members: PathLike | None = None,
         trustees: PathLike | None = None,
-        vet: Callable[[Terms, bool], Awaitable[None]] | None = None,
+        vet: Callable[[Terms, bool], Awaitable[Staged | None]] | None = None,
     ) -> None:
         if fault := id_fault(client_id):
             raise ConfigError(fault)
@@ -84,7 +93,7 @@ class NetworkClient:
         self._membership: Membership | None = None
         self._exit: AsyncExitStack | None = None
         self._turn = asyncio.Lock()
-        self._stages: dict[int, Result] = {}
+        self._stages: dict[int, Result | None] = {}
 
     async def __aenter__(self) -> Self:
         if self._exit is not None:
@@ -120,61 +129,73 @@ class NetworkClient:
         """Takes part in the next round that has a result, and returns it.
 
         With `round`, it takes part in that round or in none, and returns that round's result. It
-        raises EmptyRoundError if there was no upload in `round`, or in a round that used up a
-        sampled total.
+        raises EmptyRoundError if `round` has none, or a round that used up a sampled total, or the
+        last round with trustees.
         """
-        data = await self._checked(data, layout)
-        if round is not None:
-            whole("round", round, 1, self.terms.plan.rounds)
-        async with self._turn:
-            result = await self._take_part(data, layout, round)
+        result = await self._contribute(data, layout, round)
         if not result.counted:
             log.warning("round %d closed without this client's upload", result.round)
         return result
 
     async def contribute_in_stages(self, staged: Staged) -> list[Result]:
-        """Takes part in every round of the session, from wherever it had got to. Gives all results.
+        """Takes part in every stage, from wherever it had got to. Gives the results that there are.
 
-        Raises SessionError if the first round closed without this client, as it then has no part.
+        Raises SessionError if the first of them is without this site, as it then has no part.
         """
-        for number in range(1, self.terms.plan.rounds + 1):
-            if number in self._stages and number < self.membership.participant.spent:
-                continue
-            if number < self.membership.participant.spent:
-                self._stages[number] = await self.result(number)
-            else:
-                data = await asyncio.to_thread(staged, await self.results_before(number))
-                self._stages[number] = await self.contribute(data, round=number)
-                log.info("stage %d of %d is over", number, self.terms.plan.rounds)
-            check_first_stage(bool(self._stages[1].counted))
-        return await self.results_before(self.terms.plan.rounds + 1)
+        stages, is_in = self.terms.plan.rounds, True
+        for number in range(1, stages + 1):
+            if number >= self.membership.participant.spent:
+                await self._take_stage(number, staged)
+            results = await self.results_before(number + 1)
+            if results and not results[0].counted:
+                raise left_out(results[0].round)
+            if is_in and results and not results[-1].counted:
+                is_in = False
+                log.warning("%s; it waits for their result", left_out(results[-1].round))
+        return await self.stage_results()
 
     async def results_before(self, number: int) -> list[Result]:
-        """The results of all the stages before this one, which are fetched once and kept."""
+        """The results of those stages before this one that have any. Each is fetched once."""
         for earlier in range(1, number):
             if earlier not in self._stages:
-                self._stages[earlier] = await self.result(earlier)
-        return [self._stages[earlier] for earlier in range(1, number)]
+                self._stages[earlier] = await _unless_empty(self.result(earlier))
+        return [result for earlier in range(1, number) if (result := self._stages[earlier])]
 
-    async def submit(self, data: Contribution | Staged, layout: Layout = ()) -> int:
-        """With trustees: uploads for the open round, and returns its number once that is stored."""
+    async def stage_results(self) -> list[Result]:
+        """The results that a study's figures come from, once its last stage has closed."""
+        if not (results := await self.results_before(self.terms.plan.rounds + 1)):
+            raise SessionError("no stage of the study has a result")
+        return results
 
-        async def attempt() -> int:
+    async def submit(
+        self, data: Contribution | Staged, layout: Layout = (), *, patience: float | None = None
+    ) -> Submitted:
+        """With trustees: uploads for the open round, and returns once that is stored.
+
+        If no round takes uploads, it waits for one: for `patience` seconds, if that is given.
+        """
+
+        async def attempt() -> Submitted:
             membership = self.membership
             assert isinstance(membership, TrusteeMembership)
-            number, drawn = await membership.open_round(), data
-            if callable(drawn):
-                check_first_stage(number == 1 or membership.participant.spent > 0)
-                earlier = [await membership.closed_result(each) for each in range(1, number)]
-                check_first_stage(number == 1 or bool(earlier[0].counted))
-                drawn = await asyncio.to_thread(drawn, earlier)
+            number, drawn = await membership.open_round(patience), data
+            is_spent = membership.participant.spent >= number
+            if isinstance(drawn, Staged):
+                drawn = await self._draw(number, drawn, await membership.earlier_stages(number))
             await membership.submit(number, await self._checked(drawn, layout), layout)
-            return number
+            return Submitted(number, already=is_spent)
 
         if self._trustees is None:
             raise ConfigError("only a client with trustees may leave before its round closes")
+        if self._directory is None and not self.membership.participant.spent:
+            log.warning(
+                "this client has no `state`, so if it is run again, only the server's word stops a "
+                "second upload for one round, which would cost more privacy than was agreed; pass "
+                "`state`, a directory that is kept"
+            )
         async with self._turn:
-            return await self._rejoining(attempt)
+            with self._reminding():
+                return await self._rejoining(attempt)
 
     async def declare(self, layout: Layout) -> Layout:
         """The session's layout, which becomes `layout` if it has none. It spends no budget."""
@@ -186,7 +207,34 @@ class NetworkClient:
 
     async def result(self, number: int) -> Result:
         """The result of any round that the server still keeps. It spends no budget."""
-        return await self.membership.result(whole("round", number, 1, self.terms.plan.rounds))
+        whole("round", number, 1, self.terms.plan.rounds)
+        with self._reminding():
+            return await self.membership.result(int(number))
+
+    def _reminding(self) -> AbstractContextManager[None]:
+        return reminding(log, lambda: self.membership.awaited, self._endpoint.retry_for)
+
+    async def _contribute(self, data: Contribution, layout: Layout, number: int | None) -> Result:
+        data = await self._checked(data, layout)
+        if number is not None:
+            whole("round", number, 1, self.terms.plan.rounds)
+        async with self._turn:
+            with self._reminding():
+                return await self._take_part(data, layout, number)
+
+    async def _take_stage(self, number: int, staged: Staged) -> None:
+        data = await self._draw(number, staged, await self.results_before(number))
+        self._stages[number] = result = await _unless_empty(self._contribute(data, (), number))
+        stages = self.terms.plan.rounds
+        if result is None:
+            log.warning("stage %d of %d has no result, so every site skips it", number, stages)
+        else:
+            log.info("stage %d of %d is over", number, stages)
+
+    async def _draw(self, number: int, staged: Staged, earlier: list[Result]) -> Contribution:
+        if number > self.membership.participant.spent:
+            self._state.hold_table(self.terms.session_id, staged.table_digest)
+        return await asyncio.to_thread(staged, earlier)
 
     async def _checked(self, data: Contribution, layout: Layout) -> Contribution:
         if layout and layout_size(layout) != self.terms.plan.dim:
@@ -211,7 +259,7 @@ class NetworkClient:
             try:
                 return await self._rejoining(lambda: self.membership.contribute(data, layout))
             except EmptyRoundError as empty:
-                if self.terms.plan.sample_rate < 1:
+                if self.terms.plan.sample_rate < 1 or empty.round == self.terms.plan.rounds:
                     raise
                 log.warning("%s; offering the same data to the next round", empty)
 
@@ -228,16 +276,20 @@ class NetworkClient:
     async def _join(self, terms: Terms) -> None:
         check_trustees(terms.plan, self._trustees)
         self._limits.verify(terms.plan)
+        staged = None
         if self._vet is not None:
-            await self._vet(terms, terms.session_id.hex() in self._state.sessions)
+            staged = await self._vet(terms, terms.session_id.hex() in self._state.sessions)
         record = self._state.begin(terms, self._id, self._limits)
+        if staged is not None:
+            self._state.hold_table(terms.session_id, staged.table_digest)
         if self._trustees is None:
             joined = await self._join_roster(terms, record)
         else:
             joined = await self._meet_trustees(terms, record, self._trustees)
         self._membership, self._follower = joined, asyncio.create_task(joined.follow())
         self._stages = {}
-        await joined.progress.changes.until(lambda: joined.status or joined.progress.error)
+        with self._reminding():
+            await joined.progress.changes.until(lambda: joined.status or joined.progress.error)
         log.debug("joined", extra={"client": self._id})
 
     async def _meet_trustees(
@@ -331,12 +383,11 @@ def checked(data: Contribution, plan: Plan) -> Contribution:
     return data.copy()  # the caller must not be able to change it once it is clipped
 
 
-def check_first_stage(was_counted: bool) -> None:
-    if not was_counted:
-        raise SessionError(
-            "the study's first stage closed without this site, and its later stages admit only "
-            "the sites of the first"
-        )
+async def _unless_empty(result: Awaitable[Result]) -> Result | None:
+    try:
+        return await result
+    except EmptyRoundError:
+        return None
 
 
 def check_fresh_start(old: Terms, new: Terms, spent: int) -> None:

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
-from cordp_client.client import Staged, check_first_stage, checked
+from cordp_client import waiting
+from cordp_client.client import checked
 from cordp_client.participant import Contribution, TrusteeParticipant
 from cordp_client.policy import Limits
+from cordp_client.stages import Staged, left_out
 from cordp_client.state import ClientState
 from cordp_common.errors import ConfigError, InputError, PrivacyError
 from cordp_common.files import PathLike
@@ -56,6 +58,8 @@ class InvitedClient:
             raise InputError(f"client {client_id!r} is refused: {difference}")
         self._invitation, self._limits, self._directory = invitation, limits, state
         log.info("verified %s", self.seat.guarantee)
+        if (panel := self.seat.panel) is not None and not panel.is_whole:
+            log.warning("%s", waiting.smaller(panel))
 
     def __enter__(self) -> Self:
         self._state = ClientState(self._directory)
@@ -63,6 +67,12 @@ class InvitedClient:
 
     def __exit__(self, *_: object) -> None:
         self._state.close()
+
+    @property
+    def has_uploaded(self) -> bool:
+        """Whether the invitation's round is spent, so that `upload` will not use its data."""
+        record = self._state.sessions.get(self._invitation.terms.session_id.hex())
+        return record is not None and record.last_round >= self._invitation.round
 
     def upload(self, data: Contribution | Staged, names: Sequence[str] = ()) -> UploadFile:
         """Spends the invitation's round and keeps its upload. Asked again, it gives that upload."""
@@ -74,9 +84,10 @@ class InvitedClient:
             log.warning("this client has made its upload for round %d; it is written again", number)
         else:
             noise = participant.prepare(self.seat, number)
-            if callable(data):
-                check_first_stage(number == 1 or participant.spent > 0)
-                data = data(self._earlier_stages())
+            if isinstance(data, Staged):
+                earlier = self._earlier_stages()
+                state.hold_table(session_id, data.table_digest)
+                data = data(earlier)
             upload = participant.seal(noise, checked(data, terms.plan))
             state.spend(session_id, upload, self._limits, list(wire.names_to_wire(names).names))
         return UploadFile(
@@ -89,6 +100,13 @@ class InvitedClient:
 
     def _earlier_stages(self) -> Sequence[Result]:
         number, results = self._invitation.round, self._invitation.results
-        if [result.round for result in results] != list(range(1, number)):
+        if number > 1 and not self._participant.spent:
+            raise left_out(1)
+        skipped = set(self._invitation.skipped)
+        expected = [earlier for earlier in range(1, number) if earlier not in skipped]
+        if [result.round for result in results] != expected:
             raise InputError(f"the invitation for stage {number} lacks the earlier stages' results")
+        for result in results:
+            if result.sites and self._participant.client_id not in result.sites:
+                raise left_out(result.round)
         return results

@@ -8,13 +8,13 @@ import asyncio
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from threading import Event
 from typing import Any, TypeVar
 
-from cordp_client import replies
+from cordp_client import replies, waiting
 from cordp_client.connection import AttendStream, Connection, steps
 from cordp_client.participant import (
     Contribution,
@@ -25,6 +25,7 @@ from cordp_client.participant import (
     Uploader,
 )
 from cordp_client.replies import Results
+from cordp_client.stages import left_out
 from cordp_client.state import Outbox
 from cordp_common.errors import EmptyRoundError, InputError, Reason, RefusedError, SessionError
 from cordp_common.eventloop import Changes, offload
@@ -120,6 +121,8 @@ class Progress:
     def _take_seat(self, seat: Seat) -> None:
         if self.seat is None:
             log.info("verified %s", seat.guarantee)
+        if seat.panel is not None and not seat.panel.is_whole:
+            log.warning("%s", waiting.smaller(seat.panel))
         self.seat = seat
 
     def _believe(self, status: pb.Status) -> None:
@@ -255,6 +258,11 @@ class Membership(ABC):
         return self.progress.status
 
     @property
+    def awaited(self) -> str:
+        """What the session is waiting for, in words."""
+        return waiting.awaited(self.status, self._terms)
+
+    @property
     def has_rounds_left(self) -> bool:
         return self._outbox.pending is not None or self.participant.spent < self.progress.rounds
 
@@ -291,7 +299,8 @@ class Membership(ABC):
     async def contribute(self, data: Contribution, layout: Layout) -> Result:
         """Takes part in the next round, or finishes one that was interrupted.
 
-        Raises EmptyRoundError if that round of a live session had no upload, and others follow.
+        Raises EmptyRoundError if that round of a live session had no upload, and others follow; or
+        if it was lost with a trustee.
         """
         rounds = self.progress.rounds
         await self._keep_up()
@@ -309,8 +318,9 @@ class Membership(ABC):
         try:
             return await (self._conclude(number) if upload is None else self._finish(upload))
         except RefusedError as refusal:
-            goes_on = isinstance(refusal, EmptyRoundError) and self._terms.live and number < rounds
-            if goes_on or refusal.reason is not Reason.NO_RESULT:
+            may_be_empty = self._terms.plan.trustees or (self._terms.live and number < rounds)
+            is_expected = isinstance(refusal, EmptyRoundError) and may_be_empty
+            if is_expected or refusal.reason is not Reason.NO_RESULT:
                 raise
             raise SessionError(f"the server has no result for round {number}: {refusal}") from None
 
@@ -468,8 +478,12 @@ class TrusteeMembership(Membership):
         outbox: Outbox,
     ) -> None:
         super().__init__(participant, credentials, connection, outbox, None)
-        self._signed = participant.signed
+        self._signed, self._trustee_ids = participant.signed, participant.trustee_ids
         self._is_waiting = asyncio.Event()
+
+    @property
+    def awaited(self) -> str:
+        return waiting.awaited(self.status, self._terms, self._trustee_ids)
 
     async def poll(self, *, for_news: bool = False) -> None:
         """Asks the server how far the session has got."""
@@ -485,9 +499,14 @@ class TrusteeMembership(Membership):
         if latest is None or latest is earlier or steps(status) >= steps(latest):
             progress.update_polled(status)
 
-    async def open_round(self) -> int:
-        """The round that takes uploads, once there is one; or the last, if this client is in it."""
+    async def open_round(self, patience: float | None = None) -> int:
+        """The round that takes uploads, once there is one; or the last, if this client is in it.
+
+        Raises SessionError if there is none within `patience` seconds.
+        """
         await self.poll()
+        clock = asyncio.get_running_loop().time
+        end = None if patience is None else clock() + patience
         await self._outbox.idle()
         while not self.progress.is_over:
             status = self.status or pb.Status()
@@ -497,7 +516,16 @@ class TrusteeMembership(Membership):
                 return status.opened
             if is_last:
                 raise RefusedError(Reason.LATE, "the session's last round takes no more uploads")
-            await self.poll(for_news=True)
+            if end is not None and clock() >= end:
+                raise SessionError(
+                    f"gave up after {patience:g} s, with no new data sent: {self.awaited}. Run "
+                    "this again later, or with a longer --retry-for"
+                )
+            try:
+                async with asyncio.timeout_at(end):
+                    await self.poll(for_news=True)
+            except TimeoutError:
+                await self.poll()  # for who is awaited by now
         raise SessionError(f"all {self.progress.rounds} round(s) of the session are over")
 
     async def submit(self, number: int, data: Contribution, layout: Layout) -> None:
@@ -522,9 +550,17 @@ class TrusteeMembership(Membership):
                 raise
             self._settle(number)
 
-    async def closed_result(self, number: int) -> Result:
-        """As `result` for a round that is known to have closed, which needs no polling."""
-        return await self._results.get(number)
+    async def earlier_stages(self, number: int) -> list[Result]:
+        """The results that there are before the open stage. Raises if one lacks this site."""
+        if number > 1 and not self.participant.spent:
+            raise left_out(1)
+        results = []
+        for earlier in range(1, number):
+            with suppress(EmptyRoundError):
+                results.append(result := await self._results.get(earlier))
+                if not result.counted:
+                    raise left_out(earlier)
+        return results
 
     async def _seal_for(self, number: int, data: Contribution) -> None:
         progress = self.progress

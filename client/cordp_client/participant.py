@@ -271,6 +271,7 @@ class TrusteeParticipant(Uploader):
     ) -> None:
         super().__init__(terms, client_id, limits, trustees, spent, entropy)
         self._binding, self._identity = Binding(terms, trustees), identity
+        self.trustee_ids = trustees.ids
 
     def accept(self, offered: Sequence[Enrolment]) -> Seat:
         """Verifies a round's panel: trustees of the file, each with a key signed for this plan."""

@@ -14,7 +14,7 @@ from cordp_client import ledger
 from cordp_client.ledger import Spending
 from cordp_client.participant import Contribution, RoundNoise, Uploader
 from cordp_client.policy import Limits
-from cordp_common.errors import ConfigError, PrivacyError, StateError
+from cordp_common.errors import ConfigError, InputError, PrivacyError, StateError
 from cordp_common.eventloop import is_long
 from cordp_common.files import PathLike, read_setting
 from cordp_common.limits import TOKEN_BYTES
@@ -82,6 +82,7 @@ class ClientState:
         self._store = Store(directory, "client", read_only=read_only)
         self.sessions: dict[str, SessionRecord] = {}
         self._cleared: object = None
+        self._tables: dict[str, bytes] = {}
         try:
             self._load()
         except BaseException:
@@ -115,6 +116,22 @@ class ClientState:
             if record != self.sessions.get(record.session_id):
                 self._save(record, {})
         return record
+
+    def hold_table(self, session_id: bytes, digest: bytes) -> None:
+        """Ties a study's stages to one table. Raises InputError for another, once one is spent."""
+        record = self.sessions[name := session_id.hex()]
+        held = self._tables.get(name) or self._store.get("table", name)
+        if held == digest or not record.rounds_left:
+            return
+        if held and record.rounds_spent:
+            raise InputError(
+                "this site's data is not what it gave the study's earlier stages, and a mix of the "
+                "two would give wrong figures; was the file exported again, or read with other "
+                "flags? Nothing more is spent. Run again with the earlier data; if that is gone, "
+                "the server's --stage-deadline goes on without this site"
+            )
+        self._store.write({("table", name): digest})
+        self._tables[name] = digest
 
     def spend(
         self, session_id: bytes, upload: Upload, limits: Limits, names: Sequence[str] = ()
@@ -201,7 +218,10 @@ class ClientState:
     def _save(self, record: SessionRecord, upload: dict[tuple[str, str], bytes]) -> None:
         name = record.session_id
         entry = {("session", name): json.dumps(vars(record)).encode()}
-        self._store.write(entry | upload, delete=[("upload", name), ("names", name)])
+        outdated = [("upload", name), ("names", name)]
+        if not record.rounds_left:
+            outdated.append(("table", name))
+        self._store.write(entry | upload, delete=outdated)
         self.sessions[name] = record
 
 

@@ -3,18 +3,19 @@
 import asyncio
 import json
 import logging
+import math
 import os
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack
+from contextlib import AbstractContextManager, AsyncExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from threading import Event
 from typing import Self
 
-from cordp_client import replies
+from cordp_client import replies, waiting
 from cordp_client.client import check_fresh_start
-from cordp_client.connection import Connection
+from cordp_client.connection import Connection, steps
 from cordp_client.endpoint import Endpoint
 from cordp_client.policy import Guarantee, Limits, check_trustees
 from cordp_client.trustee import Trustee
@@ -28,6 +29,7 @@ from cordp_common.errors import (
     StateError,
 )
 from cordp_common.files import PathLike
+from cordp_common.limits import RETRY_FOR
 from cordp_common.masking.binding import Binding, caller_claim, load_trustees
 from cordp_common.masking.identity import Identity
 from cordp_common.masking.keys import KEY_BYTES, KeyPair
@@ -266,14 +268,35 @@ class NetworkTrustee:
     async def _follow(self) -> None:
         await self._join()
         rounds, status = self.terms.plan.rounds, None
-        while (status := await self._status(status)) is not None and status.closed < rounds:
-            if status.seated and status.listed > status.closed:
-                await self._answer(
-                    status.listed, list(map(wire.trustee_from_wire, status.trustees))
-                )
+        while (status := await self._news(status)) is not None and status.closed < rounds:
+            if _is_due(status):
+                await self._answer(status.listed, [*map(wire.trustee_from_wire, status.trustees)])
             self._is_done = self._record.answered == rounds
         self._erase_key()
         log.info("the session is over, and this trustee's key is erased")
+
+    async def _news(self, earlier: pb.Status | None) -> pb.Status | None:
+        """The next status that shows progress, or asks for an answer. None as for `_status`."""
+        status = earlier
+
+        def awaited() -> str:
+            return waiting.awaited(status, self.terms, self._trustees.ids)
+
+        with waiting.reminding(log, awaited, warn_after=math.inf):  # it is idle most of the time
+            while (status := await self._status(status)) is not None:
+                if earlier is None or steps(status) != steps(earlier) or _is_due(status):
+                    break
+        if status is not None and self._is_left_out(status) and not self._is_left_out(earlier):
+            log.warning(
+                "round %d goes on without this trustee, which stands by for a later one",
+                status.opened,
+            )
+        return status
+
+    def _is_left_out(self, status: pb.Status | None) -> bool:
+        if status is None or status.opened == status.closed:
+            return False
+        return all(key.public_key.hex() != self._record.public_key for key in status.trustees)
 
     async def _status(self, earlier: pb.Status | None) -> pb.Status | None:
         """The next status; or None if the server has gone, with nothing more to ask."""
@@ -301,15 +324,19 @@ class NetworkTrustee:
     async def _answer(self, number: int, panel: list[Enrolment]) -> None:
         connection, plan, stop = self._connection, self.terms.plan, Event()
         try:
-            keys = await connection.key_list(self._credentials, number, KEY_BYTES * plan.clients)
+            with _transferring(f"the list of round {number} is on its way"):
+                most = KEY_BYTES * plan.clients
+                keys = await connection.key_list(self._credentials, number, most)
             count, add = len(keys) // KEY_BYTES, partial(add_on_every_core, stop=stop)
             answer = await asyncio.to_thread(self._trustee.answer, number, keys, add, panel=panel)
             if number != self._record.answered:
                 self._record = self._state.keep(self._record, answer, last=number == plan.rounds)
-            await connection.submit(self._credentials, answer, b"")
+            with _transferring(f"the server has yet to take the answer for round {number}"):
+                await connection.submit(self._credentials, answer, b"")
         except RefusedError as refusal:
             if refusal.reason is not Reason.LATE:
                 raise
+            log.warning("round %d closed without this trustee's answer", number)
             return
         finally:
             stop.set()
@@ -318,6 +345,15 @@ class NetworkTrustee:
     def _erase_key(self) -> None:
         self._record = self._state.erase_key(self._record)
         self._joined = self._with_key(_unused_key(), latest=self._trustee.latest)
+
+
+def _is_due(status: pb.Status) -> bool:
+    """Whether the server waits for this trustee's answer."""
+    return status.seated and status.listed > status.closed
+
+
+def _transferring(awaited: str) -> AbstractContextManager[None]:
+    return waiting.reminding(log, lambda: awaited, warn_after=RETRY_FOR)
 
 
 def _unused_key() -> bytes:

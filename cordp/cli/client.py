@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from cordp_client.client import NetworkClient
     from cordp_client.invited import InvitedClient
     from cordp_client.policy import Limits
+    from cordp_client.stages import Staged
     from cordp_common.transport.by_file import Invitation
     from cordp_common.transport.messages import Result, Terms
 
@@ -36,6 +37,7 @@ _STATE_FILES = tuple(
     for role in ("client", "trustee", "server")
     for ending in ("sqlite", "lock", "settled")
 )
+_ALREADY = "; it is the one that was made earlier, and this run's input was not used"
 
 
 @dataclass(frozen=True)
@@ -134,10 +136,11 @@ def client(
         rounds.prepare_directory(directory)
     ready: list[tuple[Kind, Offer]] = []
 
-    async def vet(terms: "Terms", is_resumed: bool) -> None:
+    async def vet(terms: "Terms", is_resumed: bool) -> "Staged | None":
         if not (is_resumed or no_wait):
             rounds.refuse_to_overwrite(directory, is_study=study is not None)
         ready.append(await asyncio.to_thread(read_input, terms))
+        return ready[-1][1].draw_after
 
     async def main() -> None:
         from cordp_client.client import NetworkClient
@@ -153,7 +156,7 @@ def client(
             vet=vet,
         ) as connected:
             if no_wait:
-                await _submit(connected, ready[-1][1], as_json)
+                await _submit(connected, ready[-1][1], server.retry_for, as_json)
             else:
                 await _report_rounds(connected, *ready[-1], directory, as_json)
 
@@ -245,26 +248,29 @@ def _write_upload(
     number, plan = invitation.round, invitation.terms.plan
     if offer.names and invitation.names not in ((), tuple(names_to_wire(offer.names).names)):
         offer = aligned(offer, invitation.names)
+    already = client.has_uploaded
     upload = client.upload(offer.draw_after or offer.draw(), offer.names)
     with signals.saving():
         write_whole(path, upload.to_json())
     if as_json:
-        output.print_json({"round": number, "rounds": plan.rounds, "file": str(path)})
-    else:
-        output.print_line(
-            printable(f"round {number} of {plan.rounds}: wrote {path}, for the server's inbox")
-        )
+        written = {"file": str(path), "already": already}
+        output.print_json({"round": number, "rounds": plan.rounds} | written)
+        return
+    line = printable(f"round {number} of {plan.rounds}: wrote {path}, for the server's inbox")
+    output.print_line(line + _ALREADY if already else line)
 
 
-async def _submit(client: "NetworkClient", offer: "Offer", as_json: bool) -> None:
+async def _submit(client: "NetworkClient", offer: "Offer", patience: float, as_json: bool) -> None:
     from cordp.client import agreed
 
     offer, last = await agreed(client, offer), client.terms.plan.rounds
-    number = await client.submit(offer.draw_after or offer.draw(), offer.layout)
+    data = offer.draw_after or offer.draw()
+    number, already = await client.submit(data, offer.layout, patience=patience)
     if as_json:
-        output.print_json({"round": number, "rounds": last, "stored": True})
-    else:
-        output.print_line(f"round {number} of {last}: the server has stored this client's upload")
+        output.print_json({"round": number, "rounds": last, "stored": True, "already": already})
+        return
+    line = f"round {number} of {last}: the server has stored this client's upload"
+    output.print_line(line + _ALREADY if already else line)
 
 
 async def _report_rounds(
@@ -321,8 +327,9 @@ async def _missed(client: "NetworkClient", numbers: range) -> list["Result"]:
     for number in reversed(numbers):
         try:
             results.insert(0, await client.result(number))
-        except EmptyRoundError:
-            output.warn(f"round {number} has no result, because nobody uploaded")
+        except EmptyRoundError as empty:
+            cause = "it lacks a trustee's answer" if empty.lost else "nobody uploaded"
+            output.warn(f"round {number} has no result, because {cause}")
         except RefusedError as refusal:
             if refusal.reason is not Reason.NO_RESULT:
                 raise

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from cordp.inputs.request import AS_SAVED, ReadOptions
 from cordp.tables import Table
 from cordp_client.participant import Contribution
+from cordp_client.stages import Staged
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError, printable
 from cordp_common.planning.plan import Plan
@@ -55,7 +56,7 @@ class Offer:
     """Puts an estimate into the shape of this data."""
     warnings: Sequence[str] = ()
     """For the data's owner alone."""
-    draw_after: Callable[[Sequence[Result]], Contribution] | None = field(default=None, repr=False)
+    draw_after: Staged | None = field(default=None, repr=False)
     """Only for a study in stages: the contribution to the stage that follows these results."""
 
 

@@ -9,6 +9,7 @@ from cordp.inputs import export
 from cordp.inputs.request import AS_SAVED, ReadOptions
 from cordp.kinds.interface import Offer, Report, Source
 from cordp.study import Site, Study
+from cordp_client.stages import Staged
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 
@@ -51,7 +52,7 @@ class Studies:
 
     def _offer_of(self, site: Site) -> Offer:
         if self.study.stages > 1:
-            after = partial(site.total, plan=self.plan)
+            after = Staged(partial(site.total, plan=self.plan), site.digest)
             return Offer(partial(after, ()), warnings=site.warnings, draw_after=after)
         total = site.total()
         return Offer(lambda: total, warnings=site.warnings)

@@ -69,7 +69,10 @@ def test_an_upload_is_written_with_no_socket_and_says_what_it_holds(site, monkey
     monkeypatch.delattr(Endpoint, "open_channel")
     monkeypatch.delattr(socket, "socket")
     status, out, _ = site.answer(site.first, "--json")
-    assert (status, json.loads(out)) == (0, {"round": 1, "rounds": 2, "file": str(site.output)})
+    assert (status, json.loads(out)) == (
+        0,
+        {"round": 1, "rounds": 2, "file": str(site.output), "already": False},
+    )
     for path, name in ((site.output, "cordp-upload"), (site.invitation, "cordp-invitation")):
         about, *rest = list(json.loads(path.read_text()).items())[:3]
         assert (about[0], "It holds" in about[1]) == ("about", True)

@@ -49,7 +49,7 @@ def test_every_party_is_killed_and_goes_on_from_its_state(run, tmp_path):
     flags = ("--rounds", 2, "--state", tmp_path / "server", "--output", tmp_path / "results")
     server, alpha, beta = run.server(*flags), run.trustee("alpha"), run.trustee("beta")
     stored = output_of(run.client("a", 0.1, "--no-wait"))
-    assert stored == [{"round": 1, "rounds": 2, "stored": True}]
+    assert stored == [{"round": 1, "rounds": 2, "stored": True, "already": False}]
     for process in (alpha, server):
         process.kill()
         process.wait()
