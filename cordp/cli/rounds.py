@@ -1,13 +1,12 @@
 """How `serve` and `client` report a round: a line or a table, and files."""
 
-import tempfile
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cordp.cli import output, signals
-from cordp_common.errors import ConfigError
-from cordp_common.files import write_whole
+from cordp_common.errors import ConfigError, StateError
+from cordp_common.files import scratch_file, write_whole
 
 if TYPE_CHECKING:
     from cordp.kinds import Kind
@@ -25,7 +24,7 @@ def prepare_directory(directory: Path | None) -> None:
         return
     try:
         directory.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=directory).close()
+        scratch_file(directory).close()
     except OSError as error:
         raise ConfigError(f"cannot write to --output {directory}: {error.strerror}") from None
 
@@ -52,16 +51,25 @@ def report_round(
 ) -> None:
     """Writes the files and then prints, so that a script which sees the line can read them.
 
+    If the files cannot be written, it prints all the same, and then raises StateError.
     `unseated` are the clients that were connected, but had no data in time for the roll call.
     """
-    report = kind.report(result)
-    if directory is not None:
-        for name, data in report.files().items():
-            write_whole(directory / name, data)
-    if as_json:
+    report, fault = kind.report(result), None
+    try:
+        if directory is not None:
+            for name, data in report.files().items():
+                write_whole(directory / name, data)
+    except StateError as error:
+        fault = error
+        output.results_also_go_to(None)
+    if fault and not report.keys():  # a plain vector, whose values are otherwise only in its files
+        output.print_json(result.summary() | {"estimate": result.estimate})
+    elif as_json:
         output.print_json(result.summary() | dict(report.keys()))
-        return
-    show(report.shown(_headline(result, kind.plan, unseated)))
+    else:
+        show(report.shown(_headline(result, kind.plan, unseated)))
+    if fault:
+        raise StateError(f"{fault}; the result is printed instead")
 
 
 def show(parts: "Iterable[str | Table]") -> None:

@@ -20,7 +20,7 @@ from cordp.cli.options import (
     grouped,
 )
 from cordp_common import limits
-from cordp_common.errors import ConfigError
+from cordp_common.errors import ConfigError, StateError
 from cordp_common.limits import whole
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address, allow_many_connections
 
@@ -148,11 +148,21 @@ def serve(
                 rounds.refuse_to_overwrite(directory, is_study=study is not None)
             elif runner.session.is_finished and rounds.lacks_results(directory):
                 runner.rewind()
+            unsaved = None
             async for result, earlier in server.final_results(runner):
                 unseated = runner.session.unseated.get(result.round, ())
                 staged = kinds.after(kind, earlier)
-                await asyncio.to_thread(
-                    rounds.report_round, result, staged, directory, as_json, unseated
-                )
+                try:
+                    await asyncio.to_thread(
+                        rounds.report_round, result, staged, directory, as_json, unseated
+                    )
+                except StateError as error:
+                    if state is not None:  # a restart writes this result, and goes on
+                        raise
+                    if result.round < plan.rounds:
+                        output.warn(str(error))
+                    unsaved = error
+            if unsaved:
+                raise unsaved
 
     signals.run(main())
