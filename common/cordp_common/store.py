@@ -162,7 +162,10 @@ class Store:
         version = db.execute("PRAGMA user_version").fetchone()[0]
         if version > FORMAT_VERSION:
             raise StateError(f"{path} has format {version}, from a newer cordp; upgrade cordp")
-        if version < 1 or db.execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok":
+        # The integrity check reads the whole file, which may be another program's, and huge.
+        if version < 1 or not db.execute("PRAGMA table_info(records)").fetchall():
+            raise self.damaged(f"{path.name} is not a database of cordp's")
+        if db.execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok":
             raise self.damaged(f"{path.name} fails its integrity check")
         db.executescript(_SETTINGS)
         if version < FORMAT_VERSION and not read_only:
