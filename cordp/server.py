@@ -22,8 +22,9 @@ from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address
 from cordp_common.transport.schema import Column, Layout
-from cordp_server.host import AnyRunner, Listener, hosting
+from cordp_server.host import Listener, hosting
 from cordp_server.options import Options
+from cordp_server.runner import AnyRunner
 from cordp_server.tally import choose_estimator
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import errno
 import gc
 import logging
 import socket
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,11 +17,15 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from cordp_common import forking, limits
 from cordp_common.errors import ConfigError, SessionError
 from cordp_common.files import PathLike
+from cordp_common.masking.algorithms import check_algorithms
+from cordp_common.planning.plan import Plan
 from cordp_common.store import Store
 from cordp_common.transport import network
 from cordp_common.transport.network import SERVICE_NAME, Address
 from cordp_server.inbox import Inbox, check_inbox
 from cordp_server.options import Options
+from cordp_server.room import Room
+from cordp_server.runner import AnyRunner as AnyRunner
 from cordp_server.runner import Runner, TrusteeRunner, now
 from cordp_server.service import Service
 from cordp_server.session import Session
@@ -31,8 +35,6 @@ from cordp_server.trustee_service import TrusteeService
 from cordp_server.trustee_session import TrusteeSession
 
 log = logging.getLogger("cordp.server")
-
-AnyRunner = Runner | TrusteeRunner
 
 _OPTIONS = (
     *network.KEEPALIVE_OPTIONS,
@@ -79,11 +81,15 @@ class Listener:
                 "(`cordp certs` makes them), or --insecure to allow plaintext"
             )
 
-    def make_room(self, clients: int) -> None:
-        """Refuses to start a server that would run out of file descriptors."""
-        network.make_room_for(1 if self.shared else clients)
+    def make_room(self, plan: Plan) -> Room:
+        """Refuses to start a server that cannot hold those who must be connected together."""
+        if self.shared:
+            return Room.make(needed=1, expected=1)
+        if plan.trustees:
+            return Room.make(needed=plan.trustees, expected=plan.trustees + plan.clients)
+        return Room.make(needed=plan.clients, expected=plan.clients)
 
-    def bind(self) -> tuple[Any, Address]:
+    def bind(self, room: Room) -> tuple[Any, Address]:
         """A gRPC server that has not started, and the address it is bound to."""
         forking.check_grpc_is_usable()
         credentials = None
@@ -93,7 +99,9 @@ class Listener:
             pair = read_key_and_chain(self.tls_key, self.tls_cert)
             credentials = grpc.ssl_server_credentials([pair])
         self._check_port()
-        server = forking.keep_from_children(grpc.aio.server(options=_OPTIONS))
+        server = forking.keep_from_children(
+            grpc.aio.server(options=[*_OPTIONS, *room.grpc_options])
+        )
         try:
             if credentials is None:
                 port = server.add_insecure_port(str(self.address))
@@ -143,58 +151,6 @@ def _probe(family: int, kind: int, place: Any) -> bool:
     return True
 
 
-def serve_metrics(runner: AnyRunner, address: Address) -> Callable[[], None]:
-    """Starts the HTTP endpoint in a thread, and returns the function that stops it.
-
-    The metrics are counts only: no id and no value of any vector.
-    """
-    try:
-        from prometheus_client import CollectorRegistry, start_http_server
-    except ImportError:
-        raise ConfigError(
-            "--metrics needs prometheus-client: install the extra 'metrics'"
-        ) from None
-    registry = CollectorRegistry()
-    registry.register(_Collector(runner))
-    try:
-        server, _ = start_http_server(address.port, address.host, registry)
-    except OSError as error:
-        raise SessionError(f"cannot serve metrics on {address}: {error.strerror}") from None
-
-    def stop() -> None:
-        server.shutdown()
-        server.server_close()
-
-    return stop
-
-
-class _Collector:
-    def __init__(self, runner: AnyRunner) -> None:
-        self._runner = runner
-
-    def collect(self) -> Iterator[Any]:
-        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
-
-        session = self._runner.session
-        count, last = session.headcount(), session.results.get(session.closed)
-        for name, meaning, value in (
-            ("clients_joined", "Clients, or else trustees, that have joined", count.joined),
-            ("clients_connected", "Clients connected now", count.connected),
-            ("clients_ready", "Answers to the roll call", count.ready),
-            ("rounds_closed", "Rounds that have closed", session.closed),
-            ("uploads", "Uploads in the open round", count.uploads),
-            ("staged_bytes", "Bytes of uploads in transit", self._runner.staging.size),
-            ("responders", "Responders in the last result", last.result.responders if last else 0),
-            ("dropout_rate", "Share of seats that gave no upload", session.dropouts.rate),
-            ("predicted_mse", "Of the last result", last.result.predicted_mse if last else 0),
-        ):
-            yield GaugeMetricFamily(f"cordp_{name}", meaning, value)
-        refusals = CounterMetricFamily("cordp_refusals", "Calls refused", labels=["reason"])
-        for reason, times in self._runner.refusals.copy().items():
-            refusals.add_metric([reason], times)
-        yield refusals
-
-
 @contextmanager
 def collected_in_small_steps(clients: int) -> Iterator[None]:
     """For a crowd, collects young objects often and old ones rarely while the block lasts.
@@ -224,12 +180,12 @@ async def _collect_young() -> None:
 
 
 def _runner_and_handler(
-    options: Options, state: ServerState, staging: Staging
+    options: Options, state: ServerState, staging: Staging, room: Room
 ) -> tuple[AnyRunner, Any]:
     if options.trustees is None:
         runner = Runner(Session(options, state, now()), state, staging)
         return runner, Service(runner).handler()
-    with_trustees = TrusteeRunner(TrusteeSession(options, state, now()), state, staging)
+    with_trustees = TrusteeRunner(TrusteeSession(options, state, now()), state, staging, room)
     return with_trustees, TrusteeService(with_trustees).handler()
 
 
@@ -258,28 +214,32 @@ async def hosting(
     `directory` holds the state. `output` is where the caller writes the results, which the state
     remembers so that it can say where they are once the session is over.
     """
+    check_algorithms()
     if inbox is not None and options.trustees is None:
         raise ConfigError("--inbox needs --trustees: without them, clients must connect to join")
     inbox = None if inbox is None else check_inbox(inbox, directory, output)
-    listener.make_room(options.plan.trustees or options.plan.clients)
+    room = listener.make_room(options.plan)
     async with AsyncExitStack() as stack:
         stack.enter_context(collected_in_small_steps(options.plan.clients))
         store = Store(directory, "server")
         stack.callback(store.close)
-        server, address = listener.bind()
+        server, address = listener.bind(room)
         try:
             stack.enter_context(network.served_by_this_thread(address))
             state = ServerState(store, options)
             stored_output = state.output()
-            staging = Staging(options.max_staged_bytes, store.directory)
-            runner, handler = _runner_and_handler(options, state, staging)
+            staging = Staging(options.max_staged_bytes, room.staging_files, store.directory)
+            runner, handler = _runner_and_handler(options, state, staging, room)
             session = runner.session
             stack.push_async_callback(runner.writer.close)
             if inbox is not None and isinstance(runner, TrusteeRunner):
                 files = Inbox(inbox, runner)
                 files.remove_stale_invitation()
+                stack.callback(files.close)
                 stack.callback(asyncio.create_task(files.run()).cancel)
             if metrics is not None:
+                from cordp_server.metrics import serve_metrics  # an HTTP server is slow to load
+
                 stack.callback(serve_metrics(runner, metrics))
             checks = health.aio.HealthServicer()
             await checks.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)

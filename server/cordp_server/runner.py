@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import random
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import AsyncGenerator, Callable, Iterator, Set
@@ -15,6 +16,7 @@ from cordp_common.errors import Reason, RefusedError, SessionError
 from cordp_common.eventloop import Changes, offload
 from cordp_common.transport.messages import Result
 from cordp_server.roll_call import named
+from cordp_server.room import TURN_SECONDS, Room
 from cordp_server.round import Round, UploadClaim
 from cordp_server.session import RECONNECT_GRACE, BaseSession, Session
 from cordp_server.staging import Staging
@@ -30,6 +32,8 @@ _SORT_BYTES = 512  # sorting one key takes about as long as going through this m
 
 _FIRST_REMINDER_SECONDS = (1.0, 10.0)  # one deadline, but within these
 _MOST_REMINDER_SECONDS = 3600.0
+
+_POLL_SECONDS = 20.0
 
 LINGER_SECONDS = 30.0
 _SLOW_SITE_SECONDS = 600.0
@@ -287,8 +291,11 @@ class Runner(BaseRunner[Session]):
 class TrusteeRunner(BaseRunner[TrusteeSession]):
     """Runs a session with trustees, in which nobody stays connected."""
 
-    def __init__(self, session: TrusteeSession, state: ServerState, staging: Staging) -> None:
+    def __init__(
+        self, session: TrusteeSession, state: ServerState, staging: Staging, room: Room
+    ) -> None:
         super().__init__(session, state, staging)
+        self._room = room
         self.reading_files = asyncio.Lock()
         """Held while files from the inbox are counted, so that none that was in time is late."""
         self._polls = 0
@@ -307,17 +314,20 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
             self.activity.notify()
         return True
 
-    async def wait_for_news(self, seen: int, timeout: float) -> None:
-        """Returns once opened + listed + closed is not `seen`, or the session has ended."""
+    async def wait_for_news(self, seen: int) -> None:
+        """Returns once opened + listed + closed is not `seen`, at the end, or after a while."""
 
         def has_news() -> object:
             news = self.news
             is_over = news.closed == self.session.terms.plan.rounds or self.failure_for_clients
             return news.opened + news.listed + news.closed != seen or is_over
 
+        patience = _POLL_SECONDS
+        if self._room.is_crowded:  # if all waits ended together, places would be free only then
+            patience = random.uniform(0, TURN_SECONDS)
         self._polls += 1
         try:
-            await self.progress.until(has_news, timeout)
+            await self.progress.until(has_news, patience)
         finally:
             self._polls -= 1
 
@@ -356,7 +366,8 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
             return
         # A client may be between its upload and its next call, or between two connections.
         responders = session.results[session.closed].result.responders
-        await self.activity.until(lambda: len(self._has_last) >= responders, RECONNECT_GRACE)
+        patience = LINGER_SECONDS if self._room.is_crowded else RECONNECT_GRACE
+        await self.activity.until(lambda: len(self._has_last) >= responders, patience)
         await self._await_slow_sites(lambda: self._expected & session.slow)
         leave_at = now() + LINGER_SECONDS
         while now() < leave_at:
@@ -387,3 +398,6 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
         if session.is_due_to_open and not self._is_held_back:
             session.open()
         return before != (session.opened, session.listed, session.closed)
+
+
+AnyRunner = Runner | TrusteeRunner

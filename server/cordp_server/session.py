@@ -43,8 +43,10 @@ class Schema:
 
     def __init__(self, options: Options, state: ServerState) -> None:
         self._dim, self._state = options.plan.dim, state
-        self.names = state.names()
-        self.layout = () if options.columns else options.layout
+        # A study, or a table's bounds, say what every value is. No client has a word in it.
+        self._is_fixed = bool(options.study or options.columns)
+        self.names = () if self._is_fixed else state.names()
+        self.layout = () if self._is_fixed else options.layout
         if self.layout is None:
             self.layout = state.layout()
         self.digest = messages.layout_digest(self.layout or ())
@@ -75,12 +77,12 @@ class Schema:
 
     def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """The names of the session's columns, which are `names` if it had none."""
-        if not self.names:
+        if not self.names and not self._is_fixed:
             if not names or self._dim % len(names):
                 raise RefusedError(Reason.WRONG_LAYOUT, "the names do not fit the plan's dim")
             self._state.save_names(names)
             self.names = names
-            log.info("columns named", extra={"order": ", ".join(names)[:400]})
+            self._state.log(logging.INFO, "columns named", order=", ".join(names)[:400])
         return self.names
 
 
@@ -158,7 +160,7 @@ class BaseSession(ABC):
             self.empty_rounds.add(number)
         else:
             self.results[number] = published
-            log.info("round closed", extra=published.result.summary())
+            self._state.log(logging.INFO, "round closed", **published.result.summary())
 
     def _upload_log_level(self, number: int) -> int:
         """A line for each upload is of use among a few sites, but not in every step of training."""
@@ -213,10 +215,12 @@ class Session(BaseSession):
             raise RefusedError(Reason.ROSTER_CLOSED, f"the server's limit is {joined} clients")
         self._state.save_entry(entry)
         self.registry.add(entry)
-        log.log(
+        self._state.log(
             logging.INFO if plan.clients <= FEW_CLIENTS else logging.DEBUG,
             "client joined",
-            extra={"client": enrolment.client_id, "joined": joined + 1, "clients": plan.clients},
+            client=enrolment.client_id,
+            joined=joined + 1,
+            clients=plan.clients,
         )
 
     def leave(self, client_id: str, now: float) -> None:
@@ -235,7 +239,7 @@ class Session(BaseSession):
             self.registry.gone.add(client_id)
         if current is not None and is_seated:
             current.vacate(client_id, now)
-        log.debug("client left", extra={"client": client_id})
+        self._state.log(logging.DEBUG, "client left", client=client_id)
 
     def authenticate(self, session_id: bytes, client_id: str, token: bytes) -> None:
         self._check_session(session_id)
@@ -273,8 +277,8 @@ class Session(BaseSession):
         self.schema.declare(())
         self._state.save_upload(claim.client_id, payload)
         self.round.count(claim.client_id, payload)
-        fields = {"client": claim.client_id, "round": claim.round}
-        log.log(self._upload_log_level(claim.round), "upload counted", extra=fields)
+        level = self._upload_log_level(claim.round)
+        self._state.log(level, "upload counted", client=claim.client_id, round=claim.round)
         return self.round
 
     def accept_upload(self, claim: UploadClaim, chunks: Sequence[bytes], now: float) -> None:
@@ -319,8 +323,8 @@ class Session(BaseSession):
                 self.unseated[number] = unseated
             self._warn_of_slow(unseated, number)
         self.roll_call.round_opened(roster.ids, now)
-        log.info(
-            "round opened", extra={"round": number, "clients": plan.clients, "degree": plan.degree}
+        self._state.log(
+            logging.INFO, "round opened", round=number, clients=plan.clients, degree=plan.degree
         )
 
     def round_to_close(self, now: float) -> Round | None:

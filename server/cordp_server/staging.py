@@ -10,9 +10,10 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, NoReturn
 
 from cordp_common.errors import Reason, RefusedError
+from cordp_common.files import scratch_file
 from cordp_common.limits import INLINE_BYTES
 from cordp_server import state
 
@@ -99,7 +100,7 @@ class Spill:
 
     def _create(self) -> IO[bytes]:
         if self._directory is None:
-            return tempfile.TemporaryFile()
+            return scratch_file(Path(tempfile.gettempdir()))
         file = state.create_upload_file(self._directory)
         self.path = Path(file.name)
         return file
@@ -108,10 +109,11 @@ class Spill:
 class Staging:
     """Holds at most one upload for each client: the first 24 MiB in memory, the rest on disk."""
 
-    def __init__(self, limit: int, directory: Path | None) -> None:
+    def __init__(self, limit: int, files: int, directory: Path | None) -> None:
         self.size = 0
         self.in_memory = 0
-        self.directory = directory
+        self.spare_files = files
+        self._directory = directory
         self._limit = limit
         self._uploads: dict[str, StagedUpload] = {}
 
@@ -131,15 +133,24 @@ class Staging:
 
     def reserve(self, count: int) -> None:
         if self.size + count > self._limit:
-            self.evict(idle_for=_STALL_SECONDS_WHEN_FULL)
-            raise RefusedError(Reason.BUSY, "the server's room for uploads in transit is full")
+            self._refuse_as_full()
         self.size += count
+
+    def spill(self) -> Spill:
+        if not self.spare_files:
+            self._refuse_as_full()
+        self.spare_files -= 1
+        return Spill(self._directory)
 
     def evict(self, idle_for: float = 0.0) -> None:
         now = asyncio.get_running_loop().time()
         for upload in self._uploads.values():
             if now - upload.last_active >= idle_for:
                 upload.evict()
+
+    def _refuse_as_full(self) -> NoReturn:
+        self.evict(idle_for=_STALL_SECONDS_WHEN_FULL)
+        raise RefusedError(Reason.BUSY, "the server's room for uploads in transit is full")
 
 
 class StagedUpload:
@@ -171,7 +182,7 @@ class StagedUpload:
         staging.in_memory += len(chunk) + _CHUNK_OVERHEAD
         if self._spill is None and staging.in_memory <= _IN_MEMORY_BYTES:
             return
-        self._spill = self._spill or Spill(staging.directory)
+        self._spill = self._spill or staging.spill()
         try:
             await asyncio.to_thread(self._spill.write, self._release())
         except OSError as error:
@@ -194,6 +205,7 @@ class StagedUpload:
         self._staging.size -= self.size
         self._release()
         if self._spill is not None:
+            self._staging.spare_files += 1
             close = partial(self._spill.close, keep=self.is_kept)
             asyncio.get_running_loop().run_in_executor(None, close)
 

@@ -6,12 +6,14 @@ gathered in one transaction. docs/deploy.md lists the formats.
 
 import asyncio
 import json
+import logging
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, Literal, Self
 
@@ -29,6 +31,8 @@ from cordp_common.transport.schema import Layout
 from cordp_server.options import Options
 from cordp_server.roster import Entry, Roster
 from cordp_server.round import Dropouts, Payload, Published, fingerprint
+
+log = logging.getLogger("cordp.server")
 
 _NAME = re.compile(r"upload-[0-9a-f]{32}\.bin")
 
@@ -124,6 +128,8 @@ class Batch:
     total: Ints | None = field(default=None, repr=False)
     arrivals: bytearray = field(default_factory=bytearray, repr=False)
     arrivals_before: int = 0
+    lines: list[Callable[[], None]] = field(default_factory=list, repr=False)
+    """What the log says of these changes, once they are stored."""
 
     def change(self, put: Mapping[Key, bytes], delete: Iterable[Key], clear: Iterable[str]) -> None:
         """Adds changes with the meaning of `Store.write`, to follow those already here."""
@@ -203,6 +209,18 @@ class ServerState:
                 self._files.clear()
             remove_upload_files(batch.unwanted_files)
         self._files.update(place.file for place in places.values())
+        for say in batch.lines:
+            say()
+
+    def log(self, level: int, message: str, **fields: object) -> None:
+        """Logs the change that was just noted, once it is stored. People act on such a line."""
+        if not log.isEnabledFor(level):
+            return
+        say = partial(log.log, level, message, extra=fields)
+        if self.is_durable:
+            self._batch.lines.append(say)
+        else:
+            say()
 
     def counter(self, name: str) -> int:
         """A count, such as the latest round `opened`, `closed` or `delivered` to the operator."""

@@ -16,8 +16,6 @@ from cordp_server.service import GONE, BaseIntake, BaseService, Handler, claim_o
 from cordp_server.staging import StagedUpload
 from cordp_server.trustee_session import TrusteeSession
 
-_POLL_SECONDS = 20.0
-
 
 def _caller(session: TrusteeSession, who: pb.Credentials) -> str:
     session.authenticate(who.session_id, who.client_id, who.token, is_trustee=who.is_trustee)
@@ -71,7 +69,7 @@ class TrusteeService(BaseService[TrusteeRunner]):
         request, runner, session = parse(pb.StatusRequest, data), self._runner, self._runner.session
         name, is_trustee = self._caller(request.credentials), request.credentials.is_trustee
         if is_waiting := request.HasField("seen"):
-            await runner.wait_for_news(request.seen, _POLL_SECONDS)
+            await runner.wait_for_news(request.seen)
         await runner.announced()
         status = pb.Status(
             opened=session.opened,

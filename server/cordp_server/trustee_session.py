@@ -149,7 +149,7 @@ class TrusteeSession(BaseSession):
         self._state.save_trustee_key(key)
         self._keys[name] = key
         counts = {"joined": len(self._keys), "trustees": len(self.binding.ids)}
-        log.info("trustee joined", extra={"trustee": name} | counts)
+        self._state.log(logging.INFO, "trustee joined", trustee=name, **counts)
 
     def seats(self, name: str, *, is_trustee: bool) -> bool:
         """Whether the open round takes this client's upload, or awaits this trustee's answer."""
@@ -222,9 +222,13 @@ class TrusteeSession(BaseSession):
             self._sites.add(name)
             self._state.save_id("site", name)
         self._note_caller(name)
-        if log.isEnabledFor(level := self._upload_log_level(current.number)):
-            fields = {"client": name, "round": current.number, "uploads": current.responders}
-            log.log(level, "upload counted", extra=fields)
+        self._state.log(
+            self._upload_log_level(current.number),
+            "upload counted",
+            client=name,
+            round=current.number,
+            uploads=current.responders,
+        )
         return True
 
     def key_list(self, number: int) -> bytes:
@@ -234,6 +238,10 @@ class TrusteeSession(BaseSession):
             raise RefusedError(Reason.LATE, f"round {number} has closed")
         assert current.key_list is not None
         return current.key_list
+
+    @property
+    def takes_uploads(self) -> bool:
+        return self.listed < self.opened
 
     @property
     def is_due_to_open(self) -> bool:
@@ -258,7 +266,7 @@ class TrusteeSession(BaseSession):
         self.opened += 1
         self._state.save_opening(self.opened, None)
         self.round = current = self._new_round(TrusteeTally(self.terms.plan))
-        log.info("round opened", extra={"round": current.number, "clients": current.size})
+        self._state.log(logging.INFO, "round opened", round=current.number, clients=current.size)
 
     def list_round(self) -> None:
         """From now on the open round takes no upload, and its list is fixed."""
@@ -268,10 +276,10 @@ class TrusteeSession(BaseSession):
         self._state.save_listing(current.number)
         if not self._is_later_stage and current.responders < current.size:
             self._warn_of_slow(self._absent(current, self._callers), current.number)
-        log.log(
+        self._state.log(
             logging.INFO if current.number == 1 or self.options.study else logging.DEBUG,
-            "round %d takes no more uploads, and has %d; waiting for the trustees %s",
-            *(current.number, current.responders, named(self.binding.ids)),
+            f"round {current.number} takes no more uploads, and has {current.responders}; "
+            f"waiting for the trustees {named(self.binding.ids)}",
         )
 
     def close(self, published: Published, receipts: Receipts) -> None:
@@ -397,10 +405,11 @@ class TrusteeSession(BaseSession):
         current.tally.add_answer(payload)
         current.answers[name] = fingerprint
         self._state.save_answer(name, fingerprint, current.tally.total)
-        log.log(
+        self._state.log(
             logging.INFO if current.number == 1 or self.options.study else logging.DEBUG,
             "trustee answered",
-            extra={"trustee": name, "round": current.number},
+            trustee=name,
+            round=current.number,
         )
         return True
 

@@ -49,8 +49,9 @@ async def test_files_count_beside_calls_and_the_next_invitation_has_the_result(t
             result = await them.result("a", number)
             assert result.counted
             assert result.estimate == pytest.approx([0.1 + 0.1 * number] * 6, abs=0.03)
-            (told,) = (await invitation(inbox, lambda it: it.round == 2)).results
-            assert told.estimate.tobytes() == (await them.result()).estimate.tobytes()
+            if number == 1:
+                (told,) = (await invitation(inbox, lambda it: it.round == 2)).results
+                assert told.estimate.tobytes() == result.estimate.tobytes()
 
 
 async def test_a_bad_file_is_passed_over_with_its_cause_and_left_alone(trustees, inbox, caplog):
@@ -170,3 +171,84 @@ async def test_an_inbox_needs_trustees_and_a_directory_of_its_own(trustees, inbo
     ]:
         with pytest.raises(cordp.ConfigError, match=cause):
             await server.__aenter__()
+
+
+@pytest.mark.parametrize("fault", [PermissionError, BlockingIOError])
+async def test_a_file_that_could_not_be_read_is_tried_again(
+    trustees, inbox, caplog, monkeypatch, fault
+):
+    locked, real_open = {str(inbox / "a")}, os.open
+
+    def locking_open(path, *arguments, **options):
+        if os.fspath(path) in locked:
+            raise fault(13, "another program has it")
+        return real_open(path, *arguments, **options)
+
+    monkeypatch.setattr(os, "open", locking_open)
+    async with (
+        serving(trustee_plan(), trustees=trustees, inbox=inbox) as server,
+        parties(server.address) as them,
+    ):
+        await them.open()
+        (inbox / ".a").write_bytes(them.file("a", them.seal("a", 0.1)))
+        (inbox / ".a").rename(inbox / "a")
+        await eventually(lambda: "another program has it" in caplog.text)
+        locked.clear()
+        await eventually(lambda: runner_of(server).session.round.responders)
+    assert caplog.text.count("another program has it") == 1
+
+
+@pytest.mark.parametrize("intruder", ["old", "huge", "pipe"])
+async def test_whatever_takes_the_invitations_place_is_replaced(trustees, inbox, intruder):
+    plan, path = trustee_plan(clients=1, min_responders=1, rounds=2), inbox / "invitation.json"
+    async with (
+        serving(plan, trustees=trustees, inbox=inbox) as server,
+        parties(server.address) as them,
+    ):
+        await them.open()
+        await invitation(inbox)
+        old = path.read_bytes()
+        await them.upload("a")
+        await them.answer()
+        await invitation(inbox, lambda it: it.round == 2)
+        new = path.read_bytes()
+        if intruder == "old":
+            path.write_bytes(old)
+        elif intruder == "huge":
+            os.truncate(path, 2**28)
+        else:
+            os.mkfifo(inbox / ".pipe")
+            (inbox / ".pipe").replace(path)
+        await eventually(lambda: path.stat().st_size == len(new) and path.read_bytes() == new)
+
+
+@pytest.mark.parametrize("moment", ["listed", "over"])
+async def test_there_is_no_invitation_while_no_round_takes_uploads(trustees, inbox, moment):
+    plan, path = trustee_plan(clients=1, min_responders=1), inbox / "invitation.json"
+    options = {"trustees": trustees, "inbox": inbox, "state": inbox.parent / "state"}
+    async with serving(plan, **options) as server, parties(server.address) as them:
+        await them.open()
+        await invitation(inbox)
+        old = path.read_bytes()
+        await them.upload("a")
+        if moment == "over":
+            await them.answer()
+            await them.until("closed")
+        for _ in range(2):
+            await eventually(lambda: not path.exists())
+            path.write_bytes(old)
+    path.write_bytes(old)
+    async with serving(plan, **options):
+        assert not path.exists()
+
+
+@pytest.mark.parametrize("has_state", [False, True])
+async def test_an_invitation_outlives_only_a_server_that_can_resume(trustees, inbox, has_state):
+    state = inbox.parent / "state" if has_state else None
+    async with (
+        serving(trustee_plan(), trustees=trustees, inbox=inbox, state=state) as server,
+        parties(server.address) as them,
+    ):
+        await them.open()
+        await invitation(inbox)
+    assert (inbox / "invitation.json").exists() == has_state

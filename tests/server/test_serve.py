@@ -32,13 +32,13 @@ class Serve:
 
     def __init__(self, directory, *flags):
         self.address, self._directory = free_address(), directory
-        self._command = [*CORDP, "serve", f"--listen={self.address}", *map(str, flags)]
-        self._command += [f"--state={directory / 'state'}", f"--output={directory / 'results'}"]
+        self.command = [*CORDP, "serve", f"--listen={self.address}", *map(str, flags)]
+        self.command += [f"--state={directory / 'state'}", f"--output={directory / 'results'}"]
 
     async def __aenter__(self):
         with open(self._directory / "out", "ab") as out, open(self._directory / "log", "ab") as log:
             self.process = await asyncio.create_subprocess_exec(
-                *self._command, stdout=out, stderr=log
+                *self.command, stdout=out, stderr=log
             )
         return self
 

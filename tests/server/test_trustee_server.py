@@ -281,7 +281,7 @@ def test_settings_that_contradict_the_trustees_are_refused(trustees, plan, optio
 
 @pytest.mark.slow
 async def test_fuzzed_messages_get_only_typed_refusals(trustees, monkeypatch):
-    monkeypatch.setattr("cordp_server.trustee_service._POLL_SECONDS", 0.001)
+    monkeypatch.setattr("cordp_server.runner._POLL_SECONDS", 0.001)
     plan = trustee_plan(clients=1000, min_responders=2, rounds=2)
     async with serving(plan, trustees=trustees) as server, parties(server.address) as them:
 
