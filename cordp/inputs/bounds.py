@@ -1,24 +1,28 @@
 """Public ranges for named columns, and the map between their units and the clipping ball."""
 
+import io
 import math
 import os
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cordp.inputs.cells import is_blank, is_number
 from cordp.inputs.columns import ReadOptions, read_columns
+from cordp.inputs.header import Line
 from cordp.inputs.names import check_names, listed, name_key, positions, quoted
 from cordp.inputs.request import NO_SEPARATOR, SPACE, Block, Choice, Request, Source
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, InputError, printable
+from cordp_common.files import read_setting
+from cordp_common.limits import MAX_COLUMNS
 from cordp_common.transport.schema import Column
 
 _ENTRY = re.compile(r"(.*)=([^:=]*):([^:=]*)")
+_MOST_BYTES = 2 << 20  # 200 for each of the most columns that a session can have
 _SMALLEST_PILE = 3
 _FIELDS = ("name", "low", "high")
 _SYNONYMS = {"column": "name", "min": "low", "lower": "low", "max": "high", "upper": "high"}
@@ -30,8 +34,9 @@ def parse_bounds(spec: str) -> tuple[Column, ...]:
         return _checked(_from_entries(spec))
     if not os.path.exists(spec):
         raise ConfigError(f"the bounds {spec!r} are neither a file nor of the form name=low:high")
+    data = read_setting(spec, "bounds file", _MOST_BYTES)
     try:
-        return _checked(_from_file(Path(spec)))
+        return _checked(_from_file(data))
     except (ConfigError, InputError) as error:
         raise ConfigError(printable(f"{spec}: {error}")) from None
 
@@ -194,16 +199,16 @@ def _from_entries(text: str) -> Iterable[Column]:
         yield _column(found[1], (found[2], found[3]))
 
 
-def _from_file(path: Path) -> Iterable[Column]:
-    from cordp.inputs.formats import opened
+def _from_file(data: bytes) -> Iterable[Column]:
     from cordp.inputs.text import read_blocks
 
-    with opened(path) as stream:
-        text = b"".join(read_blocks(stream, ReadOptions())).decode("utf-8", "surrogateescape")
+    text = b"".join(read_blocks(io.BytesIO(data), ReadOptions())).decode("utf-8", "surrogateescape")
+    if sum(map(text.count, "\n,;\t")) > 20 * MAX_COLUMNS:
+        raise ConfigError(f"it has far more than the bounds of {MAX_COLUMNS:,} columns; is it data?")
     if text.lstrip().startswith(("{", "[")):
         return list(_from_json(text))
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
-    return _from_entries(text) if re.search(r"=.*:", text) else list(_from_table(text))
+    return _from_entries(text) if re.search(r"=[^=\n]*:", text) else list(_from_table(text))
 
 
 def _from_json(text: str) -> Iterable[Column]:
@@ -226,13 +231,14 @@ def _from_table(text: str) -> Iterable[Column]:
     data = re.sub(r"(?i)\Asep=.", "", text).encode("utf-8", "surrogateescape")
     separator = next((line.separator for line in lines_of(data, None)), ",")
     separator = SPACE if separator == NO_SEPARATOR else separator
-    lines, order, width = list(lines_of(data, separator)), [0, 1, 2], len(_FIELDS)
-    if lines and not any(map(is_number, lines[0].cells)):
-        heading = lines.pop(0).cells
-        order, width = positions(list(map(_field, heading)), _FIELDS), len(heading)
-    for line in lines:
-        if len(line.cells) <= max(order) or not all(map(is_blank, line.cells[width:])):
+    lines, order, width = list[Line](), [0, 1, 2], len(_FIELDS)
+    for at, line in enumerate(lines_of(data, separator)):
+        if not at and not any(map(is_number, line.cells)):
+            order, width = positions(list(map(_field, line.cells)), _FIELDS), len(line.cells)
+        elif len(line.cells) <= max(order) or not all(map(is_blank, line.cells[width:])):
             raise ConfigError(f"row {line.number} is neither name,low,high nor name=low:high")
+        else:
+            lines.append(line)
     choice, rows = Choice(order[1:], names=_FIELDS[1:]), [line.cells for line in lines]
     block = Block.of_rows([line.number for line in lines], rows, choice)
     try:

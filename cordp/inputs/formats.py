@@ -29,6 +29,7 @@ from cordp.inputs.workbook import read_workbook
 from cordp_common.errors import InputError, printable
 
 _START_BYTES = 1 << 12
+_SMALL_BYTES = 1 << 20
 _SIGNATURES = {
     "npy": rb"\x93NUMPY",
     "zip": rb"PK(\x03\x04|\x05\x06)",
@@ -53,6 +54,7 @@ _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as plain xlsx or CSV",
     rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive; unpack it first",
     rb"(?s).{99}\0.{157}ustar[\0 ]": "a tar archive; unpack it first",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)\b": "XML or HTML; save the table as CSV",
     rb"%PDF": "a PDF; save the table as CSV",
     rb"SQLite format 3\0": "an SQLite database; export the table as CSV",
     rb"\x89HDF": "in HDF5 format; export the table as CSV or Parquet",
@@ -172,6 +174,9 @@ def _kind(stream: BinaryIO, start: bytes, suffix: str) -> str:
             return _archive_kind(stream) if kind == "zip" else kind
     if suffix in _BINARY_SUFFIXES:
         raise InputError(f"the file is damaged, or is not in {suffix} format")
+    # A small file is tried first, since a few rows may hold many control characters.
+    if looks_binary(start) and len(stream.read(_SMALL_BYTES + 1)) > _SMALL_BYTES:
+        raise InputError(f"the file is {_BINARY}")
     return "text"
 
 

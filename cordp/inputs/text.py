@@ -90,6 +90,7 @@ def read_delimited(blocks: Iterator[bytes], file_bytes: int, request: Request) -
     """The table in CSV, TSV or space-separated text. Rows go by the number of their first line."""
     options = request.options
     start, skipped = _start(blocks, options), (options.header_line or 1) - 1
+    _check_first_line(start, request)
     separator = SEPARATOR_NAMES.get(options.separator or "", options.separator)
     if declared := _DECLARATION.match(start):
         separator, start = separator or declared[1].decode("latin-1"), start[declared.end() :]
@@ -111,6 +112,17 @@ def read_delimited(blocks: Iterator[bytes], file_bytes: int, request: Request) -
         int(1.25 * file_bytes / line_bytes),
         True,
     )
+
+
+def _check_first_line(start: bytes, request: Request) -> None:
+    """Refuse to search megabytes for a header. Only a vector's line may be as long."""
+    if request.options.header_line or request.options.header or start.find(b"\n") <= _HEAD_BYTES:
+        return
+    if request.wanted or not re.search(rb"[\t;|, ]", start[:_SAMPLE_BYTES]):
+        raise InputError(
+            f"line 1 is longer than {_HEAD_BYTES >> 20} MiB; is it the right file? If that line is "
+            "the header, pass --header-line 1"
+        )
 
 
 def notation_of(separator: str, decimal: str | None) -> Notation:
@@ -152,6 +164,9 @@ def with_marks_checked(
 def lines_of(data: bytes, separator: str | None, number: int = 0) -> Iterator[Line]:
     """The records that are not blank, each split at `separator` or else at its own."""
     for record in _records(data):
+        if record == "\n":
+            number += 1
+            continue
         line = Line.of_text(number + 1, record, separator)
         if not all(map(is_blank, line.cells)):
             yield line

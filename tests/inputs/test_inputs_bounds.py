@@ -191,3 +191,9 @@ def test_names_stay_text_in_a_spreadsheet():
     assert b'"e;=1"' in content
     cells = [row[0] for row in parsed(content)[1:]]
     assert cells == ["'=1+1", "' @a", "'-b", 'c,"d"', "e;=1", "f\\n=1", "Größe"]
+
+
+def test_a_data_file_in_place_of_the_bounds_is_refused_by_its_size(tmp_path):
+    (tmp_path / "data.csv").write_bytes(b"P1," + b"5" * 2**21 + b",3\n")
+    with pytest.raises(ConfigError, match="larger than the limit"):
+        parse_bounds(str(tmp_path / "data.csv"))

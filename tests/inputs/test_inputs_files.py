@@ -258,3 +258,23 @@ def test_every_unreadable_column_is_in_one_message(refusal):
     message = refusal("a,b,c\n1,2,3\n4,5,x\n7kg,8,y\n")
     assert "row 4, column 'a': '7kg' is not a number (1 in this column)" in message
     assert "row 3, column 'c': 'x' is not a number (2 in this column)" in message
+
+
+@pytest.mark.parametrize(
+    ("start", "filler", "cause"),
+    [
+        (b"", b"\0", "the file is binary"),
+        (b"", b"ab,", "line 1 is longer than 4 MiB"),
+        (b'<?xml version="1.0"?>', b"<a>1</a>", "XML or HTML"),
+    ],
+)
+def test_a_large_file_of_another_kind_is_refused_unparsed(
+    refusal, monkeypatch, start, filler, cause
+):
+    monkeypatch.setattr("cordp.inputs.text.find_header", lambda *_: pytest.fail("it was parsed"))
+    assert cause in refusal(start + filler * (5 * 2**20 // len(filler)), columns=["age"])
+
+
+def test_a_vector_may_be_one_long_line(read):
+    line = ",".join(["0." + "5" * 500] * 9000)
+    assert read(line).values.shape == (1, 9000)
