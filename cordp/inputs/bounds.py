@@ -204,7 +204,9 @@ def _from_file(data: bytes) -> Iterable[Column]:
 
     text = b"".join(read_blocks(io.BytesIO(data), ReadOptions())).decode("utf-8", "surrogateescape")
     if sum(map(text.count, "\n,;\t")) > 20 * MAX_COLUMNS:
-        raise ConfigError(f"it has far more than the bounds of {MAX_COLUMNS:,} columns; is it data?")
+        raise ConfigError(
+            f"it has far more than the bounds of {MAX_COLUMNS:,} columns; is it data?"
+        )
     if text.lstrip().startswith(("{", "[")):
         return list(_from_json(text))
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)

@@ -132,7 +132,11 @@ def test_statas_periods_stand_for_their_first_day(tmp_path, form, value, day):
 WITHOUT_ZONES = """
 import sys, zoneinfo
 zoneinfo.reset_tzpath([])
-sys.modules["tzdata"] = sys.modules["pytz"] = sys.modules["pandas"] = None
+class Absent:
+    def find_spec(name, *_):
+        if name in ("tzdata", "pytz", "pandas"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Absent)
 import cordp
 for path in sys.argv[2:]:
     site = cordp.Study.load(sys.argv[1]).read(path)

@@ -83,7 +83,8 @@ class Spy(Cheat):
         header, last = request.header, self.terms.plan.rounds
         self.seen.append(("upload", header.round, header.layout_digest, len(request.data)))
         self.opens(header.round + 1)
-        self.status["opened"] = min(header.round + 1, last)
+        if header.round == last:
+            self.status |= {"opened": last, "seated": False}
         return pb.UploadReply()
 
     async def GetResult(self, request, context):
@@ -248,7 +249,9 @@ async def test_what_the_server_sees_does_not_depend_on_one_row(tmp_path, cli, na
                 without, with_row = await views(spy, SITES[name], tables, cli)
                 assert without == with_row, (rows, word)
                 assert "P1" not in str(with_row)
-                uploads += "upload" in str(with_row)
+                if "upload" in str(with_row):
+                    uploads += 1
+                    assert "stayed" in with_row or ("status", 0) in with_row
     assert bool(uploads) == (name not in ("rows: mapping", "whole: series by patient"))
 
 
