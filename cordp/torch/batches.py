@@ -67,11 +67,6 @@ def has_drawn_outside_pytorch() -> bool:
     return firsts != (_FIRST_WORD, _FIRST_WORD)
 
 
-def is_reseeded() -> bool:
-    """Whether `torch.manual_seed` was called since a seed was planted."""
-    return torch.initial_seed() != _KNOWN_SEED
-
-
 @cache
 def _cpu_state() -> tuple[Any, int]:
     """A state of PyTorch's CPU generator, and where its words begin, found by their values."""

@@ -1,13 +1,17 @@
 """Keeps a module from carrying anything from one row to the next."""
 
+import copy
 import inspect
+import io
 import sys
 from argparse import Namespace
-from collections import deque
+from array import array
+from collections import OrderedDict, deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from operator import is_
+from queue import Queue, SimpleQueue
 from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
 
@@ -17,9 +21,10 @@ from torch import Tensor, nn
 
 from cordp.torch.batches import Generator, Seed
 from cordp.torch.learner import checksums
+from cordp.torch.nested import map_tensors
 from cordp_common.errors import ConfigError, PrivacyError
 
-_DEPTH = 3  # of objects within objects
+_DEPTH = 3  # of an installed package's objects within each other
 _REACH = 6  # the steps from a loss to a module, through functions, objects and containers
 _MAX_ITEMS = 256
 _LIBRARIES = {*sys.stdlib_module_names, "torch", "numpy", "cordp"} - {"__main__"}
@@ -30,7 +35,7 @@ class ModuleState:
     """A module's weights, its layers' attributes, and the objects and arrays in those.
 
     The modules and generators that `loss` refers to count as part of it. Weights are too large to
-    copy, so a module that rewrites one is refused.
+    copy, so a module that rewrites one is refused. So is one that holds what cannot be put back.
     """
 
     def __init__(self, module: nn.Module, loss: object = None) -> None:
@@ -58,48 +63,67 @@ class ModuleState:
         self._empty: list[Any] = []
         self._containers: list[tuple[Any, list[Any]]] = []
         self._arrays: list[tuple[Any, Any]] = []
-        self._seen = {id(parameter) for parameter in self._parameters.values()}
+        self._tensors: dict[int, _KeptTensor] = {}
         self._declared: list[tuple[object, dict[str, Any]]] = []
-        for value in (*held, *map(vars, self._parameters.values())):
-            self._note(value, _DEPTH)
+        self._scripted: list[tuple[Any, dict[str, Any]]] = []
+        self._without_hooks: list[tuple[Tensor, str]] = []
+        self._own = frozenset(map(id, self._parameters.values()))
+        self._seen = set(self._own)
+        self._waiting: deque[tuple[Any, int, str]] = deque((each, _DEPTH, "") for each in held)
+        for name, weight in self._parameters.items():
+            self._note_extras(weight, _DEPTH, name)
+        while self._waiting:
+            self._note(*self._waiting.popleft())
         self._frozen = [not parameter.requires_grad for parameter in self._parameters.values()]
-        layers = (layer for each in modules for layer in each.modules())
-        scripts = [layer for layer in layers if isinstance(layer, torch.jit.ScriptModule)]
-        self.is_scripted = bool(scripts)
-        self._scripted = [  # TorchScript keeps its buffers outside Python
-            (layer, name, buffer)
-            for layer in scripts
-            for name, buffer in layer.named_buffers(recurse=False)
+        self._holders = [
+            (container, items)
+            for container, items in self._containers
+            if type(container) in (dict, OrderedDict, list, deque)
+            and any(id(item) in self._tensors for item in items)
         ]
-        for *_, buffer in self._scripted:
-            self._note(buffer, 0)
         self._reseed()
+
+    def lend_copies(self) -> None:
+        """Gives the module fresh copies of its buffers and other tensors, until `put_back`.
+
+        A tensor holds more than its values: a graph, a gradient, hooks, the sign of a zero.
+        """
+        copies = {key: kept.fresh() for key, kept in self._tensors.items()}
+        for container, items in self._holders:
+            _refill(container, [copies.get(id(item), item) for item in items])
+        for owner, attributes in self._declared:
+            for name, value in attributes.items():
+                if id(value) in copies:
+                    setattr(owner, name, copies[id(value)])
+        for layer, attributes in self._scripted:
+            for name, value in attributes.items():
+                layer.setattr(name, map_tensors(lambda t: copies.get(id(t), t), value))
 
     def put_back(self) -> None:
         """Undoes what a row left, and raises PrivacyError if that included a weight."""
         self._reseed()
         for container in filter(None, self._empty):
             container.clear()
-        for container, kept in self._containers:
-            if len(now := _items(container)) != len(kept) or not all(map(is_, now, kept)):
-                _refill(container, kept)
+        for container, items in self._containers:
+            if len(now := _items(container)) != len(items) or not all(map(is_, now, items)):
+                _refill(container, items)
         for owner, attributes in self._declared:
             for name, value in attributes.items():
                 if getattr(owner, name, None) is not value:
                     setattr(owner, name, value)
-        for layer, name, buffer in self._scripted:
-            setattr(layer, name, buffer)
+        for layer, attributes in self._scripted:
+            for name, value in attributes.items():
+                layer.setattr(name, value)
+        for values, original in self._arrays:
+            values[... if isinstance(values, np.ndarray) else slice(None)] = original
+        for kept in self._tensors.values():
+            kept.put_back()
         for parameter, is_frozen in zip(self._parameters.values(), self._frozen, strict=True):
             parameter.requires_grad_(not is_frozen)
             parameter.grad = None  # or a loss' own weights would keep the rows' plain gradients
-        for array, copy in self._arrays:
-            if isinstance(array, np.ndarray):
-                array[...] = copy
-                continue
-            if not _is_same(array, copy):
-                array.data = copy.clone()
-            if array.is_leaf:
-                array.grad = None
+        for tensor, name in self._without_hooks:
+            if hooks := getattr(tensor, name, None):
+                hooks.clear()
         for (name, parameter), address in zip(
             self._parameters.items(), self._addresses, strict=True
         ):
@@ -116,14 +140,19 @@ class ModuleState:
         for generator in self.generators:
             Seed().plant_in(generator)
 
-    def _note(self, value: Any, depth: int) -> None:
-        if value is None or isinstance(value, str | int | float) or id(value) in self._seen:
+    def _note(self, value: Any, depth: int, name: str) -> None:
+        """Keeps what `value` is, and queues what it holds. `name` is the nearest attribute's."""
+        if id(value) in self._seen:
             return
         self._seen.add(id(value))
-        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
-            self._arrays.append((value, value.detach().clone()))
-        elif isinstance(value, np.ndarray) and value.flags.writeable:
-            self._arrays.append((value, value.copy()))
+        if isinstance(value, Tensor):
+            # A view of a weight passes its gradient on, and `_Witness` covers its values.
+            if not nn.parameter.is_lazy(value) and id(value._base) not in self._own:
+                self._tensors[id(value)] = _KeptTensor(value, name)
+                self._note_extras(value, depth, name)
+        elif isinstance(value, np.ndarray | bytearray | array):
+            if not isinstance(value, np.ndarray) or value.flags.writeable:
+                self._arrays.append((value, copy.copy(value)))
         elif isinstance(value, Generator):
             self.generators.append(value)
         elif isinstance(value, tuple | dict | list | set | deque):
@@ -131,22 +160,84 @@ class ModuleState:
                 self._empty.append(value)
             elif not isinstance(value, tuple):
                 self._containers.append((value, items))
-            for item in items:
-                self._note(item, depth)
+            self._queue(value, depth, name)
         elif isinstance(value, nn.Module):
+            if isinstance(value, torch.jit.ScriptModule):
+                self._note_script(value, depth)
             self._note_attributes(value, depth)
-        elif depth and _is_plain_object(value):
-            self._note_attributes(value, depth - 1)
+        elif depth == _DEPTH and _cannot_be_put_back(value):  # a package's is its own affair
+            raise _lasting(name, value)
+        elif _is_plain_object(value):
+            if not _is_installed(type(value)):
+                self._note_attributes(value, depth)
+            elif depth:
+                self._note_attributes(value, depth - 1)
+
+    def _queue(self, container: Any, depth: int, name: str) -> None:
+        named = container.items() if isinstance(container, dict) else ()
+        inner = [(item, key) for key, item in named if isinstance(key, str)]
+        for item, its_name in inner + [(item, name) for item in _items(container)]:
+            if item is not None and not isinstance(item, str | int | float):
+                self._waiting.append((item, depth, its_name))
 
     def _note_attributes(self, value: object, depth: int) -> None:
-        self._note(getattr(value, "__dict__", None), depth)
+        self._queue([getattr(value, "__dict__", None)], depth, "")
         kinds = [kind for kind in type(value).__mro__ if id(kind) not in self._seen]
         self._seen.update(map(id, kinds))
         for owner in (value, *(kind for kind in kinds if not _is_library(kind.__module__))):
             if attributes := _declared(owner):
                 self._declared.append((owner, attributes))
-            for item in attributes.values():
-                self._note(item, depth)
+                is_packages = isinstance(owner, type) and _is_installed(owner)
+                self._queue(attributes, max(0, depth - is_packages), "")
+
+    def _note_extras(self, tensor: Tensor, depth: int, name: str) -> None:
+        """A tensor's own attributes and hooks."""
+        self._queue([vars(tensor)], depth, name)
+        for kind in ("_backward_hooks", "_post_accumulate_grad_hooks"):
+            if (hooks := getattr(tensor, kind, None)) is None:
+                self._without_hooks.append((tensor, kind))
+            else:
+                self._queue([hooks], depth, name)
+
+    def _note_script(self, layer: Any, depth: int) -> None:
+        """TorchScript keeps a layer's buffers and attributes outside Python.
+
+        It gives out, and takes in, copies of its lists and objects. Only tensors are shared.
+        """
+        try:
+            listed = torch._C._jit_debug_module_iterators(layer._c)  # type: ignore[attr-defined]
+            attributes = dict(listed["named_attributes"])
+        except (AttributeError, KeyError, RuntimeError):
+            raise _lasting("a layer", layer) from None
+        for name in dict(listed["named_children"]):
+            attributes.pop(name, None)
+        self._scripted.append((layer._c, attributes))
+        self._queue(attributes | dict(layer.named_children()), depth, "")
+
+
+class _KeptTensor:
+    """A tensor of the module, as it was. A row may reach it past the copies, as by a closure."""
+
+    def __init__(self, tensor: Tensor, name: str) -> None:
+        self._tensor, self._name, self._values = tensor, name, tensor.detach().clone()
+        self._graph = tensor.grad_fn
+        self._wants_gradient = tensor.is_leaf and tensor.requires_grad
+
+    def fresh(self) -> Tensor:
+        twin = self._values.clone().requires_grad_(self._wants_gradient)
+        vars(twin).update(vars(self._tensor))
+        return twin
+
+    def put_back(self) -> None:
+        tensor = self._tensor
+        if not _is_same(tensor, self._values):
+            tensor.data = self._values.clone()
+        if tensor.grad_fn is not self._graph:
+            if tensor._base is not None:  # a view cannot be detached in place
+                raise _lasting(self._name, tensor)
+            self._graph = tensor.detach_().grad_fn
+        if tensor.is_leaf:
+            tensor.requires_grad_(self._wants_gradient).grad = None
 
 
 class Buffers:
@@ -229,6 +320,21 @@ def _is_plain_object(value: object) -> bool:
     return is_users or isinstance(value, SimpleNamespace | Namespace)
 
 
+def _is_installed(kind: type) -> bool:
+    """Whether a class is a package's. Its objects may lead on to anything, such as connections."""
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
+    return "site-packages" in file or "dist-packages" in file
+
+
+def _cannot_be_put_back(value: object) -> bool:
+    """These keep their state out of Python's reach. A file is taken to be a log."""
+    if isinstance(value, Iterator):
+        return not isinstance(value, io.IOBase) and not _is_plain_object(value)
+    if type(value) is torch.ScriptObject:  # a quantized layer's packed weights never change
+        return ".quantized." not in value._type().qualified_name()
+    return isinstance(value, Queue | SimpleQueue)
+
+
 def _declared(value: object) -> dict[str, Any]:
     """The attributes that are in no instance's dict: a class's own values, or an object's slots."""
     if isinstance(value, type):
@@ -302,10 +408,20 @@ def _rewritten(name: str) -> PrivacyError:
     )
 
 
+def _lasting(name: str, value: object) -> PrivacyError:
+    return PrivacyError(
+        f"the model or the loss holds {name!r} ({type(value).__name__}), which cannot be put back "
+        "as it was after a row, so one row could change another's gradient. Nothing was sent: keep "
+        "it outside the model, or keep its state in a buffer, a number or a list"
+    )
+
+
 def _is_same(tensor: Tensor, kept: Tensor) -> bool:
     if (tensor.shape, tensor.dtype, tensor.device) != (kept.shape, kept.dtype, kept.device):
         return False
     tensor, kept = tensor.to_dense(), kept.to_dense()
+    if tensor.is_floating_point() and not torch.equal(tensor.signbit(), kept.signbit()):
+        return False  # as between 0.0 and -0.0
     return torch.equal(tensor, kept) or bool(tensor.isclose(kept, 0, 0, equal_nan=True).all())
 
 

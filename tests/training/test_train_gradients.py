@@ -24,6 +24,7 @@ from cordp.torch.clipped_sum import ClippedSum
 from cordp.torch.learner import Learner
 from cordp.torch.module_state import ModuleState
 from cordp.torch.row_gradients import RowGradients
+from cordp.torch.tracing import Trace
 from cordp_client.sampling import Batch
 from cordp_common.masking.rows import ROW_RADIUS, ROW_UNITS, sum_rows
 
@@ -148,18 +149,14 @@ def test_one_row_moves_the_sum_by_its_own_vector_and_at_most_the_clip(
     assert 0.1 < np.linalg.norm(moves, axis=1).max() <= 1
 
 
-def test_each_row_draws_its_slot_whatever_the_seeds_and_the_other_rows():
-    """The loss stands in for rounding: its gradient shows the slot."""
-    model, data = nn.Linear(SLOTS, 1, bias=False), [torch.ones(1)] * 400
-
-    class Slot(torch.autograd.Function):
-        forward = staticmethod(lambda row: torch.zeros(SLOTS))
-        setup_context = staticmethod(lambda *_: None)
-        vmap = staticmethod(lambda info, _, row: (torch.eye(SLOTS)[: info.batch_size], 0))
+def test_each_row_draws_its_slot_whatever_the_seeds_and_the_other_rows(monkeypatch):
+    """The piece stands in for rounding: a row's gradient shows its slot."""
+    model, data = nn.Linear(SLOTS, 1, bias=False), [torch.ones(SLOTS)] * 400
+    monkeypatch.setattr(Trace, "of_piece", lambda _, piece: [torch.eye(SLOTS)[: len(piece)]])
 
     def counts():
         random.seed(0), torch.manual_seed(0)
-        return levels(model, data, lambda model, row: model(Slot.apply(row))).round()
+        return levels(model, data, lambda model, row: model(row)).round()
 
     runs = np.array([counts() for _ in range(4)])
     assert (runs.sum(axis=1) == 400).all()
@@ -196,19 +193,13 @@ def test_no_two_rows_share_a_random_draw(draw):
     assert max(map(abs, sums)) < 44  # 5.5 deviations; one draw for each piece gives about 54
 
 
-def checked_laplace(scale):
-    """Any use of torch.compile turns the checks off by default, for the rest of the process."""
-    return torch.distributions.Laplace(0.0, scale, validate_args=True)
-
-
 @pytest.mark.parametrize(("dropout", "said"), [(0, "with vmap"), (0.5, "on some random draws")])
 @pytest.mark.parametrize(
     "risky",
     [
         lambda out: nn.functional.binary_cross_entropy(out.sigmoid(), torch.ones(1, 2)),
         lambda out: (out * torch.ones(9)[out.abs().long()]).sum(),
-        lambda out: (out * torch.ones(2)[torch.bucketize(out, torch.tensor([0.0, 1.0]))]).sum(),
-        lambda out: checked_laplace(out.exp()).log_prob(torch.ones(2)).sum(),
+        lambda out: nn.functional.cross_entropy(out, out.sum().abs().long()[None].clamp(0, 1)),
     ],
 )
 def test_a_loss_that_may_raise_by_chance_never_meets_a_dummy(risky, dropout, said, caplog):
@@ -226,7 +217,7 @@ def test_a_loss_that_may_raise_by_chance_never_meets_a_dummy(risky, dropout, sai
         (lambda table, index: table.sum().roll(1), 0),
     ],
 )
-def test_a_function_whose_slots_meet_under_vmap_takes_the_loop(look_up, index, draw_slots):
+def test_no_function_lets_slots_meet(look_up, index, draw_slots):
     model, row = nn.Linear(1, 1, bias=False), (torch.ones(3, 1), torch.tensor([index]))
 
     def total(data, slots):
@@ -237,12 +228,10 @@ def test_a_function_whose_slots_meet_under_vmap_takes_the_loop(look_up, index, d
     assert total([added, *[row] * 5], [0, *slots]) == total([row] * 5, slots) + total([added], [0])
 
 
-def test_least_squares_and_torchscript_take_the_loop(caplog):
+def test_an_operator_that_is_not_allowed_takes_the_loop_and_is_named(caplog):
     caplog.set_level(logging.INFO, "cordp.torch")
     levels(network(), rows(2), lambda m, b: torch.linalg.lstsq(b[0], m(b[0])).solution.sum())
-    levels(torch.jit.script(network()), rows(2), classify)
-    assert "linalg_lstsq could mix rows" in caplog.text
-    assert "because TorchScript" in caplog.text
+    assert "in a loop, because aten.linalg_lstsq.default is not known to keep" in caplog.text
 
 
 def test_one_rows_layout_does_not_decide_anothers(draw_slots):
