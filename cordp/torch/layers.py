@@ -35,7 +35,7 @@ class Watch:
 
     def __init__(self, module: nn.Module) -> None:
         self._module = module
-        self._buffers = {name: buffer.clone() for name, buffer in module.named_buffers()}
+        self._buffers = {name: buffer.detach().clone() for name, buffer in module.named_buffers()}
 
     def check(self) -> None:
         for name, layer in self._module.named_modules():
@@ -58,11 +58,11 @@ class Watch:
         if (kept := self._buffers.get(name)) is None:
             return True
         kept = self._buffers[name] = kept.to(buffer)  # `module.to` may have converted it
-        if buffer.shape == kept.shape and bool(buffer.isclose(kept, 0, 0, equal_nan=True).all()):
-            return False
-        owner, _, attribute = name.rpartition(".")
-        setattr(self._module.get_submodule(owner), attribute, kept.clone())
-        return True
+        is_same = buffer.shape == kept.shape and buffer.isclose(kept, 0, 0, equal_nan=True).all()
+        if not is_same or buffer.grad_fn is not None:  # equal values may still hold a batch's graph
+            owner, _, attribute = name.rpartition(".")
+            setattr(self._module.get_submodule(owner), attribute, kept.clone())
+        return not is_same
 
 
 def _unsupported(layer: nn.Module) -> str | None:

@@ -116,8 +116,11 @@ class PrivateLoop:
                 "each batch needs its own step() before the next is drawn: gradients cannot be "
                 "accumulated, nor a batch skipped; evaluate with a loader of your own"
             )
-        if self._learner.has_unknown_scheduler:
-            raise ConfigError("give make_private the scheduler, to step it when there are no rows")
+        if self._learner.has_unknown_scheduler:  # a refusal would show that the batch is empty
+            self.steps.warn_once(
+                "the scheduler misses the step of a batch with no rows, so this site diverges from "
+                "the others: give make_private the scheduler"
+            )
         self._step()
         if self._learner.scheduler is not None and not self._learner.steps_scheduler:
             self._learner.scheduler.step()

@@ -3,9 +3,11 @@
 import copy
 import hashlib
 import inspect
+import logging
+import math
 import numbers
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -17,12 +19,19 @@ from torch.optim.lr_scheduler import LRScheduler
 from cordp.torch.start import group_settings
 from cordp_common.errors import ConfigError, PrivacyError
 
+log = logging.getLogger("cordp.torch")
+
 MakeScheduler = Callable[[Optimizer, int], LRScheduler]
 """Makes a scheduler from the optimizer and the session's number of rounds."""
 
 _MAX_REHEARSED = 20_000
 _LEAST_EQUAL, _LEAST_FACTOR = 4, 16  # a smaller length matches a setting too often by chance
 _DEPTH = 12
+_TRIED_ROUNDS = (1000, 1001, 1009, 1733, 2310)
+_ADVICE = (
+    "Make the scheduler from the session's rounds, as in "
+    "scheduler=lambda optimizer, rounds: CosineAnnealingLR(optimizer, T_max=rounds)"
+)
 _HORIZONS = ("T_max", "total_steps", "num_training_steps")
 _USUAL_BATCHES = (2, 4, 8, 10, 16, 32, 50, 64, 100, 128, 256, 512, 1024)
 
@@ -32,30 +41,33 @@ def public_scheduler(
     optimizer: Optimizer,
     rounds: int,
     lengths: list[int],
+    *,
+    has_read_plan: bool,
 ) -> LRScheduler | None:
     """The scheduler, refused if it seems to be made from one of the site's secret `lengths`.
 
     Those are the dataset's and its loader's. Without a loader, the usual batch sizes are tried.
+
+    The server sees a refusal, so it must have no say in one, or it could ask any question about the
+    lengths. The guess therefore never sees `rounds`. A program that `has_read_plan` may have made
+    any setting from the server's word, and is only warned.
     """
-    if given is None or not callable(given):
-        scheduler, suspects = given, _suspects(given, rounds, lengths)
-    else:
-        if not _accepts_two(given):
-            raise ConfigError("scheduler must be a function of the optimizer and the rounds")
-        scheduler = given(optimizer, rounds)
-        if not hasattr(scheduler, "state_dict"):
-            raise ConfigError(f"scheduler must return a scheduler, not {type(scheduler).__name__}")
-        if suspects := _suspects(scheduler, rounds, lengths):  # by chance, if it follows the rounds
-            other = 2 * rounds + 3
-            again = _suspects(given(_stand_in(optimizer), other), other, lengths)
-            suspects = [name for name in suspects if name in again]
-    if suspects:
-        raise PrivacyError(
-            f"the scheduler's {suspects[0]} seems to come from the length of this site's data, "
-            "which is secret, and the server would see it. Nothing was sent. Make the scheduler "
-            "from the session's rounds, as in "
-            "scheduler=lambda optimizer, rounds: CosineAnnealingLR(optimizer, T_max=rounds)"
+    if callable(given) and not _accepts_two(given):
+        raise ConfigError("scheduler must be a function of the optimizer and the rounds")
+    settings = _fixed_factors(given, optimizer) if callable(given) else _settings(given)
+    if suspect := _suspect(settings, lengths):
+        doubt = (
+            f"the scheduler's {suspect} seems to come from the length of this site's data, which "
+            "is secret, and the server would see it"
         )
+        if not has_read_plan:
+            raise PrivacyError(f"{doubt}. Nothing was sent. {_ADVICE}")
+        log.warning("%s. That may be chance, as the program has read the plan. %s", doubt, _ADVICE)
+    if not callable(given):
+        return given
+    scheduler = given(optimizer, rounds)
+    if not hasattr(scheduler, "state_dict"):
+        raise ConfigError(f"scheduler must return a scheduler, not {type(scheduler).__name__}")
     return scheduler
 
 
@@ -108,24 +120,48 @@ def _accepts_two(function: Callable[..., Any]) -> bool:
     return True
 
 
-def _suspects(scheduler: Any, rounds: int, lengths: list[int]) -> list[str]:
-    """The settings that are a length, or a number of epochs times one. It is only a guess."""
+def _settings(scheduler: Any) -> dict[tuple[str, int], int]:
+    """Its whole numbers, by name and by place among the numbers of that name."""
+    found, places = {}, Counter[str]()
+    for name, value in _numbers("", getattr(scheduler, "__dict__", {}), _DEPTH):
+        places[name] += 1
+        if value.is_integer():
+            found[name, places[name]] = int(value)
+    return found
 
-    def is_suspect(value: float, length: int) -> bool:
-        if value in (rounds, 0) or length < 2 or value % length:
-            return False
-        return length >= (_LEAST_EQUAL if value == length or value > rounds else _LEAST_FACTOR)
 
-    def is_a_loaders(value: float, rows: int) -> bool:
-        batches = {n for size in _USUAL_BATCHES for n in (rows // size, -(-rows // size))}
-        return any(is_suspect(value, n) for n in batches if n == value or n >= _LEAST_FACTOR)
+def _fixed_factors(make: MakeScheduler, optimizer: Optimizer) -> dict[tuple[str, int], int]:
+    """The factor of each setting that is there whatever the rounds: 1 for `rounds - 10`."""
+    tried = []
+    for rounds in _TRIED_ROUNDS:
+        twin, groups = _stand_in(optimizer), optimizer.param_groups
+        optimizer.param_groups = twin.param_groups  # the function may pass over its argument
+        try:
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                tried.append(_settings(make(twin, rounds)))
+        finally:
+            optimizer.param_groups = groups
+    keys = [key for key in (tried[0] if tried else ()) if all(key in each for each in tried)]
+    return {key: math.gcd(*(each[key] for each in tried)) for key in keys}
 
-    return [
-        name
-        for name, value in _numbers("", getattr(scheduler, "__dict__", {}), _DEPTH)
-        if any(is_suspect(value, length) for length in lengths)
-        or (name in _HORIZONS and len(lengths) == 1 and is_a_loaders(value, lengths[0]))
-    ]
+
+def _suspect(settings: Mapping[tuple[str, int], int], lengths: list[int]) -> str | None:
+    """A setting that is a length, or a number of epochs times one. It is only a guess."""
+
+    def is_made_from(value: int, length: int, least_factor: int) -> bool:
+        least = _LEAST_EQUAL if value == length else least_factor
+        return value != 0 and length >= least and value % length == 0
+
+    for (name, _), value in settings.items():
+        least_factor = _LEAST_EQUAL if name in _HORIZONS else _LEAST_FACTOR
+        if any(is_made_from(value, length, least_factor) for length in lengths):
+            return name
+        if name in _HORIZONS and len(lengths) == 1:
+            (rows,) = lengths
+            loaders = {n for size in _USUAL_BATCHES for n in (rows // size, -(-rows // size))}
+            if any(is_made_from(value, length, _LEAST_FACTOR) for length in loaders):
+                return name
+    return None
 
 
 def _numbers(name: str, value: Any, depth: int) -> Iterator[tuple[str, float]]:

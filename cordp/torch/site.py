@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader
 
+from cordp.torch.crashes import guard_kernels
 from cordp.torch.internals import check_names
 from cordp.torch.learner import Learner, check_optimizer
 from cordp.torch.row_gradients import Loss
@@ -115,12 +116,13 @@ class Site:
         )
         self._directory = None if state is None else Path(state)
         self._steps: Steps | None = None
+        self._has_read_plan = False  # whether the program may know what the server chose
         self._exit = ExitStack()
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             stack.enter_context(self._link)
-            if self.plan.adjacency != "row":
+            if self._link.plan.adjacency != "row":
                 raise ConfigError("cordp.torch needs a server with --adjacency row")
             self._exit = stack.pop_all()
         return self
@@ -131,11 +133,13 @@ class Site:
     @property
     def plan(self) -> Plan:
         """See `Client.plan`."""
+        self._has_read_plan = True
         return self._link.plan
 
     @property
     def guarantee(self) -> Guarantee | None:
         """See `Client.guarantee`."""
+        self._has_read_plan = True
         return self._link.guarantee
 
     @property
@@ -172,7 +176,8 @@ class Site:
             collate_fn: Makes that batch from a list of one item, as in a DataLoader.
             num_workers: The processes that load rows, as in a DataLoader.
             scheduler: A function of the optimizer and the session's number of rounds, which
-                returns a scheduler. That is stepped after each round.
+                returns a scheduler. That is stepped after each round. The function is also tried
+                on copies of the optimizer, with other numbers of rounds.
             rows_at_once: The rows in a piece under `vmap`, or 1 for a loop over single rows. The
                 default follows from the device's memory, a row's shape and the plan.
             checkpoint_every: The rounds between checkpoints.
@@ -256,7 +261,10 @@ class Site:
         if self._steps is not None:
             raise ConfigError("a site trains one model: train or make_private was called already")
         check_optimizer(optimizer)
-        made = public_scheduler(scheduler, optimizer, self.plan.rounds, lengths)
+        guard_kernels()
+        made = public_scheduler(
+            scheduler, optimizer, self._link.plan.rounds, lengths, has_read_plan=self._has_read_plan
+        )
         learner = Learner(module, optimizer, made, steps_scheduler=steps_scheduler)
         return Steps(self._link, learner, self._directory, checkpoint_every)
 
