@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise, product
 from typing import Any, NoReturn
 
@@ -104,7 +105,7 @@ class Node:
         for part in self.parts[::2] if self.kind == "if" else self.parts:
             yield from part.branches()
 
-    @property
+    @cached_property
     def may_be_cell(self) -> bool:
         """Whether its value can be a cell or a text as it stands, and so a code or a date."""
         if self.kind in ("min", "max"):
@@ -113,7 +114,7 @@ class Node:
             return any(part.may_be_cell for part in self.parts[::2])
         return self.kind in ("column", "text", "site")
 
-    @property
+    @cached_property
     def is_date(self) -> bool:
         """Whether it is a date in quotes, or the min or max of one."""
         if self.kind in ("min", "max"):

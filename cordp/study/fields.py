@@ -16,7 +16,7 @@ from cordp_common.files import PathLike
 MAX_BYTES = 1024 * 1024
 MAX_TEXT = 500
 MAX_LISTED = 100  # quantiles, codes for missing, tables of one name, or the columns of one of them
-_MAX_KEY_PARTS = 16
+_MAX_KEY_PARTS = 8
 _BARE_KEY = re.compile(r"[\w-]{1,60}")
 # One that is never closed runs to the end of its line or of the file, so each is read just once.
 _TEXT_OR_COMMENT = re.compile(
@@ -167,12 +167,16 @@ class Field:
                 self.refuse(f"{quoted(column.name)} needs two categories or more")
         return chosen
 
-    def refuse_repeats(self, texts: Sequence[str], key: Callable[[str], Hashable]) -> None:
+    def refuse_repeats(
+        self, texts: Sequence[str], key: Callable[[str], Hashable]
+    ) -> Collection[Hashable]:
+        """Gives the texts' keys, of which no two may be the same."""
         seen: dict[Hashable, str] = {}
         for text in texts:
-            if key(text) in seen:
-                self.refuse(f"{quoted(seen[key(text)])} and {quoted(text)} are the same; keep one")
-            seen[key(text)] = text
+            if (own := key(text)) in seen:
+                self.refuse(f"{quoted(seen[own])} and {quoted(text)} are the same; keep one")
+            seen[own] = text
+        return seen.keys()
 
 
 def child_key(parent: str, name: str) -> str:

@@ -15,7 +15,7 @@ from cordp.study import crosstabs, models, products
 from cordp.study.design import Analysis, Design
 from cordp.study.expressions import Expression, NeedsVersion3
 from cordp.study.fields import MAX_BYTES, MAX_LISTED, MAX_TEXT, Field, child_key
-from cordp.study.matching import category_key, listed_key
+from cordp.study.matching import listed_key
 from cordp.study.summaries import Summaries
 from cordp.study.variables import (
     INTERCEPT,
@@ -37,6 +37,8 @@ MAX_CHARACTERS = 4 * MAX_BYTES
 MAX_COLUMNS = 1000
 MAX_BINS = 1000
 MAX_CATEGORIES = 10_000
+# Of all columns together, so that no text can keep its reader busy for long.
+MAX_CODES = MAX_FORMULA_CHARACTERS = 200_000
 
 
 _TABLES: Mapping[str, Callable[[Field, Variables, int], Analysis]] = {
@@ -131,7 +133,7 @@ def _refuse_keys_of_version_3(root: Field) -> None:
 def _entries(field: Field, kind: type) -> list[Any]:
     """Those of this type in a list that has not been checked yet."""
     values = field.value if isinstance(field.value, list) else []
-    return [value for value in values if isinstance(value, kind)]
+    return [value for value in values[:MAX_LISTED] if isinstance(value, kind)]
 
 
 def _newer_keys(root: Field) -> Iterator[Field]:
@@ -182,7 +184,18 @@ def _columns(field: Field, expression: _ExpressionReader) -> Variables:
     for name in names:
         Field(name, field[name].key).name()
     field.refuse_repeats(names, name_key)
-    return {name_key(name): _column(name, field[name], expression) for name in names}
+    columns, codes, characters = {}, 0, 0
+    for name in names:
+        column = columns[name_key(name)] = _column(name, field[name], expression)
+        codes += len(column.missing)
+        if isinstance(column, Factor):
+            codes += sum(map(len, column.codes)) or len(column.categories)
+        characters += len(column.source.text) if column.source else 0
+        if codes > MAX_CODES:
+            field.refuse(f"may have {MAX_CODES:,} categories and codes in all")
+        if characters > MAX_FORMULA_CHARACTERS:
+            field.refuse(f"may have {MAX_FORMULA_CHARACTERS:,} characters of expressions in all")
+    return columns
 
 
 def _column(name: str, field: Field, expression: _ExpressionReader) -> Variable:
@@ -260,11 +273,11 @@ def _factor(name: str, field: Field) -> Factor:
     else:
         categories = tuple(each.label() for each in listed.items('["F", "M"]', 1, MAX_CATEGORIES))
     cells = [*itertools.chain(*codes)] or categories
-    listed.refuse_repeats(categories, listed_key)
-    listed.refuse_repeats(cells, listed_key)
-    keys, missing = set(map(listed_key, cells)), _missing(field["missing"])
+    names = listed.refuse_repeats(categories, listed_key)
+    keys = listed.refuse_repeats(cells, listed_key) if codes else names
+    missing = _missing(field["missing"])
     for reserved in (OTHER, MISSING):
-        if reserved in map(category_key, categories):
+        if listed_key(reserved) in names:
             listed.refuse(f"leave out {reserved!r}, which is always counted")
     for code in missing:
         if listed_key(code) in keys:
@@ -300,15 +313,18 @@ def _recoded(field: Field) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]
     """
     example = "{ early = [1, 2], late = [3, 4] }"
     tables = [field] if isinstance(field.value, dict) else field.items(example, 1, MAX_CATEGORIES)
-    names, codes = [], []
+    names, codes, count = [], [], 0
+    too_many = f"must have from 1 to {MAX_CATEGORIES:,} codes, such as {example}"
     for table in tables:
         for name, value in table.table(example).value.items():
             own = Field(value if isinstance(value, list) else [value], table[name].key)
             names.append(Field(name, own.key).label())
             entries = own.items("[1, 2]", 1, MAX_CATEGORIES)
             codes.append(tuple(sorted({entry.label() for entry in entries})))
-    if not 1 <= sum(map(len, codes)) <= MAX_CATEGORIES:
-        field.refuse(f"must have from 1 to {MAX_CATEGORIES:,} codes, such as {example}")
+            if (count := count + len(codes[-1])) > MAX_CATEGORIES:
+                field.refuse(too_many)
+    if not count:
+        field.refuse(too_many)
     return tuple(names), tuple(codes)
 
 

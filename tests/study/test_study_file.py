@@ -264,3 +264,18 @@ def test_a_long_name_is_refused_before_it_is_normalised(load, monkeypatch):
         with pytest.raises(ConfigError, match="at most 500 characters"):
             load(f"epsilon = 1\n{text}")
     assert max(lengths) <= 500
+
+
+@pytest.mark.parametrize(
+    ("column", "count", "message"),
+    [
+        ({"categories": list(range(10_000)), "weight": 0}, 80, "200,000 categories and codes"),
+        ({"range": [0, 1], "from": f"x == '{'a' * 1900}'"}, 1000, "200,000 characters"),
+    ],
+    ids=["categories", "expressions"],
+)
+def test_a_canonical_text_cannot_fill_every_limit_at_once(column, count, message):
+    columns = {f"c{number}": column for number in range(count)}
+    text = json.dumps({"version": 2, "epsilon": 1, "columns": columns}, separators=(",", ":"))
+    with pytest.raises(ConfigError, match=message):
+        Study.from_canonical(text)
