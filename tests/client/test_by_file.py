@@ -1,8 +1,10 @@
 """`cordp client --invitation --write`, and the two files."""
 
+import errno
 import json
 import os
 import socket
+import stat
 from dataclasses import replace
 
 import numpy as np
@@ -95,6 +97,16 @@ def test_the_round_is_spent_before_the_file_is_written(site):
     assert (status, "cannot write" in err, site.spent) == (1, True, 1)
     site.output = site.directory / "a.json"
     assert (site.answer()[0], site.spent) == (0, 1)
+
+
+def test_an_upload_is_written_where_no_folder_can_be_synced(site, monkeypatch):
+    def fsync(handle):
+        if stat.S_ISDIR(os.fstat(handle).st_mode):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr("os.fsync", fsync)
+    assert (site.answer(site.first)[0], site.spent) == (0, 1)
+    assert UploadFile.read(site.output, PLAN).client_id == "a"
 
 
 def test_a_spent_round_is_refused_under_new_keys_or_after_a_later_one(site):
