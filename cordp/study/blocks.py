@@ -98,18 +98,14 @@ class StagedBlock(_AnyBlock):
     clips each person's vector to norm 1, so those sums cannot raise the sensitivity.
     """
 
-    @property
-    @abstractmethod
-    def stages(self) -> int:
-        """The fewest rounds that it needs."""
-
     @abstractmethod
     def stage(
-        self, earlier: Sequence[Noisy], stages: int, group: Group
+        self, earlier: Sequence[Noisy | None], stages: int, group: Group
     ) -> Callable[[Rows], Floats]:
         """The function that gives each person's vector in the next of the study's `stages`.
 
-        `earlier` is finite, but may be a lie. This method sees no row, and if it raises, the copy
+        `earlier` has None for a stage without a result, after which the settings stay as they
+        were. The others are finite, but may be lies. This method sees no row, and if it raises, the copy
         stays zero. The function gets the used rows of whole people, with `person` None or sorted
         and numbered from 0, and returns a line for each person. It must never raise, and a line
         must depend on that person's rows alone, down to its rounding. The lines may stop short of

@@ -4,20 +4,24 @@ The sampling error is the robust (sandwich) one, so it holds for a model that do
 overdispersed counts and for people with several rows.
 """
 
+import itertools
 import math
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from cordp.study import families
+from cordp.study import cautions
 from cordp.study.design import Sums
-from cordp.study.families import CategoryTerms, Terms
-from cordp.study.fitting import Fit, Progress
-from cordp.study.intervals import CLEAR_ERRORS, TOO_FEW, Figure, Spread, too_rare
+from cordp.study.fitting import Fit, Progress, pooled, power
+from cordp.study.intervals import CLEAR_ERRORS, TOO_FEW, Figure, Noisy, Spread, too_rare
+from cordp.study.terms import Categories, Predictor
 from cordp.study.variables import INTERCEPT
 from cordp_common.arrays import Floats
 
 UNSETTLED = "the fit did not settle; a predictor may separate the outcomes"
+UNSETTLED_EARLY = "the fit did not settle in so few stages"
 FEW_EVENTS = "too few events, or too few rows without one"
+FEW_STAGES = "too few stages had a result"
 
 _MISFIT = 0.5  # how far, as a share, the scores' square is expected to stray from the Hessian
 _CURVED = 0.7  # an error in the linear predictor beyond which a link is not nearly straight
@@ -26,63 +30,123 @@ _FADED = 0.1  # a mean eigenvalue of the Hessian, which was whitened to 1
 _RARE = 0.03
 
 
-def figures(whole: Fit, sums: Sums, key: str) -> list[Figure]:
-    """A group's coefficients or hazard ratios, and then the share of people who were clipped."""
+def figures(whole: Fit, sums: Sums, key: str, count_level: str | None = None) -> list[Figure]:
+    """A group's coefficients or hazard ratios, and the share of people who were clipped. In
+    version 3, the people and events at `count_level` and the covariances follow."""
     fit, stages = whole.within(sums.group), sums.stages(key)
-    column, is_hazards = fit.columns[0].name, isinstance(fit.family, families.Hazards)
-    statistic, first = ("hazard_ratio", 1) if is_hazards else ("coefficient", 0)
-    names = [INTERCEPT, *(name for p in fit.predictors for name in families.term_names(p))]
-    if not names[first:]:  # every predictor of the hazards is constant in this group
+    if fit.family.is_hazard and not fit.terms.names:  # every predictor is constant in this group
         return []
+    blanks = list(_blanks(fit, count_level))
     try:
-        estimate = _Estimate(Progress(fit, stages, len(stages)))
-        spread, reasons = estimate.spread, estimate.reasons()
+        progress = fit.progress(stages, len(stages)) if any(stages) else None
+        if progress is None or not progress.closing(sums.counted):
+            return [blank._replace(reason=FEW_STAGES) for blank in blanks]
+        return _Estimate(progress, sums.counted).figures(blanks)
     except (ArithmeticError, ValueError):  # sums that no rows could give
-        lacking = [Figure(column, statistic, name, reason=UNSETTLED) for name in names[first:]]
-        return [*lacking, Figure(column, "clipped", None, reason=UNSETTLED)]
-    spread, known = spread.exponentiated() if is_hazards else spread, [not why for why in reasons]
-    made = spread.figures(column, statistic, names, known, [why or UNSETTLED for why in reasons])
-    clipped = Spread.normal(*estimate.solution.clipped).within(0, 1)
-    return made[first:] + clipped.figures(column, "clipped", known=estimate.has_rows)
+        return [blank._replace(reason=UNSETTLED) for blank in blanks]
+
+
+def _blanks(fit: Fit, count_level: str | None) -> Iterator[Figure]:
+    """The fit's figures, without their numbers."""
+    column, is_hazard = fit.columns[0].name, fit.family.is_hazard
+    names = fit.terms.names if is_hazard else [INTERCEPT, *fit.terms.names]
+    for name in names:
+        yield Figure(column, "hazard_ratio" if is_hazard else "coefficient", name)
+    yield Figure(column, "clipped", None)
+    if fit.version < 3:
+        return
+    yield Figure(column, "people", count_level)
+    if not fit.family.is_linear:
+        yield Figure(column, "events", count_level)
+    for pair in itertools.combinations_with_replacement(names, 2):
+        yield Figure(column, "covariance", " & ".join(pair))
 
 
 class _Estimate:
     """The first intercept and each term's coefficient."""
 
-    def __init__(self, progress: Progress) -> None:
-        self.progress, self.solution = progress, progress.solution()
-        solution, count, order = self.solution, progress.count, progress.fit.order
-        self.has_rows = count > CLEAR_ERRORS * progress.count_std + order + 0.5
-        origin, unit = progress.fit.family.units
-        to_units = unit * self._to_units()
-        value = to_units @ solution.coefficients
+    def __init__(self, progress: Progress, counted: Collection[int] | None) -> None:
+        self.progress, self.solution = progress, progress.solution(counted)
+        self.readings = [r for n, r in progress.readings.items() if counted is None or n in counted]
+        solution, count, fit = self.solution, progress.count, progress.fit
+        self.has_rows = count > CLEAR_ERRORS * progress.count_std + fit.order + 0.5
+        kept = [0, *range(fit.family.intercepts, fit.order)]
+        self._scaled, self._whitening = solution.coefficients[kept], progress.step.whitening[kept]
+        origin, unit = fit.family.units
+        to_units = unit * progress.terms.to_units()
+        value = to_units @ self._scaled
         value[0] += origin
 
         # Each coefficient is the whitened score along one direction, times a length.
-        from_whitened = to_units @ progress.step.whitening
+        from_whitened = to_units @ self._whitening
         lengths = np.linalg.norm(from_whitened @ solution.inverse, axis=1)
         self._directions = from_whitened @ solution.inverse / lengths[:, None]
         curvature = self._along(solution.hessian.sums)
         self.is_clear = curvature > CLEAR_ERRORS * solution.hessian.std
-        lengths *= np.hypot(1, 2 * solution.hessian.std / curvature)
+        self._doubt = solution.hessian.std / curvature
+        lengths *= np.hypot(1, 2 * self._doubt)
 
         people = self._people_compared()
-        degrees = np.minimum(count - order, people - 1)
-        correction = np.maximum(np.divide(count, count - order), people / (people - 1))
+        degrees = np.minimum(count - fit.order, people - 1)
+        correction = np.maximum(np.divide(count, count - fit.order), people / (people - 1))
         noise = lengths * solution.score_std
         sampling = lengths * np.sqrt(self._score_variances(curvature) * correction / count)
         others = np.hypot(sampling, self._bias() * noise)
         self.spread = Spread.normal(value, noise).sampled(others, degrees).tested()
+        self.errors = np.hypot(noise, others)
+        self.noise_ratio = float(np.median(np.nan_to_num(noise / sampling, nan=1.0)))
         allowed = 6 * noise + np.nan_to_num(sampling) / 2
         self.is_settled = abs(from_whitened @ solution.last_move) <= allowed
 
-    def _to_units(self) -> Floats:
-        fit = self.progress.fit
-        matrix = np.eye(fit.order)
-        for terms, span in zip(self.progress.terms, fit.spans, strict=True):
-            matrix[span, span] /= terms.unit
-            matrix[0, span] = -terms.origin / terms.unit
-        return np.delete(matrix, slice(1, fit.family.intercepts), axis=0)
+    def figures(self, blanks: Sequence[Figure]) -> list[Figure]:
+        """The blanks, filled in."""
+        fit, reasons = self.progress.fit, self.reasons()
+        correlations, shown = self._correlations(), slice(int(fit.family.is_hazard), None)
+        doubts = cautions.of_terms(
+            self.progress, self.readings, correlations, self.noise_ratio, self._tail
+        )
+        spread = self.spread.exponentiated() if fit.family.is_hazard else self.spread
+        made = _unnamed(spread, reasons, doubts)[shown]
+        lacking = [None if self.has_rows else TOO_FEW]
+        made += _unnamed(Spread.normal(*self.solution.clipped).within(0, 1), lacking, [None])
+        if fit.version > 2:
+            made += self._counts()
+            made += self._covariances(correlations[shown, shown], shown, reasons, doubts)
+        return [
+            figure._replace(column=blank.column, statistic=blank.statistic, level=blank.level)
+            for blank, figure in zip(blanks, made, strict=True)
+        ]
+
+    def _counts(self) -> Iterator[Figure]:
+        counted = [reading for reading in self.readings if reading.people.std]
+        counts = [pooled([reading.people for reading in counted])]
+        if not self.progress.fit.family.is_linear:
+            counts.append(pooled([reading.events for reading in counted]))
+        for count in counts:
+            yield from _unnamed(Spread.normal(*count).within(0), [None], [None])
+
+    def _covariances(
+        self,
+        correlations: Floats,
+        shown: slice,
+        reasons: Sequence[str | None],
+        doubts: Sequence[str | None],
+    ) -> list[Figure]:
+        """Their own error is that of the Hessian and of the scores' square."""
+        errors, hessian_doubt = self.errors[shown], self._doubt[shown]
+        reasons, doubts = reasons[shown], doubts[shown]
+        square_doubt = min(
+            self.solution.square.std * len(self._scaled) / self._mean_square, _MISFIT
+        )
+        one, other = np.triu_indices(len(errors))
+        scales = errors[one] * errors[other]
+        doubt = np.hypot(hessian_doubt[one] + hessian_doubt[other], square_doubt / 2)
+        pairs = list(zip(one.tolist(), other.tolist(), strict=True))
+        return _unnamed(
+            Spread.normal(scales * correlations[one, other], scales * doubt),
+            [reasons[a] or reasons[b] for a, b in pairs],
+            [doubts[a] or doubts[b] for a, b in pairs],
+        )
 
     def _along(self, matrix: Floats) -> Floats:
         return np.asarray((self._directions @ matrix * self._directions).sum(axis=1))
@@ -100,44 +164,70 @@ class _Estimate:
         trust = 1 / (1 + (std / (_MISFIT * expected)) ** 2)
         return np.asarray((1 - trust) * expected + trust * np.maximum(self._along(square), 0.0))
 
-    def _bias(self) -> float:
-        """An allowance for what clipping cut off, over the noise. It grows with the clipped
-        people's part in the scores' square, which is large if the outcome has a heavy tail."""
-        if (fixed := self.progress.fit.family.bias) is not None:
-            return fixed
+    def _correlations(self) -> Floats:
+        """Of the coefficients' errors, from sampling and noise together."""
+        (hessian, hessian_std), (square, std) = self.solution.hessian, self.solution.square
+        typical = self._mean_square / len(square)
+        expected = power(hessian, 1, hessian_std) * self._mean_square / np.trace(hessian)
+        trust = 1 / (1 + len(square) * (std / (_MISFIT * typical)) ** 2)
+        sampling = power((1 - trust) * expected + trust * square, 1, 0.0) / self.progress.count
+        noise = self.solution.score_std**2 * (1 + self._bias() ** 2) * np.eye(len(square))
+        covariance = self._directions @ (sampling + noise) @ self._directions.T
+        stds = np.sqrt(np.diag(covariance))
+        return np.asarray(covariance / np.outer(stds, stds))
+
+    @property
+    def _tail(self) -> float:
+        """The clipped people's part in the scores' square, which is large if the outcome has a
+        heavy tail."""
         share = max(float(self.solution.clipped.sums[0]), 0.0)
-        tail = min(share * self.progress.step.radius**2 / self._mean_square, 1.0)
-        return min(8 * math.pow(tail, 1.5), 2.0)
+        return min(share * self.progress.step.radius**2 / self._mean_square, 1.0)
+
+    def _bias(self) -> float:
+        """An allowance for what clipping cut off, over the noise."""
+        fit = self.progress.fit
+        if fit.family.bias is not None and not fit.case_weights:
+            return fit.family.bias
+        return min(8 * math.pow(self._tail, 1.5), 2.0)
+
+    def _counts_of(self, predictor: Predictor) -> Noisy | None:
+        """The people in each category, if it is one column of those."""
+        column = self.progress.terms.columns[predictor[0].name]
+        return column.histogram if len(predictor) == 1 and isinstance(column, Categories) else None
 
     def _people_compared(self) -> Floats:
-        """For each coefficient, the people in the smaller of the categories that it compares."""
-        people = [self.progress.count]
-        for terms in self.progress.terms:
-            if isinstance(terms, CategoryTerms):
-                counts = np.maximum(terms.counts.sums, CLEAR_ERRORS * terms.counts.std)
-                people += np.minimum(counts[1:], counts[0]).tolist()
-            else:
-                people.append(self.progress.count)
-        return np.array(people)
+        """For each coefficient, the people in the smallest of the categories that it compares."""
+        terms, people = self.progress.terms, [self.progress.count]
+        for term in terms.terms.each:
+            people.append(self.progress.count)
+            for name, place in term.items():
+                if isinstance(column := terms.columns[name], Categories):
+                    counts = np.maximum(column.histogram.sums, CLEAR_ERRORS * column.histogram.std)
+                    people[-1] *= min(counts[place], counts[0]) / self.progress.count
+        return np.maximum(people, 2.0)
 
     def reasons(self) -> list[str | None]:
         """Why each coefficient has no value, or None."""
-        progress = self.progress
+        progress, terms = self.progress, self.progress.fit.terms
         if not self.has_rows:
             return [TOO_FEW] * len(self.is_clear)
         if not progress.fit.family.is_linear and self._lacks_events():
             return [FEW_EVENTS] * len(self.is_clear)
-        intercept = self._reason(0, TOO_FEW)
-        reasons: list[str | None] = []
-        for terms, span in zip(progress.terms, progress.fit.spans, strict=True):
-            causes = enumerate(self._causes(terms, span), 1 + len(reasons))
-            own = [self._reason(place, cause) for place, cause in causes]
-            if all(own) and isinstance(terms, CategoryTerms) and self._are_rare(terms)[0]:
-                intercept = own[0]  # it is for a row of the first category
-            reasons += own
-        if intercept == TOO_FEW:
-            intercept = next(filter(None, reasons), TOO_FEW)
-        return [intercept, *reasons]
+        is_running = self._are_running_off()
+        reasons: list[str | None] = [
+            self._cause(place) if is_running[place] or not self.is_clear[place] else None
+            for place in range(1, len(self.is_clear))
+        ]
+        intercept = None if self.is_clear[0] else next(filter(None, reasons), TOO_FEW)
+        for predictor, span in zip(terms.predictors, terms.spans, strict=True):
+            if all(reasons[span]) and (counts := self._counts_of(predictor)):
+                blames_first = self._are_rare(counts)[0] or self._blames_first(span.start + 1)
+                intercept = reasons[span][0] if blames_first else intercept
+        unsettled = UNSETTLED if len(progress.readings) > 5 else UNSETTLED_EARLY
+        return [
+            reason or (None if is_settled else unsettled)
+            for reason, is_settled in zip([intercept, *reasons], self.is_settled, strict=True)
+        ]
 
     def _lacks_events(self) -> bool:
         """Whether the fitted means are running toward a bound, or too unsure for a Newton step."""
@@ -148,33 +238,67 @@ class _Estimate:
         is_straight = error <= _CURVED * math.sqrt(progress.curvature)
         return bool(has_faded or not is_straight or progress.count * progress.curvature < 1)
 
-    def _reason(self, place: int, cause: str) -> str | None:
-        if not self.is_clear[place]:
-            return cause
-        return None if self.is_settled[place] else UNSETTLED
+    @property
+    def _gaps(self) -> Floats:
+        """On the link's scale, between the two kinds of people that each term compares."""
+        is_curved = not self.progress.fit.family.is_linear
+        return np.asarray(np.append(0.0, self.progress.terms.jumps) * is_curved * self._scaled)
 
-    def _are_rare(self, terms: CategoryTerms) -> list[bool]:
-        counts, std = terms.counts
-        few = max(CLEAR_ERRORS * std, min(_RARE * self.progress.count, 20 * std), 0.5)
-        return [bool(count < min(few, counts.mean() / 2)) for count in counts]
+    def _are_running_off(self) -> list[bool]:
+        """Where one kind of people has no event, every Newton step widens their gap by 1, and the
+        Hessian falls by as much. So a wide gap must show that its next step is shorter."""
+        solution, gaps = self.solution, self._gaps
+        outward = np.sign(gaps) * np.append(0.0, self.progress.terms.jumps)
+        to_gaps = outward[:, None] * self._whitening
+        noise = np.linalg.norm(to_gaps @ solution.inverse, axis=1) * solution.score_std
+        fall = np.exp(np.maximum(to_gaps @ solution.since_hessian, 0.0))
+        longest = (to_gaps @ solution.last_move + 3 * noise) * fall
+        return list((abs(gaps) > 1) & (longest > 0.9))
 
-    def _causes(self, terms: Terms, span: slice) -> list[str]:
-        """For each of a predictor's terms, what to blame if the Hessian is lost in its noise."""
-        variances = (self.progress.step.whitening[span] ** 2).sum(axis=1) * self.progress.curvature
-        inflations = variances * np.diag(terms.covariance)
-        causes = [
-            f"{name} varies too little, within its range or apart from the other predictors"
-            if inflation > _COLLINEAR
-            else TOO_FEW
-            for name, inflation in zip(families.term_names(terms.column), inflations, strict=True)
-        ]
-        if not isinstance(terms, CategoryTerms):
-            return causes
-        name, (first, *others) = terms.column.name, terms.column.categories
-        is_first_rare, *are_rare = self._are_rare(terms)
-        return [
-            too_rare(name, first if is_first_rare else category)
-            if is_first_rare or is_rare
-            else cause
-            for category, is_rare, cause in zip(others, are_rare, causes, strict=True)
-        ]
+    def _blames_first(self, place: int) -> bool:
+        """Whether a wide gap is due to the first category, which the others are compared with."""
+        gap, family = self._gaps[place], self.progress.fit.family
+        if family.has_ceiling:
+            return bool(abs(gap) > 1 and abs(self._scaled[0]) > abs(self._scaled[0] + gap))
+        return bool(gap > 1)
+
+    def _are_rare(self, counts: Noisy) -> list[bool]:
+        few = max(CLEAR_ERRORS * counts.std, min(_RARE * self.progress.count, 20 * counts.std), 0.5)
+        few = min(few, _RARE * 4 * self.progress.count, counts.sums.mean() / 2)
+        return [bool(count < few) for count in counts.sums]
+
+    def _cause(self, place: int) -> str:
+        """What to blame for a term that is lost in the noise."""
+        progress, terms = self.progress, self.progress.terms
+        term, name = terms.terms.each[place - 1], terms.terms.names[place - 1]
+        first = name
+        for column in map(terms.columns.__getitem__, term):
+            if isinstance(column, Categories):
+                factor, are_rare = column.column, self._are_rare(column.histogram)
+                for level in (0, term[factor.name]):
+                    if are_rare[level]:
+                        return too_rare(factor.name, factor.categories[level])
+                first = f"{factor.name}={factor.categories[0]}" if len(term) == 1 else name
+        inflation = (self._whitening[place] ** 2).sum() * progress.curvature
+        inflation *= terms.covariance[place - 1, place - 1]
+        if abs(self._gaps[place]) > 1 and (first != name or self.is_clear[place]):
+            whose = first if self._blames_first(place) else name
+            lack = f"{FEW_EVENTS}," if progress.fit.family.has_ceiling else "too few events"
+            where = f"with {whose}" if first != name else f"on one side of {name}"
+            return f"{lack} {where}, which may separate the outcomes"
+        # Where the noise would hide an ordinary term too, the whitening says nothing of this one.
+        if inflation > _COLLINEAR and CLEAR_ERRORS * self.solution.hessian.std < 0.5:
+            return f"{name} varies too little, within its range or apart from the other predictors"
+        return TOO_FEW if progress.fit.family.is_linear else f"{TOO_FEW} or events"
+
+
+def _unnamed(
+    spread: Spread, reasons: Sequence[str | None], doubts: Sequence[str | None]
+) -> list[Figure]:
+    """A figure for each of the spread's values, unless it has a reason; with its caution."""
+    known, causes = [not reason for reason in reasons], [reason or UNSETTLED for reason in reasons]
+    made = spread.figures("", "", [None] * len(reasons), known, causes)
+    return [
+        figure if figure.value is None else figure._replace(caution=doubt)
+        for figure, doubt in zip(made, doubts, strict=True)
+    ]

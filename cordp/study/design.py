@@ -8,7 +8,7 @@ in `file.py`, and give it a section of the report.
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -117,7 +117,11 @@ class Sums:
     blocks: Mapping[str, Noisy]
     """Every copy of each plain block, averaged over the stages."""
     overall: Mapping[str, Noisy]
-    staged: Mapping[str, Sequence[Noisy]]
+    staged: Mapping[str, Sequence[Noisy | None]]
+    """One for each stage that was planned: None if it had no result."""
+    counted: Collection[int] | None = None
+    """The stages, numbered from 0, that a model's figures come from; all by default. The others
+    still decide the settings of those after them."""
 
     @property
     def group(self) -> Group:
@@ -130,7 +134,7 @@ class Sums:
         sums, std = self.blocks[key]
         return Noisy(sums.reshape(self.design.group_count + 1, -1)[self.copy], std)
 
-    def stages(self, key: str) -> list[Noisy]:
+    def stages(self, key: str) -> list[Noisy | None]:
         """This group's copy of a staged block, in each stage."""
         return list(self.staged[key])
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
+STAGES = 10
 MAX_DIM = 100_000
 MAX_GROUPS = 5000
 
@@ -64,7 +65,8 @@ class Layout:
         self.slots: dict[str, Slot] = {}
         self.overall: dict[str, Slot] = {}
         """For the blocks that have a copy for all rows beside those of the groups."""
-        self.stages = max(p.block.stages if isinstance(p.block, StagedBlock) else 1 for p in parts)
+        is_staged = any(isinstance(part.block, StagedBlock) for part in parts)
+        self.stages = (design.stages or STAGES) if is_staged else 1
         self.dim = 0
         for key, block, weight in parts:
             own = _overall_share(design, block)

@@ -71,13 +71,14 @@ class Totals:
             return RowTotal(self.plain.copy())
         return RowTotal(self.plain + self.staged(vectors))
 
-    def staged(self, earlier: Sequence[Noisy]) -> Ints:
-        """The sum of every person's staged blocks, after these checked sums."""
+    def staged(self, earlier: Sequence[Noisy | None]) -> Ints:
+        """The sum of every person's staged blocks, after these checked sums. A stage that had no
+        result is None."""
         levels = np.zeros(self.layout.dim, np.int64)
         for each in self._staged:
             slot, functions = each.slot, []
             for copy, group in enumerate(self.design.groups if slot.groups else [{}]):
-                sums = [slot.read(vector, copy) for vector in earlier]
+                sums = [vector and slot.read(vector, copy) for vector in earlier]
                 functions.append(_stage(each.block, sums, self.layout.stages, group))
             levels[slot.cells] = each.levels(functions).ravel()
         return levels
@@ -90,7 +91,9 @@ def stage_total(
     return Totals(design, layout, rows).after(earlier, plan)
 
 
-def staged_levels(design: Design, layout: Layout, rows: Rows, earlier: Sequence[Noisy]) -> Ints:
+def staged_levels(
+    design: Design, layout: Layout, rows: Rows, earlier: Sequence[Noisy | None]
+) -> Ints:
     """`Totals.staged`, for a table that is used once."""
     return Totals(design, layout, rows).staged(earlier)
 
@@ -187,7 +190,7 @@ def _merged(cells: Ints, lines: Floats) -> tuple[Ints, Floats]:
 
 
 def _stage(
-    block: StagedBlock, earlier: Sequence[Noisy], stages: int, group: Group
+    block: StagedBlock, earlier: Sequence[Noisy | None], stages: int, group: Group
 ) -> _Vectors | None:
     try:
         with np.errstate(all="ignore"):

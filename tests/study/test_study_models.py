@@ -186,7 +186,7 @@ def test_too_few_rows_give_no_value(family, rows, epsilon):
     ours = fitted(study_of(model(family), epsilon), cohort(rows))
     assert set(ours.reason) == {"too few rows"}
     assert (
-        ours.drop(columns=["group", "column", "statistic", "model", "reason"]).isna().all(axis=None)
+        ours[["value", "standard_error", "low", "population_high", "caution"]].isna().all(axis=None)
     )
 
 

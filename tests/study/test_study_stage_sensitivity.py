@@ -119,9 +119,10 @@ def test_coefficients_that_magnify_rounding_do_not_let_a_row_move_another(family
 
     def crafted(self, fit, earlier, count):
         honest(self, fit, earlier, count)
-        (age, dose), coefficients = self.terms[:2], self.step.coefficients.copy()
+        (age, dose), coefficients = self.terms.numbers, self.step.coefficients.copy()
         coefficients[fit.family.intercepts :][:2] = 1e15 * age.unit, -1e15 * dose.unit
-        self.terms[1] = replace(dose, scale=dose.scale._replace(centre=age.origin / 500 - 1))
+        moved = dose.scale._replace(centre=age.origin / 500 - 1)
+        self.terms.columns["dose"] = replace(dose, scale=moved)
         self.step = replace(self.step, coefficients=coefficients)
 
     monkeypatch.setattr(fitting.Progress, "__init__", crafted)

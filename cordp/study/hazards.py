@@ -1,0 +1,292 @@
+"""Version 3's adjusted hazards, by the efficient score.
+
+In period k, a person's terms z are centred on their risk set, and their score is
+
+    Σ_k (1, z − z̄_k)·(N_k − e_k·λ_k·exp(α + β·z))
+
+where N_k is an event and e_k the time at risk. So an error in the rate λ_k counts only times an
+error in the centre z̄_k, and neither need be a coefficient. `periods.py` keeps both up to date, from
+each period's residuals and risk set, while `fitting.py` takes its Newton steps in α and β.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cordp.study import families, scores
+from cordp.study.families import Family, Start
+from cordp.study.fitting import NEARLY_WHOLE, Budgets, Fit, Progress, Solution
+from cordp.study.followup import FollowUp
+from cordp.study.intervals import Noisy
+from cordp.study.periods import Baseline, Clock, Grid, Measured
+from cordp.study.scores import MOST_LEVERAGE, Derivatives, People, Reading, Shares, Step, norms
+from cordp.study.variables import Factor, Indices, Mask, Rows, Variable
+from cordp_common.arrays import Floats
+
+MAX_STRATA = 50
+_MOST_PERIODS, _MOST_BASELINES = 24, 200  # in one stratum, and in all
+
+_FIRST_COLUMNS, _FIRST_TIMES, _FIRST_EVENTS = 0.55, 0.35, 0.1  # shares of the first stage
+_RISK_SETS = 0.6
+_BUDGETS = Budgets(
+    exploring=Shares(0.25, 0.0, 0.25, counts=0.05, far=0.2, periods=0.18, whole=NEARLY_WHOLE),
+    closing=Shares(0.82, 0.06, 0.02, counts=0.01, far=0.25, periods=0.06, whole=NEARLY_WHOLE),
+    exploring_unclipped=Shares(0.25, 0.0, 0.25, periods=0.05, whole=NEARLY_WHOLE),
+    closing_unclipped=Shares(0.6, 0.3, 0.01, counts=0.01, periods=0.05, whole=NEARLY_WHOLE),
+)
+
+
+@dataclass(frozen=True)
+class Hazards(Family):
+    """Proportional hazards, with a baseline for each category of `strata`."""
+
+    follow_up: FollowUp
+    strata: Factor | None
+    is_hazard = True
+    bias = 0.4
+    largest_step = 1.0
+
+    @property
+    def columns(self) -> tuple[Variable, ...]:
+        return (*self.follow_up.columns, *filter(None, [self.strata]))
+
+    def used(self, rows: Rows, also: Sequence[Variable]) -> Mask:
+        return self.follow_up.chosen(rows, (*self.columns, *also))
+
+    def events(self, rows: Rows) -> Floats:
+        return self.follow_up.is_event(rows).astype(np.float64)
+
+    @property
+    def cell_counts(self) -> list[int]:
+        """`HazardsFit` adds its histograms, as they sum a person's rows."""
+        return []
+
+    def cells_of(self, rows: Rows) -> list[Indices]:
+        return []
+
+    def start(self, histograms: Sequence[Noisy], count: float) -> Start:
+        (events,), std = histograms[0]
+        return Start(np.zeros(1), np.array([min(max(events, std, 1.0) / count, 1.0)]))
+
+    @property
+    def stratum_count(self) -> int:
+        return len(self.strata.categories) if self.strata else 1
+
+    def stratum_of(self, rows: Rows) -> Indices:
+        if self.strata is None:
+            return np.zeros(rows.count, np.intp)
+        return rows.levels[self.strata.name].astype(np.intp)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HazardsFit(Fit):
+    """A fit whose people also add their times in the first stage, and their periods in the rest."""
+
+    family: Hazards
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.family.follow_up)
+
+    @property
+    def sums_rows(self) -> bool:
+        return self.family.follow_up.entry is not None
+
+    def prepared(self, rows: Rows) -> Rows:
+        return self.family.follow_up.prepared(rows, self.columns)
+
+    @property
+    def budgets(self) -> Budgets:
+        return _BUDGETS
+
+    @property
+    def most_periods(self) -> int:
+        return min(_MOST_PERIODS, _MOST_BASELINES // self.family.stratum_count)
+
+    @property
+    def period_cells(self) -> int:
+        return self.family.stratum_count * self.most_periods * (1 + self.order)
+
+    @cached_property
+    def width(self) -> int:
+        first = self.histograms[-1].stop + 1 + self.grid.histogram_size
+        return int(max(first, self.places.tally.stop))
+
+    def progress(self, earlier: Sequence[Noisy | None], stages: int) -> Progress:
+        return _HazardsProgress(self, earlier, stages)
+
+    @property
+    def _time_scale(self) -> float:
+        """An entry and an exit have the norm √2."""
+        return math.sqrt(_FIRST_TIMES / (2 if self.sums_rows else 1))
+
+    def first_cells(self, rows: Rows) -> Floats:
+        people = People(rows, sums_rows=True)
+        times = np.zeros((self.grid.histogram_size, people.count))
+        for cell, values in self.grid.entries(rows):
+            np.add.at(times, (cell, people.of_row), values)
+        times *= self._time_scale
+        times /= np.maximum(norms(times) / math.sqrt(_FIRST_TIMES), 1.0)
+        events = math.sqrt(_FIRST_EVENTS) * people.joined(self.family.events(rows)[None])
+        return np.vstack([math.sqrt(_FIRST_COLUMNS) * super().first_cells(rows), events, times])
+
+    def read_first(self, stage: Noisy) -> list[Noisy]:
+        def part(cells: slice, scale: float) -> Noisy:
+            return Noisy(stage.sums[cells] / scale, stage.std / scale)
+
+        end = self.histograms[-1].stop
+        count, *others = super().read_first(part(slice(end), math.sqrt(_FIRST_COLUMNS)))
+        events = part(slice(end, end + 1), math.sqrt(_FIRST_EVENTS))
+        times = part(slice(end + 1, end + 1 + self.grid.histogram_size), self._time_scale)
+        return [count, events, times, *others]
+
+
+class _Periods(NamedTuple):
+    """A stage's settings for each stratum and period."""
+
+    rates: Floats
+    centres: Floats
+    gains: Floats
+    """What each risk set's cells are multiplied by."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _HazardsStep(Step):
+    """A person also adds their residual in each period, and their part of its risk set.
+
+    If it `is_weighted`, a person is followed only until their expected events would take their
+    score beyond the radius. That moment does not depend on their outcome, so it is censoring like
+    any other, and leaves a true model unbiased.
+    """
+
+    family: Hazards
+    clock: Clock
+    periods: _Periods
+
+    @property
+    def residual_radius(self) -> float:
+        """That of one event, or of several where the noise allows."""
+        return max(self.hessian_radius / (30 * len(self.whitening)), 1.0)
+
+    def derivatives(self, rows: Rows, people: People) -> Derivatives:
+        (slopes, whitened), (rates, centres, gains) = self.linear_parts(rows), self.periods
+        whitened += self.whitening[:, :1] / self.radius
+        shifts = centres @ self.whitening[:, 1:].T / self.radius
+        risk, weights = families.exp(self.coefficients[0] + slopes), self.inputs.weights(rows)
+        stratum, spans = self.family.stratum_of(rows), self.clock.exposures(rows)
+        event_rate = rates[stratum, spans.event_period] * risk
+        event_residual, event_curvature = _event_derivatives(event_rate * spans.event_length)
+        to_hessian, order = self.radius**2 / self.hessian_radius, len(whitened)
+
+        score, hessian = (
+            np.zeros((order, rows.count)),
+            np.zeros((scores.triangle(order), rows.count)),
+        )
+        by_period = np.zeros((self.clock.periods, 1 + order, rows.count))
+        room, is_lightened = np.ones(people.count), np.zeros(rows.count, np.bool_)
+        for period, cells in enumerate(by_period):
+            u = whitened - shifts[:, period].T[:, stratum if self.family.strata else slice(1)]
+            exposure = np.clip(spans.stop - period, 0, 1) - np.clip(spans.start - period, 0, 1)
+            mean = rates[stratum, period] * risk * exposure
+            has_event, weight = spans.event_period == period, np.ones(rows.count)
+            if self.is_weighted:
+                length = norms(u)
+                weight = 1 / np.maximum(length, 1.0)
+                cost = weight * length * np.maximum(length * to_hessian / MOST_LEVERAGE, 1.0)
+                allowed = np.maximum(room, 0.0)[people.of_row] / cost
+                is_cut = (mean > allowed) | (allowed <= 0)
+                is_lightened |= (mean > 0) & (is_cut | (length > 1))
+                room = room - people.joined((mean * cost)[None])[0]
+                mean, has_event = np.minimum(mean, allowed), has_event & ~is_cut
+            weight = weight * weights
+            cells[0] = weight * (np.where(has_event, event_residual, 0.0) - mean)
+            left = u * (weight * (np.where(has_event, event_curvature, 0.0) + mean))
+            score += u * cells[0]
+            hessian += scores.upper_products(left, u)
+            np.multiply(left, gains[stratum, period], out=cells[1:])
+
+        residuals = self._by_stratum(by_period[:, 0], stratum, people)
+        risk_sets = self._by_stratum(by_period[:, 1:].reshape(-1, rows.count), stratum, people)
+        residuals /= np.maximum(norms(residuals), self.residual_radius)
+        return Derivatives(
+            score=people.joined(score),
+            hessian=people.joined(hessian * to_hessian),
+            is_lightened=people.any(is_lightened),
+            is_large=people.any(np.broadcast_to(weights > scores.SEVERAL_EVENTS, rows.count)),
+            residuals=residuals,
+            risk_sets=risk_sets,
+        )
+
+    def _by_stratum(self, lines: Floats, stratum: Indices, people: People) -> Floats:
+        """Each person's sum of these lines in the first stratum, then in the second, and so on."""
+        if self.family.strata is None:
+            return people.joined(lines)
+        strata = self.family.stratum_count
+        places = stratum * people.count + people.of_row
+        sums = np.array([np.bincount(places, line, strata * people.count) for line in lines])
+        by_stratum = sums.reshape(len(lines), strata, -1).swapaxes(0, 1)
+        return np.asarray(by_stratum.reshape(-1, people.count), np.float64)
+
+
+def _event_derivatives(hazard: Floats) -> tuple[Floats, Floats]:
+    """The slope and curvature, in log h, of the logarithm of an event's chance, 1 − exp(−h)."""
+    slope = np.where(hazard < 1e-4, 1 - hazard / 2, hazard / (families.exp(hazard) - 1))
+    return slope, slope * (hazard + slope - 1)
+
+
+class _HazardsProgress(Progress):
+    fit: HazardsFit
+    step: _HazardsStep
+
+    def _start(self, histograms: Sequence[Noisy]) -> Start:
+        start, family = super()._start(histograms), self.fit.family
+        events = float(start.curvatures[0]) * self.count
+        self._clock = Clock(self.fit.grid, histograms[1], events, self.fit.most_periods)
+        self._baseline = Baseline(self._clock, family.stratum_count, len(self.fit.terms), events)
+        return start
+
+    def _first_step(self, std: float) -> Step:
+        step = super()._first_step(std)
+        settings = {each.name: getattr(step, each.name) for each in fields(step)}
+        return _HazardsStep(
+            **settings, family=self.fit.family, clock=self._clock, periods=self._periods(step)
+        )
+
+    def _periods(self, step: Step) -> _Periods:
+        """A risk set with few events is magnified, and a typical person's cells have about the
+        norm that their Hessian has."""
+        baseline = self._baseline
+        expected = np.maximum(baseline.expected, 1e-9)
+        gains = np.sqrt(np.clip(expected.mean(axis=1, keepdims=True) / expected, 0.5, 9))
+        typical = math.sqrt(self.curvature * self.fit.order / self._clock.periods) / step.radius
+        gains *= _RISK_SETS * math.sqrt(self.fit.order / step.hessian_radius) / typical
+        return _Periods(np.exp(baseline.offsets), baseline.centres, gains)
+
+    def _take(self, number: int, stage: Noisy, left: int) -> None:
+        old, curvature = self.step, self.curvature
+        super()._take(number, stage, left)
+        move = self.step.coefficients - old.coefficients
+        size = np.linalg.norm(np.linalg.solve(old.whitening, move)) / math.sqrt(curvature)
+        self._baseline.update(self._measured(old, self.readings[number]), move[1:], float(size))
+        self.step = replace(self.step, periods=self._periods(self.step))
+
+    def _measured(self, step: _HazardsStep, reading: Reading) -> Measured:
+        (cells, std), shape = reading.periods, step.periods.rates.shape
+        count, colouring = math.prod(shape), np.linalg.inv(step.whitening)
+        unit = step.residual_radius / math.sqrt(step.shares.periods)
+        residuals = cells[:count].reshape(shape) * unit
+        # Their sum is the intercept's score, which has far less noise.
+        residuals += (colouring[0] @ reading.score.sums * self.count - residuals.sum()) / count
+        risk_sets = cells[count : count * (1 + self.fit.order)].reshape(*shape, -1)
+        sums = risk_sets @ colouring * (step.radius / step.periods.gains)[..., None]
+        stds = std * np.linalg.norm(colouring[0]) * step.radius / step.periods.gains
+        return Measured(residuals, std * unit, sums[..., 0], sums[..., 1:], stds)
+
+    def solution(self, counted: Collection[int] | None = None) -> Solution:
+        solution = super().solution(counted)
+        error = self._baseline.score_error / (self.count * math.sqrt(self.curvature))
+        return solution._replace(score_std=math.hypot(solution.score_std, error))
