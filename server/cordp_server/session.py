@@ -8,7 +8,7 @@ client was told survives a crash. A refusal changes nothing.
 import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from cordp_common.errors import EmptyRoundError, Reason, RefusedError, SessionError
@@ -21,6 +21,7 @@ from cordp_server.options import Options
 from cordp_server.roll_call import FEW_CLIENTS, RollCall, named
 from cordp_server.roster import Registry, Roster
 from cordp_server.round import Dropouts, Payload, Published, Round, UploadClaim, fingerprint, late
+from cordp_server.stages import Stages
 from cordp_server.state import ServerState
 
 log = logging.getLogger("cordp.server")
@@ -98,6 +99,7 @@ class BaseSession(ABC):
         self.empty_rounds = state.empty_rounds()
         self.dropouts: Dropouts = state.dropouts()
         self.schema = Schema(options, state)
+        self.stages = Stages(options)
         self.slow: set[str] = set()
         """The clients that were present for some round, and were not in time for it."""
         self.unseated: dict[int, frozenset[str]] = {}
@@ -194,6 +196,8 @@ class Session(BaseSession):
         self.roll_call = RollCall(options, self.terms, self.registry, now, not_before)
         self.roster: Roster | None = None
         self.round: Round | None = None
+        if first := self.results.get(1):
+            self.stages.go_on_with(first.receipts)
         self._resume(not_before)
 
     def join(self, session_id: bytes, enrolment: Enrolment, token: bytes) -> None:
@@ -202,7 +206,7 @@ class Session(BaseSession):
         if (entry := self.registry.check(enrolment, token)) is None:
             return
         joined, plan = self.registry.admitted, self.terms.plan
-        if self.opened and self.options.stages > 1:
+        if self.opened and self.stages.are_several:
             raise RefusedError(
                 Reason.ROSTER_CLOSED,
                 "the study has begun, and its later stages take only the sites of the first",
@@ -226,7 +230,7 @@ class Session(BaseSession):
     def leave(self, client_id: str, now: float) -> None:
         """Forgets a client that has not uploaded, so that its id and its place are free again."""
         live, current = self.terms.live, self.round
-        if self.opened and (not live or self.options.stages > 1):
+        if self.opened and (not live or self.stages.are_several):
             raise RefusedError(Reason.ROSTER_CLOSED, "the roster is fixed, with this client's key")
         if any(client_id in it.receipts for it in (current, *self.results.values()) if it):
             raise RefusedError(Reason.CONFLICT, "the client has uploaded, so its id stays taken")
@@ -257,6 +261,7 @@ class Session(BaseSession):
             return holder.receipts[claim.client_id]
         if current is None:
             raise late(claim.round)
+        self.stages.check(claim.client_id)
         current.check(claim, now)
         if claim.layout_digest != self.schema.digest:
             raise RefusedError(Reason.WRONG_LAYOUT)
@@ -305,7 +310,9 @@ class Session(BaseSession):
         """The next round's clients, if it is due. Raises SessionError if too few joined."""
         if self.round is not None or self.is_finished:
             return None
-        if (sites := self._first_stage_sites()) is None:
+        if (sites := self.stages.sites) is None:
+            if self.stages.are_several and self.closed:
+                raise _no_uploads(1)
             return self.roll_call.due(self.opened + 1, self.roster, now)
         assert self.roster is not None
         if self.terms.live and len(sites) >= self.roll_call.quorum:
@@ -318,7 +325,7 @@ class Session(BaseSession):
         self._state.save_opening(number, None if roster is self.roster else roster)
         self.opened, self.roster = number, roster
         self.round = self._new_round(roster, now)
-        if self.terms.live and self._first_stage_sites() is None:
+        if self.terms.live and not self.stages.is_later:
             if unseated := frozenset(self.roll_call.connected - roster.positions.keys()):
                 self.unseated[number] = unseated
             self._warn_of_slow(unseated, number)
@@ -343,8 +350,9 @@ class Session(BaseSession):
         self._keep(current.number, published)
         self.roll_call.round_closed(now)
         if published is not None:
+            self.stages.go_on_with(current.receipts)
             return
-        if not self.terms.live or self.options.stages > 1:
+        if not self.terms.live or self.stages.are_several:
             raise _no_uploads(current.number)
         log.warning(str(_no_uploads(current.number)))
 
@@ -378,17 +386,9 @@ class Session(BaseSession):
         if needs_last_result and self.closed not in self.results:
             raise _no_uploads(self.closed)
 
-    def _first_stage_sites(self) -> Collection[str] | None:
-        """The sites that every later stage of a study must have. None if this is no such stage."""
-        if self.options.stages == 1 or not self.closed:
-            return None
-        if 1 not in self.results:
-            raise _no_uploads(1)
-        return self.results[1].receipts.keys()
-
     def _new_round(self, roster: Roster, now: float) -> Round:
         """The round `opened`. A later stage has no deadline, because it needs all its sites."""
-        sites = self._first_stage_sites()
+        sites = self.stages.sites
         closes_at = now + self.options.deadline if sites is None else math.inf
         return Round(self.opened, roster, self.options.estimator, closes_at, sites)
 
@@ -410,7 +410,7 @@ class Session(BaseSession):
         is_open = self.opened > self.closed
         if not self.opened:
             self.registry.gone = left.keys() - self.registry.entries.keys()
-        elif is_open or not self.terms.live or (self.options.stages > 1 and 1 in self.results):
+        elif is_open or not self.terms.live or self.stages.is_later:
             self.roster = self._state.roster(self.registry.entries | left)
         if self.roster is None or not is_open:
             return

@@ -96,9 +96,11 @@ class TrusteeSession(BaseSession):
         self._keys_digest = b""
         self._counted = {number: Receipts(state.counted(number)) for number in self.results}
         self._tagger = hashlib.blake2b(digest_size=8, key=state.fingerprint_key, person=b"id")
-        self._sites = state.ids("site")
+        self._first_uploaders = state.ids("site")
         """Round 1's uploaders, if later stages need them or they are few."""
-        self._callers = set(self._sites)
+        if self.listed:
+            self.stages.go_on_with(self._first_uploaders)
+        self._callers = set(self._first_uploaders)
         """Among a few clients, those that have made any call, so that the log can name them."""
         self.round: TrusteeRound | None = None
         if self.opened > self.closed:
@@ -157,7 +159,7 @@ class TrusteeSession(BaseSession):
             return False
         if is_trustee:
             return self.listed == current.number and name not in current.answers
-        return self.listed < current.number and (not self._is_later_stage or name in self._sites)
+        return self.listed < current.number and self.stages.admits(name)
 
     def has_uploaded(self, name: str, *, is_trustee: bool) -> bool:
         """Whether the open round has this client's upload, or this trustee's answer."""
@@ -218,8 +220,8 @@ class TrusteeSession(BaseSession):
         self._state.save_arrival(current.responders, record, current.tally.total)
         current.receipts[tag] = receipt
         self._start_deadline(current, now)
-        if current.number == 1 and (self._is_few or self.options.stages > 1):
-            self._sites.add(name)
+        if current.number == 1 and (self._is_few or self.stages.are_several):
+            self._first_uploaders.add(name)
             self._state.save_id("site", name)
         self._note_caller(name)
         self._state.log(
@@ -274,8 +276,9 @@ class TrusteeSession(BaseSession):
         assert current is not None
         self.listed = current.number
         self._state.save_listing(current.number)
-        if not self._is_later_stage and current.responders < current.size:
+        if not self.stages.is_later and current.responders < current.size:
             self._warn_of_slow(self._absent(current, self._callers), current.number)
+        self.stages.go_on_with(self._first_uploaders)
         self._state.log(
             logging.INFO if current.number == 1 or self.options.study else logging.DEBUG,
             f"round {current.number} takes no more uploads, and has {current.responders}; "
@@ -315,19 +318,15 @@ class TrusteeSession(BaseSession):
             )
         else:
             known = set(members.ids) if members and len(members) <= FEW_CLIENTS else self._callers
-            absent = self._absent(current, self._sites if self._is_later_stage else known)
-            come = f" ({named(known - absent)})" if known and not self._is_later_stage else ""
-            needed = current.size if self._is_later_stage else self.terms.plan.min_responders
+            absent = self._absent(current, self.stages.sites or known)
+            come = f" ({named(known - absent)})" if known and not self.stages.is_later else ""
+            needed = current.size if self.stages.is_later else self.terms.plan.min_responders
             unnamed = current.size - current.responders - len(absent)
             log.info(
                 "round %d has %d of %d uploads%s, and needs %d; waiting for %s",
                 *(current.number, current.responders, current.size, come, needed),
                 named(absent, unnamed),
             )
-
-    @property
-    def _is_later_stage(self) -> bool:
-        return self.options.stages > 1 and self.opened > 1
 
     @property
     def _is_few(self) -> bool:
@@ -347,7 +346,7 @@ class TrusteeSession(BaseSession):
         return {name for name in ids if self._tag(name) not in current.receipts}
 
     def _has_quorum(self, current: TrusteeRound) -> bool:
-        return not self._is_later_stage and current.responders >= self.terms.plan.min_responders
+        return not self.stages.is_later and current.responders >= self.terms.plan.min_responders
 
     def _start_deadline(self, current: TrusteeRound, now: float) -> None:
         if current.closes_at == math.inf and self._has_quorum(current):
@@ -362,12 +361,8 @@ class TrusteeSession(BaseSession):
         receipts = self._counted.get(claim.round) if current is None else current.receipts
         if receipts is not None and (earlier := receipts.get(tag)) is not None:
             return earlier
-        if self._is_later_stage and claim.round > 1 and claim.client_id not in self._sites:
-            raise RefusedError(
-                Reason.NOT_SEATED,
-                f"{claim.client_id!r} was not counted in the study's first stage, "
-                "and later stages take only the sites that were",
-            )
+        if claim.round > 1:
+            self.stages.check(claim.client_id)
         if current is None or self.listed == current.number or self.is_due_to_list(now):
             raise late(claim.round)
         if claim.session_digest != self._keys_digest:
@@ -416,7 +411,7 @@ class TrusteeSession(BaseSession):
     def _new_round(self, tally: TrusteeTally) -> TrusteeRound:
         plan = self.terms.plan
         self._keys_digest = self.binding.keys_digest([key.public_key for key in self.trustee_keys])
-        size = len(self._sites) if self._is_later_stage else plan.clients
+        size = plan.clients if self.stages.sites is None else len(self.stages.sites)
         return TrusteeRound(self.opened, plan, self.options.estimator, size, tally)
 
     def _resume(self, now: float) -> None:
