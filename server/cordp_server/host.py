@@ -24,6 +24,7 @@ from cordp_common.transport import network
 from cordp_common.transport.network import SERVICE_NAME, Address
 from cordp_server.inbox import Inbox, check_inbox
 from cordp_server.options import Options
+from cordp_server.progress import Phase
 from cordp_server.room import Room
 from cordp_server.runner import AnyRunner as AnyRunner
 from cordp_server.runner import Runner, TrusteeRunner, now
@@ -261,7 +262,7 @@ async def hosting(
             is_cancelled = True
             raise
         finally:
-            if runner.news.closed < options.plan.rounds:
+            if runner.news.phase is not Phase.OVER:
                 stopped = SessionError("the server was stopped before the last round")
                 # Clients are told to give up only if a restart could not carry on with them.
                 runner.fail(stopped, is_final=not state.is_durable and session.opened > 0)

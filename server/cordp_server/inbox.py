@@ -16,6 +16,7 @@ from pathlib import Path
 from cordp_common.errors import ConfigError, InputError, Reason, RefusedError, StateError, printable
 from cordp_common.files import PathLike, scratch_file, write_whole
 from cordp_common.transport.by_file import INVITATION_NAME, Invitation, UploadFile
+from cordp_server.progress import Phase
 from cordp_server.round import UploadClaim
 from cordp_server.runner import TrusteeRunner, now
 
@@ -77,7 +78,7 @@ class Inbox:
 
     def close(self) -> None:
         """Leaves the invitation only if a restarted server would take uploads for it."""
-        if not self._session.takes_uploads or self._runner.failure_for_clients:
+        if self._session.phase is not Phase.COLLECTING or self._runner.failure_for_clients:
             self._withdraw()
 
     async def run(self) -> None:
@@ -99,7 +100,7 @@ class Inbox:
     async def _keep_invitation(self, found: _Version | None) -> None:
         """Writes or removes the invitation, whatever somebody else has put in its place."""
         session = self._session
-        if not session.takes_uploads:
+        if session.phase is not Phase.COLLECTING:
             if found is not None:
                 await asyncio.to_thread(self._withdraw)
             return

@@ -8,13 +8,13 @@ from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import AsyncGenerator, Callable, Iterator, Set
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Generic, TypeVar
 
 from cordp_common.errors import Reason, RefusedError, SessionError
 from cordp_common.eventloop import Changes, offload
 from cordp_common.transport.messages import Result
+from cordp_server.progress import Phase, Progress
 from cordp_server.roll_call import named
 from cordp_server.room import TURN_SECONDS, Room
 from cordp_server.round import Round, UploadClaim
@@ -79,17 +79,11 @@ def now() -> float:
     return asyncio.get_running_loop().time()
 
 
-@dataclass(frozen=True)
-class News:
-    """The session's progress as far as it is on disk, and so may be told."""
-
-    opened: int
-    listed: int
-    closed: int
-
-
 class BaseRunner(ABC, Generic[S]):
     """Opens and closes a session's rounds as they fall due, and hands out their results."""
+
+    news: Progress
+    """The session's progress as far as it is on disk, and so may be told."""
 
     def __init__(self, session: S, state: ServerState, staging: Staging) -> None:
         self.session, self.staging, self._state = session, staging, state
@@ -217,7 +211,7 @@ class BaseRunner(ABC, Generic[S]):
         self.broadcast.notify()
 
     def _update_news(self) -> None:
-        self.news = News(self.session.opened, self.session.listed, self.session.closed)
+        self.news = self.session.progress
 
     def _restart_reminders(self) -> None:
         """While nothing moves, the log says who is awaited, at intervals that double."""
@@ -241,7 +235,7 @@ class Runner(BaseRunner[Session]):
         roll_call = self.session.roll_call
         if self.failure_for_clients:
             await self.activity.until(lambda: not roll_call.size, RECONNECT_GRACE)
-        elif self.news.closed == self.session.terms.plan.rounds:
+        elif self.news.phase is Phase.OVER:
             await self._serve_last_results()
         else:
             return
@@ -274,7 +268,7 @@ class Runner(BaseRunner[Session]):
 
     async def _open_round(self) -> bool:
         session = self.session
-        if session.round is not None or self._is_held_back:
+        if session.phase is not Phase.WAITING or self._is_held_back:
             return False
         async with self.admission:
             if not (clients := session.clients_to_seat(now())):
@@ -319,7 +313,7 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
 
         def has_news() -> object:
             news = self.news
-            is_over = news.closed == self.session.terms.plan.rounds or self.failure_for_clients
+            is_over = news.phase is Phase.OVER or self.failure_for_clients
             return news.opened + news.listed + news.closed != seen or is_over
 
         patience = _POLL_SECONDS
@@ -333,8 +327,7 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
 
     async def announced(self) -> None:
         """Returns once the session's progress is all on disk, so that it may be told."""
-        session = self.session
-        while self.news != News(session.opened, session.listed, session.closed):
+        while self.news != self.session.progress:
             if self.failure is not None:
                 raise RefusedError(Reason.BUSY, "the server has stopped")
             await self.progress.wait()
@@ -362,7 +355,7 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
             await self.activity.until(
                 lambda: has_told_trustees() and not self._polls, RECONNECT_GRACE
             )
-        if self.failure_for_clients or self.news.closed < session.terms.plan.rounds:
+        if self.failure_for_clients or self.news.phase is not Phase.OVER:
             return
         # A client may be between its upload and its next call, or between two connections.
         responders = session.results[session.closed].result.responders
@@ -384,12 +377,12 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
 
     async def _advance(self, time: float) -> bool:
         session, plan = self.session, self.session.terms.plan
-        before = (session.opened, session.listed, session.closed)
+        before = session.progress
         if session.is_due_to_list(time):
             async with self.reading_files:
                 session.list_round()
             self.staging.evict()
-        if (current := session.round) is not None and session.listed == current.number:
+        if (current := session.round) is not None and session.phase is Phase.SUMMING:
             size = _SORT_BYTES * current.responders
             if current.key_list is None:
                 await offload(size, current.sort_keys)
@@ -397,7 +390,7 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
                 session.close(*await offload(size + 8 * plan.dim, current.publish))
         if session.is_due_to_open and not self._is_held_back:
             session.open()
-        return before != (session.opened, session.listed, session.closed)
+        return before != session.progress
 
 
 AnyRunner = Runner | TrusteeRunner

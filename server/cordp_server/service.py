@@ -22,9 +22,10 @@ from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.network import SERVICE_NAME
 from cordp_common.transport.rpc import cordp_pb2 as pb
+from cordp_server.progress import Progress
 from cordp_server.roster import Roster
 from cordp_server.round import Payload, Published, Round, UploadClaim
-from cordp_server.runner import News, Runner, TrusteeRunner, now
+from cordp_server.runner import Runner, TrusteeRunner, now
 from cordp_server.session import Session
 from cordp_server.staging import STALL_SECONDS, Pacer, StagedUpload
 
@@ -193,7 +194,7 @@ class AttendHandler:
         self._id = caller(self._session, first.credentials)
         self._entry = self._session.registry.entries[self._id]
         self._bell = asyncio.Event()
-        self._told: tuple[News, str, int] | None = None
+        self._told: tuple[Progress, str, int] | None = None
         self._told_roster: Roster | None = None
         self._carried = self._declined = 0  # rounds whose upload came on this stream
 
@@ -265,7 +266,7 @@ class AttendHandler:
                 runner.served(self._id, status.result.header.round)
         return not is_last
 
-    def _status(self, news: News, failure: str, declined: int) -> pb.Status:
+    def _status(self, news: Progress, failure: str, declined: int) -> pb.Status:
         status = pb.Status(
             opened=news.opened, closed=news.closed, failure=failure, declined=declined
         )

@@ -18,6 +18,7 @@ from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.network import MAX_BACKOFF_SECONDS
 from cordp_common.transport.schema import Layout, layout_size, same_columns
 from cordp_server.options import Options
+from cordp_server.progress import Event, Phase
 from cordp_server.roll_call import FEW_CLIENTS, RollCall, named
 from cordp_server.roster import Registry, Roster
 from cordp_server.round import Dropouts, Payload, Published, Round, UploadClaim, fingerprint, late
@@ -92,9 +93,7 @@ class BaseSession(ABC):
 
     def __init__(self, options: Options, state: ServerState) -> None:
         self.options, self.terms, self._state = options, state.terms, state
-        self.opened, self.closed = state.counter("opened"), state.counter("closed")
-        self.listed = state.counter("listed")
-        """With trustees, the latest round to take no more uploads."""
+        self.progress = state.progress()
         self.results = {published.result.round: published for published in state.results()}
         self.empty_rounds = state.empty_rounds()
         self.dropouts: Dropouts = state.dropouts()
@@ -106,8 +105,24 @@ class BaseSession(ABC):
         """For each recent round, the connected clients that missed its roll call."""
 
     @property
+    def phase(self) -> Phase:
+        return self.progress.phase
+
+    @property
+    def opened(self) -> int:
+        return self.progress.opened
+
+    @property
+    def listed(self) -> int:
+        return self.progress.listed
+
+    @property
+    def closed(self) -> int:
+        return self.progress.closed
+
+    @property
     def is_finished(self) -> bool:
-        return self.closed == self.terms.plan.rounds
+        return self.phase is Phase.OVER
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -150,11 +165,14 @@ class BaseSession(ABC):
     def headcount(self) -> Headcount:
         """The figures for the metrics. It may be called from another thread."""
 
+    def _pass(self, event: Event) -> None:
+        self.progress = self.progress.after(event)
+
     def _keep(self, number: int, published: Published | None) -> None:
         """Closes round `number` with this result, and forgets the results that are too old."""
         expired = [old for old in self.results if old <= number - self.options.keep_results]
         self._state.save_closing(number, published, expired, self.dropouts)
-        self.closed = number
+        self._pass(Event.CLOSE_LAST if number == self.terms.plan.rounds else Event.CLOSE)
         self.unseated.pop(number - self.options.keep_results, None)
         for old in expired:
             del self.results[old]
@@ -259,7 +277,7 @@ class Session(BaseSession):
             if claim.size > 8 * self.terms.plan.dim:
                 raise RefusedError(Reason.CONFLICT)
             return holder.receipts[claim.client_id]
-        if current is None:
+        if current is None or self.phase is not Phase.COLLECTING:
             raise late(claim.round)
         self.stages.check(claim.client_id)
         current.check(claim, now)
@@ -308,7 +326,7 @@ class Session(BaseSession):
 
     def clients_to_seat(self, now: float) -> Sequence[Enrolment] | None:
         """The next round's clients, if it is due. Raises SessionError if too few joined."""
-        if self.round is not None or self.is_finished:
+        if self.phase is not Phase.WAITING:
             return None
         if (sites := self.stages.sites) is None:
             if self.stages.are_several and self.closed:
@@ -321,9 +339,10 @@ class Session(BaseSession):
         return self.roster.seats
 
     def open(self, roster: Roster, now: float) -> None:
-        number, plan = self.opened + 1, roster.plan
+        self._pass(Event.OPEN)
+        number, plan = self.opened, roster.plan
         self._state.save_opening(number, None if roster is self.roster else roster)
-        self.opened, self.roster = number, roster
+        self.roster = roster
         self.round = self._new_round(roster, now)
         if self.terms.live and not self.stages.is_later:
             if unseated := frozenset(self.roll_call.connected - roster.positions.keys()):
@@ -338,7 +357,7 @@ class Session(BaseSession):
         """The open round, if it is over. From then on it takes no upload."""
         if self.round is None or now < self._closing_time(self.round):
             return None
-        self.round.closes_at = -math.inf
+        self._pass(Event.STOP_UPLOADS)
         return self.round
 
     def close(self, published: Published | None, now: float) -> None:
@@ -396,7 +415,7 @@ class Session(BaseSession):
         options = self.options
         if current.is_complete:
             return -math.inf
-        if (grace := options.grace_seconds) == math.inf or current.closes_at == math.inf:
+        if (grace := options.grace_seconds) == math.inf or self.stages.is_later:
             return current.closes_at
         is_short = len(current.receipts) < current.roster.plan.min_responders
         if is_short and options.study and options.grace is None:  # its sites may be taking turns
@@ -407,7 +426,7 @@ class Session(BaseSession):
     def _resume(self, now: float) -> None:
         """Takes up the stored roster and open round. Between live rounds, neither is needed."""
         left = {entry.enrolment.client_id: entry for entry in self._state.entries("left")}
-        is_open = self.opened > self.closed
+        is_open = self.phase is Phase.COLLECTING
         if not self.opened:
             self.registry.gone = left.keys() - self.registry.entries.keys()
         elif is_open or not self.terms.live or self.stages.is_later:

@@ -29,6 +29,7 @@ from cordp_common.transport.messages import Enrolment, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import Layout
 from cordp_server.options import Options
+from cordp_server.progress import Progress
 from cordp_server.roster import Entry, Roster
 from cordp_server.round import Dropouts, Payload, Published, fingerprint
 
@@ -225,6 +226,10 @@ class ServerState:
     def counter(self, name: str) -> int:
         """A count, such as the latest round `opened`, `closed` or `delivered` to the operator."""
         return int(self._store.get("counter", name) or 0)
+
+    def progress(self) -> Progress:
+        counters = {name: self.counter(name) for name in ("opened", "listed", "closed")}
+        return Progress.of(rounds=self.terms.plan.rounds, **counters)
 
     def save_delivered(self, number: int) -> None:
         self._note({("counter", "delivered"): b"%d" % number})

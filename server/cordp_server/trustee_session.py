@@ -22,6 +22,7 @@ from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Enrolment, Upload
 from cordp_server.options import Options
+from cordp_server.progress import Event, Phase
 from cordp_server.roll_call import FEW_CLIENTS, named
 from cordp_server.round import Published, UploadClaim, late
 from cordp_server.session import RECONNECT_GRACE, BaseSession, Headcount
@@ -103,7 +104,7 @@ class TrusteeSession(BaseSession):
         self._callers = set(self._first_uploaders)
         """Among a few clients, those that have made any call, so that the log can name them."""
         self.round: TrusteeRound | None = None
-        if self.opened > self.closed:
+        if self.phase in (Phase.COLLECTING, Phase.SUMMING):
             self._resume(now + RECONNECT_GRACE)
 
     @property
@@ -158,8 +159,8 @@ class TrusteeSession(BaseSession):
         if (current := self.round) is None:
             return False
         if is_trustee:
-            return self.listed == current.number and name not in current.answers
-        return self.listed < current.number and self.stages.admits(name)
+            return self.phase is Phase.SUMMING and name not in current.answers
+        return self.phase is Phase.COLLECTING and self.stages.admits(name)
 
     def has_uploaded(self, name: str, *, is_trustee: bool) -> bool:
         """Whether the open round has this client's upload, or this trustee's answer."""
@@ -242,13 +243,8 @@ class TrusteeSession(BaseSession):
         return current.key_list
 
     @property
-    def takes_uploads(self) -> bool:
-        return self.listed < self.opened
-
-    @property
     def is_due_to_open(self) -> bool:
-        is_idle = self.round is None and not self.is_finished
-        return is_idle and len(self._keys) == len(self.binding.ids)
+        return self.phase is Phase.WAITING and len(self._keys) == len(self.binding.ids)
 
     def is_due_to_list(self, now: float) -> bool:
         return now >= self.next_timer(now)
@@ -258,14 +254,14 @@ class TrusteeSession(BaseSession):
         return self.round is not None and len(self.round.answers) == len(self.binding.ids)
 
     def next_timer(self, now: float) -> float:
-        if (current := self.round) is None or self.listed == current.number:
+        if (current := self.round) is None or self.phase is not Phase.COLLECTING:
             return math.inf
         if current.responders == current.size:
             return -math.inf
         return current.closes_at if self._has_quorum(current) else math.inf
 
     def open(self) -> None:
-        self.opened += 1
+        self._pass(Event.OPEN)
         self._state.save_opening(self.opened, None)
         self.round = current = self._new_round(TrusteeTally(self.terms.plan))
         self._state.log(logging.INFO, "round opened", round=current.number, clients=current.size)
@@ -274,7 +270,7 @@ class TrusteeSession(BaseSession):
         """From now on the open round takes no upload, and its list is fixed."""
         current = self.round
         assert current is not None
-        self.listed = current.number
+        self._pass(Event.STOP_UPLOADS)
         self._state.save_listing(current.number)
         if not self.stages.is_later and current.responders < current.size:
             self._warn_of_slow(self._absent(current, self._callers), current.number)
@@ -311,7 +307,7 @@ class TrusteeSession(BaseSession):
                 log.warning(
                     "round 1 has not opened; waiting for the trustees %s to join", named(missing)
                 )
-        elif self.listed == current.number:
+        elif self.phase is Phase.SUMMING:
             log.warning(
                 "round %d has no result until every trustee has answered; waiting for %s",
                 *(current.number, named(trustees - current.answers.keys())),
@@ -363,7 +359,7 @@ class TrusteeSession(BaseSession):
             return earlier
         if claim.round > 1:
             self.stages.check(claim.client_id)
-        if current is None or self.listed == current.number or self.is_due_to_list(now):
+        if current is None or self.phase is not Phase.COLLECTING or self.is_due_to_list(now):
             raise late(claim.round)
         if claim.session_digest != self._keys_digest:
             raise RefusedError(Reason.WRONG_SESSION, "the upload is for other trustees' keys")
@@ -425,7 +421,7 @@ class TrusteeSession(BaseSession):
         self.round = current = self._new_round(TrusteeTally(self.terms.plan, total, keys))
         current.receipts, current.answers = receipts, self._state.answers()
         self._start_deadline(current, now)
-        if self.listed == current.number:
+        if self.phase is Phase.SUMMING:
             current.sort_keys()
 
 
