@@ -20,8 +20,10 @@ from cordp_server.room import TURN_SECONDS, Room
 from cordp_server.round import Round, UploadClaim
 from cordp_server.session import RECONNECT_GRACE, BaseSession, Session
 from cordp_server.staging import Staging
-from cordp_server.state import ServerState, Writer
+from cordp_server.state import ServerState
+from cordp_server.trustee_records import TrusteeRecords
 from cordp_server.trustee_session import TrusteeSession
+from cordp_server.writer import Writer
 
 log = logging.getLogger("cordp.server")
 
@@ -293,7 +295,8 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
         self.reading_files = asyncio.Lock()
         """Held while files from the inbox are counted, so that none that was in time is late."""
         self._polls = 0
-        self._dismissed = state.ids("dismissed")
+        self._records = TrusteeRecords(state)
+        self._dismissed = self._records.ids("dismissed")
         self._expected: set[str] = set()
 
     async def count(self, claim: UploadClaim, payload: bytes, came_at: float) -> bool:
@@ -339,7 +342,7 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
         """
         if is_trustee:
             self._dismissed.add(name)
-            self._state.save_id("dismissed", name)
+            self._records.save_id("dismissed", name)
             self.writer.soon()
         elif is_waiting:
             self._expected.add(name)

@@ -21,6 +21,7 @@ from cordp_server.options import Options
 from cordp_server.progress import Event, Phase
 from cordp_server.roll_call import FEW_CLIENTS, RollCall, named
 from cordp_server.roster import Registry, Roster
+from cordp_server.roster_records import RosterRecords
 from cordp_server.round import Dropouts, Payload, Published, Round, UploadClaim, fingerprint, late
 from cordp_server.stages import Stages
 from cordp_server.state import ServerState
@@ -207,9 +208,10 @@ class Session(BaseSession):
 
     def __init__(self, options: Options, state: ServerState, now: float) -> None:
         super().__init__(options, state)
+        self._records = RosterRecords(state)
         not_before = now + (RECONNECT_GRACE if state.resumed else 0.0)
         self.registry = Registry(self.terms.session_id, options.members)
-        for entry in state.entries("client"):
+        for entry in self._records.entries("client"):
             self.registry.restore(entry)
         self.roll_call = RollCall(options, self.terms, self.registry, now, not_before)
         self.roster: Roster | None = None
@@ -235,7 +237,7 @@ class Session(BaseSession):
             raise RefusedError(Reason.ROSTER_CLOSED, "the session's last round has begun")
         if joined >= self.options.max_clients:
             raise RefusedError(Reason.ROSTER_CLOSED, f"the server's limit is {joined} clients")
-        self._state.save_entry(entry)
+        self._records.save_entry(entry)
         self.registry.add(entry)
         self._state.log(
             logging.INFO if plan.clients <= FEW_CLIENTS else logging.DEBUG,
@@ -255,7 +257,7 @@ class Session(BaseSession):
         is_seated = current is not None and current.seats(client_id)
         # The first roll call waits until n have joined, but not for one of them to come back.
         has_come = live and not self.opened and len(self.registry.gone) < self.terms.plan.clients
-        self._state.save_leaving(self.registry.remove(client_id), is_kept=is_seated or has_come)
+        self._records.save_leaving(self.registry.remove(client_id), is_kept=is_seated or has_come)
         self.roll_call.withdraw(client_id)
         if has_come:
             self.registry.gone.add(client_id)
@@ -298,7 +300,7 @@ class Session(BaseSession):
         if any(len(chunk) % self.round.roster.plan.bytes_per_value for chunk in payload.chunks):
             raise RefusedError(Reason.MALFORMED, "a chunk ends in the middle of a value")
         self.schema.declare(())
-        self._state.save_upload(claim.client_id, payload)
+        self._records.save_upload(claim.client_id, payload)
         self.round.count(claim.client_id, payload)
         level = self._upload_log_level(claim.round)
         self._state.log(level, "upload counted", client=claim.client_id, round=claim.round)
@@ -341,7 +343,7 @@ class Session(BaseSession):
     def open(self, roster: Roster, now: float) -> None:
         self._pass(Event.OPEN)
         number, plan = self.opened, roster.plan
-        self._state.save_opening(number, None if roster is self.roster else roster)
+        self._records.save_opening(number, None if roster is self.roster else roster)
         self.roster = roster
         self.round = self._new_round(roster, now)
         if self.terms.live and not self.stages.is_later:
@@ -425,18 +427,18 @@ class Session(BaseSession):
 
     def _resume(self, now: float) -> None:
         """Takes up the stored roster and open round. Between live rounds, neither is needed."""
-        left = {entry.enrolment.client_id: entry for entry in self._state.entries("left")}
+        left = {entry.enrolment.client_id: entry for entry in self._records.entries("left")}
         is_open = self.phase is Phase.COLLECTING
         if not self.opened:
             self.registry.gone = left.keys() - self.registry.entries.keys()
         elif is_open or not self.terms.live or self.stages.is_later:
-            self.roster = self._state.roster(self.registry.entries | left)
+            self.roster = self._records.roster(self.registry.entries | left)
         if self.roster is None or not is_open:
             return
         self.round = self._new_round(self.roster, now)
         for client_id in left:
             self.round.vacate(client_id, now)
-        for client_id, payload in self._state.uploads():
+        for client_id, payload in self._records.uploads():
             self.round.count(client_id, payload)
             self.round.add_up()
 

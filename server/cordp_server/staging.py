@@ -15,7 +15,7 @@ from typing import IO, NoReturn
 from cordp_common.errors import Reason, RefusedError
 from cordp_common.files import scratch_file
 from cordp_common.limits import INLINE_BYTES
-from cordp_server import state
+from cordp_server import upload_files
 
 _SLOTS = 8
 _LEASE_SECONDS, _LEASE_BYTES_PER_SECOND = 0.05, 20e6
@@ -96,12 +96,12 @@ class Spill:
                     self._file.close()
             with suppress(OSError):  # the next start removes it
                 if self.path is not None and not keep:
-                    state.remove_upload_files([self.path])
+                    upload_files.remove_upload_files([self.path])
 
     def _create(self) -> IO[bytes]:
         if self._directory is None:
             return scratch_file(Path(tempfile.gettempdir()))
-        file = state.create_upload_file(self._directory)
+        file = upload_files.create_upload_file(self._directory)
         self.path = Path(file.name)
         return file
 

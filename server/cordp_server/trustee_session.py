@@ -28,6 +28,7 @@ from cordp_server.round import Published, UploadClaim, late
 from cordp_server.session import RECONNECT_GRACE, BaseSession, Headcount
 from cordp_server.state import ServerState
 from cordp_server.tally import TrusteeTally, check_answer_size, check_size
+from cordp_server.trustee_records import TrusteeRecords
 
 log = logging.getLogger("cordp.server")
 
@@ -92,12 +93,13 @@ class TrusteeSession(BaseSession):
     def __init__(self, options: Options, state: ServerState, now: float) -> None:
         super().__init__(options, state)
         assert options.trustees is not None
+        self._records = TrusteeRecords(state)
         self.binding = Binding(self.terms, options.trustees)
-        self._keys = {key.client_id: key for key in state.trustee_keys()}
+        self._keys = {key.client_id: key for key in self._records.trustee_keys()}
         self._keys_digest = b""
-        self._counted = {number: Receipts(state.counted(number)) for number in self.results}
+        self._counted = {number: Receipts(self._records.counted(number)) for number in self.results}
         self._tagger = hashlib.blake2b(digest_size=8, key=state.fingerprint_key, person=b"id")
-        self._first_uploaders = state.ids("site")
+        self._first_uploaders = self._records.ids("site")
         """Round 1's uploaders, if later stages need them or they are few."""
         if self.listed:
             self.stages.go_on_with(self._first_uploaders)
@@ -149,7 +151,7 @@ class TrusteeSession(BaseSession):
             raise RefusedError(Reason.BAD_KEY, fault)
         if any(other.public_key == key.public_key for other in self._keys.values()):
             raise RefusedError(Reason.BAD_KEY, "another trustee has this public key")
-        self._state.save_trustee_key(key)
+        self._records.save_trustee_key(key)
         self._keys[name] = key
         counts = {"joined": len(self._keys), "trustees": len(self.binding.ids)}
         self._state.log(logging.INFO, "trustee joined", trustee=name, **counts)
@@ -218,12 +220,12 @@ class TrusteeSession(BaseSession):
         if claim.names:
             self.schema.name_columns(claim.names)
         record = _ARRIVAL.pack(tag, receipt, claim.public_key)
-        self._state.save_arrival(current.responders, record, current.tally.total)
+        self._records.save_arrival(current.responders, record, current.tally.total)
         current.receipts[tag] = receipt
         self._start_deadline(current, now)
         if current.number == 1 and (self._is_few or self.stages.are_several):
             self._first_uploaders.add(name)
-            self._state.save_id("site", name)
+            self._records.save_id("site", name)
         self._note_caller(name)
         self._state.log(
             self._upload_log_level(current.number),
@@ -262,7 +264,7 @@ class TrusteeSession(BaseSession):
 
     def open(self) -> None:
         self._pass(Event.OPEN)
-        self._state.save_opening(self.opened, None)
+        self._state.save_opening(self.opened)
         self.round = current = self._new_round(TrusteeTally(self.terms.plan))
         self._state.log(logging.INFO, "round opened", round=current.number, clients=current.size)
 
@@ -271,7 +273,7 @@ class TrusteeSession(BaseSession):
         current = self.round
         assert current is not None
         self._pass(Event.STOP_UPLOADS)
-        self._state.save_listing(current.number)
+        self._records.save_listing(current.number)
         if not self.stages.is_later and current.responders < current.size:
             self._warn_of_slow(self._absent(current, self._callers), current.number)
         self.stages.go_on_with(self._first_uploaders)
@@ -288,7 +290,7 @@ class TrusteeSession(BaseSession):
         self.round = None
         self.dropouts = self.dropouts.after(current.size, current.responders)
         self._keep(current.number, published)
-        self._state.save_counted(current.number, receipts.packed)
+        self._records.save_counted(current.number, receipts.packed)
         self._counted[current.number] = receipts
         for old in self._counted.keys() - self.results.keys():
             del self._counted[old]
@@ -395,7 +397,7 @@ class TrusteeSession(BaseSession):
             return False
         current.tally.add_answer(payload)
         current.answers[name] = fingerprint
-        self._state.save_answer(name, fingerprint, current.tally.total)
+        self._records.save_answer(name, fingerprint, current.tally.total)
         self._state.log(
             logging.INFO if current.number == 1 or self.options.study else logging.DEBUG,
             "trustee answered",
@@ -413,13 +415,13 @@ class TrusteeSession(BaseSession):
     def _resume(self, now: float) -> None:
         """Takes up the stored round. If it has its t uploads, their deadline starts again."""
         receipts, keys = {}, []
-        for records in self._state.arrivals():
+        for records in self._records.arrivals():
             for tag, receipt, key in _ARRIVAL.iter_unpack(records):
                 receipts[tag] = receipt
                 keys.append(key)
-        total = self._state.total() if keys else None
+        total = self._records.total() if keys else None
         self.round = current = self._new_round(TrusteeTally(self.terms.plan, total, keys))
-        current.receipts, current.answers = receipts, self._state.answers()
+        current.receipts, current.answers = receipts, self._records.answers()
         self._start_deadline(current, now)
         if self.phase is Phase.SUMMING:
             current.sort_keys()

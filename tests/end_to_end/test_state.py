@@ -218,7 +218,7 @@ async def test_a_client_with_a_full_disk_sends_nothing(tmp_path):
 async def test_a_server_with_a_full_disk_acknowledges_nothing_and_resumes(tmp_path):
     plan, options = small_plan(**ALONE, dim=50_000), {"listen": free_address(), "state": tmp_path}
     async with serving(plan, **options) as server:
-        fill_disk(runner_of(server)._state._store)
+        fill_disk(runner_of(server)._state.store)
         client = asyncio.create_task(contribute(server.address, "a", np.zeros(50_000)))
         with pytest.raises(cordp.StateError, match="disk is full"):
             await all_results(server)

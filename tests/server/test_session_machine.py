@@ -16,6 +16,7 @@ from cordp_common.store import Store
 from cordp_common.transport.messages import Enrolment
 from cordp_server.options import Options
 from cordp_server.roll_call import RollCall
+from cordp_server.roster_records import RosterRecords
 from cordp_server.round import UploadClaim
 from cordp_server.session import RECONNECT_GRACE, Session
 from cordp_server.state import ServerState
@@ -137,7 +138,8 @@ class SessionMachine(RuleBasedStateMachine):
         """Stores whatever has gathered. Then only the open round's uploads are on disk."""
         self.state.commit(self.state.take())
         expected = self.counted[self.opened] if self.opened > self.closed else {}
-        assert {name: b"".join(it.chunks) for name, it in self.state.uploads()} == expected
+        stored = RosterRecords(self.state).uploads()
+        assert {name: b"".join(it.chunks) for name, it in stored} == expected
         files = Path(self.directory).glob("upload-*")
         assert sum(path.stat().st_size for path in files) == sum(map(len, expected.values()))
 

@@ -14,7 +14,7 @@ import cordp
 from cordp_client.state import ClientState
 from cordp_common.errors import EmptyRoundError
 from cordp_common.store import Store
-from cordp_server import state as upload_files
+from cordp_server import upload_files
 from cordp_server.state import ServerState
 from support import (
     ROOT,

@@ -19,6 +19,7 @@ from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_server.options import Options
 from cordp_server.round import UploadClaim
 from cordp_server.state import ServerState
+from cordp_server.trustee_records import TrusteeRecords
 from cordp_server.trustee_session import TrusteeSession
 from fuzzing import refusals_of_garbled
 from support import (
@@ -105,7 +106,7 @@ def test_the_server_keeps_little_for_an_upload_and_stores_many_in_one_record(tmp
         used, _ = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         assert used < 2000 * 400
-        assert [len(records) for records in state.arrivals()] == [2000 * 48]
+        assert [len(records) for records in TrusteeRecords(state).arrivals()] == [2000 * 48]
 
 
 async def test_a_bad_upload_is_refused_and_changes_nothing(trustees):
