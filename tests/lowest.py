@@ -14,4 +14,4 @@ if __name__ == "__main__":
     extras = (each for name in EXTRAS for each in project["optional-dependencies"][name])
     for requirement in (*project["dependencies"], *extras):
         if not requirement.startswith(LEFT_OUT):
-            print(requirement.replace(">=", "=="))
+            print(requirement.replace(">=", "==", 1))

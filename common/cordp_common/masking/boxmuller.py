@@ -66,7 +66,8 @@ def _radii(for_radius: NDArray[np.int64], real: type[np.floating[Any]]) -> NDArr
     small = (radius.ravel() < _SMALL_SQUARE).nonzero()[0]
     gap = np.abs(for_radius.flat[small] ^ _SIGN_BIT)  # 2⁶³ − |w|
     radius.ravel()[small] = -2 * np.log1p(gap * -(2.0**-63))
-    return np.sqrt(radius, out=radius)
+    np.sqrt(radius, out=radius)
+    return radius
 
 
 def _directions(for_angle: NDArray[np.int32]) -> NDArray[np.complex128]:
