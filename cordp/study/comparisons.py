@@ -149,11 +149,12 @@ class Side:
         return same
 
     def _dates_ordered(self, holds: np.ufunc, other: "Side", among: Mask) -> Floats:
-        by_calendar = _by_calendar(holds, self.value, other.value)
+        ours, theirs = self.value, other.value
         if self._version >= 3:
-            return by_calendar
-        result = _known(holds, self.value.seconds(2), other.value.seconds(2))
-        _note_times(self.value, other.value, among & (abs(result - by_calendar) > 0))
+            return _by_calendar(holds, ours, theirs)
+        result = _known(holds, ours.seconds(2), theirs.seconds(2))
+        if _has_times(ours, theirs):
+            _note_times(ours, theirs, among & (abs(result - _by_calendar(holds, ours, theirs)) > 0))
         return result
 
     def _note_order_as_dates(self, other: "Side") -> None:
@@ -169,24 +170,28 @@ class Side:
 def days_between(start: Value, end: Value, version: int) -> Floats:
     """Whole calendar days under version 3, and before that the time elapsed."""
     elapsed = finite((end.as_seconds(version) - start.as_seconds(version)) / DAY)
-    by_calendar = finite(end.seconds(3) // DAY - start.seconds(3) // DAY)
     if version >= 3:
-        return by_calendar
-    _note_times(start, end, abs(elapsed - by_calendar) > 0)
+        return finite(end.days() - start.days())
+    if _has_times(start, end):
+        _note_times(start, end, abs(elapsed - (end.days() - start.days())) > 0)
     return elapsed
 
 
 def _by_calendar(holds: np.ufunc, left: Value, right: Value) -> Floats:
     """A date with no time of day, or at midnight, stands for the whole of its day."""
-    ours, theirs = left.seconds(3), right.seconds(3)
-    has_times = (ours % DAY > 0) & (theirs % DAY > 0)
-    return np.where(has_times, holds(ours, theirs), _known(holds, ours // DAY, theirs // DAY))
+    has_times = left.looked_up("has_time", False) & right.looked_up("has_time", False)
+    by_day = _known(holds, left.days(), right.days())
+    return np.where(has_times, holds(left.seconds(3), right.seconds(3)), by_day)
+
+
+def _has_times(*sides: Value) -> bool:
+    """Whether any cell of their columns has a time or an offset, in whichever row."""
+    return any(texts.is_off_its_day.any() for side in sides for texts, _ in side.cells)
 
 
 def _note_times(left: Value, right: Value, rows: Mask) -> None:
     for side in (left, right):
-        beyond_its_day = side.seconds(2) - side.seconds(3) // DAY * DAY
-        side.note(Flaw.TIME_OF_DAY, rows & (abs(beyond_its_day) > 0))
+        side.note(Flaw.TIME_OF_DAY, rows & side.looked_up("is_off_its_day", False))
 
 
 def _known(holds: np.ufunc, left: Floats, right: Floats) -> Floats:

@@ -13,6 +13,7 @@ ISO_DATE = re.compile(
     re.ASCII,
 )
 _EPOCH = datetime.datetime(1970, 1, 1)
+_EPOCH_IN_UTC = _EPOCH.replace(tzinfo=datetime.UTC)
 _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
     *("october", "november", "december"),
@@ -58,9 +59,11 @@ def moment_in(text: str, date_format: str | None = None) -> Moment:
     moment = moment or _iso_moment(text)
     if moment is None:
         return Moment(clock=_plain_clock(text))
-    epoch = _EPOCH if moment.tzinfo is None else _EPOCH.replace(tzinfo=datetime.UTC)
+    if moment.tzinfo is None:
+        seconds = (moment - _EPOCH).total_seconds()
+        return Moment(seconds, seconds)
     clock = (moment.replace(tzinfo=None) - _EPOCH).total_seconds()
-    return Moment(clock, (moment - epoch).total_seconds())
+    return Moment(clock, (moment - _EPOCH_IN_UTC).total_seconds())
 
 
 def is_date(text: str) -> bool:

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum, IntFlag, auto
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from numpy.typing import NDArray
 from cordp.inputs.columns import Labels, number_of
 from cordp.inputs.names import name_key, quoted
 from cordp.study.matching import Codes, category_key, listed_key
-from cordp.study.moments import ISO_DATE, moment_in
+from cordp.study.moments import DAY, ISO_DATE, moment_in
 from cordp_common.arrays import Floats
 
 Mask = NDArray[np.bool_]
@@ -87,7 +88,8 @@ class Texts:
             math.nan if ISO_DATE.fullmatch(w) else number_of(w, decimal, thousands) for w in words
         ]
         self._is_plain = is_plain
-        self._words = dict(zip(others.tolist(), words, strict=True))
+        self._unplain = dict(zip(others.tolist(), words, strict=True))
+        self._words = dict(self._unplain)
         self._second_words: dict[int, str] = {}
         # A labelled value, or a truth value, is both a number and a word, or else two words.
         for index, text in enumerate(labels.values[:] if labels.aliases else ()):
@@ -128,30 +130,51 @@ class Texts:
     @cached_property
     def padded_keys(self) -> Codes:
         """The same for a number with zeros that make it another code, as 01882 and 250.10 are."""
-        texts = self._words_and(r"0[0-9].*|.*\..*0").items()
+        texts = (self._unplain | self._plain(r"0[0-9].*|.*\..*0")).items()
         return self._numbered({index: text for index, text in texts if listed_key(text)[1]})
 
     @property
     def clock(self) -> Floats:
-        return self._moments[0]
+        return np.asarray(self._moments[0])
 
     @property
     def instant(self) -> Floats:
-        return self._moments[1]
+        return np.asarray(self._moments[1])
 
     @cached_property
-    def _moments(self) -> tuple[Floats, Floats]:
-        """Each text's `Moment`."""
-        clock, instant = np.full((2, len(self.numbers)), np.nan)
-        for index, text in self._words_and(".*" if self._date_format else "[0-9]{8}").items():
-            clock[index], instant[index] = moment_in(text, self._date_format)
-        return clock, instant
+    def day(self) -> Floats:
+        """The calendar days from 1970."""
+        return self.clock // DAY
 
-    def _words_and(self, pattern: str) -> dict[int, str]:
-        """Every text but the plain numbers, which may be millions, and of those the matching."""
+    @cached_property
+    def has_time(self) -> Mask:
+        return self.clock % DAY > 0
+
+    @cached_property
+    def is_off_its_day(self) -> Mask:
+        """Whether version 2 reads it as another moment than the start of its calendar day."""
+        return abs(self.instant - self.day * DAY) > 0
+
+    @cached_property
+    def _moments(self) -> Floats:
+        """The two parts of each text's `Moment`."""
+        numbers = self._plain(".*" if self._date_format else "[0-9]{8}")
+        return self._dated(numbers, self._moments_of_words.copy())
+
+    @cached_property
+    def _moments_of_words(self) -> Floats:
+        return self._dated(self._unplain, np.full((2, len(self.numbers)), np.nan))
+
+    def _dated(self, texts: Mapping[int, str], moments: Floats) -> Floats:
+        found = chain.from_iterable(moment_in(text, self._date_format) for text in texts.values())
+        moments[:, list(texts)] = np.fromiter(found, np.float64).reshape(-1, 2).T
+        return moments
+
+    def _plain(self, pattern: str) -> dict[int, str]:
+        """Those of the plain numbers, which may be millions, that match."""
         from cordp.inputs import arrow
 
-        chosen = np.flatnonzero(~self._is_plain | arrow.matches(self._texts, pattern))
+        chosen = np.flatnonzero(self._is_plain & arrow.matches(self._texts, pattern))
         texts = arrow.to_texts(arrow.take(self._texts, chosen))
         return dict(zip(chosen.tolist(), texts, strict=True))
 
@@ -187,18 +210,20 @@ class Texts:
 
     def warnings(self, codes: Codes, version: int) -> Iterator[str]:
         """What the column's flaws come to, in rows with these `codes`. They quote no cell."""
-        present = self.present[codes] if self.flaws else np.False_
+        if not self.flaws:
+            return
+        present = self.present[codes]
         for rows, sentence in self._flawed(codes, present, version):
             if count := np.count_nonzero(rows & present):
                 yield f"{count:,} value(s) of {quoted(self.name)} {sentence}"
 
-    def _flawed(self, codes: Codes, present: Any, version: int) -> Iterator[tuple[Any, str]]:
-        flaws = {flaw: self.flaws.get(flaw, np.False_) for flaw in Flaw}
+    def _flawed(self, codes: Codes, present: Mask, version: int) -> Iterator[tuple[Mask, str]]:
+        flaws = dict.fromkeys(Flaw, np.zeros_like(present)) | self.flaws
         no_number, no_date = flaws[Flaw.NO_NUMBER], flaws[Flaw.NO_DATE]
         is_number = ~np.isnan(self.numbers)[codes]
         if Flaw.NO_NUMBER in self.flaws or Flaw.NO_DATE in self.flaws:
-            is_date, is_unread = (mask[codes] for mask in self._dated_words())
-            is_unread &= version < 3
+            has_clock, has_instant = ~np.isnan(self._moments_of_words)
+            is_date, is_unread = has_clock[codes], (has_clock & ~has_instant & (version < 3))[codes]
             newer = "; min and max take dates under version = 3" if version < 3 else ""
             yield (no_number | no_date) & is_unread, _LOST + _SPELLED_DATES
             yield no_number & is_date & ~is_unread, _LOST + _DATES + newer
@@ -213,16 +238,6 @@ class Texts:
             yield flaws[Flaw.UNEXPECTED_KIND] & ~flaws[Flaw.OTHER_KIND], _NONE_OF_THE_KIND
         yield flaws[Flaw.TIME_OF_DAY], _TIMES_OF_DAY
         yield flaws[Flaw.DATE_AS_NUMBER], _DATES_IN_ORDER_OF_NUMBERS
-
-    def _dated_words(self) -> tuple[Mask, Mask]:
-        """Which of the texts that are no numbers are dates, and which of those need version 3."""
-        is_date, is_newer = np.zeros((2, len(self.numbers)), np.bool_)
-        for index, text in self._words.items():
-            if math.isnan(self.numbers[index]):
-                moment = moment_in(text, self._date_format)
-                is_date[index] = not math.isnan(moment.clock)
-                is_newer[index] = is_date[index] and math.isnan(moment.instant)
-        return is_date, is_newer
 
 
 _LOST = "count as missing in an expression, as they are not "
@@ -282,9 +297,10 @@ class Value(NamedTuple):
         return cls(numbers, tuple(cells))
 
     def looked_up(self, name: str, otherwise: Any) -> Any:
-        """An attribute of `Texts` in each row."""
-        for texts, codes in self.cells:
-            otherwise = np.where(codes < 0, otherwise, getattr(texts, name)[codes])
+        """An attribute of `Texts` in each row. `otherwise` is what that has for no cell."""
+        for place, (texts, codes) in enumerate(self.cells):
+            own = getattr(texts, name).take(codes)
+            otherwise = np.where(codes < 0, otherwise, own) if place else own
         return np.atleast_1d(otherwise)
 
     def is_missing(self) -> Mask:
@@ -304,6 +320,11 @@ class Value(NamedTuple):
         """The date and time in each row, as that version of a study reads it."""
         seconds: Floats = self.looked_up("clock" if version >= 3 else "instant", np.nan)
         return seconds
+
+    def days(self) -> Floats:
+        """The calendar day in each row."""
+        days: Floats = self.looked_up("day", np.nan)
+        return days
 
     def as_seconds(self, version: int) -> Floats:
         seconds = self.seconds(version)

@@ -102,3 +102,9 @@ def test_weights_that_a_site_may_have_fitted_get_a_warning():
     assert not found(', from = "1 + exp((1 - days / 50) * (1 if arm else -1))"')
     assert not found(', from = "2 if arm else 5"')
     assert "2 case weight(s) in 'w' are outside the range [0, 10]" in found("", w=(-1, 11))
+
+
+def test_rows_with_no_exposure_get_a_warning():
+    table, more = POISSON + 'exposure = "years"', "years = { range = [0, 5] }"
+    found = warnings(table, more=more, days=[1, 2, 3], status=[0, 1, 1], years=[0, -1, 2])
+    assert found.startswith("2 row(s) have an exposure of 0 or less in 'years'")
