@@ -25,7 +25,7 @@ import numpy as np
 
 from cordp_common.errors import ConfigError
 
-from . import forecasts, made_up, public, verdicts
+from . import forecasts, made_up, public, rivals, verdicts
 from .reference import NO_R
 from .runs import Outcome, Series, Settings, run
 from .situation import Situation
@@ -46,6 +46,7 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     add("--exact", action="store_true", help="at a huge ε, check that each figure is R's")
     add("--public", action="store_true", help="draw from public tables, in place of made-up rows")
     add("--forecast", action="store_true", help="check the chances that `plan --study` gives")
+    add("--rivals", action="store_true", help="with --public: set curators' errors beside cordp's")
     add("--figures", action="store_true", help="a line for each figure, with its usual reason")
     add("--list", action="store_true", help="only name the situations")
     add("--epsilon", type=float, default=1.0)
@@ -156,10 +157,6 @@ def _print_totals(outcomes: list[tuple[Situation, Outcome]]) -> None:
 
 
 def _against_r(options: argparse.Namespace, failed: list[str]) -> None:
-    if not shutil.which("Rscript"):
-        sys.exit(NO_R)
-    if options.cache:
-        options.cache.mkdir(parents=True, exist_ok=True)
     print(_line("", ("gap", *_HEADER[-2:]) if options.exact else _HEADER))
     judge, outcomes = verdicts.judge_exact if options.exact else verdicts.judge, []
     for situation, outcome in _outcomes(options, run, failed):
@@ -184,6 +181,18 @@ def _against_forecast(options: argparse.Namespace, failed: list[str]) -> None:
         failed += _failing(situation.name, forecasts.judge(promised))
 
 
+def _against_rivals(options: argparse.Namespace, failed: list[str]) -> None:
+    """The rivals now and then err wildly, so this gives the median coefficient's median error."""
+    print(_line("", rivals.NAMES))
+    for _, errors in _outcomes(options, rivals.errors, failed):
+        sizes, lacking = [], []
+        for gaps in (errors.get(name, np.zeros((0, 0))) for name in rivals.NAMES):
+            given = [np.nanmedian(abs(each)) for each in gaps if np.isfinite(each).any()]
+            sizes.append(f"{np.median(given):.2g}" if given else "")
+            lacking.append(f"{np.isnan(gaps).mean():.0%}" if gaps.size else "")
+        print(_line("  error", sizes), _line("  no value", lacking), sep="\n")
+
+
 def main(arguments: list[str] | None = None) -> int:
     options, started, failed = _options(arguments), time.monotonic(), []
     if not (situations := _chosen(options)):
@@ -191,7 +200,12 @@ def main(arguments: list[str] | None = None) -> int:
     if options.list:
         print(*(situation.name for situation in situations), sep="\n")
         return 0
-    (_against_forecast if options.forecast else _against_r)(options, failed)
+    if options.forecast:
+        _against_forecast(options, failed)
+    elif not shutil.which("Rscript"):
+        sys.exit(NO_R)
+    else:
+        (_against_rivals if options.rivals else _against_r)(options, failed)
     took = f"{len(situations)} situation(s) in {time.monotonic() - started:.0f} s"
     print(f"{took}; these fail: {'; '.join(failed)}" if failed else f"{took}; none fails")
     return int(bool(failed))

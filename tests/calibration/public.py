@@ -20,6 +20,12 @@ from .verdicts import Finding, Share
 
 MOST_HAZARDS_ERROR, MOST_ERROR = 1.2, 1.1
 NO_YES, BINARY = ["no", "yes"], ["0", "1"]
+# A few dozen people decide these, so that the intervals of a private fit mostly miss.
+SKEWED = {
+    "hazards, survival/rotterdam": ("nodes",),
+    "hazards, survival/flchain": ("kappa",),
+    "linear, wooldridge/k401ksubs": ("(intercept)", "inc", "age", "marr=1"),
+}
 
 
 def load(source: str) -> pd.DataFrame:
@@ -56,7 +62,8 @@ class Case:
                 model["event_value"] = self.columns[first][1]
             tables = {"regression": [model]}
         document = tables | {"columns": columns_of(self.columns)}
-        return drawn_from(self.table, f"{suite}, {self.family}, {self.source}", document)
+        name = f"{self.family}, {self.source}"
+        return drawn_from(self.table, f"{suite}, {name}", document, must_flag=SKEWED.get(name, ()))
 
 
 def drawn_from(read: Callable[[], pd.DataFrame], name: str, document: dict, **known) -> Situation:

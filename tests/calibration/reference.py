@@ -69,6 +69,7 @@ def ordinary(
         if not answer.exists():
             (folder / "job.R").write_text(job)
             _ask(folder)
+            answer.parent.mkdir(parents=True, exist_ok=True)
             shutil.move(folder / "figures.csv", answer)
         figures = [{} for _ in sizes]
         for line in csv.DictReader(answer.read_text().splitlines()):
