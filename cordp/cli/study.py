@@ -2,6 +2,7 @@
 
 import itertools
 import textwrap
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
 
 __all__ = ["print_check", "run_simulation", "show_plan"]
+
+_MOST_CAUTIONS = 3
 
 
 def print_check(site: Site, as_json: bool) -> None:
@@ -92,11 +95,15 @@ def _remarks(study: Study, plan: "Plan", expected: "Forecast") -> Iterator[str]:
     if expected.dropout_ratio is not None and plan.trustees is None:
         factor = f"{expected.dropout_ratio:.3g}"
         yield f"A site that vanishes within the round makes them {factor} times larger."
-    if hidden := sum(record["reason"] is not None for record in expected.statistics):
+    if unsure := expected.unsure:
         yield (
-            f"The noise would hide {hidden:,} statistic(s). Ask for fewer statistics or groups, "
-            "narrow the ranges, or give those that matter more `weight`."
+            f"The noise would hide {len(unsure):,} statistic(s), always or in more than one study "
+            "of ten, and the budget would be spent all the same. Ask for fewer statistics or "
+            "groups, narrow the ranges, or give those that matter more `weight`."
         )
+    cautions = Counter(record["caution"] for record in expected.statistics if record["caution"])
+    for caution, count in cautions.most_common(_MOST_CAUTIONS):
+        yield f"{count:,} statistic(s) would carry this caution: {caution}"
     if lost := sum(
         bool(r["standard_error"] and not r["crowded_error"]) for r in expected.statistics
     ):

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from model_support import COLUMNS, FAMILIES, cohort, fitted, model
 from study_support import pick, study_of
 
-from cordp.study.forecast import forecast
+from cordp.study.forecast import forecast, tables
 
 TABLES = """
 group_by = ["region"]
@@ -26,6 +26,41 @@ time = "days"
 event = "died"
 by = "sex"
 """
+EVERY_KEY = """
+version = 3
+stages = 5
+person = "id"
+group_by = ["region"]
+[columns]
+age = { range = [0, 120], weight = 0 }
+sex = { categories = ["F", "M"], weight = 0 }
+arm = { categories = ["A", "B"], weight = 0 }
+region = { categories = ["north", "south"], weight = 0 }
+site = { categories = ["a", "b"], weight = 0 }
+falls = { range = [0, 50], weight = 0 }
+years = { range = [0, 10], weight = 0 }
+iptw = { range = [0, 20], weight = 0 }
+entered = { range = [0, 10], weight = 0 }
+exit = { range = [0, 10], weight = 0 }
+status = { categories = ["relapse", "alive", "death"], weight = 0 }
+[[regression]]
+family = "poisson"
+outcome = "falls"
+predictors = ["arm", "age", "sex", "arm:sex"]
+exposure = "years"
+case_weights = "iptw"
+[[crosstab]]
+columns = ["arm", "sex"]
+[[survival]]
+time = "exit"
+entry = "entered"
+event = "status"
+event_value = "relapse"
+competing = ["death"]
+by = "arm"
+predictors = ["age"]
+strata = "site"
+"""
 ONE_ROUND = model("linear").replace('family = "linear"', "")
 
 
@@ -33,10 +68,10 @@ def expected(study, rows):
     return forecast(study, study.plan(clients=10, rows=rows)).statistics
 
 
-def assumed_table(rows):
+def assumed_table(rows, seed=3):
     """The table that the forecast describes, for the columns of `model`."""
-    rng = np.random.default_rng(3)
-    fate, table = rng.integers(3, size=rows), cohort(rows)
+    rng = np.random.default_rng(seed)
+    fate, table = rng.integers(3, size=rows), cohort(rows, seed + 1)
     for name, high in {"age": 150, "dose": 1000, "pressure": 400}.items():
         table[name] = rng.normal(high / 2, high / 6, rows)
     days = np.where(fate < 2, rng.uniform(0, 1000, rows), 1000)
@@ -55,6 +90,48 @@ def test_a_models_forecast_is_what_a_table_like_the_assumed_one_gives(family):
     assert list(before.standard_error) == pytest.approx(list(noisy.standard_error), rel=0.3)
     assert list(before.sampling_error) == pytest.approx(list(sampling), rel=0.15)
     assert before.rests_on_guess.all()
+
+
+@pytest.mark.slow
+def test_a_model_at_the_edge_of_its_noise_is_promised_only_what_it_gives():
+    """Without noise drawn, all seven hazard ratios have a value. With it, most do not."""
+    stage = 'stage = { categories = ["0", "1", "2", "3"], weight = 0 }'
+    text = model("hazards", ["age", "sex", "region", "stage"]).replace("bins = 5", "")
+    study, people, runs = study_of(text.replace("[columns]", f"[columns]\n{stage}")), 1800, 8
+    drawn = (
+        assumed_table(people, 2 * run).assign(stage=np.arange(people) % 4) for run in range(runs)
+    )
+    given = sum(fitted(study, rows, run).value.notna() for run, rows in enumerate(drawn)) / runs
+    before = pd.DataFrame(expected(study, people)).set_index("level").loc[given.index]
+    assert before.standard_error.notna().mean() < given.mean() + 0.4
+    assert abs(before.chance_of_value - given).mean() < 0.3
+    assert (given[before.chance_of_value >= 0.9] > 0.6).all()  # 85%, less what 8 runs allow
+
+
+def test_each_record_has_its_chance_and_what_is_unlikely_has_no_error():
+    records = expected(study_of(TABLES), 400)
+    assert pick(records, "age", "count", None)["chance_of_value"] == 1
+    assert all(record["caution"] is None or record["standard_error"] for record in records)
+    unlikely = [record for record in records if record["chance_of_value"] < 0.35]
+    assert unlikely
+    assert all(record["reason"] and record["standard_error"] is None for record in unlikely)
+    assert expected(study_of(TABLES), 400) == records
+
+
+@pytest.mark.slow
+def test_the_forecast_names_every_record_of_a_study_with_every_key():
+    study = study_of(EVERY_KEY, epsilon=4)
+    records = expected(study, 200_000)
+    assert {"incidence", "at_risk", "odds_ratio", "covariance"} <= {r["statistic"] for r in records}
+    for record in records:
+        if record["statistic"] != "median_survival":  # the guessed curves end above a half
+            assert record["chance_of_value"] == 1, record
+        if record["statistic"] in ("coefficient", "hazard_ratio", "risk_ratio", "incidence"):
+            assert 0 < record["standard_error"] < record["sampling_error"], record
+    assert any(
+        "incidence" in line[0]
+        for line in next(tables(study, forecast(study, study.plan(clients=3)))).rows
+    )
 
 
 def test_sampling_errors_are_the_textbooks():
@@ -103,7 +180,12 @@ def test_plan_shows_both_errors_and_its_guesses(cli, tmp_path):
     status, out, err = cli("plan", "--study", path, "--clients", 10, "--rows", 2000)
     assert not status, err
     text = " ".join(out.split())
-    for part in ("in each of 10 stages", "rows for equal errors", "died #2: coefficient sex=M"):
+    for part in (
+        "in each of 10 stages",
+        "rows for equal errors",
+        "died #2: coefficient sex=M",
+        "chance of a value",
+    ):
         assert part in text
     for part in ("no value", "A guess at the spread", "A guess at the models", 'family = "linear"'):
         assert part in text
