@@ -12,7 +12,6 @@ from cordp.study.intervals import (
     Figure,
     Spread,
     is_clear_of_zero,
-    monotone,
     share_reaches,
 )
 from cordp.study.lifetable import Counts
@@ -49,7 +48,7 @@ class Curve:
         """
         own = np.where(self._known, events / self._at_risk, 0.0)
         before = np.hstack([np.ones((len(own), 1)), np.cumprod(1 - self._hazards, axis=1)[:, :-1]])
-        spread = Spread.of(monotone(np.cumsum(before * own, axis=1))).within(0, 1)
+        spread = Spread.of(_rising(np.cumsum(before * own, axis=1))).within(0, 1)
         # The delta method, with each bin's events multinomial. Line k has the terms of edge k.
         rise, any_kind = (before[0] * own[0]).clip(min=0), self._hazards[0].clip(0, 1 - 1e-9)
         later = spread.value[:, None] - spread.value
@@ -112,7 +111,7 @@ class Curve:
     @cached_property
     def _draws(self) -> Floats:
         lasting: Floats = np.cumprod(1 - self._hazards, axis=1, dtype=np.float64)
-        return -monotone(-lasting)
+        return -_rising(-lasting)
 
     @cached_property
     def _spread(self) -> Spread:
@@ -183,6 +182,18 @@ class Curve:
         )
 
 
+def _rising(draws: Floats) -> Floats:
+    """The draws, moved so that the first is the nearest curve that never falls.
+
+    Each point weighs by its precision, so that a noisy end cannot pull the rest of the curve.
+    """
+    from scipy.optimize import isotonic_regression
+
+    weights = 1 / np.maximum(draws[1:].var(axis=0), 1e-30)
+    moved: Floats = draws + (isotonic_regression(draws[0], weights=weights).x - draws[0])
+    return moved
+
+
 def _errors(spread: Spread) -> Floats:
     return np.asarray(np.subtract(spread.population_high, spread.population_low) / (2 * NORMAL_95))
 
@@ -193,7 +204,7 @@ def _half_way(draws: Floats, timing: Floats, edges: Floats) -> Floats:
     Within a bin, the curve falls as the power of the time that gives its events their `timing`.
     """
     curves, draw = np.hstack([np.ones((len(draws), 1)), draws]), np.arange(len(draws))
-    place = (curves[:, 1:-1] > 0.5).sum(axis=1)
+    place = np.logical_and.accumulate(curves[:, 1:-1] > 0.5, axis=1).sum(axis=1)
     before, after = curves[draw, place], curves[draw, place + 1]
     fallen = np.clip((before - 0.5) / np.maximum(before - after, 1e-300), 0, 1)
     mean = np.nan_to_num(timing[draw, place], nan=0.5).clip(1e-3, 1)

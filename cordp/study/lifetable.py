@@ -18,6 +18,7 @@ from cordp_common.arrays import Floats
 
 # What a person adds to cells that need less precision than a bin's events.
 _HEAD, _TIMING = 0.5, 0.4
+_USUAL_LATENESS = 0.12  # in bins: how far a changing hazard may move a bin's mean event
 _EVENTS, _EVENT_TIMES, _CENSORED, _COMPETING = 0, 1, 2, 4  # a life table's lines
 
 _Pairs = list[tuple[Cells, Floats]]
@@ -108,8 +109,7 @@ class EdgeTable(_Table):
         at_risk = _from_here_on(events + upper)
         growth = np.where(is_clear_of_zero(at_risk), -lower[0] / at_risk[0], 0.0)
         growth[:, 0] = growth[:, 1] if self.follow_up.bins > 1 else 0.0
-        steady = np.minimum(_previous(lower[0]), 2 * upper[0])
-        unreached = (lower[0] - steady) / (lower[0] + upper[0])
+        unreached = _unreached(lower, upper, np.minimum(_previous(lower[0]), 2 * upper[0]))
         unreached[:, 0] = self.follow_up.bins > 1  # the first edge has no cell to tell by
         doubt = -growth.clip(-4, 0) * _tilts(events, at_risk) / 12
         return Counts(events, at_risk, np.full(events.shape, 0.5), growth, unreached, doubt)
@@ -303,15 +303,25 @@ class _Bins(NamedTuple):
         watched = plain - self.missed * chance / 3  # an event hides a later censoring
         growth = np.where(is_known, -2 * self.missed / plain, 0.0)
         slope = growth.clip(-2, 2)  # a steeper line would fall below zero
+        # Where the events are too few to show their lateness, it is that of a steady hazard.
+        usual, signal = events * (slope - chance) / 12, (_USUAL_LATENESS * events[0]) ** 2
+        lateness = usual + (lateness - usual) * signal / (signal + lateness[1:].var(axis=0))
         weighted, at_risk = events - slope * lateness, watched * (1 - slope**2 / 12)
         timing = 0.5 + (lateness - slope * events / 12) / weighted
 
-        steady = np.minimum(_previous(self.missed[0]), self.followed[0]).clip(min=0)
-        unreached = (self.missed[0] - steady) / (self.missed[0] + self.followed[0])
+        steady = np.minimum(_previous(self.missed[0]), self.followed[0])
+        unreached = _unreached(self.missed, self.followed, steady)
         # What the lines leave out is taken to be a quarter of what they put right.
         righted = np.where(is_known, weighted[0] / at_risk[0] - events[0] / plain[0], 0.0)
         doubt = righted / (1 - chance[0].clip(max=0.99)) / 4
         return Counts(weighted, at_risk, timing, growth[0], unreached, doubt)
+
+
+def _unreached(missed: Floats, followed: Floats, steady: Floats) -> Floats:
+    """The part of each bin that its censored missed, beyond what `steady` censoring explains."""
+    is_real = missed[0] > 2 * missed[1:].std(axis=0)
+    beyond = (missed[0] - steady.clip(min=0)) / (missed[0] + followed[0].clip(min=0))
+    return np.where(is_real, beyond, 0.0)
 
 
 def _rows_alike(rows: Rows, kind: Codes) -> Floats:

@@ -13,7 +13,7 @@ from cordp.study.curves import Curve
 from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.events import Event, one_of, read_event, read_value
 from cordp.study.fields import MAX_LISTED, Field
-from cordp.study.followup import FollowUp as FollowUp
+from cordp.study.followup import FollowUp
 from cordp.study.intervals import Figure, Spread, is_clear_of_zero
 from cordp.study.lifetable import Census, Counts, EdgeTable, LifeTable
 from cordp.study.variables import Factor, Measure, Rows, Variable, Variables
@@ -57,10 +57,6 @@ class Survival(Analysis):
     @property
     def event_name(self) -> str:
         return self.follow_up.event.name
-
-    @property
-    def life_table(self) -> EdgeTable | LifeTable:
-        return self._life_table(None)
 
     def document(self) -> dict[str, Any]:
         document = {
@@ -161,9 +157,11 @@ class Survival(Analysis):
 
     def _sizes(self, people: Floats, events: Floats, census: Census) -> Iterator[Figure]:
         """From draws of each."""
-        yield from Spread.of(people[:, None]).within(0).figures(self.time.name, "people")
-        counted = Spread.of(events[:, None]).counted(census.everyone[0])
-        yield from counted.figures(self.time.name, "events")
+        with_event = Spread.of(events[:, None]).counted(census.everyone[0])
+        followed = Spread.of(people[:, None]).within(0)
+        followed = followed._replace(value=np.maximum(followed.value, with_event.value))
+        yield from followed.figures(self.time.name, "people")
+        yield from with_event.figures(self.time.name, "events")
 
 
 def _cautioned(figures: Iterable[Figure], caution: str | None) -> Iterator[Figure]:

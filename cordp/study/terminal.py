@@ -32,12 +32,19 @@ def shown(study: Study, plan: "Plan", statistics: Sequence[Record]) -> Iterator[
     if "rmse" in statistics[0]:
         columns["rms error"] = lambda r: "" if r["rmse"] is None else wording.error_size(r["rmse"])
         columns["covered"] = lambda r: "" if r["coverage"] is None else f"{r['coverage']:.0%}"
-    for group, run in itertools.groupby(statistics[:_MOST_LINES], lambda r: r["group"]):
+    listed = [record for record in statistics if record["statistic"] != "covariance"]
+    for group, run in itertools.groupby(listed[:_MOST_LINES], lambda r: r["group"]):
         records = list(run)
-        yield _table(wording.group_name(group), records, columns)
+        cautions = list(dict.fromkeys(r["caution"] for r in records if r["caution"]))
+        yield _table(wording.group_name(group), records, columns, cautions)
+        for number, caution in enumerate(cautions, 1):
+            yield printable(f"[{number}] Caution: {caution}")
+        yield from _events(records)
         yield from _long_reasons(records)
-    if (hidden := len(statistics) - _MOST_LINES) > 0:
+    if (hidden := len(listed) - _MOST_LINES) > 0:
         yield f"\n{hidden:,} more statistics are in --json and in --output's files."
+    if len(listed) < len(statistics):
+        yield "\nThe covariances of each model's terms are in --json and in statistics.csv."
     yield (
         "\nThe first interval is for the privacy noise alone, and the second for the population. "
         f"Counts are of {study.design.units}.\n"
@@ -50,9 +57,15 @@ def _value(record: Record) -> str:
     return "none" if record["value"] is None and len(shown) > _SHORT_REASON else shown
 
 
+def _events(records: Sequence[Record]) -> Iterator[str]:
+    named = ((_subject(record), record["event"]) for record in records if record["event"])
+    for subject, event in dict.fromkeys(named):
+        yield printable(f"{subject}: the event is {event}")
+
+
 def _long_reasons(records: Sequence[Record]) -> Iterator[str]:
     """The reasons that do not fit in the table, once for each column."""
-    lacking = [(r["column"], wording.reason(r)) for r in records if r["value"] is None]
+    lacking = [(_subject(r), wording.reason(r)) for r in records if r["value"] is None]
     for column, reason in dict.fromkeys(lacking):
         if len(reason) > _SHORT_REASON:
             yield printable(f"{column}: {reason}")
@@ -71,16 +84,18 @@ def _true_value(record: Record) -> str:
     return wording.rounded(record, "true_value")
 
 
-def _table(title: str, records: Iterable[Record], columns: _Columns) -> Table:
-    rows = [
-        (label, *(show(record) for show in columns.values()))
-        for label, record in _labelled(records)
-    ]
+def _table(title: str, records: Iterable[Record], columns: _Columns, cautions: list[str]) -> Table:
+    """A figure with a caution has that one's number after its value."""
+    rows = []
+    for record in records:
+        value, *others = (show(record) for show in columns.values())
+        if record["caution"]:
+            value += f" [{cautions.index(record['caution']) + 1}]"
+        rows.append((f"{_subject(record)}: {wording.statistic_name(record)}", value, *others))
     return Table(title, ("statistic", *columns), rows)
 
 
-def _labelled(records: Iterable[Record]) -> Iterator[tuple[str, Record]]:
+def _subject(record: Record) -> str:
     """A second or later table of one kind is told from the first by its number."""
-    for record in records:
-        number = f" #{record['model'] + 1}" if record["model"] else ""
-        yield f"{record['column']}{number}: {wording.statistic_name(record)}", record
+    number = f" #{record['model'] + 1}" if record["model"] else ""
+    return f"{record['column']}{number}"

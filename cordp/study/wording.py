@@ -9,14 +9,22 @@ from cordp.study.design import Design
 if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
 
-COUNTS = ("count", "histogram", "frequency", "cell", "people", "events", "at_risk")
+_SIZES = ("people", "events", "at_risk")
+COUNTS = ("count", "histogram", "frequency", "cell", *_SIZES)
 TOO_FEW = "too few rows"
 _NAMES = {
     "hazard_ratio": "hazard ratio",
     "chi_square": "chi-square",
     "log_rank": "log-rank",
     "clipped": "share clipped",
+    "median_survival": "median survival",
+    "risk_ratio": "risk ratio",
+    "risk_difference": "risk difference",
+    "odds_ratio": "odds ratio",
 }
+_AT_TIMES = {"survival": "survival at", "incidence": "incidence by", "at_risk": "at risk after"}
+_RATIOS = ("ratio", "hazard_ratio", "risk_ratio", "odds_ratio")
+_IN_WHOLE_BINS = ("quantile", "median_survival")
 
 Record = Mapping[str, Any]
 
@@ -36,10 +44,17 @@ def statistic_name(record: Record) -> str:
         return "median" if level == 0.5 else f"quantile {level:g}"
     if statistic == "correlation":
         return f"correlation with {level}"
-    if statistic == "survival":
-        return f"survival at {level:,.10g}"
+    if statistic in _AT_TIMES:
+        return f"{_AT_TIMES[statistic]} {time(level)}"
+    if statistic in ("people", "events") and level is not None:
+        return f"{statistic} in the {level}"
     name = _NAMES.get(statistic, str(statistic))
     return name if level is None else f"{name} {shown(level)}"
+
+
+def time(edge: float, digits: int = 10) -> str:
+    """A bin's edge, which keeps all of its digits before the point."""
+    return f"{edge:z,.0f}" if 10**digits <= abs(edge) < 1e15 else f"{edge:z,.{digits}g}"
 
 
 def reason(record: Record) -> str:
@@ -78,19 +93,19 @@ def rounded(record: Record, key: str = "value") -> str:
     number, value, error = record[key], record["value"], record["standard_error"]
     if number is None:
         return reason(record)
-    if record["statistic"] in ("ratio", "hazard_ratio"):  # its upper end can be far away
+    if record["statistic"] in _RATIOS:  # its upper end can be far away
         error = (value - record["low"]) / 2
         if number >= 1e4 or 0 < number < error / 10:
             return f"{number:.2g}"
-    if record["statistic"] in COUNTS and error >= 1:
+    if record["statistic"] in COUNTS and (error >= 1 or record["statistic"] in _SIZES):
         return f"{number:,.0f}"
-    if record["statistic"] == "quantile":
+    if record["statistic"] in _IN_WHOLE_BINS:
         error = max(error, (record["high"] - record["low"]) / 4)
     size = max(abs(value), error)
     if not 1e-6 < size < 1e15:
         return f"{number:.4g}"
     decimals = 1 - math.floor(math.log10(max(error, 1e-6 * size)))
-    if record["statistic"] == "quantile" and key in ("low", "high"):
+    if record["statistic"] in _IN_WHOLE_BINS and key in ("low", "high"):
         outward = math.floor if key == "low" else math.ceil
         number = outward(round(number * 10.0**decimals, 6)) / 10.0**decimals
     return f"{round(number, decimals):z,.{max(decimals, 0)}f}"

@@ -177,6 +177,54 @@ def test_a_cohorts_page_has_what_a_paper_needs():
     assert ratio["low"] < (0.6 / 0.4) / (0.2 / 0.8) < ratio["high"]
 
 
+@pytest.fixture(scope="module")
+def version_3():
+    time, entry, status, arm, other = HOSTILE
+    columns = {
+        time: {"range": [0, 10], "weight": 0},
+        entry: {"range": [0, 10], "weight": 0},
+        status: {"categories": ["none", *HOSTILE[:2]], "weight": 0},
+        arm: {"categories": HOSTILE[:2], "weight": 0},
+        other: {"categories": ORDINARY[:2], "weight": 0},
+    }
+    curves = {"time": time, "entry": entry, "event": status, "by": arm}
+    curves |= {"event_value": HOSTILE[0], "competing": [HOSTILE[1]]}
+    document = {"version": 3, "epsilon": 1e4, "group_by": [other], "columns": columns}
+    study = Study(parse(document | {"survival": [curves], "crosstab": [{"columns": [arm, other]}]}))
+    rng, rows = np.random.default_rng(0), 3000
+    ends = rng.exponential(4, rows)
+    fates = np.where(ends > 5.2, "none", rng.choice(HOSTILE[:2], rows, p=[0.9, 0.1]))
+    table = {time: ends.clip(max=5.2), entry: np.zeros(rows), status: fates}
+    table |= {arm: rng.choice(HOSTILE[:2], rows), other: rng.choice(ORDINARY[:2], rows)}
+    return study, *made(study, table)
+
+
+def test_version_3s_page_has_sizes_medians_incidence_measures_and_cautions(version_3):
+    _, _, statistics, files = version_3
+    page = Page(files["report.html"])
+    assert not page.tags & {"script", "img"}
+    for part in (
+        *(f"Time to {HOSTILE[2]} = {HOSTILE[0]}", "At risk, ", "Cumulative incidence of"),
+        *("Fitted on about 3,000 rows with", "Risk difference", "Aalen and", "Entry was delayed"),
+        *(", at 6: follow-up may end before this time", "Some figures have a caution"),
+    ):
+        assert part in page.text
+    for record in statistics:
+        if record["statistic"] in ("median_survival", "odds_ratio", "people", "events"):
+            assert wording.rounded(wording.with_sampling(record)) in page.text
+        elif record["statistic"] == "covariance":
+            assert record["level"] not in page.text
+
+
+def test_the_terminal_names_the_event_marks_cautions_and_leaves_out_covariances(version_3, capsys):
+    show(terminal.shown(*version_3[:3]))
+    printed = capsys.readouterr().out.splitlines()
+    assert f"{HOSTILE[0]}: the event is {HOSTILE[2]}={HOSTILE[0]}" in printed
+    assert all(" [1] " in line for line in printed if "survival at 6 " in line)
+    assert any(line.startswith("[1] Caution: follow-up may end") for line in printed)
+    assert sum("covariance" in line for line in printed) == 1
+
+
 GROUPED = """
 group_by = ["sex"]
 [columns]

@@ -1,5 +1,6 @@
 """One person, with any rows, moves a site's total by at most ROW_RADIUS."""
 
+import itertools
 import math
 
 import numpy as np
@@ -67,8 +68,47 @@ STUDIES += [
 ]
 
 
+SPELLS = """
+version = 3
+[columns]
+entered = { range = [0, 10], weight = 0 }
+left = { range = [0, 10], weight = 0 }
+status = { categories = ["none", "relapse", "death"], weight = 0 }
+arm = { categories = ["a", "b"], weight = 0 }
+ward = { categories = [1, 2, 3, 4], weight = 0 }
+[[survival]]
+time = "left"
+event = "status"
+event_value = "relapse"
+bins = 5
+"""
+SPELL_STUDIES = [
+    top + SPELLS + keys
+    for top in ("", 'group_by = ["arm"]', 'group_by = ["ward"]')
+    for keys in (
+        'competing = ["death"]',
+        'entry = "entered"',
+        'entry = "entered"\ncompeting = ["death"]\nby = "arm"',
+    )
+]
+TIMES = st.one_of(
+    st.integers(-1, 11), st.floats(0, 10), st.sampled_from([None, -1e308, 1e308, 2 + 1e-15])
+)
+SPELL = st.fixed_dictionaries(
+    {
+        "entered": TIMES,
+        "left": TIMES,
+        "status": st.sampled_from(["none"] * 6 + ["relapse", "death", "?"]),
+        "arm": st.sampled_from(["a", "a", "b", "b", None]),
+        "ward": st.integers(1, 5),
+    }
+)
+
+
 def levels(study, rows, ids=None):
     names = ("age", "systolic", "sex", "smoker", "region")
+    if study.design.version == 3:
+        names = study.design.columns
     table = {name: [row[name] for row in rows] for name in names}
     table |= {} if ids is None else {"id": ids}
     return study.read(table, lenient=True).total().levels
@@ -103,6 +143,43 @@ def test_one_person_adds_a_bounded_vector_that_depends_on_nobody_else(text, othe
 def test_one_row_adds_a_bounded_vector(text, others, row):
     study = study_of(text)
     assert squared_norm(levels(study, [row, *others]) - levels(study, others)) <= ROW_RADIUS**2
+
+
+@pytest.mark.slow
+@settings(max_examples=250)
+@given(
+    st.sampled_from(SPELL_STUDIES),
+    st.lists(st.tuples(SPELL, OTHER_IDS), max_size=6),
+    st.lists(st.tuples(SPELL, HER_IDS), min_size=1, max_size=12),
+    st.randoms(use_true_random=False),
+)
+def test_a_persons_spells_add_a_bounded_vector_that_depends_on_nobody_else(
+    text, others, hers, chance
+):
+    study, everyone = study_of('person = "id"\n' + text), others + hers
+    chance.shuffle(everyone)
+    hers = [row for row in everyone if any(row is own for own in hers)]
+    others = [row for row in everyone if not any(row is own for own in hers)]
+    both, without, alone = (
+        levels(study, [row for row, _ in part], [name for _, name in part])
+        for part in (everyone, others, hers)
+    )
+    assert squared_norm(alone) <= ROW_RADIUS**2
+    assert np.array_equal(both - without, alone)
+    assert squared_norm(levels(study_of(text), [hers[0][0]])) <= ROW_RADIUS**2
+
+
+@pytest.mark.parametrize("text", [text for text in SPELL_STUDIES if "entry" in text])
+@pytest.mark.parametrize("spells", [2, 5, 400])
+def test_many_spells_across_curves_and_groups_stay_within_the_budget(text, spells):
+    edges = np.linspace(0, 10, spells + 1)
+    rows = [
+        {"entered": low + 1e-9, "left": high - 1e-3, "status": "none"}
+        | {"arm": "ab"[place % 2], "ward": 1 + place % 4}
+        for place, (low, high) in enumerate(itertools.pairwise(edges))
+    ]
+    vector = levels(study_of('person = "id"\n' + text), rows, ["p"] * spells)
+    assert (0.4 * ROW_RADIUS) ** 2 < squared_norm(vector) <= ROW_RADIUS**2
 
 
 @pytest.mark.parametrize("text", STUDIES)

@@ -136,3 +136,91 @@ def test_intervals_cover_the_population_and_the_log_rank_test_keeps_its_level():
     assert 0.92 < np.mean(curves) < 0.98
     assert 0.92 < np.mean(ratios) < 0.985
     assert 3 <= rejected <= stats.binom.ppf(0.999, trials, 0.05)
+
+
+STAYS = """
+columns.t = { range = [0, 100], weight = 0 }
+columns.home = { range = [0, 1], weight = 0 }
+columns.arm = { categories = ["a", "b"], weight = 0 }
+survival = [{ time = "t", event = "home", by = "arm" }]
+"""
+
+
+def stays(rng, rows):
+    """Nine in ten end within the first bin, in both arms alike."""
+    return {"t": rng.exponential(4, rows), "home": [1] * rows, "arm": ["a", "b"] * (rows // 2)}
+
+
+def test_a_hazard_ratio_from_coarse_bins_has_the_error_of_the_grouped_fit():
+    record = pick(
+        statistics_of(study_of(STAYS, HUGE), stays(np.random.default_rng(0), 8000)),
+        "t",
+        "hazard_ratio",
+        "arm=b",
+    )
+    # Somebody at risk gives the information H² (1 − p) / p on a bin's log hazard, where p is
+    # 1 − exp(−H). Over all bins, 1 / p people are at risk for each who began.
+    hazard, chance = 2.5, 1 - np.exp(-2.5)
+    error = np.sqrt(2 / (4000 * hazard**2 * (1 - chance) / chance**2))
+    width = np.log(record["population_high"] / record["population_low"])
+    assert width == pytest.approx(2 * 1.96 * error, rel=0.03)
+    assert "bins are too wide" in record["caution"]
+
+
+@pytest.mark.slow
+def test_coarse_bins_reject_a_true_null_one_time_in_twenty():
+    study, rng, trials, rejected = study_of(STAYS, 20), np.random.default_rng(0), 300, 0
+    for _ in range(trials):
+        plan, (result,) = noised(study, stays(rng, 2000), rng)
+        ratio = pick(study.statistics(result, plan), "t", "hazard_ratio", "arm=b")
+        rejected += ratio["p_value"] < 0.05
+    assert 5 <= rejected <= stats.binom.ppf(0.995, trials, 0.05)
+
+
+def test_everybody_in_one_bin_gives_no_ratio_and_says_why():
+    table = stays(np.random.default_rng(0), 400) | {"t": [3.0] * 400}
+    statistics = statistics_of(study_of(STAYS, HUGE), table)
+    for record in pick(statistics, "t", "hazard_ratio") + pick(statistics, "t", "log_rank"):
+        assert "within one bin" in record["reason"]
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize(("end", "doubted"), [(3.2, [4]), (9.1, [10]), (4, []), (12, [])])
+def test_survival_past_the_end_of_follow_up_has_a_caution(version, end, doubted):
+    death = np.random.default_rng(0).exponential(6, 8000)
+    table = {"t": np.minimum(death, end), "died": 1 * (death <= end), "arm": ["a"] * 8000}
+    study = study_of(f"version = {version}\n{STUDY}")
+    plan, (result,) = noised(study, table, np.random.default_rng(1))
+    curve = pick(study.statistics(result, plan), "t", "survival", arm="a")
+    assert [r["level"] for r in curve if "follow-up may end" in (r.get("caution") or "")] == doubted
+    assert sum(record["value"] is not None for record in curve) == min(np.ceil(end), 10)
+
+
+def test_version_2_doubts_a_curve_whose_hazard_falls_while_many_are_censored():
+    rng = np.random.default_rng(0)
+    death, leaving = 3 * rng.weibull(0.4, 20_000), rng.exponential(2, 20_000)
+    table = {"t": np.minimum(death, leaving), "died": 1 * (death < leaving), "arm": ["a"] * 20_000}
+    old, new = (
+        pick(
+            statistics_of(study_of(f"version = {n}\n{STUDY}", HUGE), table),
+            "t",
+            "survival",
+            1,
+            arm="a",
+        )
+        for n in (2, 3)
+    )
+    true = np.exp(-((1 / 3) ** 0.4))
+    assert not old["population_low"] < true < old["population_high"]
+    assert "bins are too wide" in old.get("caution", "")
+    assert new["population_low"] < true < new["population_high"]
+
+
+def test_a_noisy_end_does_not_pull_the_rest_of_a_curve():
+    """All events come in the first bin, and few are followed into the fourth."""
+    times = np.repeat([0.5, 3.0, 4.0], [1000, 2900, 100])
+    table = {"t": times, "died": 1 * (times < 1), "arm": ["a"] * 4000}
+    study = study_of(STUDY)
+    plan, results = noised(study, table, np.random.default_rng(0), trials=40)
+    found = [pick(study.statistics(each, plan), "t", "survival", 2, arm="a") for each in results]
+    assert np.mean(values(found)) == pytest.approx(0.75, abs=0.002)

@@ -8,7 +8,7 @@ from importlib import resources
 from typing import TYPE_CHECKING
 
 from cordp.inputs.export import text_cell
-from cordp.study.report import characteristics, prose, sections
+from cordp.study.report import analyses, characteristics, columns, prose
 from cordp.study.study import Study
 from cordp.study.wording import Record
 
@@ -78,11 +78,11 @@ def page(study: Study, result: "Result", plan: "Plan", statistics: Sequence[Reco
     design = study.design
     parts = [
         *characteristics.section(design, statistics),
-        *sections.analyses(design, statistics),
+        *analyses.sections(design, statistics),
         ("Methods", prose.methods(study, result, plan)),
         ("The guarantee", prose.guarantee(study, plan)),
         ("Reading the figures", prose.reading(design)),
-        *sections.columns(design, statistics),
+        *columns.sections(design, statistics),
     ]
     links = "".join(f'<a href="#s{n}">{title}</a>\n' for n, (title, _) in enumerate(parts))
     body = "".join(
@@ -128,4 +128,6 @@ def _cautions(result: "Result", plan: "Plan", statistics: Sequence[Record]) -> s
         cautions.append("This site’s own rows were not counted.")
     if plan.epsilon > _WEAK_EPSILON:
         cautions.append(f"An ε of {plan.epsilon:g} gives little or no protection.")
+    if any(record["caution"] for record in statistics):
+        cautions.append("Some figures have a caution beside them. Quote it with the figure.")
     return f'<p class="caution">{" ".join(cautions)}</p>\n' if cautions else ""

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from cordp.study import wording
+from cordp.study.events import Event
 from cordp.study.wording import Record
 
 # Control characters, and those that would reverse the text after them.
@@ -29,6 +30,16 @@ def group_name(group: dict[str, str], between: str = ", ") -> str:
     return between.join(pairs) or "Overall"
 
 
+def event_name(event: Event) -> str:
+    return group_name({event.column.name: event.value})
+
+
+def caution(sentence: str, subject: str = "") -> str:
+    """A record's caution, for a `subject` in HTML unless it stands under its figure."""
+    lead = f"Caution for {subject}" if subject else "Caution"
+    return f'<p class="doubt"><b>{lead}:</b> {text(sentence.removesuffix("."))}.</p>\n'
+
+
 def ticks(*values: float) -> str:
     """Labels spread evenly along an axis."""
     labels = "".join(f"<span>{value:z,.12g}</span>" for value in values)
@@ -36,14 +47,20 @@ def ticks(*values: float) -> str:
 
 
 def table(first: str, unit: str, rows: Sequence[Row], scale: str = "") -> str:
-    """A line for each record, with its intervals. `scale` heads the plots.
+    """A line for each record, with its intervals and its caution. `scale` heads the plots.
 
     The last column has the p-values if there are any, and otherwise the noise's intervals.
     """
     is_tested = any(record["p_value"] is not None for _, record, _ in rows)
     titles = (first, unit, "95% CI", "p" if is_tested else "Noise alone")
     head = "".join(f"<th>{title}</th>" for title in titles) + f'<td class="plot">{scale}</td>'
-    body = "".join(_line(*row, is_tested) for row in rows)
+    body, previous = "", None
+    for label, record, plot in rows:
+        body += _line(label, record, plot, is_tested)
+        if doubt := record["caution"]:
+            remark = caution("as above" if doubt == previous else doubt)
+            body += f'<tr class="remark"><td colspan="{5 if plot else 4}">{remark}</td></tr>\n'
+        previous = doubt
     return f'<table class="lines"><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table>\n'
 
 

@@ -12,6 +12,7 @@ from cordp.study.report.markup import ticks
 from cordp.study.wording import Record
 
 _WIDEST_RATIO = 100.0
+_MOST_LABELS = 5
 CURVE_STYLES = 8  # as many as report.css has
 
 
@@ -111,33 +112,71 @@ def histogram(records: Sequence[Record], axis: Axis) -> str:
     return f'<svg class="bins" role="img" aria-label="Histogram">{"".join(parts)}</svg>'
 
 
-def survival(curves: Mapping[str, Sequence[Record]], time: Axis) -> str:
-    """Curves by their names in HTML, each with its band, for as long as it has values."""
-    least = min(_ends([record for curve in curves.values() for record in curve]), default=0.0)
-    shares = Axis(min(math.floor(least * 5), 4) / 5, 1.0)
+def curves(
+    drawn: Mapping[str, Sequence[Record]],
+    at_risk: Mapping[str, Sequence[Record]],
+    edges: Sequence[float],
+    time_name: str,
+    *,
+    is_rising: bool,
+) -> str:
+    """Curves by their names in HTML, each with its band for as long as it has values, and under
+    them those at risk. They start at 1 and fall, or at 0 and rise."""
+    time, start = Axis(edges[0], edges[-1]), 0.0 if is_rising else 1.0
+    ends = _ends([record for curve in drawn.values() for record in curve])
+    needed = max((abs(end - start) for end in ends), default=1.0)
+    reach = next(each for each in (0.04, 0.08, 0.2, 0.4, 0.6, 0.8, 1.0) if each >= needed)
+    shares = Axis(0.0, reach) if is_rising else Axis(1 - reach, 1.0)
 
     def path(curve: Sequence[Record], key: str) -> list[str]:
-        known = [wording.with_sampling(record) for record in curve if record["value"] is not None]
-        places = (f"{time.share(r['level']):.2f},{100 - shares.share(r[key]):.2f}" for r in known)
-        return ["0,0", *places]
+        known = [place for place, record in enumerate(curve) if record["value"] is not None]
+        points = [(edges[place], start) for place in known[:1]]
+        points += [(edges[place + 1], wording.with_sampling(curve[place])[key]) for place in known]
+        return [f"{time.share(x):.2f},{100 - shares.share(y):.2f}" for x, y in points]
 
+    marked = _marked(len(edges) - 1)
     grid = [f'<line class="rule" x2="100" y1="{y}" y2="{y}"/>' for y in range(0, 101, 25)]
-    bands, lines, legend = [], [], []
-    for index, (name, curve) in enumerate(curves.items()):
+    bands, lines, legend, counts = [], [], [], []
+    for index, (name, curve) in enumerate(drawn.items()):
         style = f'class="c{index % CURVE_STYLES}"'
         band = " ".join([*path(curve, "high"), *reversed(path(curve, "low"))])
         bands.append(f'<polygon {style} points="{band}"/>')
         lines.append(f'<polyline {style} points="{" ".join(path(curve, "value"))}"/>')
         key = f'<svg aria-hidden="true"><polyline {style} points="0,6 32,6"/></svg>'
         legend.append(f"<span>{key}{name}</span>")
-    heights = "".join(f"<span>{1 - n * (1 - shares.low) / 4:.0%}</span>" for n in range(5))
-    times = ticks(time.low, (time.low + time.high) / 2, time.high)
+        if numbers := [record for place, record in enumerate(at_risk[name]) if place in marked]:
+            title = f"{key}At risk, {name}" if len(drawn) > 1 else "At risk"
+            labels = {
+                r["level"]: "few" if r["value"] is None else wording.rounded(r) for r in numbers
+            }
+            counts.append(f'<div class="legend"><span>{title}</span></div>{_along(time, labels)}')
+    heights = "".join(f"<span>{shares.high - n * reach / 4:z.0%}</span>" for n in range(5))
+    times = _along(time, {edges[place]: wording.time(edges[place], 5) for place in marked})
+    about = "Cumulative incidence" if is_rising else "Survival curves"
+    keys = "".join(legend) if len(drawn) > 1 else ""
     return (
-        f'<div class="legend">{"".join(legend) * (len(curves) > 1)}</div>'
-        f'<div class="curves"><div class="heights">{heights}</div><svg role="img" '
-        'aria-label="Survival curves" viewBox="0 0 100 100" preserveAspectRatio="none">'
-        f"{''.join([*grid, *bands, *lines])}</svg>{times}</div>"
+        f'<div class="legend">{keys}</div><div class="curves"><div class="heights">{heights}</div>'
+        f'<svg role="img" aria-label="{about}" '
+        f'viewBox="0 0 100 100" preserveAspectRatio="none">{"".join([*grid, *bands, *lines])}</svg>'
+        f'{times}<div class="note">{time_name}</div>{"".join(counts)}</div>'
     )
+
+
+def _marked(bins: int) -> range:
+    """The edges that get a label: as many as a phone has room for, and the last if it can be."""
+    least = math.ceil(bins / _MOST_LABELS)
+    step = next((step for step in range(least, 2 * least) if bins % step == 0), least)
+    return range(0, bins + 1, step)
+
+
+def _along(axis: Axis, labels: Mapping[float, str]) -> str:
+    """Labels at their places on an axis. There is room before its start, but none after its end."""
+    anchors = {axis.high: "end"}
+    texts = "".join(
+        f'<text x="{axis.at(at)}" y="1em" text-anchor="{anchors.get(at, "middle")}">{label}</text>'
+        for at, label in labels.items()
+    )
+    return f'<svg class="along">{texts}</svg>'
 
 
 def _whisker(record: Record, axis: Axis) -> str:

@@ -1,13 +1,14 @@
 """The report's prose: the methods to quote, the guarantee, and how to read the figures."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from importlib import metadata
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cordp.study.design import Design
-from cordp.study.report.markup import bullets, note, text
+from cordp.study.report.markup import bullets, event_name, note, text
 from cordp.study.study import Study
+from cordp.study.survival import Survival
 from cordp.study.variables import Factor, Variable
 
 if TYPE_CHECKING:
@@ -56,7 +57,8 @@ def _cohort(design: Design) -> Iterator[str]:
     if design.where is not None:
         yield f"Records were included if <code>{text(str(design.where))}</code>."
     if design.person is not None:
-        yield "Each person’s records were averaged, so that every person weighs the same."
+        aside = ", survival aside," if design.tables("survival") else ""
+        yield f"Each person’s records{aside} were averaged, so that every person weighs the same."
     if design.measures:
         yield "Numbers were limited to ranges that were fixed in advance."
     if any(analysis.table for analysis in design.analyses):
@@ -69,27 +71,79 @@ def _analyses(design: Design) -> Iterator[str]:
             "Independence in cross-tables was tested by a χ² statistic, against its distribution "
             "simulated with the noise."
         )
-    if tables := design.tables("survival"):
-        bins = " or ".join(map(str, sorted({table.bins for table in tables})))
-        yield f"Survival was estimated from a life table of {bins} equal intervals."
-        if design.person is not None:
-            yield "It took each person’s earliest event, or else the latest censoring."
-    if any(table.by for table in tables):
-        yield "Curves were compared by a log-rank test on those intervals."
-    if any(table.by and not table.predictors for table in tables):
-        yield "Unadjusted hazard ratios assume proportional hazards."
-    if is_adjusted := any(table.predictors for table in tables):
-        yield "Adjusted hazard ratios come from a piecewise-exponential model."
+    if any(table.has_effects for table in design.tables("crosstab")):
+        yield (
+            "For sampling, risk and odds ratios have Wald intervals on the log scale, and risk "
+            "differences have Newcombe’s."
+        )
+    tables = design.tables("survival")
+    yield from _survival(design, tables) if tables else ()
+    is_adjusted = any(table.is_adjusted for table in tables)
     families = dict.fromkeys(getattr(model, "family", None) for model in design.regressions)
     if None in families:
         yield "Least-squares regression was solved from noisy sums of products, in one round."
     names = [family.replace("poisson", "Poisson") for family in families if family]
     if names := names + ["piecewise-exponential"] * is_adjusted:
-        listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
         yield (
-            f"The {listed} models were fitted by Newton’s method on noisy scores, with each "
-            f"{design.unit}’s score clipped, and have robust (sandwich) standard errors."
+            f"The {_listed(names)} models were fitted by Newton’s method on noisy scores, with "
+            f"each {design.unit}’s score clipped, and have robust (sandwich) standard errors."
         )
+    for model in (*tables, *design.regressions):
+        if settings := list(_settings(model)):
+            yield f"In the model of {_outcome(model)}, {_listed(settings)}."
+
+
+def _survival(design: Design, tables: Sequence[Survival]) -> Iterator[str]:
+    bins = " or ".join(map(str, sorted({table.bins for table in tables})))
+    events = " or to ".join(dict.fromkeys(event_name(table.follow_up.event) for table in tables))
+    yield f"The time to {events} was described by a life table of {bins} equal intervals."
+    if design.version >= 3:
+        yield "Medians were interpolated within an interval, and their limits span whole intervals."
+    if entries := dict.fromkeys(text(table.entry.name) for table in tables if table.entry):
+        yield f"Entry was delayed until {' or '.join(entries)}."
+        if design.person is not None:
+            yield "A person’s spells were added up to the first event, and overlaps counted once."
+    if design.person is not None and not all(table.entry for table in tables):
+        subject = "Without an entry, it" if entries else "It"
+        yield f"{subject} took each person’s earliest event, or else the latest censoring."
+    if others := dict.fromkeys(each for table in tables for each in table.follow_up.competing):
+        yield (
+            f"Competing events ({', '.join(map(event_name, others))}) were censored for survival "
+            "and for the cause-specific hazard ratios. Cumulative incidence is Aalen and "
+            "Johansen’s."
+        )
+    if any(table.by for table in tables):
+        yield "Curves were compared by a log-rank test on those intervals."
+    if any(table.by and not table.is_adjusted for table in tables):
+        yield (
+            "Unadjusted hazard ratios come from a proportional-hazards model for grouped times "
+            "(Prentice and Gloeckler)."
+        )
+    if any(table.is_adjusted for table in tables):
+        yield "Adjusted hazard ratios come from a piecewise-exponential model."
+
+
+def _outcome(model: Any) -> str:
+    if isinstance(model, Survival):
+        return f"the time to {event_name(model.follow_up.event)}"
+    return event_name(model.event) if model.event_name else text(model.outcome.name)
+
+
+def _settings(model: Any) -> Iterator[str]:
+    """A clause for each thing that a model has beside its outcome and its plain predictors."""
+    if exposure := getattr(model, "exposure", None):
+        yield f"the logarithm of {text(exposure.name)} was the offset"
+    if strata := getattr(model, "strata", None):
+        yield f"the baseline was stratified by {text(strata.name)}"
+    for product in getattr(model, "interactions", ()):
+        yield f"{' × '.join(text(column.name) for column in product)} was an interaction"
+    if weights := getattr(model, "case_weights", None):
+        yield f"records were weighted by {text(weights.name)}, which was taken as known"
+
+
+def _listed(parts: Iterable[str]) -> str:
+    *first, last = parts
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def guarantee(study: Study, plan: "Plan") -> str:
@@ -130,7 +184,10 @@ def reading(design: Design) -> str:
         "Counts are noisy too, so parts need not add up, and an empty category can show a few "
         f"{design.units}. An impossible figure is moved to the nearest possible one.",
         "A figure that the noise hides is left out, and the reason stands in its place.",
+        "A caution says why a figure may differ from the ordinary one by more than its interval.",
     ]
+    if design.version >= 3 and (design.regressions or design.tables("survival")):
+        items.append("The covariances of each model’s terms are in statistics.csv.")
     if design.person is not None:
         items.append("A person’s rows are averaged, so one can count partly in several categories.")
     if design.group_by:
