@@ -159,6 +159,8 @@ class Endpoint:
 
     address: network.Address
     ca: PathLike | None = None
+    ca_pem: bytes | None = None
+    """The CA's certificates themselves, from a network file, in place of the file `ca`."""
     tls: bool = False
     server_name: str | None = None
     insecure: bool = False
@@ -178,7 +180,7 @@ class Endpoint:
 
     @property
     def uses_tls(self) -> bool:
-        return self.tls or self.ca is not None or self.server_name is not None
+        return self.tls or any(it is not None for it in (self.ca, self.ca_pem, self.server_name))
 
     @property
     def answer_seconds(self) -> float:
@@ -211,7 +213,7 @@ class Endpoint:
             return grpc.aio.insecure_channel(target, options)
         from cordp_common.transport.tls import read_certificates
 
-        roots = None if self.ca is None else read_certificates(self.ca, "CA file")
+        roots = self.ca_pem if self.ca is None else read_certificates(self.ca, "CA file")
         if self.server_name is not None:
             options.append(("grpc.ssl_target_name_override", self.server_name))
         return grpc.aio.secure_channel(target, grpc.ssl_channel_credentials(roots), options)
@@ -244,6 +246,8 @@ class Endpoint:
     def _tls_fault(self, details: str) -> str | None:
         """gRPC reports these as UNAVAILABLE, but waiting cannot cure them."""
         roots = "the CAs that are public (see --ca)" if self.ca is None else f"the CA in {self.ca}"
+        if self.ca is None and self.ca_pem is not None:
+            roots = "the CA in the network file"
         if fault := certificate_fault(details, roots):
             return self._authority_fault() or fault
         return handshake_fault(details, roots, self.server_name or self.address.host)

@@ -90,7 +90,7 @@ class Members:
             if number > most_lines:
                 raise ConfigError(f"the {what} {path} has more than {most_lines:,} lines")
             if line.strip() and not line.lstrip().startswith("#"):
-                client_id, key = _parse_member(line, f"{path}, line {number}")
+                client_id, key = parse_member(line, f"{path}, line {number}")
                 if keys.setdefault(client_id, key) != key:
                     raise ConfigError(f"{path}, line {number}: {client_id!r} has a second key")
         if not keys:
@@ -167,7 +167,8 @@ def _lines(path: PathLike, what: str) -> Iterator[str]:
         raise ConfigError(f"the {what} {path} is not UTF-8 text") from None
 
 
-def _parse_member(line: str, place: str) -> tuple[str, bytes]:
+def parse_member(line: str, place: str) -> tuple[str, bytes]:
+    """The id and the public key in a line from `cordp keygen`. An error starts with `place`."""
     parts = line.strip().split(maxsplit=2)
     if len(parts) != 3 or parts[0] != _LINE_FORMAT:
         raise ConfigError(f"{place}: expected '{_LINE_FORMAT} KEY ID', as `cordp keygen` prints")
