@@ -13,7 +13,7 @@ import numpy as np
 
 from cordp.inputs.cells import label_text
 from cordp.inputs.columns import Columns, Labels, is_missing_text
-from cordp.inputs.names import name_key
+from cordp.inputs.names import name_key, quoted
 from cordp.study.comparisons import Side, Wanted, days_between, wanted_by
 from cordp.study.expressions import Expression, Node, constant
 from cordp.study.matching import Codes
@@ -26,7 +26,8 @@ class Cells:
     """A site's columns as expressions see them.
 
     `read.labels` has every column that the expressions read, `missing` a column's own codes for
-    no value, and `site` what site() gives: the client's id, or a column with each row's site.
+    no value, `categories` those of its texts that are values though they look like none, and
+    `site` what site() gives: the client's id, or a column with each row's site.
     """
 
     def __init__(
@@ -34,6 +35,7 @@ class Cells:
         read: Columns,
         *,
         missing: Mapping[str, Sequence[str]] | None = None,
+        categories: Mapping[str, Sequence[str]] | None = None,
         site: str | Labels | None = None,
         date_format: str | None = None,
     ) -> None:
@@ -42,6 +44,8 @@ class Cells:
         self._date_format = date_format
         self._labels = {name_key(name): column for name, column in read.labels.items()}
         self._missing = {name_key(name): codes for name, codes in (missing or {}).items()}
+        self._categories = {name_key(name): texts for name, texts in (categories or {}).items()}
+        self._lost_categories: list[str] = []
         self._keys: dict[str, int] = {}
         self._read: dict[str, tuple[Texts, Codes]] = {}
         self._without_date = np.zeros(read.rows, np.bool_)
@@ -85,6 +89,7 @@ class Cells:
         """The cells that the expressions so far could not use. They quote no cell."""
         read = self._read.values()
         lines = [line for texts, codes in read for line in texts.warnings(codes, self._version)]
+        lines += self._lost_categories
         if count := np.count_nonzero(self._without_date):
             lines.append(
                 f"an expression has no value in {count:,} row(s) that lack one of the dates of a "
@@ -169,6 +174,15 @@ class Cells:
             codes = labels.codes
             if self._missing.get(key):
                 codes = np.where(texts.among(self._missing[key])[codes], np.int32(-1), codes)
+            if categories := self._categories.get(key):
+                if self._version >= 3:
+                    texts.is_listed = texts.among(categories)
+                elif count := np.count_nonzero(texts.among(categories)[codes]):
+                    self._lost_categories.append(
+                        f"{count:,} value(s) of {quoted(name)} are a category that looks like no "
+                        "value, as '-' and 'none' do. An expression takes them as missing, unless "
+                        "it names that text or the study has version = 3"
+                    )
             self._read[key] = texts, codes
         texts, codes = self._read[key]
         if self._also_missing:

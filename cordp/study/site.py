@@ -258,7 +258,9 @@ def site_of(
 ) -> Site:
     """No cell can make this raise. `site` is what site() gives, for all rows or for each."""
     codes = {name: column.missing for name, column in design.columns.items() if _is_in_file(column)}
-    cells = Cells(read, missing=codes, site=site, date_format=date_format)
+    cells = Cells(
+        read, missing=codes, categories=_stand_ins(design), site=site, date_format=date_format
+    )
     kept = cells.kept(design.where) if design.where else None
     counted = slice(None) if kept is None else kept
     checks, numbers, levels, merges = {}, {}, {}, list[str]()
@@ -319,6 +321,17 @@ def _codes(factor: Factor) -> tuple[str, ...]:
     return tuple(itertools.chain(*factor.codes)) or factor.categories
 
 
+def _stand_ins(design: Design) -> dict[str, list[str]]:
+    """The categories that would otherwise be missing, such as "-", by the file's column."""
+    found = defaultdict[str, list[str]](list)
+    for factor in design.factors:
+        if name := factor.source.only_column if factor.source else factor.name:
+            found[name_key(name)] += [
+                code for code in _codes(factor) if code and is_missing_text(code)
+            ]
+    return found
+
+
 def _code(text: str) -> float | str:
     key = category_key(text)
     return text if isinstance(key, str) else float(key)
@@ -341,11 +354,13 @@ def _given_once(design: Design, read: Columns, person: Codes) -> Iterator[str]:
     rows_of[:1] = 0
     rows = np.flatnonzero((rows_of > 1)[person + 1])
     owners = (np.cumsum(rows_of > 1, dtype=np.int32) - 1)[person[rows] + 1]
-    gaps = {
-        name: labels.missing()[labels.codes[rows]]
-        for name, labels in read.labels.items()
-        if name != design.person
-    }
+    gaps, stand_ins = {}, _stand_ins(design)
+    for name, labels in read.labels.items():
+        if name != design.person:
+            is_gap, values = labels.missing().copy(), set(map(name_key, stand_ins[name_key(name)]))
+            for index in np.flatnonzero(is_gap).tolist():
+                is_gap[index] = name_key(labels.values[index]) not in values
+            gaps[name] = is_gap[labels.codes[rows]]
     if design.group_by or len(design.analyses) > 1:  # a number that is used alone loses nothing
         gaps |= {name: np.isnan(values[rows]) for name, values in read.numbers.items()}
     for name, is_missing in gaps.items():

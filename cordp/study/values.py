@@ -101,13 +101,15 @@ class Texts:
                 elif math.isnan(number_of(alias, ".")):
                     self._words[index] = alias
         self.numbers = finite(numbers)
+        self.is_listed = np.zeros(len(numbers), np.bool_)
+        """Which stand-ins for a missing value, such as "-", are values all the same."""
         self.flaws: dict[Flaw, Mask] = {}
         """The rows that have each, for the site's warnings."""
 
     @cached_property
     def present(self) -> Mask:
         present: Mask = np.append(~self.labels.missing(), False) | ~np.isnan(self.numbers)
-        return present
+        return present | self.is_listed
 
     @cached_property
     def kinds(self) -> NDArray[np.uint8]:

@@ -81,6 +81,20 @@ def test_a_column_with_nothing_like_the_quoted_code_gets_a_warning(read, code, c
     assert warns(read(where(f"stage == '{code}'"), 2, stage=cells), "check the column's coding")
 
 
+def test_a_listed_category_is_a_value_in_an_expression_too(read):
+    text, cells = derived("er != '+'") + '\ner = { categories = ["-", "+"] }', ["-", "+", "?"]
+    older = read(text, 2, er=cells)
+    assert values(older) == [None, 0, None]
+    assert warns(older, r"1 value\(s\) of 'er' are a category that looks like no value")
+    assert values(read(text, 3, er=cells)) == [1, 0, None]
+
+
+def test_a_listed_category_is_no_gap_to_fill_down(read):
+    text = 'person = "id"\n[columns]\nstatus = { categories = ["none", "relapse"] }'
+    assert read(text, 2, status=["None", "relapse"]).warnings == []
+    assert warns(read(text, 2, status=["NA", "relapse"]), "fill down")
+
+
 def test_codes_in_quotes_have_no_order(read):
     codes, between = ["410", "4101", "41091", "411"], where("icd9 >= '410' and icd9 < '411'")
     for version in (None, 2):
