@@ -1,12 +1,16 @@
-"""Which version a study file is of, and the keys at the top of version 3."""
+"""Which version a study file is of, and the format of version 3."""
 
 import json
+from pathlib import Path
 
+import numpy as np
 import pytest
 from study_support import study_of
 
 from cordp import ConfigError, Study
+from cordp.study.blocks import Block
 
+FORMATS = Path(__file__).parents[1] / "formats"
 COLUMNS = """
 [columns]
 days = { range = [0, 100] }
@@ -53,3 +57,43 @@ def test_an_older_version_refuses_what_is_new_in_version_3(version, text, key):
 def test_a_column_with_a_colon_in_its_name_is_no_product():
     text = COLUMNS + '"a:b" = { range = [0, 1] }\n' + MODEL + 'predictors = ["A:b"]'
     assert study_of(text).design.version == 2
+
+
+def sample_table(rows=3000):
+    """Columns for study-3.toml that need no randomness. Each person has two spells."""
+    n = np.arange(rows)
+    person, is_second = n // 2, n % 2
+    admitted = np.datetime64("2014-10-01") + 7 * person % 1100
+    seen = admitted + person % 3 * 20 + is_second * 150
+    left = seen + np.where(is_second, 31 * person % 900, 140 + person % 20)
+    return {
+        "id": person,
+        "icd10": np.array(["I21.4", "I22", "i210", "I25", "410"])[person % 7 % 5],
+        "consent": np.where(person % 23, "TRUE", "false"),
+        "admitted": [f"{day}T00:30+01:00" for day in admitted],
+        "seen": np.char.replace(seen.astype(str), "-", "/"),
+        "left": left.astype(str),
+        "age": 18 + 11 * person % 83,
+        "arm": np.where(person % 5 < 2, "treated", "control"),
+        "sex": np.where(person % 11 < 6, "F", "M"),
+        "centre": np.where(person % 3, "north", "south"),
+        "status": np.array(["none", "relapse", "death"])[is_second * (person % 13 % 3)],
+        "falls": n % 17 // 5,
+        "grade": np.array(["1", "2", "3", "high"])[n % 19 % 4],
+    }
+
+
+def sample_vector(study):
+    """The first stage's blocks that are not fitted."""
+    sums = study.read(sample_table()).total().vector(1.0)
+    return np.concatenate([sums[s.cells] for s in study.layout if isinstance(s.block, Block)])
+
+
+def test_the_canonical_text_and_the_vector_stay_as_they_are():
+    study = Study.load(FORMATS / "study-3.toml")
+    assert study.canonical == (FORMATS / "study-3.json").read_text().strip()
+    assert np.array_equal(
+        sample_vector(Study.from_canonical(study.canonical)), sample_vector(study)
+    )
+    stored = np.load(FORMATS / "study-3-vector.npy")
+    np.testing.assert_allclose(sample_vector(study), stored, atol=1e-6)
