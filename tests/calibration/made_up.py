@@ -110,9 +110,9 @@ def visits_of(rng, table):
     return table.assign(id=table.index).iloc[np.repeat(table.index, counts)].reset_index(drop=True)
 
 
-def confounded(rng, table):
+def confounded(rng, table, strength=1.0):
     """Older people get arm B, and `iptw` is the inverse of the true chance of a person's arm."""
-    propensity = 1 / (1 + np.exp(-(table.age - 60) / 10))
+    propensity = 1 / (1 + np.exp(-strength * (table.age - 60) / 10))
     is_treated = rng.random(len(table)) < propensity
     arm = pd.Categorical.from_codes(is_treated.astype(int), COLUMNS["arm"])
     return table.assign(arm=arm, iptw=1 / np.where(is_treated, propensity, 1 - propensity))
@@ -262,6 +262,34 @@ def rare_category(rng, count):
     table, stage = people(rng, count), choose(rng, count, "stage", [0.6, 0.35, 0.04, 0.01])
     risk = 0.04 * (table.age - 60) + np.array([0, 0.3, 1, 2])[stage.codes]
     return table.assign(stage=stage, event=chance(rng, risk - 1.5))
+
+
+@situation(
+    "logistic, extreme case weights",
+    model("logistic", ["arm", "sex"], case_weights="iptw"),
+    nulls=("arm=B",),
+    is_true_model=False,
+    may_withhold=True,
+)
+def extreme_weights(rng, count):
+    """A few people have weights over 30. Cutting those would bring the confounding back."""
+    table = confounded(rng, people(rng, count), strength=1.5)
+    return with_outcomes(rng, table, 2 * table.risk)
+
+
+MANY = [f"x{number}" for number in range(15)]
+
+
+@situation(
+    "logistic, fifteen predictors",
+    model("logistic", MANY),
+    dict.fromkeys(MANY, (-100, 100)),
+    nulls=("x14",),
+)
+def many_predictors(rng, count):
+    values = rng.normal(size=(count, len(MANY))) + 0.6 * rng.normal(size=(count, 1))
+    risk = values @ np.linspace(0.3, 0, len(MANY)) / 2
+    return pd.DataFrame(values, columns=MANY).assign(event=chance(rng, risk - 0.5))
 
 
 SEPARATED = {
@@ -578,6 +606,50 @@ def interacting_hazards(rng, count):
     return followed(rng, table, table.risk, rng.uniform(2, 14, count))
 
 
+def tidied(rows):
+    """Overlaps count once, and nothing after the first event."""
+    return rows[rows.is_tidy]
+
+
+@situation(
+    "curves, untidy spells",
+    SPELLS | survival(by="arm", entry="entry"),
+    is_true_model=False,
+    may_withhold=True,  # a life table clips a person with so many entries and exits
+    for_r=tidied,
+)
+@situation(
+    "hazards, untidy spells and a dose that changes",
+    SPELLS | survival(["dose", "arm", "placebo"], entry="entry"),
+    for_r=tidied,
+    **NULL,
+)
+def untidy_spells(rng, count):
+    """Up to four spells with gaps between. Some come twice, some are empty, and some follow the
+    event."""
+    table = people(rng, count).assign(id=np.arange(count))
+    rows = table.iloc[np.repeat(table.index, 4)].reset_index(drop=True)
+    entry = np.tile([0, 2.5, 5, 7.5], count) + rng.uniform(0, 0.6, len(rows)) * (rows.index % 4 > 0)
+    rows = rows.assign(entry=entry, dose=rows.dose + rng.gamma(2, 4, len(rows)))
+    risk = 0.02 * (rows.dose - 28) - 0.4 * (rows.arm == "B")
+    rows = followed(rng, rows, risk, rng.uniform(1, 1.9, len(rows)), scale=9)
+    rows = rows.assign(time=rows.entry + rows.time)
+    rows = rows.assign(is_tidy=rows.groupby("id").event.cumsum() == rows.event)
+    twice = rows[rows.event == 0].sample(frac=0.1, random_state=rng)
+    empty = rows.sample(frac=0.05, random_state=rng).assign(time=lambda t: t.entry, event=1)
+    return pd.concat([rows, pd.concat([twice, empty]).assign(is_tidy=False)], ignore_index=True)
+
+
+@situation(
+    "hazards, that cross", survival(["age", "placebo"], by="arm"), is_true_model=False, **NULL
+)
+def crossing_hazards(rng, count):
+    """Arm B does worse at first and better later, so Cox's ratio is an average."""
+    table = people(rng, count)
+    shape = np.where(table.arm == "B", 0.6, 1.4)
+    return followed(rng, table, 0.04 * (table.age - 60), rng.uniform(2, 14, count), 11, shape)
+
+
 COMPETING = {"event": "status", "event_value": "relapse", "competing": ["death"], "by": "arm"}
 
 
@@ -594,6 +666,17 @@ def competing_risks(rng, count):
     return table.assign(time=times.min(axis=0), status=status)
 
 
+@situation(
+    "curves, competing risks and delayed entry",
+    survival(**COMPETING, entry="entry"),
+    is_true_model=False,
+)
+def competing_after_entry(rng, count):
+    table = competing_risks(rng, 2 * count)
+    table = table.assign(entry=rng.uniform(0, 4, len(table)) * (rng.random(len(table)) < 0.6))
+    return table[table.time > table.entry].head(count)
+
+
 # ---- Curves, cross-tables and columns, which take one round
 
 
@@ -601,6 +684,25 @@ def competing_risks(rng, count):
 def ordinary_curves(rng, count):
     table = people(rng, count)
     return followed(rng, table, -0.4 * (table.arm == "B"), rng.uniform(1, 14, count), 6, 1.2)
+
+
+@situation(
+    "curves, early events and late losses in wide bins",
+    survival(by="arm", bins=3),
+    may_withhold=True,
+)
+def wide_bins(rng, count):
+    """Within each bin, most events come before most people are lost."""
+    table = people(rng, count)
+    until = np.where(table.arm == "B", rng.exponential(4, count), rng.uniform(2, 14, count))
+    return followed(rng, table, -0.4 * (table.arm == "B"), until, scale=6, shape=0.5)
+
+
+@situation("curves, groups", {"group_by": ["sex"]} | survival(by="arm", bins=5))
+def curves_in_groups(rng, count):
+    table = people(rng, count)
+    risk = np.where(table.sex == "M", 0.2, 0.0) - 0.4 * (table.arm == "B")
+    return followed(rng, table, risk, rng.uniform(1, 14, count), 6)
 
 
 @situation("curves, nobody followed past 3.2 years", survival(bins=5), {"time": (0, 5)})
@@ -641,6 +743,11 @@ def rare_table(rng, count):
 @situation("cross-table, rare events and no effect", TABLE, BINARY, nulls=MEASURES)
 def null_table(rng, count):
     return two_by_two(rng, count, 0.15, [0.025, 0.025])
+
+
+@situation("cross-table, several rows a person", {"person": "id"} | TABLE, BINARY, nulls=MEASURES)
+def repeated_table(rng, count):
+    return several_rows(rng, count)
 
 
 @situation(

@@ -47,7 +47,7 @@ regression <- function(d, formula, family, case_weights = NULL, exposure = NULL)
     vcovCL(fit, cluster = d$.person[d$.weight > 0], type = "HC0")
   rbind(terms_of("coefficient", coef(fit), covariance),
         counts("people", "", headcount(d)),
-        if (family == "logistic") counts("events", "", sum(shares(d) * d[[all.vars(formula)[1]]])))
+        if (family != "linear") counts("events", "", sum(shares(d) * d[[all.vars(formula)[1]]])))
 }
 
 # .fate is 0 for censoring, 1 for the event and 2 for a competing one.

@@ -212,3 +212,31 @@ def test_simulate_plays_the_stages_and_adjusts_for_the_site_of_split_by(cli, tmp
     status, _, err = cli(*command, "--clients", 3)
     assert status
     assert "site(), so give --split-by" in err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["simulate", "demo"])
+def test_every_statistic_of_version_3_is_set_beside_its_true_value(cli, tmp_path, command):
+    rng, rows = np.random.default_rng(0), 1200
+    table = cohort(rows).assign(
+        id=np.arange(rows),
+        arm=rng.choice(["A", "B"], rows),
+        site=rng.choice(["a", "b"], rows),
+        falls=rng.poisson(2, rows),
+        years=rng.uniform(1, 3, rows),
+        iptw=rng.uniform(0.5, 2, rows),
+        entered=rng.uniform(0, 1, rows) * (rng.random(rows) < 0.3),
+        exit=rng.uniform(1, 11, rows),
+        status=rng.choice(["relapse", "alive", "death"], rows, p=[0.7, 0.2, 0.1]),
+    )
+    table.to_csv(tmp_path / "pooled.csv", index=False)
+    (tmp_path / "study.toml").write_text("epsilon = 300\n" + EVERY_KEY.replace("group_by", "#"))
+    files = ("--study", tmp_path / "study.toml", "--input", tmp_path / "pooled.csv")
+    status, out, err = cli(command, *files, "--clients", 3, "--dropouts", 0, "--json")
+    assert not status, err
+    records = pd.DataFrame(json.loads(out)["statistics"])
+    judged = set(records.dropna(subset=["value", "true_value"]).statistic)
+    assert set(records.statistic) - judged == {"clipped", "covariance"}
+    assert {"people", "at_risk", "median_survival", "incidence", "risk_difference"} <= judged
+    events = records.query("statistic == 'events' and column == 'falls'").true_value
+    assert events.item() == pytest.approx(table.falls.sum(), rel=0.01)
