@@ -14,10 +14,10 @@ import numpy as np
 from cordp.inputs.cells import label_text
 from cordp.inputs.columns import Columns, Labels, is_missing_text
 from cordp.inputs.names import name_key, quoted
-from cordp.study.comparisons import Side, Wanted, days_between, wanted_by
 from cordp.study.expressions import Expression, Node, constant
 from cordp.study.matching import Codes
 from cordp.study.moments import DAY
+from cordp.study.operands import Side, Wanted, days_between, wanted_by
 from cordp.study.values import Flaw, Mask, Texts, Value, finite
 from cordp_common.arrays import Floats
 
