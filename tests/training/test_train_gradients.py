@@ -20,6 +20,7 @@ from torch.utils.data import default_collate
 from train_models import classify
 
 from cordp import ConfigError, PrivacyError
+from cordp.lab.bench import networks
 from cordp.torch.clipped_sum import ClippedSum
 from cordp.torch.learner import Learner
 from cordp.torch.module_state import ModuleState
@@ -118,6 +119,17 @@ def test_hugging_faces_own_losses_equal_autograd(task, checkpointing):
         model.gradient_checkpointing_enable()
     total, plan = one_step(model, data, loss)
     assert_total(total, expected, plan)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["resnet18", "distilgpt2_lora"])
+def test_the_benchmarks_models_can_be_traced(name, caplog, monkeypatch):
+    pytest.importorskip("peft")
+    caplog.set_level(logging.INFO, "cordp.torch")
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    model, _, data, loss = getattr(networks, name)(2, full=False)
+    assert levels(model, data, loss, rows_at_once=2).any()
+    assert "with vmap, 2 rows at once" in caplog.text
 
 
 @pytest.mark.parametrize("scale", [1, 40], ids=["plain", "crafted"])
