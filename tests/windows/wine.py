@@ -7,11 +7,9 @@ import os
 import shutil
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-PACKAGES = ("cordp", "common/cordp_common", "client/cordp_client", "server/cordp_server")
 TOOLS = {
     "wine": "apt-get install --no-install-recommends wine wine64",
     "x86_64-w64-mingw32-ld": "apt-get install binutils-mingw-w64-x86-64",
@@ -41,23 +39,18 @@ class Wine:
         self.environment.pop("PYTHONPATH", None)
 
     def install(self):
-        """Downloads what is missing, and copies this checkout's source in."""
+        """Downloads what is missing, and installs this checkout."""
         for tool, advice in TOOLS.items():
             if not shutil.which(tool):
                 raise NoWine(f"`{tool}` is missing: {advice}")
         if not (self.python / "python.exe").exists():
             where = ("-p", self.python, "--platform", "win-64", "-c", "conda-forge")
             self.run("micromamba", "create", "-y", "-q", *where, f"python={PYTHON}")
-        packages = self.python / "Lib/site-packages"
-        project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
         self.run(
-            *(sys.executable, "-m", "uv", "pip", "install", "-q", "--target", packages),
+            *(sys.executable, "-m", "uv", "pip", "install", "-q", "--reinstall-package", "cordp"),
             *("--python-platform", "x86_64-pc-windows-msvc", "--python-version", PYTHON),
-            *("--only-binary", ":all:", *project["dependencies"], *PINS),
+            *("--target", self.python / "Lib/site-packages", ROOT, *PINS),
         )
-        for package in PACKAGES:
-            shutil.rmtree(copy := packages / Path(package).name, ignore_errors=True)
-            shutil.copytree(ROOT / package, copy, ignore=shutil.ignore_patterns("__pycache__"))
 
     def start(self):
         (self.folder / "prefix").mkdir(exist_ok=True)
