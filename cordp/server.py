@@ -46,8 +46,13 @@ class Server:
         listen: HOST:PORT to bind. With port 0 the system picks one, and `address` gives it.
         deadline: Seconds from a round's opening to its close. With trustees, they run from the
             upload that brings the round to the plan's `min_responders`.
-        join_deadline: Seconds to wait for all the plan's clients to join. Trustees are awaited
-            without limit.
+        join_deadline: Seconds to wait for all the plan's clients to join. Not for trustees.
+        trustee_deadline: Seconds to wait for a trustee to join, or to answer. After that, later
+            rounds go on without it, with more noise, until it returns; a round that lacks its
+            answer has no result. By default, or if no more than `max_colluders` would remain, the
+            session waits without limit.
+        stage_deadline: Seconds after which a later stage of a study goes on without its missing
+            sites, which then stay out. By default it waits without limit.
         estimator: "optimal" shrinks the mean for the worst case, "adaptive" by the data, and
             "unbiased" not at all. The default is "optimal", but "unbiased" for tables and rows.
         cohort: "fixed" seats the same clients in every round, and "live" holds a roll call before
@@ -89,6 +94,8 @@ class Server:
         listen: str = DEFAULT_ADDRESS,
         deadline: float = limits.DEADLINE,
         join_deadline: float = limits.JOIN_DEADLINE,
+        trustee_deadline: float | None = None,
+        stage_deadline: float | None = None,
         estimator: Estimator | None = None,
         cohort: Literal["fixed", "live"] | None = None,
         grace: float | None = None,
@@ -115,6 +122,8 @@ class Server:
             plan,
             deadline=deadline,
             join_deadline=join_deadline,
+            trustee_deadline=trustee_deadline,
+            stage_deadline=stage_deadline,
             grace=grace,
             estimator=estimator,
             cohort=cohort,
@@ -161,7 +170,7 @@ class Server:
     async def rounds(self) -> AsyncIterator[Result]:
         """Yields each round's result; for a study in stages, one result after the last stage.
 
-        Raises SessionError if the session cannot go on.
+        A round with no result is passed over. Raises SessionError if the session cannot go on.
         """
         async with aclosing(final_results(self._started()[0])) as results:
             async for result, earlier in results:
@@ -186,13 +195,17 @@ class Server:
 async def final_results(runner: AnyRunner) -> AsyncGenerator[tuple[Result, list[Result]], None]:
     """Each result that a user is given, with those of the stages that led to it.
 
-    That is every round's, alone; but of a study in stages, only the last stage's.
+    That is every round's, alone. A study in stages gives one, once its last stage has closed: the
+    latest that there is. A stage with no result leaves a gap, and each result names its `sites`.
     """
     stages, kept = runner.session.options.stages, runner.session.results
-    async with aclosing(runner.results()) as results:
-        async for result in results:
-            if result.round >= stages:
-                yield result, [kept[number].result for number in range(1, stages)]
+    async with aclosing(runner.closings()) as closings:
+        async for number in closings:
+            if stages == 1 and number in kept:
+                yield kept[number].result, []
+            elif number == stages > 1 and kept:
+                *earlier, latest = (kept[stage].result for stage in sorted(kept))
+                yield latest, earlier
 
 
 def _as_columns(bounds: Mapping[str, tuple[float, float]]) -> tuple[Column, ...]:

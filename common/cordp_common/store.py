@@ -12,7 +12,7 @@ from cordp_common.errors import StateError
 from cordp_common.files import PathLike, sync_directory
 
 # Each format only adds fields and kinds of record, so an older one is upgraded by relabelling.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Key = tuple[str, str]
 """A record's kind, and its name within the kind."""

@@ -87,6 +87,8 @@ def _headline(result: "Result", plan: "Plan", unseated: Collection[str]) -> str:
         from cordp_server.roll_call import named
 
         flag += f" (no data in time from {named(unseated)})"
+    if 0 < len(result.panel) < (plan.trustees or 0):
+        flag += f" (with {len(result.panel)} of the {plan.trustees} trustees)"
     clients = result.clients + len(unseated)
     # The error of a study's sum, or of a total of unknown rows, is in no unit that a reader knows.
     is_mean = plan.adjacency != "row" or plan.rows

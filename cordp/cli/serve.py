@@ -45,6 +45,22 @@ class SessionFlags:
     join_deadline: Annotated[
         float, Option(metavar="S", help="Seconds to wait for all n clients to join.")
     ] = limits.JOIN_DEADLINE
+    trustee_deadline: Annotated[
+        float | None,
+        Option(
+            metavar="S",
+            help="Go on without a trustee that has not joined, or answered, after S seconds. "
+            "Default: wait.",
+        ),
+    ] = None
+    stage_deadline: Annotated[
+        float | None,
+        Option(
+            metavar="S",
+            help="Go on without the sites that a study's later stage lacks after S seconds. "
+            "Default: wait.",
+        ),
+    ] = None
     grace: Annotated[
         float | None,
         Option(

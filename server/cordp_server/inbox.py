@@ -97,6 +97,11 @@ class Inbox:
         except Exception as error:
             runner.fail(error)
 
+    @property
+    def _content(self) -> tuple[object, ...]:
+        """All that can change in an invitation."""
+        return self._session.opened, self._session.schema.digest, self._session.schema.names
+
     async def _keep_invitation(self, found: _Version | None) -> None:
         """Writes or removes the invitation, whatever somebody else has put in its place."""
         session = self._session
@@ -104,9 +109,8 @@ class Inbox:
             if found is not None:
                 await asyncio.to_thread(self._withdraw)
             return
-        content = (session.opened, session.schema.digest, session.schema.names)
-        if content != self._posted or not await self._is_ours(found):
-            await self._post(content)
+        if self._content != self._posted or not await self._is_ours(found):
+            await self._post()
 
     async def _is_ours(self, found: _Version | None) -> bool:
         if found is None or not stat.S_ISREG(found.mode):
@@ -117,15 +121,18 @@ class Inbox:
             self._checked = found
         return True
 
-    async def _post(self, content: tuple[object, ...]) -> None:
-        session, schema = self._session, self._session.schema
+    async def _post(self) -> None:
+        session, schema, content = self._session, self._session.schema, self._content
+        if session.round is None or session.phase is not Phase.COLLECTING:
+            return  # the round has ended while the file was being looked at
         invitation = Invitation(
             terms=session.terms,
             round=session.opened,
-            trustees=session.trustee_keys,
+            trustees=session.round.panel.keys,
             results=tuple(session.results[number].result for number in sorted(session.results)),
             layout=schema.layout or (),
             names=schema.names,
+            skipped=tuple(sorted(session.empty_rounds)) if session.stages.are_several else (),
         )
         await self._runner.writer.stored()  # a site may spend its round on what this says
         text = await asyncio.to_thread(invitation.to_json)

@@ -23,6 +23,8 @@ class Options:
     deadline: float = limits.DEADLINE
     join_deadline: float = limits.JOIN_DEADLINE
     grace: float | None = None
+    trustee_deadline: float | None = None
+    stage_deadline: float | None = None
     estimator: Estimator = "optimal"
     live: bool = False
     columns: tuple[Column, ...] = ()
@@ -42,6 +44,7 @@ class Options:
         seconds("join_deadline", self.join_deadline)
         if self.grace is not None:
             number("grace (seconds)", self.grace, 0, 366 * 86400)
+        self._check_deadlines_for_losses()
         self._check_plan()
         self._check_trustees()
         whole("keep_results", self.keep_results, self.stages, 10**6)
@@ -74,6 +77,16 @@ class Options:
     def is_training(self) -> bool:
         """Whether sites compute each round's data from the results before, and need them all."""
         return self.plan.adjacency == "row" and not self.study
+
+    def _check_deadlines_for_losses(self) -> None:
+        if self.trustee_deadline is not None:
+            seconds("trustee_deadline", self.trustee_deadline)
+            if not self.plan.trustees:
+                raise ConfigError("--trustee-deadline needs --trustees")
+        if self.stage_deadline is not None:
+            seconds("stage_deadline", self.stage_deadline)
+            if not self.study:
+                raise ConfigError("--stage-deadline needs --study; other rounds have --deadline")
 
     def _check_trustees(self) -> None:
         planned, listed = self.plan.trustees, len(self.trustees or ())

@@ -4,7 +4,7 @@ import math
 import threading
 from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -70,6 +70,12 @@ class Published:
         """`result`, together with the integer `total` that it was decoded from."""
         result.estimate.flags.writeable = False  # asking twice must give the same bytes
         return cls(result, receipts, Sum.of(total, plan.scale(result.responders, result.alpha)))
+
+    def naming(self, *, sites: Iterable[str] = (), panel: Iterable[str] = ()) -> Self:
+        """With these ids in its result, where that has none."""
+        result = self.result
+        sites, panel = result.sites or tuple(sorted(sites)), result.panel or tuple(panel)
+        return replace(self, result=replace(result, sites=sites, panel=panel))
 
 
 class Round:

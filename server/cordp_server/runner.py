@@ -7,7 +7,7 @@ import random
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import AsyncGenerator, Callable, Iterator, Set
-from contextlib import contextmanager
+from contextlib import aclosing, contextmanager
 from functools import partial
 from typing import Generic, TypeVar
 
@@ -128,19 +128,24 @@ class BaseRunner(ABC, Generic[S]):
         self.broadcast.notify()
 
     async def results(self) -> AsyncGenerator[Result, None]:
-        """Yields each round's result once. After a crash, the latest ones may come again."""
-        session = self.session
+        """Yields the result of each round that has one, as `closings` yields its number."""
+        async with aclosing(self.closings()) as closings:
+            async for number in closings:
+                if published := self.session.results.get(number):
+                    yield published.result
+
+    async def closings(self) -> AsyncGenerator[int, None]:
+        """Yields each round's number once it has closed. After a crash, some may come again."""
         self._readers += 1
         try:
-            while self._read < session.terms.plan.rounds:
+            while self._read < self.session.terms.plan.rounds:
                 await self.progress.until(lambda: self.news.closed > self._read or self.failure)
                 if self.news.closed <= self._read:
                     break
                 self._read = number = self._read + 1
-                if published := session.results.get(number):
-                    yield published.result
-                    self._state.save_delivered(number)
-                    self.writer.soon()
+                yield number
+                self._state.save_delivered(number)
+                self.writer.soon()
                 self.activity.notify()
         finally:
             self._readers -= 1
@@ -200,10 +205,20 @@ class BaseRunner(ABC, Generic[S]):
             await self._announce()
             return
         if time >= self._remind_at:
-            self.session.log_awaited()
+            self._log_awaited()
             self._reminder_gap = min(2 * self._reminder_gap, _MOST_REMINDER_SECONDS)
             self._remind_at = time + self._reminder_gap
         await self.activity.wait(min(self.session.next_timer(time), self._remind_at) - now())
+
+    def _log_awaited(self) -> None:
+        if self.session.phase is Phase.WAITING and self._is_held_back:
+            log.warning(
+                "round %d waits until the server's own program has taken the result of round %d; "
+                "a larger --keep-results lets the rounds run further ahead of it",
+                *(self.session.opened + 1, self._read),
+            )
+        else:
+            self.session.log_awaited()
 
     async def _announce(self) -> None:
         await self.writer.stored()
@@ -311,6 +326,11 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
             self.activity.notify()
         return True
 
+    def heard_from(self, trustee: str, *, knows_panels: bool) -> None:
+        if self.session.trustees.heard_from(trustee, knows_panels=knows_panels):
+            self.writer.soon()
+            self.activity.notify()
+
     async def wait_for_news(self, seen: int) -> None:
         """Returns once opened + listed + closed is not `seen`, at the end, or after a while."""
 
@@ -352,7 +372,7 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
         session, trustees = self.session, self.session.binding.ids
 
         def has_told_trustees() -> bool:
-            return self._dismissed.issuperset(trustees)
+            return self._dismissed.issuperset(set(trustees) - session.trustees.away)
 
         if self.failure_for_clients:
             await self.activity.until(
@@ -361,7 +381,8 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
         if self.failure_for_clients or self.news.phase is not Phase.OVER:
             return
         # A client may be between its upload and its next call, or between two connections.
-        responders = session.results[session.closed].result.responders
+        last = session.results.get(session.closed)
+        responders = last.result.responders if last else session.terms.plan.clients
         patience = LINGER_SECONDS if self._room.is_crowded else RECONNECT_GRACE
         await self.activity.until(lambda: len(self._has_last) >= responders, patience)
         await self._await_slow_sites(lambda: self._expected & session.slow)
@@ -369,13 +390,13 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
         while now() < leave_at:
             is_done = not self.downloads and (self._is_quiet or session.closed == 1)
             if is_done and has_told_trustees() and self._expected <= self._has_last:
-                return
+                break
             await self.activity.wait(_QUIET_SECONDS / 4)
-        if not has_told_trustees():
+        if untold := set(trustees) - self._dismissed:
             log.warning(
                 "the session is over, and the trustees %s were away and have not been told; "
                 "stop them, or serve the same --state again while they run",
-                named(set(trustees) - self._dismissed),
+                named(untold),
             )
 
     async def _advance(self, time: float) -> bool:
@@ -383,7 +404,7 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
         before = session.progress
         if session.is_due_to_list(time):
             async with self.reading_files:
-                session.list_round()
+                session.list_round(now())
             self.staging.evict()
         if (current := session.round) is not None and session.phase is Phase.SUMMING:
             size = _SORT_BYTES * current.responders
@@ -391,8 +412,10 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
                 await offload(size, current.sort_keys)
             if session.is_answered:
                 session.close(*await offload(size + 8 * plan.dim, current.publish))
-        if session.is_due_to_open and not self._is_held_back:
-            session.open()
+            elif session.is_due_to_give_up(time):
+                session.give_up()
+        if session.is_due_to_open(time) and not self._is_held_back:
+            session.open(now())
         return before != session.progress
 
 

@@ -26,7 +26,7 @@ from cordp_server.progress import Progress
 from cordp_server.roster import Roster
 from cordp_server.round import Payload, Published, Round, UploadClaim
 from cordp_server.runner import Runner, TrusteeRunner, now
-from cordp_server.session import Session
+from cordp_server.session import BaseSession, Session
 from cordp_server.staging import STALL_SECONDS, Pacer, StagedUpload
 
 log = logging.getLogger("cordp.server")
@@ -273,7 +273,8 @@ class AttendHandler:
         if (current := self._runner.announced_round) is not None and current.seats(self._id):
             self._add_seat(status, current)
         if 0 < self._carried <= news.closed:
-            if published := self._session.results.get(self._carried):
+            published = self._session.results.get(self._carried)
+            if published and _can_follow(self._session, self._first.credentials, self._carried):
                 counted = self._id in published.receipts
                 header, data = wire.result_to_wire(published.result, counted, published.sum)
                 status.result.header.CopyFrom(header)
@@ -300,6 +301,11 @@ class AttendHandler:
         if bitmap:
             message.placement_seed, message.seated_members = roster.seed, bitmap
         return message
+
+
+def _can_follow(session: BaseSession, who: pb.Credentials, number: int) -> bool:
+    """Whether the caller may have this result. An older one would mix stages of different sites."""
+    return who.knows_panels or not session.has_lost_site(number)
 
 
 def _fits_attend(plan: Plan) -> bool:
@@ -409,21 +415,29 @@ class BaseService(ABC, Generic[R]):
     async def _get_result(self, data: bytes, context: Any) -> None:
         request = parse(pb.ResultRequest, data)
         client_id, session = self._caller(request.credentials), self._runner.session
+        number = request.round
         try:
-            published = session.published(request.round)
+            published = session.published(number)
         except EmptyRoundError:
             if not request.compact:
                 raise
             published = None
-        counted = published is not None and session.is_counted(client_id, request.round)
-        if request.round > self._runner.news.closed:
+        if not _can_follow(session, request.credentials, number):
+            raise RefusedError(
+                Reason.NOT_SEATED,
+                "the study goes on without one of its sites, which this client does not know of; "
+                "upgrade cordp",
+            )
+        counted = published is not None and session.is_counted(client_id, number)
+        if number > self._runner.news.closed:
             await self._writer.stored()
         with suppress(*GONE):
             if published is None:
-                await context.write(pb.ResultChunk(header=pb.ResultHeader(round=request.round)))
+                header = pb.ResultHeader(round=number, lost=number in session.lost_rounds)
+                await context.write(pb.ResultChunk(header=header))
             else:
                 await self._send(context, published, counted, request.compact)
-            self._runner.served(client_id, request.round)
+            self._runner.served(client_id, number)
 
     async def _send(self, context: Any, published: Published, counted: bool, compact: bool) -> None:
         result = published.result

@@ -96,7 +96,7 @@ class BaseSession(ABC):
         self.options, self.terms, self._state = options, state.terms, state
         self.progress = state.progress()
         self.results = {published.result.round: published for published in state.results()}
-        self.empty_rounds = state.empty_rounds()
+        self.empty_rounds, self.lost_rounds = state.empty_rounds(), state.lost_rounds()
         self.dropouts: Dropouts = state.dropouts()
         self.schema = Schema(options, state)
         self.stages = Stages(options)
@@ -134,7 +134,7 @@ class BaseSession(ABC):
         if not 1 <= number <= self.closed:
             raise RefusedError(Reason.NOT_OPEN, f"round {number} has not closed")
         if number in self.empty_rounds:
-            raise EmptyRoundError(number)
+            raise EmptyRoundError(number, lost=number in self.lost_rounds)
         if number not in self.results:
             raise RefusedError(
                 Reason.NO_RESULT,
@@ -142,6 +142,13 @@ class BaseSession(ABC):
                 f"{self.options.keep_results} results that the server keeps",
             )
         return self.results[number]
+
+    def has_lost_site(self, number: int) -> bool:
+        """Whether this is a stage whose result has fewer sites than an earlier one's."""
+        if not self.stages.are_several or number not in self.results:
+            return False
+        first = self.results[min(self.results)]
+        return self.results[number].result.sites != first.result.sites
 
     def fingerprint(self, chunks: Sequence[bytes]) -> bytes:
         return fingerprint(self._state.fingerprint_key, chunks)
@@ -171,6 +178,8 @@ class BaseSession(ABC):
 
     def _keep(self, number: int, published: Published | None) -> None:
         """Closes round `number` with this result, and forgets the results that are too old."""
+        if published is not None and self.stages.sites is not None:
+            published = published.naming(sites=self.stages.sites)
         expired = [old for old in self.results if old <= number - self.options.keep_results]
         self._state.save_closing(number, published, expired, self.dropouts)
         self._pass(Event.CLOSE_LAST if number == self.terms.plan.rounds else Event.CLOSE)
@@ -181,7 +190,9 @@ class BaseSession(ABC):
             self.empty_rounds.add(number)
         else:
             self.results[number] = published
-            self._state.log(logging.INFO, "round closed", **published.result.summary())
+            figures = published.result.summary()
+            figures.pop("sites", None)  # they may be thousands, and the log names any that is lost
+            self._state.log(logging.INFO, "round closed", **figures)
 
     def _upload_log_level(self, number: int) -> int:
         """A line for each upload is of use among a few sites, but not in every step of training."""
@@ -216,8 +227,10 @@ class Session(BaseSession):
         self.roll_call = RollCall(options, self.terms, self.registry, now, not_before)
         self.roster: Roster | None = None
         self.round: Round | None = None
-        if first := self.results.get(1):
-            self.stages.go_on_with(first.receipts)
+        if self.stages.are_several and self.results:
+            self.stages.sites = frozenset(self.results[max(self.results)].receipts)
+            for number, published in self.results.items():  # format 3 did not name them
+                self.results[number] = published.naming(sites=published.receipts)
         self._resume(not_before)
 
     def join(self, session_id: bytes, enrolment: Enrolment, token: bytes) -> None:
@@ -332,11 +345,11 @@ class Session(BaseSession):
             return None
         if (sites := self.stages.sites) is None:
             if self.stages.are_several and self.closed:
-                raise _no_uploads(1)
+                raise no_uploads(1)
             return self.roll_call.due(self.opened + 1, self.roster, now)
         assert self.roster is not None
         if self.terms.live and len(sites) >= self.roll_call.quorum:
-            # A roster without the first stage's dropouts has none of their noise left over.
+            # A roster without an earlier stage's dropouts has none of their noise left over.
             return [seat for seat in self.roster.seats if seat.client_id in sites]
         return self.roster.seats
 
@@ -367,15 +380,17 @@ class Session(BaseSession):
         assert self.round is not None
         current, self.round = self.round, None
         self.dropouts = self.dropouts.after(current.size, len(current.receipts))
-        self._warn_of_slow(current.awaited & self.roll_call.connected, current.number)
+        if not self.stages.is_later:
+            self._warn_of_slow(current.awaited & self.roll_call.connected, current.number)
+        self.stages.go_on_with(current.number, current.receipts)
         self._keep(current.number, published)
         self.roll_call.round_closed(now)
         if published is not None:
-            self.stages.go_on_with(current.receipts)
             return
-        if not self.terms.live or self.stages.are_several:
-            raise _no_uploads(current.number)
-        log.warning(str(_no_uploads(current.number)))
+        may_be_empty = self.stages.is_later if self.stages.are_several else self.terms.live
+        if not may_be_empty:
+            raise no_uploads(current.number)
+        log.warning(str(no_uploads(current.number)))
 
     def is_counted(self, client_id: str, number: int) -> bool:
         return client_id in self.results[number].receipts
@@ -388,7 +403,9 @@ class Session(BaseSession):
         )
 
     def log_awaited(self) -> None:
-        if (current := self.round) is not None:
+        if (current := self.round) is not None and self.stages.is_later:
+            self.stages.log_awaited(current.number, current.awaited)
+        elif current is not None:
             come, awaited = named(current.receipts), named(current.awaited)
             log.info("round %d has uploads from %s; waiting for %s", current.number, come, awaited)
         else:
@@ -403,14 +420,15 @@ class Session(BaseSession):
             log.info(str(self.dropouts))
         if advice := self.dropouts.advice(self.terms.plan.expected_dropout_rate):
             log.warning(advice)
-        needs_last_result = not self.terms.live or len(self.empty_rounds) == self.closed
+        may_end_empty = self.terms.live or self.stages.is_later
+        needs_last_result = not may_end_empty or len(self.empty_rounds) == self.closed
         if needs_last_result and self.closed not in self.results:
-            raise _no_uploads(self.closed)
+            raise no_uploads(self.closed)
 
     def _new_round(self, roster: Roster, now: float) -> Round:
-        """The round `opened`. A later stage has no deadline, because it needs all its sites."""
+        """The round `opened`."""
         sites = self.stages.sites
-        closes_at = now + self.options.deadline if sites is None else math.inf
+        closes_at = now + self.options.deadline if sites is None else self.stages.closing_time(now)
         return Round(self.opened, roster, self.options.estimator, closes_at, sites)
 
     def _closing_time(self, current: Round) -> float:
@@ -443,5 +461,5 @@ class Session(BaseSession):
             self.round.add_up()
 
 
-def _no_uploads(number: int) -> SessionError:
+def no_uploads(number: int) -> SessionError:
     return SessionError(f"no client uploaded before the deadline, so round {number} has no result")

@@ -180,7 +180,15 @@ class ServerState:
         return Dropouts(self.counter("seats"), self.counter("missed"))
 
     def empty_rounds(self) -> set[int]:
+        """The closed rounds that never had a result."""
         return {int(name) for name, _ in self.store.items("empty")}
+
+    def lost_rounds(self) -> set[int]:
+        """Those of them that had uploads, but lacked a trustee's answer."""
+        return {int(name) for name, _ in self.store.items("lost")}
+
+    def save_lost(self, number: int) -> None:
+        self.note({("lost", str(number)): b""})
 
     def layout(self) -> Layout | None:
         stored = self.store.get("session", "layout")

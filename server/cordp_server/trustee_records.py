@@ -1,13 +1,19 @@
 """What only a session with trustees stores: their keys, the open round's sum, and its answers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
 
 from cordp_common.arrays import Ints
+from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment
+from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_server.state import ServerState
+
+IdKind = Literal["site", "away", "knows-panels", "dismissed"]
+"""Round 1's uploaders, where their names are kept, less the sites lost since; and the trustees that
+are left out, that can sit on a smaller panel, or that have been told of the end."""
 
 
 class TrusteeRecords:
@@ -23,12 +29,23 @@ class TrusteeRecords:
     def save_trustee_key(self, key: Enrolment) -> None:
         self._state.note({("trustee", key.client_id): key.public_key + key.signature})
 
-    def ids(self, kind: Literal["site", "dismissed"]) -> set[str]:
-        """Round 1's uploaders, where their names are kept; or the trustees told of the end."""
+    def panel(self) -> tuple[Enrolment, ...]:
+        """The trustees of the latest round to open, with the keys that it has for them."""
+        stored = pb.Status.FromString(self._store.get("session", "panel") or b"")
+        return tuple(map(wire.trustee_from_wire, stored.trustees))
+
+    def save_panel(self, keys: Sequence[Enrolment]) -> None:
+        message = pb.Status(trustees=map(wire.trustee_to_wire, keys))
+        self._state.note({("session", "panel"): message.SerializeToString()})
+
+    def ids(self, kind: IdKind) -> set[str]:
         return {name for name, _ in self._store.items(kind)}
 
-    def save_id(self, kind: Literal["site", "dismissed"], name: str) -> None:
+    def save_id(self, kind: IdKind, name: str) -> None:
         self._state.note({(kind, name): b""})
+
+    def drop_id(self, kind: IdKind, name: str) -> None:
+        self._state.note({}, delete=[(kind, name)])
 
     def total(self) -> Ints:
         """The sum of a round with trustees, which must have an upload."""

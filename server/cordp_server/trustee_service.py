@@ -1,5 +1,6 @@
 """The gRPC calls of a session with trustees. None of them stays open for long."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,11 +15,12 @@ from cordp_server.round import UploadClaim
 from cordp_server.runner import TrusteeRunner, now
 from cordp_server.service import GONE, BaseIntake, BaseService, Handler, claim_of, parse
 from cordp_server.staging import StagedUpload
-from cordp_server.trustee_session import TrusteeSession
 
 
-def _caller(session: TrusteeSession, who: pb.Credentials) -> str:
-    session.authenticate(who.session_id, who.client_id, who.token, is_trustee=who.is_trustee)
+def _caller(runner: TrusteeRunner, who: pb.Credentials) -> str:
+    runner.session.authenticate(who.session_id, who.client_id, who.token, is_trustee=who.is_trustee)
+    if who.is_trustee:
+        runner.heard_from(who.client_id, knows_panels=who.knows_panels)
     return who.client_id
 
 
@@ -26,7 +28,7 @@ class TrusteeIntake(BaseIntake[TrusteeRunner]):
     """The Upload call, for a client's upload or a trustee's answer that needs several messages."""
 
     def _caller(self, credentials: pb.Credentials) -> str:
-        return _caller(self._runner.session, credentials)
+        return _caller(self._runner, credentials)
 
     def _sender(self, claim: UploadClaim) -> str:
         # A trustee may also be a client of the same id, and no id has a line break.
@@ -50,7 +52,7 @@ class TrusteeService(BaseService[TrusteeRunner]):
         }
 
     def _caller(self, credentials: pb.Credentials) -> str:
-        return _caller(self._runner.session, credentials)
+        return _caller(self._runner, credentials)
 
     def _trustee(self, credentials: pb.Credentials) -> str:
         if not credentials.is_trustee:
@@ -60,7 +62,8 @@ class TrusteeService(BaseService[TrusteeRunner]):
     async def _join(self, data: bytes, _: Any) -> pb.JoinReply:
         request = parse(pb.JoinRequest, data)
         name = self._trustee(request.credentials)
-        self._runner.session.join(Enrolment(name, request.public_key, request.signature))
+        self._runner.session.trustees.join(Enrolment(name, request.public_key, request.signature))
+        self._runner.heard_from(name, knows_panels=request.credentials.knows_panels)
         self._runner.activity.notify()
         await self._writer.stored()
         return pb.JoinReply()
@@ -78,13 +81,33 @@ class TrusteeService(BaseService[TrusteeRunner]):
             failure=runner.failure_for_clients,
             seated=session.seats(name, is_trustee=is_trustee),
             counted=session.has_uploaded(name, is_trustee=is_trustee),
-            trustees=map(wire.trustee_to_wire, session.trustee_keys if session.opened else ()),
+            trustees=map(wire.trustee_to_wire, self._keys_for(request.credentials)),
+            awaited=session.awaited_trustees,
         )
+        if is_trustee and name in session.trustees.keys:
+            status.joined_key = session.trustees.keys[name].public_key
         if session.is_finished or status.failure:
             runner.told_of_end(name, is_trustee=is_trustee, is_waiting=is_waiting)
         if status.counted:
             await self._writer.stored()
         return status
+
+    def _keys_for(self, who: pb.Credentials) -> Sequence[Enrolment]:
+        """The latest panel, for a caller that knows of panels."""
+        trustees = self._runner.session.trustees
+        if (panel := trustees.panel) is None:
+            return ()
+        if who.knows_panels:
+            return panel.keys
+        if who.is_trustee:  # it looks only for its own key, and then waits for a whole panel
+            return [trustees.keys[name] for name in trustees.ids if name in trustees.keys]
+        if not panel.is_whole:
+            raise RefusedError(
+                Reason.NOT_SEATED,
+                f"the session goes on with {len(panel.ids)} of its {len(trustees.ids)} trustees, "
+                "which this client does not know of; upgrade cordp",
+            )
+        return panel.keys
 
     async def _submit(self, data: bytes, _: Any) -> pb.UploadReply:
         chunk = parse(pb.UploadChunk, data)

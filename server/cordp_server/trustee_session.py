@@ -3,88 +3,38 @@
 As in `session.py`, nothing here reads a clock or waits for a disk, each change is noted in the
 `ServerState`, and a refusal changes nothing. An upload is added to the round's sum as it comes.
 All that stays of it is its key, until the round closes, and 16 bytes that stop a repeat.
+
+Each round has a panel of trustees, and needs an answer from every one of them. A round that lacks
+one at `trustee_deadline` is given up, and later rounds go on with those that remain.
 """
 
 import hashlib
 import logging
 import math
 import struct
-from collections.abc import Iterable
-from typing import Self
+from collections.abc import Collection, Iterable
 
-import numpy as np
-
-from cordp_common.errors import Reason, RefusedError
+from cordp_common.errors import Reason, RefusedError, SessionError
 from cordp_common.limits import id_fault
-from cordp_common.masking.binding import Binding, caller_claim, upload_claim
-from cordp_common.masking.keys import KEY_BYTES, public_key_fault
-from cordp_common.planning.estimators import Estimator
-from cordp_common.planning.plan import Plan
-from cordp_common.transport.messages import Enrolment, Upload
+from cordp_common.masking.binding import Binding, Panel, caller_claim, upload_claim
+from cordp_common.masking.keys import KEY_BYTES
+from cordp_common.transport.messages import Upload
 from cordp_server.options import Options
 from cordp_server.progress import Event, Phase
 from cordp_server.roll_call import FEW_CLIENTS, named
 from cordp_server.round import Published, UploadClaim, late
-from cordp_server.session import RECONNECT_GRACE, BaseSession, Headcount
+from cordp_server.session import RECONNECT_GRACE, BaseSession, Headcount, no_uploads
 from cordp_server.state import ServerState
 from cordp_server.tally import TrusteeTally, check_answer_size, check_size
 from cordp_server.trustee_records import TrusteeRecords
+from cordp_server.trustee_round import Receipts, TrusteeRound
+from cordp_server.trustees import Trustees
 
 log = logging.getLogger("cordp.server")
 
 # What is stored of an upload: a tag for the client's id, a receipt for the bytes, and the key.
 _ARRIVAL = struct.Struct(f"<QQ{KEY_BYTES}s")
 _RECEIPT_BYTES = 8
-
-
-class Receipts:
-    """The receipts of a closed round by tag, as two sorted arrays: 16 bytes for each upload."""
-
-    def __init__(self, packed: bytes) -> None:
-        self.packed = packed
-        self._tags, self._receipts = np.frombuffer(packed, "<u8").reshape(2, -1)
-
-    @classmethod
-    def of(cls, receipts: dict[int, int]) -> Self:
-        parts = (receipts.keys(), receipts.values())
-        table = np.array([np.fromiter(part, "<u8", len(receipts)) for part in parts])
-        return cls(table[:, np.argsort(table[0])].tobytes())
-
-    def get(self, tag: int) -> int | None:
-        at = int(self._tags.searchsorted(np.uint64(tag)))
-        is_found = at < self._tags.size and int(self._tags[at]) == tag
-        return int(self._receipts[at]) if is_found else None
-
-
-class TrusteeRound:
-    """An open round, which takes `size` uploads at most. `sort_keys` and `publish` are slow."""
-
-    def __init__(
-        self, number: int, plan: Plan, estimator: Estimator, size: int, tally: TrusteeTally
-    ) -> None:
-        self.number, self.size, self.tally = number, size, tally
-        self.closes_at = math.inf
-        self.receipts: dict[int, int] = {}
-        """Each upload's receipt, by the tag of its client's id."""
-        self.answers: dict[str, bytes] = {}
-        """Each answer's fingerprint, by the trustee's id."""
-        self.key_list: bytes | None = None
-        self.list_digest = b""
-        self._plan, self._estimator = plan, estimator
-
-    @property
-    def responders(self) -> int:
-        return len(self.receipts)
-
-    def sort_keys(self) -> None:
-        """Makes the trustees' list. Call it only once no upload can be counted."""
-        keys = self.tally.key_list()
-        self.list_digest, self.key_list = hashlib.sha256(keys).digest(), keys
-
-    def publish(self) -> tuple[Published, Receipts]:
-        """The result, and who is in it. Call it only once every trustee has answered."""
-        result = self.tally.decode(self.number, self._estimator)
-        return Published.of(self._plan, result, self.tally.total, {}), Receipts.of(self.receipts)
 
 
 class TrusteeSession(BaseSession):
@@ -95,24 +45,33 @@ class TrusteeSession(BaseSession):
         assert options.trustees is not None
         self._records = TrusteeRecords(state)
         self.binding = Binding(self.terms, options.trustees)
-        self._keys = {key.client_id: key for key in self._records.trustee_keys()}
-        self._keys_digest = b""
+        may_replace = options.trustee_deadline is not None
+        self.trustees = Trustees(self.binding, state, may_replace=may_replace)
         self._counted = {number: Receipts(self._records.counted(number)) for number in self.results}
         self._tagger = hashlib.blake2b(digest_size=8, key=state.fingerprint_key, person=b"id")
         self._first_uploaders = self._records.ids("site")
         """Round 1's uploaders, if later stages need them or they are few."""
         if self.listed:
-            self.stages.go_on_with(self._first_uploaders)
+            self.stages.go_on_with(self.listed, self._first_uploaders)
+        for number, published in self.results.items():  # format 3 named nobody, and lost nobody
+            sites = self.stages.sites or ()
+            self.results[number] = published.naming(sites=sites, panel=self.binding.ids)
         self._callers = set(self._first_uploaders)
         """Among a few clients, those that have made any call, so that the log can name them."""
+        start = now + RECONNECT_GRACE if state.resumed else now
+        self._join_by = self._trustees_due(start)
         self.round: TrusteeRound | None = None
         if self.phase in (Phase.COLLECTING, Phase.SUMMING):
-            self._resume(now + RECONNECT_GRACE)
+            self._resume(start)
 
     @property
-    def trustee_keys(self) -> tuple[Enrolment, ...]:
-        """The trustees' signed keys by place. They are all there once a round has opened."""
-        return tuple(self._keys[name] for name in self.binding.ids)
+    def awaited_trustees(self) -> list[str]:
+        """Those without which the session does not go on, for now."""
+        if self.phase is Phase.WAITING:
+            return self.trustees.unjoined or sorted(self.trustees.away)
+        if self.phase is Phase.SUMMING and self.round is not None:
+            return self.round.unanswered
+        return []
 
     def authenticate(self, session_id: bytes, name: str, token: bytes, *, is_trustee: bool) -> None:
         """Refuses a caller that is not the trustee, or the member, that it claims to be."""
@@ -130,38 +89,12 @@ class TrusteeSession(BaseSession):
         if fault := id_fault(name):
             raise RefusedError(Reason.MALFORMED, fault)
 
-    def join(self, key: Enrolment) -> None:
-        """Takes a trustee's key for the session. Until round 1 opens, it may send a new one."""
-        name = key.client_id
-        if not self.binding.vouches_for(key):
-            raise RefusedError(
-                Reason.NOT_A_MEMBER,
-                f"trustee {name!r} has not signed its key for the server's plan and trustees "
-                "file; do all parties hold the same file?",
-            )
-        if name in self._keys and self._keys[name].public_key == key.public_key:
-            return
-        if self.opened:
-            raise RefusedError(
-                Reason.CONFLICT,
-                f"trustee {name!r} joined with another key, which clients have been given; "
-                "only the --state that it joined with can go on",
-            )
-        if fault := public_key_fault(key.public_key):
-            raise RefusedError(Reason.BAD_KEY, fault)
-        if any(other.public_key == key.public_key for other in self._keys.values()):
-            raise RefusedError(Reason.BAD_KEY, "another trustee has this public key")
-        self._records.save_trustee_key(key)
-        self._keys[name] = key
-        counts = {"joined": len(self._keys), "trustees": len(self.binding.ids)}
-        self._state.log(logging.INFO, "trustee joined", trustee=name, **counts)
-
     def seats(self, name: str, *, is_trustee: bool) -> bool:
         """Whether the open round takes this client's upload, or awaits this trustee's answer."""
         if (current := self.round) is None:
             return False
         if is_trustee:
-            return self.phase is Phase.SUMMING and name not in current.answers
+            return self.phase is Phase.SUMMING and name in self._silent(current)
         return self.phase is Phase.COLLECTING and self.stages.admits(name)
 
     def has_uploaded(self, name: str, *, is_trustee: bool) -> bool:
@@ -244,87 +177,165 @@ class TrusteeSession(BaseSession):
         assert current.key_list is not None
         return current.key_list
 
-    @property
-    def is_due_to_open(self) -> bool:
-        return self.phase is Phase.WAITING and len(self._keys) == len(self.binding.ids)
+    def is_due_to_open(self, now: float) -> bool:
+        if self.phase is not Phase.WAITING:
+            return False
+        unjoined = self.trustees.unjoined
+        return (not unjoined or now >= self._join_by) and self.trustees.can_do_without(unjoined)
 
     def is_due_to_list(self, now: float) -> bool:
-        return now >= self.next_timer(now)
+        return self.phase is Phase.COLLECTING and now >= self._listing_time()
 
     @property
     def is_answered(self) -> bool:
-        return self.round is not None and len(self.round.answers) == len(self.binding.ids)
+        return self.round is not None and not self.round.unanswered
+
+    def is_due_to_give_up(self, now: float) -> bool:
+        """Whether the listed round will have no result.
+
+        It waits beyond its deadline if no later round could open either, as it may yet be answered.
+        """
+        if (current := self.round) is None or self.phase is not Phase.SUMMING or self.is_answered:
+            return False
+        if not current.responders:
+            return True
+        return now >= current.answers_by and self.trustees.can_do_without(self._silent(current))
 
     def next_timer(self, now: float) -> float:
-        if (current := self.round) is None or self.phase is not Phase.COLLECTING:
-            return math.inf
-        if current.responders == current.size:
-            return -math.inf
-        return current.closes_at if self._has_quorum(current) else math.inf
+        if self.phase is Phase.COLLECTING:
+            return self._listing_time()
+        due = self._join_by if self.round is None else self.round.answers_by
+        return due if due > now else math.inf  # after that, only a trustee's call changes anything
 
-    def open(self) -> None:
+    def open(self, now: float) -> None:
         self._pass(Event.OPEN)
         self._state.save_opening(self.opened)
-        self.round = current = self._new_round(TrusteeTally(self.terms.plan))
+        self.trustees.leave_out(self.trustees.unjoined)
+        before, panel = self.trustees.panel, self.trustees.next_panel()
+        self.round = current = self._new_round(panel, TrusteeTally(panel.plan), now)
         self._state.log(logging.INFO, "round opened", round=current.number, clients=current.size)
+        if not panel.is_whole and (before is None or before.ids != panel.ids):
+            self._state.log(
+                logging.WARNING,
+                f"round {current.number} goes on with the trustees {named(panel.ids)}, and so "
+                f"with more noise, until {named(self.trustees.away)} can be taken back",
+            )
 
-    def list_round(self) -> None:
+    def list_round(self, now: float) -> None:
         """From now on the open round takes no upload, and its list is fixed."""
         current = self.round
         assert current is not None
         self._pass(Event.STOP_UPLOADS)
         self._records.save_listing(current.number)
-        if not self.stages.is_later and current.responders < current.size:
-            self._warn_of_slow(self._absent(current, self._callers), current.number)
-        self.stages.go_on_with(self._first_uploaders)
-        self._state.log(
-            logging.INFO if current.number == 1 or self.options.study else logging.DEBUG,
-            f"round {current.number} takes no more uploads, and has {current.responders}; "
-            f"waiting for the trustees {named(self.binding.ids)}",
-        )
+        current.answers_by = self._trustees_due(now)
+        if (sites := self.stages.sites) is not None:
+            uploaders = sites - self._absent(current, sites)
+            for name in self.stages.go_on_with(current.number, uploaders):
+                self._records.drop_id("site", name)
+        else:
+            self.stages.go_on_with(current.number, self._first_uploaders)
+            if current.responders < current.size:
+                self._warn_of_slow(self._absent(current, self._callers), current.number)
+        if current.responders:
+            self._state.log(
+                logging.INFO if current.number == 1 or self.options.study else logging.DEBUG,
+                f"round {current.number} takes no more uploads, and has {current.responders}; "
+                f"waiting for the trustees {named(current.panel.ids)}",
+            )
 
     def close(self, published: Published, receipts: Receipts) -> None:
-        """Ends the round with its result, once every trustee has answered."""
+        """Ends the round with its result, once all of its panel have answered."""
+        number = self._end_round(published)
+        self._records.save_counted(number, receipts.packed)
+        self._counted[number] = receipts
+
+    def give_up(self) -> None:
+        """Ends the round with no result, and deletes its sum. Its clients have spent it."""
         current = self.round
         assert current is not None
-        self.round = None
-        self.dropouts = self.dropouts.after(current.size, current.responders)
-        self._keep(current.number, published)
-        self._records.save_counted(current.number, receipts.packed)
-        self._counted[current.number] = receipts
-        for old in self._counted.keys() - self.results.keys():
-            del self._counted[old]
+        number, why = self._end_round(None), str(no_uploads(current.number))
+        if current.responders:
+            self.trustees.leave_out(self._silent(current))
+            self.lost_rounds.add(number)
+            self._state.save_lost(number)
+            why = (
+                f"round {number} has no result, because {named(current.unanswered)} did not "
+                f"answer within the --trustee-deadline of {self.options.trustee_deadline:g} s"
+            )
+        self._state.log(logging.WARNING, why)
 
     def conclude(self) -> None:
-        """There is nothing to report: no round is empty, and dropouts add no noise."""
+        """There is nothing to report, as dropouts add no noise. It fails if it has no result."""
+        if len(self.empty_rounds) == self.closed:
+            raise SessionError("no round has a result, because a trustee did not answer in time")
 
     def headcount(self) -> Headcount:
         current = self.round
-        return Headcount(len(self._keys), 0, 0, current.responders if current else 0)
+        return Headcount(len(self.trustees.keys), 0, 0, current.responders if current else 0)
 
     def log_awaited(self) -> None:
-        trustees, members = set(self.binding.ids), self.options.members
+        awaited = self.awaited_trustees
         if (current := self.round) is None:
-            if missing := trustees - self._keys.keys():
-                log.warning(
-                    "round 1 has not opened; waiting for the trustees %s to join", named(missing)
-                )
+            log.warning(
+                "round %d has not opened; waiting for the trustees %s to join; %s",
+                *(self.opened + 1, named(awaited), self._way_out(awaited)),
+            )
         elif self.phase is Phase.SUMMING:
             log.warning(
-                "round %d has no result until every trustee has answered; waiting for %s",
-                *(current.number, named(trustees - current.answers.keys())),
+                "round %d has no result until every trustee has answered; waiting for %s; %s",
+                *(current.number, named(awaited), self._way_out(self._silent(current))),
             )
+        elif self.stages.sites is not None:
+            self.stages.log_awaited(current.number, self._absent(current, self.stages.sites))
         else:
-            known = set(members.ids) if members and len(members) <= FEW_CLIENTS else self._callers
-            absent = self._absent(current, self.stages.sites or known)
-            come = f" ({named(known - absent)})" if known and not self.stages.is_later else ""
-            needed = current.size if self.stages.is_later else self.terms.plan.min_responders
-            unnamed = current.size - current.responders - len(absent)
-            log.info(
-                "round %d has %d of %d uploads%s, and needs %d; waiting for %s",
-                *(current.number, current.responders, current.size, come, needed),
-                named(absent, unnamed),
-            )
+            self._log_awaited_clients(current)
+
+    def _log_awaited_clients(self, current: TrusteeRound) -> None:
+        members, needed = self.options.members, self.terms.plan.min_responders
+        known = set(members.ids) if members and len(members) <= FEW_CLIENTS else self._callers
+        absent = self._absent(current, known)
+        come = f" ({named(known - absent)})" if known else ""
+        unnamed = current.size - current.responders - len(absent)
+        log.log(
+            logging.WARNING if current.responders < needed else logging.INFO,  # that has no limit
+            "round %d has %d of %d uploads%s, and needs %d; waiting for %s",
+            *(current.number, current.responders, current.size, come, needed),
+            named(absent, unnamed),
+        )
+
+    def _way_out(self, missing: Collection[str]) -> str:
+        """How a wait for these trustees may end."""
+        if (deadline := self.options.trustee_deadline) is None:
+            way = "--trustee-deadline, which a restart may add, goes on without a lost trustee"
+        else:
+            way = f"the --trustee-deadline is {deadline:g} s"
+        if self.trustees.can_do_without(missing):
+            return way
+        return f"{way}, but {self.trustees.shortfall(missing)}"
+
+    def _silent(self, current: TrusteeRound) -> list[str]:
+        """Those that owe an answer. One that has joined afresh cannot give it, but is not gone."""
+        return [name for name in current.unanswered if self.trustees.sits(name)]
+
+    def _trustees_due(self, now: float) -> float:
+        deadline = self.options.trustee_deadline
+        return math.inf if deadline is None else now + deadline
+
+    def _listing_time(self) -> float:
+        current = self.round
+        assert current is not None
+        if current.responders == current.size:
+            return -math.inf
+        return current.closes_at if self.stages.is_later or self._has_quorum(current) else math.inf
+
+    def _end_round(self, published: Published | None) -> int:
+        current, self.round = self.round, None
+        assert current is not None
+        self.dropouts = self.dropouts.after(current.size, current.responders)
+        self._keep(current.number, published)
+        for old in self._counted.keys() - self.results.keys():
+            del self._counted[old]
+        return current.number
 
     @property
     def _is_few(self) -> bool:
@@ -359,11 +370,10 @@ class TrusteeSession(BaseSession):
         receipts = self._counted.get(claim.round) if current is None else current.receipts
         if receipts is not None and (earlier := receipts.get(tag)) is not None:
             return earlier
-        if claim.round > 1:
-            self.stages.check(claim.client_id)
         if current is None or self.phase is not Phase.COLLECTING or self.is_due_to_list(now):
             raise late(claim.round)
-        if claim.session_digest != self._keys_digest:
+        self.stages.check(claim.client_id)
+        if claim.session_digest != current.keys_digest:
             raise RefusedError(Reason.WRONG_SESSION, "the upload is for other trustees' keys")
         if claim.layout_digest != self.schema.digest:
             raise RefusedError(Reason.WRONG_LAYOUT)
@@ -385,11 +395,14 @@ class TrusteeSession(BaseSession):
         current = self._listed_round(claim.round)
         if current is not None and claim.session_digest != current.list_digest:
             raise RefusedError(Reason.WRONG_SESSION, "the answer is for another list")
+        name = claim.client_id
+        if current is not None and name not in current.answers and not self.trustees.sits(name):
+            raise RefusedError(Reason.LATE, f"round {claim.round} goes on without this trustee")
         return current
 
     def _count_answer(self, claim: UploadClaim, payload: bytes, fingerprint: bytes) -> bool:
         name = claim.client_id
-        if (current := self._check_answer(claim)) is None:  # it closed with this trustee's answer
+        if (current := self._check_answer(claim)) is None:  # it has closed, with or without this
             return False
         if name in current.answers:
             if current.answers[name] != fingerprint:
@@ -406,24 +419,28 @@ class TrusteeSession(BaseSession):
         )
         return True
 
-    def _new_round(self, tally: TrusteeTally) -> TrusteeRound:
-        plan = self.terms.plan
-        self._keys_digest = self.binding.keys_digest([key.public_key for key in self.trustee_keys])
-        size = plan.clients if self.stages.sites is None else len(self.stages.sites)
-        return TrusteeRound(self.opened, plan, self.options.estimator, size, tally)
+    def _new_round(self, panel: Panel, tally: TrusteeTally, now: float) -> TrusteeRound:
+        sites = self.stages.sites
+        size = self.terms.plan.clients if sites is None else len(sites)
+        current = TrusteeRound(self.opened, panel, self.options.estimator, size, tally)
+        if sites is not None:
+            current.closes_at = self.stages.closing_time(now)
+        return current
 
     def _resume(self, now: float) -> None:
-        """Takes up the stored round. If it has its t uploads, their deadline starts again."""
+        """Takes up the stored round, with its own panel. A deadline that ran starts again."""
         receipts, keys = {}, []
         for records in self._records.arrivals():
             for tag, receipt, key in _ARRIVAL.iter_unpack(records):
                 receipts[tag] = receipt
                 keys.append(key)
-        total = self._records.total() if keys else None
-        self.round = current = self._new_round(TrusteeTally(self.terms.plan, total, keys))
+        total, panel = self._records.total() if keys else None, self.trustees.panel
+        assert panel is not None
+        self.round = current = self._new_round(panel, TrusteeTally(panel.plan, total, keys), now)
         current.receipts, current.answers = receipts, self._records.answers()
         self._start_deadline(current, now)
         if self.phase is Phase.SUMMING:
+            current.answers_by = self._trustees_due(now)
             current.sort_keys()
 
 

@@ -75,6 +75,7 @@ class SessionMachine(RuleBasedStateMachine):
             if self.session.advance(self.now):
                 self.opened, self.closes_at = self.opened + 1, self.now + DEADLINE
                 self.counted[self.opened] = {}
+                self.roster = self.session.roster  # a restart between live rounds forgets it
             return
         counted = self.counted[self.opened]
         is_due = self.now >= self.closes_at or len(counted) == len(NAMES)
@@ -92,7 +93,7 @@ class SessionMachine(RuleBasedStateMachine):
         missing=st.sampled_from([0, 0, 0, 1]),
     )
     def upload(self, name, offset, value, missing):
-        number, roster = self.opened + offset, self.session.roster
+        number, roster = self.opened + offset, self.roster
         size = roster.plan.upload_bytes
         payload = bytes([value + NAMES.index(name) if name in NAMES else 0]) * (size - missing)
         claim = UploadClaim(

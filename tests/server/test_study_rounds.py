@@ -27,11 +27,9 @@ from support import (
     small_plan,
 )
 
-ROWS = {"adjacency": "row", "rounds": 3}
 
-
-def study_session(store=None, joined="abcd", min_responders=3, **settings):
-    plan = small_plan(**ROWS, min_responders=min_responders)
+def study_session(store=None, joined="abcd", min_responders=3, rounds=3, **settings):
+    plan = small_plan(adjacency="row", rounds=rounds, min_responders=min_responders)
     options = Options(plan=plan, study="a study", **settings)
     state = ServerState(store or Store(None, "server"), options)
     session = Session(options, state, 0)
@@ -75,15 +73,6 @@ def test_a_first_stage_with_no_upload_ends_the_study():
     for _ in range(2):
         with pytest.raises(cordp.SessionError, match="round 1 has no result"):
             session.advance(DEADLINE)
-
-
-@pytest.fixture
-def staged(tmp_path):
-    """A study that takes three rounds, and adds the same block in each."""
-    (path := tmp_path / "study.toml").write_text("epsilon = 1e6\n[columns]\nx = {range = [0, 10]}")
-    study = cordp.Study.load(path)
-    study.layout.stages = 3
-    return study
 
 
 def mean_in(result):

@@ -61,9 +61,9 @@ def offline(plan, store=None):
     state = ServerState(store or Store(None, "server"), options)
     session, them = TrusteeSession(options, state, 0), Parties(None, state.terms)
     for trustee in them.trustees.values():
-        assert not session.is_due_to_open
-        session.join(trustee.enrolment)
-    session.open()
+        assert not session.is_due_to_open(0)
+        session.trustees.join(trustee.enrolment)
+    session.open(0)
     return session, them, state
 
 
@@ -202,7 +202,7 @@ async def test_a_missing_trustee_is_named_and_nothing_is_published(trustees, cap
         assert await refusal(them.key_list()) == "NOT_OPEN"
         expire_round(server)
         await them.answer("alpha", "gamma")
-        await eventually(lambda: "has answered; waiting for 'beta'\n" in caplog.text)
+        await eventually(lambda: "has answered; waiting for 'beta';" in caplog.text)
         assert "round 1 goes on without 'd'" in caplog.text
         request = pb.ResultRequest(credentials=them.credentials("a"), round=1)
         assert await refusal(them.stub.GetResult(request).read()) == "NOT_OPEN"

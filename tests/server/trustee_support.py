@@ -37,6 +37,10 @@ class Parties:
     def __init__(self, stub, terms):
         self.stub, self.terms, self.limits = stub, terms, Limits.admitting(terms.plan)
         self.trustees = {name: self.new_trustee(name) for name in TRUSTEES}
+        self.panel = list(TRUSTEES)
+        """The trustees that uploads and answers are made for."""
+        self.released = set()
+        """Those that call as a release would that knows of no smaller panel."""
 
     def new_trustee(self, name, file=FILE, key=None):
         return Trustee(self.terms, name, TRUSTEES[name], file, key or os.urandom(32), self.limits)
@@ -47,8 +51,16 @@ class Parties:
         claim = caller_claim(session_id, name, is_trustee=is_trustee)
         token = identity.sign(claim) if identity else b""
         return pb.Credentials(
-            session_id=session_id, client_id=name, token=token, is_trustee=is_trustee
+            session_id=session_id,
+            client_id=name,
+            token=token,
+            is_trustee=is_trustee,
+            knows_panels=name not in self.released,
         )
+
+    @property
+    def keys(self):
+        return [self.trustees[name].enrolment for name in self.panel]
 
     async def join(self, *names, trustee=None):
         for name in names or TRUSTEES:
@@ -76,11 +88,11 @@ class Parties:
         await self.join()
         return await self.until("opened")
 
-    def seal(self, name, data, number=1, identity=None):
+    def seal(self, name, data, number=1, identity=None, keys=None):
         """A client's upload. A number stands for a vector full of it."""
         data = np.full(self.terms.plan.dim, data) if isinstance(data, float) else data
         client = TrusteeParticipant(self.terms, name, FILE, self.limits, identity=identity)
-        seat = client.accept([trustee.enrolment for trustee in self.trustees.values()])
+        seat = client.accept(keys or self.keys)
         return client.signed(client.seal(client.prepare(seat, number), data))
 
     def file(self, name, upload, names=()):
@@ -112,8 +124,9 @@ class Parties:
     async def answer(self, *names, number=1, in_parts=False):
         if (await self.until("listed", number)).closed >= number:
             return
-        for name in names or TRUSTEES:
-            answer = self.trustees[name].answer(number, await self.key_list(name, number))
+        for name in names or self.panel:
+            key_list = await self.key_list(name, number)
+            answer = self.trustees[name].answer(number, key_list, panel=self.keys)
             await self.send(name, answer, in_parts, is_trustee=True)
 
     async def result(self, name="anyone", number=1, **who):
