@@ -239,9 +239,10 @@ async def hosting(
                 stack.callback(files.close)
                 stack.callback(asyncio.create_task(files.run()).cancel)
             if metrics is not None:
-                from cordp_server.metrics import serve_metrics  # an HTTP server is slow to load
+                # An HTTP server is slow to load.
+                from cordp_server.metrics import SessionCollector, serve_metrics
 
-                stack.callback(serve_metrics(runner, metrics))
+                stack.callback(serve_metrics(SessionCollector(runner), metrics))
             checks = health.aio.HealthServicer()
             await checks.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
             health_pb2_grpc.add_HealthServicer_to_server(checks, server)

@@ -14,8 +14,8 @@ from cordp_server.runner import AnyRunner
 _MOST_CONNECTIONS = 4
 
 
-def serve_metrics(runner: AnyRunner, address: Address) -> Callable[[], None]:
-    """Starts the HTTP endpoint in a thread, and returns the function that stops it."""
+def serve_metrics(collector: Any, address: Address) -> Callable[[], None]:
+    """Serves `collector.collect()` from a thread, and returns the function that stops it."""
     try:
         from prometheus_client import CollectorRegistry, make_wsgi_app
     except ImportError:
@@ -23,7 +23,7 @@ def serve_metrics(runner: AnyRunner, address: Address) -> Callable[[], None]:
             "--metrics needs prometheus-client: install the extra 'metrics'"
         ) from None
     registry = CollectorRegistry()
-    registry.register(_Collector(runner))
+    registry.register(collector)
     try:
         server = _Server(address)
     except OSError as error:
@@ -69,7 +69,9 @@ class _Server(ThreadingMixIn, WSGIServer):
         """Nor is a connection that times out, or is cut."""
 
 
-class _Collector:
+class SessionCollector:
+    """The metrics of one session."""
+
     def __init__(self, runner: AnyRunner) -> None:
         self._runner = runner
 

@@ -6,7 +6,7 @@ No reply goes out before the changes that it speaks of are stored.
 import asyncio
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -20,7 +20,6 @@ from cordp_common.limits import CHUNK_BYTES, INLINE_BYTES, MAX_LAYOUT_BYTES
 from cordp_common.planning.plan import Plan
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment
-from cordp_common.transport.network import SERVICE_NAME
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_server.progress import Progress
 from cordp_server.roster import Roster
@@ -33,6 +32,8 @@ log = logging.getLogger("cordp.server")
 
 M = TypeVar("M", bound=Message)
 R = TypeVar("R", Runner, TrusteeRunner)
+
+AGGREGATOR = pb.DESCRIPTOR.services_by_name["Aggregator"]
 
 GONE = (grpc.aio.BaseError, asyncio.InvalidStateError)
 """What a write raises when the client has gone."""
@@ -64,6 +65,24 @@ _CODES = {
     Reason.NO_RESULT: grpc.StatusCode.NOT_FOUND,
     Reason.BUSY: grpc.StatusCode.RESOURCE_EXHAUSTED,
 }
+
+
+def generic_handler(service: Any, methods: Mapping[str, Handler]) -> Any:
+    """What gRPC takes for the service with this descriptor. Each method gets bytes, unparsed."""
+    handlers = {
+        method.name: _HANDLERS[method.client_streaming, method.server_streaming](
+            methods[method.name], response_serializer=lambda message: message.SerializeToString()
+        )
+        for method in service.methods
+    }
+    return grpc.method_handlers_generic_handler(service.full_name, handlers)
+
+
+async def refuse(context: Any, reason: Reason, details: str) -> None:
+    """Ends the call with an error that names its reason."""
+    log.info("call refused", extra={"reason": reason.name, "details": details})
+    code = _CODES.get(reason, grpc.StatusCode.FAILED_PRECONDITION)
+    await context.abort(code, details, ((wire.REASON_TRAILER, reason.name),))
 
 
 def parse(kind: type[M], data: bytes) -> M:
@@ -324,6 +343,9 @@ class BaseService(ABC, Generic[R]):
         self._downloads = Pacer()
 
     def handler(self) -> Any:
+        return generic_handler(AGGREGATOR, self.methods())
+
+    def methods(self) -> dict[str, Handler]:
         """Every call's handler. Each parses its own bytes, to refuse bad ones with a reason."""
         methods = self._own_methods() | {
             "Describe": self._describe,
@@ -332,14 +354,10 @@ class BaseService(ABC, Generic[R]):
             "NameColumns": self._name_columns,
             "GetResult": self._get_result,
         }
-        handlers = {
-            method.name: _HANDLERS[method.client_streaming, method.server_streaming](
-                self._refusing(methods.get(method.name, self._refuse_other_scheme)),
-                response_serializer=lambda message: message.SerializeToString(),
-            )
-            for method in pb.DESCRIPTOR.services_by_name["Aggregator"].methods
+        return {
+            method.name: self._refusing(methods.get(method.name, self._refuse_other_scheme))
+            for method in AGGREGATOR.methods
         }
-        return grpc.method_handlers_generic_handler(SERVICE_NAME, handlers)
 
     @abstractmethod
     def _own_methods(self) -> dict[str, Handler]:
@@ -364,9 +382,7 @@ class BaseService(ABC, Generic[R]):
             except StateError:
                 reason, details = Reason.BUSY, "the server cannot store its state"
             self._runner.refusals[reason.name] += 1
-            log.info("call refused", extra={"reason": reason.name, "details": details})
-            code = _CODES.get(reason, grpc.StatusCode.FAILED_PRECONDITION)
-            await context.abort(code, details, ((wire.REASON_TRAILER, reason.name),))
+            await refuse(context, reason, details)
             return None
 
         return handle
