@@ -324,7 +324,7 @@ class TrusteeSession(BaseSession):
     def _listing_time(self) -> float:
         current = self.round
         assert current is not None
-        if current.responders == current.size:
+        if current.responders >= current.size:
             return -math.inf
         return current.closes_at if self.stages.is_later or self._has_quorum(current) else math.inf
 
@@ -420,8 +420,11 @@ class TrusteeSession(BaseSession):
         return True
 
     def _new_round(self, panel: Panel, tally: TrusteeTally, now: float) -> TrusteeRound:
-        sites = self.stages.sites
-        size = self.terms.plan.clients if sites is None else len(sites)
+        sites, size = self.stages.sites, self.terms.plan.clients
+        if sites is not None:
+            size = len(sites)
+        elif self.options.members is not None:  # nobody else can come
+            size = min(size, len(self.options.members))
         current = TrusteeRound(self.opened, panel, self.options.estimator, size, tally)
         if sites is not None:
             current.closes_at = self.stages.closing_time(now)

@@ -12,6 +12,7 @@ from trustee_support import FILE, Parties, trustee_plan
 
 import cordp
 from cordp_common.errors import EmptyRoundError, Reason, RefusedError
+from cordp_common.masking.identity import Identity, Members
 from cordp_common.store import Store
 from cordp_server.options import Options
 from cordp_server.progress import Phase
@@ -82,6 +83,7 @@ class Table:
             session_digest=upload.session_digest,
             size=len(upload.payload),
             public_key=upload.public_key,
+            signature=upload.signature,
             is_trustee=is_trustee,
         )
         receipt = self.session.vet(claim, upload.payload)
@@ -261,6 +263,17 @@ def test_without_a_deadline_the_log_names_it_and_a_restart_can_add_it(store, cap
     table.restart(trustee_deadline=None)
     table.play(*TWO)
     assert table.panel == TWO
+
+
+def test_a_round_is_full_once_every_member_is_in():
+    members = {name: Identity() for name in "ab"}
+    file = Members({name: identity.public_key for name, identity in members.items()})
+    table = Table(two_clients(clients=3), members=file)
+    table.join(*ALL)
+    for name, identity in members.items():
+        assert table.wait(0) is Phase.COLLECTING
+        table.send(name, table.them.seal(name, 0.1, identity=identity))
+    assert table.wait(0) is Phase.SUMMING
 
 
 def test_a_session_whose_every_round_is_lost_fails():
