@@ -5,13 +5,14 @@ from typing import Annotated, Any
 import typer
 import typer.core
 
-from cordp.cli import admin, audit, bench, client, plan, serve, simulate
+from cordp.cli import admin, audit, bench, client, network, plan, serve, simulate
 
 COMMANDS: dict[str, Any] = {
     "plan": plan.plan,
     "serve": serve.serve,
     "client": client.client,
     "trustee": client.trustee,
+    "network": network.network,
     "demo": simulate.demo,
     "demo-client": simulate.demo_client,
     "simulate": simulate.simulate,

@@ -1,0 +1,259 @@
+"""A node's or an analyst's connection to the hub. It signs in, and again after any break."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import grpc
+
+from cordp.network import signin
+from cordp.network.file import NetworkFile, Purpose
+from cordp_client.endpoint import OVERDUE, Backoff, Endpoint, Interrupted
+from cordp_common import limits
+from cordp_common.errors import CordpError, Reason, RefusedError, SessionError
+from cordp_common.eventloop import Changes
+from cordp_common.masking.identity import Identity
+from cordp_common.transport.rpc import hub_pb2
+from cordp_common.transport.rpc.hub_pb2_grpc import HubStub
+
+log = logging.getLogger("cordp.network")
+
+_CALL_SECONDS = 120.0
+_YEAR = 365 * 86400.0
+_PAUSE_AFTER_REFUSAL = 10.0
+
+
+class Link:
+    """An async context manager that returns once the hub has let this party in.
+
+    An analyst gives up on a hub that is away for `retry_for` seconds. A node never does. Once it
+    has been let in it also outlasts a refusal, which a change at the hub may cure. Whatever comes
+    from the hub is only its word.
+    """
+
+    def __init__(
+        self,
+        network: NetworkFile,
+        name: str,
+        identity: Identity,
+        purpose: Purpose,
+        *,
+        retry_for: float = limits.RETRY_FOR,
+    ) -> None:
+        network.check_own(name, identity, purpose)
+        self._network, self._id, self._identity = network, name, identity
+        self._purpose: Purpose = purpose
+        self._endpoint = Endpoint(
+            address=network.hub, ca_pem=network.ca, tls=network.tls, retry_for=retry_for
+        )
+        self.agenda: hub_pb2.Agenda | None = None
+        """For a node, the latest that the hub has sent."""
+        self.is_connected = False
+        self.changes = Changes()
+        """Notified when either of those changes."""
+        self._pass = ""
+        self._report: hub_pb2.Report | None = None
+        self._error: Exception | None = None
+
+    async def __aenter__(self) -> Self:
+        self._channel = self._endpoint.open_channel()
+        self._stub = HubStub(_Stamped(self._channel, self._metadata))
+        self._attending = asyncio.create_task(self._stay())
+        try:
+            await self._until(lambda: self.is_connected)
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._attending.cancel()
+        await asyncio.wait([self._attending])
+        await self._channel.close()
+
+    async def agendas(self) -> AsyncIterator[hub_pb2.Agenda]:
+        """Yields the latest agenda, and then each newer one. A slow reader skips the stale ones."""
+        seen: hub_pb2.Agenda | None = None
+        while True:
+            await self._until(lambda: self.agenda is not seen)  # noqa: B023
+            seen = self.agenda
+            assert seen is not None
+            yield seen
+
+    def report(self, report: hub_pb2.Report) -> None:
+        """Sends all that this node has to say, in place of its last report. It never waits."""
+        self._report = report
+        self.changes.notify()
+
+    def endpoint(self, request_id: str) -> Endpoint:
+        """For a client or a trustee, the way to this request's session, over this connection."""
+
+        def metadata() -> tuple[tuple[str, str], ...]:
+            return (*self._metadata(), (signin.STUDY_HEADER, request_id))
+
+        return _SessionEndpoint(channel=_Stamped(self._channel, metadata), **vars(self._endpoint))
+
+    async def ask(self, request: hub_pb2.AskRequest) -> hub_pb2.Entry:
+        entry: hub_pb2.Entry = await self._call(self._stub.Ask, request)
+        return entry
+
+    async def cancel(self, request_id: str) -> hub_pb2.Entry:
+        entry: hub_pb2.Entry = await self._call(self._stub.Cancel, hub_pb2.StudyId(id=request_id))
+        return entry
+
+    async def entry(self, request_id: str, seen: hub_pb2.Entry | None = None) -> hub_pb2.Entry:
+        """How far a study has got. With `seen`, the hub first waits a while for news."""
+        request = hub_pb2.EntryRequest(id=request_id, seen=seen)
+        entry: hub_pb2.Entry = await self._call(self._stub.GetEntry, request)
+        return entry
+
+    async def request(self, request_id: str) -> hub_pb2.SignedRequest:
+        """The bytes that the hub has under this id, which `Request.verify` has yet to check."""
+        which = hub_pb2.StudyId(id=request_id)
+        signed: hub_pb2.SignedRequest = await self._call(self._stub.GetRequest, which)
+        return signed
+
+    async def outcome(self, request_id: str) -> hub_pb2.Outcome:
+        which = hub_pb2.StudyId(id=request_id)
+        outcome: hub_pb2.Outcome = await self._call(self._stub.GetOutcome, which)
+        return outcome
+
+    async def overview(self) -> hub_pb2.Overview:
+        request = hub_pb2.OverviewRequest()
+        overview: hub_pb2.Overview = await self._call(self._stub.GetOverview, request)
+        return overview
+
+    def _metadata(self) -> tuple[tuple[str, str], ...]:
+        return ((signin.PASS_HEADER, self._pass),)
+
+    async def _until(self, condition: Callable[[], object]) -> None:
+        await self.changes.until(lambda: self._error or condition())
+        if self._error is not None:
+            raise self._error
+
+    async def _call(self, method: Any, request: Any) -> Any:
+        """Every call is safe to repeat, and is repeated while the hub is away."""
+        backoff = Backoff(self._endpoint)
+        while True:
+            await self._until(lambda: self.is_connected)
+            try:
+                return await method(request, timeout=_CALL_SECONDS)
+            except grpc.RpcError as error:
+                meaning = self._endpoint.translate(error)
+            if not isinstance(meaning, Interrupted):
+                raise meaning
+            await backoff.wait(meaning)
+
+    async def _stay(self) -> None:
+        try:
+            await self._attend_again_and_again()
+        except Exception as error:
+            self._error = error
+            self.changes.notify()
+
+    async def _attend_again_and_again(self) -> None:
+        is_node = self._purpose == "node"
+        patience = replace(self._endpoint, retry_for=_YEAR) if is_node else self._endpoint
+        backoff, said = Backoff(patience), ""
+        while True:
+            earlier_pass = self._pass
+            cause = await self._attend()
+            if self._pass != earlier_pass:
+                backoff, said = Backoff(patience), ""
+            is_replaced = isinstance(cause, RefusedError) and cause.reason is Reason.DUPLICATE_ID
+            if isinstance(cause, CordpError) and (is_replaced or not (is_node and self._pass)):
+                raise cause
+            if is_node and str(cause) != said:
+                said = str(cause)
+                log.warning(
+                    "no connection to the hub, %s: %s; trying again", patience.address, said
+                )
+            if isinstance(cause, Interrupted):
+                await backoff.wait(cause)
+            else:
+                await asyncio.sleep(_PAUSE_AFTER_REFUSAL)
+
+    async def _attend(self) -> CordpError | Interrupted:
+        """Holds one stream open, and returns what ended it."""
+        call, reporter = self._stub.Attend(), None
+        try:
+            async with asyncio.timeout(self._endpoint.answer_seconds):
+                await self._sign_in(call)
+            reporter = asyncio.create_task(self._send_reports(call))
+            while True:
+                self.agenda = (await _read(call, "agenda")).agenda
+                self.changes.notify()
+        except grpc.RpcError as error:
+            return self._endpoint.translate(error)
+        except TimeoutError:
+            return Interrupted(OVERDUE)
+        except (SessionError, Interrupted) as error:
+            return error
+        finally:
+            self.is_connected = False
+            self.changes.notify()
+            if reporter is not None:
+                reporter.cancel()
+            call.cancel()
+
+    async def _sign_in(self, call: Any) -> None:
+        challenge = (await _read(call, "challenge")).challenge
+        if len(challenge) != signin.CHALLENGE_BYTES:
+            raise SessionError("the hub's challenge is not valid")
+        answer = signin.answer(self._network, self._id, self._identity, self._purpose, challenge)
+        with suppress(asyncio.InvalidStateError):  # the call has ended; the read says how
+            await call.write(hub_pb2.ToHub(sign_in=answer))
+        code = (await _read(call, "pass_code")).pass_code
+        if not (code.isascii() and code.isalnum() and len(code) <= 128):
+            raise SessionError("the hub's pass is not valid")
+        self._pass, self.is_connected = code, True
+        self.changes.notify()
+        if self._purpose == "node":
+            log.info("connected to the hub", extra={"hub": str(self._endpoint.address)})
+
+    async def _send_reports(self, call: Any) -> None:
+        sent: hub_pb2.Report | None = None
+        with suppress(grpc.RpcError, asyncio.InvalidStateError):  # the reader sees the same error
+            while True:
+                await self.changes.until(lambda: self._report is not sent)  # noqa: B023
+                sent = self._report
+                await call.write(hub_pb2.ToHub(report=sent))
+
+
+async def _read(call: Any, kind: str) -> hub_pb2.FromHub:
+    message: hub_pb2.FromHub = await call.read()
+    if message is grpc.aio.EOF:
+        raise Interrupted("the hub ended the stream")
+    if message.WhichOneof("kind") != kind:
+        raise SessionError(f"the hub sent another message in place of its {kind}")
+    return message
+
+
+class _Stamped:
+    """A view of a channel that adds metadata to every call. Closing it leaves the channel open."""
+
+    def __init__(self, channel: Any, metadata: Callable[[], tuple[tuple[str, str], ...]]) -> None:
+        self._channel, self._metadata = channel, metadata
+
+    def __getattr__(self, shape: str) -> Callable[..., Any]:
+        """`unary_unary` and the other three, with which a stub makes its methods."""
+
+        def make_method(*arguments: Any, **settings: Any) -> Callable[..., Any]:
+            method = getattr(self._channel, shape)(*arguments, **settings)
+            return lambda *request, **how: method(*request, metadata=self._metadata(), **how)
+
+        return make_method
+
+    async def close(self) -> None:
+        """The link owns the channel."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SessionEndpoint(Endpoint):
+    channel: _Stamped = field(repr=False)
+
+    def open_channel(self) -> Any:
+        return self.channel
