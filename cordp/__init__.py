@@ -17,6 +17,7 @@ from cordp_common.errors import (
 _HOMES = {
     "BlockingClient": "cordp.blocking",
     "Client": "cordp.client",
+    "Network": "cordp.network.analyst",
     "Plan": "cordp_common.planning.plan",
     "Result": "cordp_common.transport.messages",
     "Server": "cordp.server",
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from cordp.client import Client, Trustee
     from cordp.inputs.flattening import dimension
     from cordp.lab.simulation.trials import simulate
+    from cordp.network.analyst import Network
     from cordp.server import Server
     from cordp.study import Study
     from cordp_common.planning.plan import Plan
@@ -56,6 +58,7 @@ __all__ = [
     "ConfigError",
     "CordpError",
     "InputError",
+    "Network",
     "Plan",
     "PrivacyError",
     "RefusedError",

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 import typer.core
 
-from cordp.cli import admin, audit, bench, client, network, plan, serve, simulate
+from cordp.cli import admin, ask, audit, bench, client, hub, network, plan, serve, simulate
 
 COMMANDS: dict[str, Any] = {
     "plan": plan.plan,
@@ -13,6 +13,9 @@ COMMANDS: dict[str, Any] = {
     "client": client.client,
     "trustee": client.trustee,
     "network": network.network,
+    "hub": hub.hub,
+    "ask": ask.ask,
+    "status": ask.status,
     "demo": simulate.demo,
     "demo-client": simulate.demo_client,
     "simulate": simulate.simulate,

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -104,10 +105,16 @@ class Link:
         entry: hub_pb2.Entry = await self._call(self._stub.Cancel, hub_pb2.StudyId(id=request_id))
         return entry
 
-    async def entry(self, request_id: str, seen: hub_pb2.Entry | None = None) -> hub_pb2.Entry:
-        """How far a study has got. With `seen`, the hub first waits a while for news."""
+    async def entry(
+        self, request_id: str, seen: hub_pb2.Entry | None = None, patience: float = math.inf
+    ) -> hub_pb2.Entry:
+        """How far a study has got. With `seen`, it waits for news, but not past `patience`."""
         request = hub_pb2.EntryRequest(id=request_id, seen=seen)
-        entry: hub_pb2.Entry = await self._call(self._stub.GetEntry, request)
+        try:
+            async with asyncio.timeout(min(patience, _YEAR)):
+                entry: hub_pb2.Entry = await self._call(self._stub.GetEntry, request)
+        except TimeoutError:
+            return await self.entry(request_id)
         return entry
 
     async def request(self, request_id: str) -> hub_pb2.SignedRequest:

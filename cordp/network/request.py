@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any, Self
 
 from cordp.inputs.names import quoted, suggestion
@@ -23,6 +24,7 @@ from cordp_common.transport.rpc import hub_pb2
 
 VERSION = 1
 MAX_BYTES = 1024 * 1024 - 4096  # so that it fits one message
+MAX_WAIT = 30 * 86400.0  # for approvals, in seconds
 
 _LABEL = b"cordp/v5/request"
 _ID = re.compile("[0-9a-f]{16}")
@@ -133,7 +135,7 @@ class Request:
         """Of the signed bytes. A node binds an id, and its approval, to the first that it sees."""
         return hashlib.sha256(self.signed.body).digest()
 
-    @property
+    @cached_property
     def question(self) -> bytes:
         """The same for two requests in which one analyst asks the same sites the same."""
         asked = [self.network.digest.hex(), self.analyst, self.study.canonical, self.sites]
@@ -171,8 +173,12 @@ class Request:
                 )
 
 
-def plan_for(network: NetworkFile, study: Study, sites: int, min_sites: int) -> Plan:
+def plan_for(
+    network: NetworkFile, study: Study, sites: int, min_sites: int, rows: int | None = None
+) -> Plan:
+    """`rows` is a guess, which only a forecast has."""
     return study.plan(
+        rows=rows,
         clients=sites,
         min_responders=min_sites,
         trustees=len(network.trustees),
