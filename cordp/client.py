@@ -154,7 +154,7 @@ class Client:
         client gave an earlier stage.
 
         If a round is lost with a trustee, it is spent, and `data` goes into the next one. If there
-        is no next one, this raises RefusedError.
+        is no next one, this raises RefusedError, or SessionError if no round has a result.
         """
         offer = self._kind.offer(data, ReadOptions(**reading))
         if offer.draw_after is None:

@@ -96,6 +96,7 @@ class Cheat(cordp_pb2_grpc.AggregatorServicer):
     def __init__(self, terms):
         self.terms = terms
         self.status, self.keys, self.joined, self.received = {}, b"", {}, []
+        self.headers = []
 
     async def Describe(self, request, context):
         return wire.terms_to_wire(self.terms)
@@ -116,6 +117,7 @@ class Cheat(cordp_pb2_grpc.AggregatorServicer):
 
     async def Submit(self, request, context):
         self.received.append((request.header.round, request.data))
+        self.headers.append(request.header)
         return pb.UploadReply()
 
     def opens(self, number):

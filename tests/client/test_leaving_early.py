@@ -72,10 +72,12 @@ async def test_no_wait_says_which_trustee_is_away_and_ends(board, tmp_path):
         before = await command(board, server.address, *flags)
         async with board.trustee(server.address, "alpha"):
             await board.submit(server.address, "b", np.zeros(2))
-        await eventually(lambda: runner_of(server).session.listed)
+        session = runner_of(server).session
+        await eventually(lambda: session.listed and len(session.round.answers) == 2)
         after = await command(board, server.address, *flags)
     for (status, _, err), cause in ((before, "has not opened"), (after, "takes no more uploads")):
-        assert (status, f"round 1 {cause}, and the server waits for" in err) == (1, True), err
+        assert status == 1
+        assert f"round 1 {cause}, and the server waits for trustee(s) 'alpha' to" in err
     assert rounds_spent(tmp_path / "a") == 0
 
 

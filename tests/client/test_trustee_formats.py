@@ -5,7 +5,7 @@ import sqlite3
 from contextlib import closing
 
 import pytest
-from client_support import Board, answered_and_stopped, cheating, rounds_spent
+from client_support import EXACT, Board, answered_and_stopped, cheating, rounds_spent
 
 import cordp
 from cordp_client.state import ClientState
@@ -16,10 +16,10 @@ from support import ROOT
 SAMPLES = ROOT / "tests/formats/trustees-1"
 
 
-def restore(role, directory):
+def restore(role, directory, samples=SAMPLES):
     directory.mkdir()
     with closing(sqlite3.connect(directory / f"{role}.sqlite")) as db:
-        db.executescript((SAMPLES / f"{role}.sql").read_text())
+        db.executescript((samples / f"{role}.sql").read_text())
     return directory
 
 
@@ -58,3 +58,20 @@ async def test_a_trustees_state_in_format_3_keeps_its_answer_and_its_key(tmp_pat
         server.lists(2)
         await answered_and_stopped(board, server)
     assert server.received[-1][0] == 2
+
+
+def test_an_invitation_of_version_2_and_a_state_that_holds_a_table(cli, tmp_path):
+    """They were written as stage 3 opened, in a study whose first stage was lost with gamma."""
+    samples = ROOT / "tests/formats/trustees-2"
+    invitation, state = Invitation.read(samples / "invitation.json"), tmp_path / "a"
+    assert (invitation.version, invitation.round, invitation.skipped) == (2, 3, (1,))
+    assert [(it.round, it.panel, it.sites) for it in invitation.results] == [
+        (2, ("alpha", "beta"), ("a",))
+    ]
+    (other := tmp_path / "other.csv").write_text((samples / "a.csv").read_text() + "1,1\n")
+    own = ("--id", "a", "--max-epsilon", EXACT, "--state", restore("client", state, samples))
+    shared = ("--study", samples / "study.toml", "--trustees", samples / "trustees.txt")
+    files = ("--invitation", samples / "invitation.json", "--write", tmp_path / "upload.json")
+    assert "exported again" in cli("client", *own, *shared, *files, "--input", other)[2]
+    assert cli("client", *own, *shared, *files, "--input", samples / "a.csv")[0] == 0
+    assert rounds_spent(state) == 3

@@ -113,10 +113,6 @@ class Binding:
         )
         return panel
 
-    def keys_digest(self, keys: Sequence[bytes]) -> bytes:
-        """Names the trustees' keys, by place, that an upload is made for."""
-        return hashlib.sha256(_KEYS_LABEL + self.digest + b"".join(keys)).digest()
-
     def _places(self, ids: tuple[str, ...]) -> tuple[int, ...]:
         """A colluder that could sit twice would take the seat of an honest trustee."""
         places = tuple(place for place, name in enumerate(self.ids) if name in ids)
