@@ -184,7 +184,7 @@ async def test_without_state_the_rounds_go_on_and_every_value_is_printed(tmp_pat
     assert (server.returncode, errors.count("error: cannot write")) == (1, 1)
 
 
-@pytest.mark.parametrize("flag", ["--members", "--trustees", "--tls-cert", "--study"])
+@pytest.mark.parametrize("flag", ["--members", "--trustees", "--tls-cert", "--study", "--bounds"])
 def test_a_huge_file_in_the_wrong_place_is_refused_unread(cli, tmp_path, flag):
     with open(huge := tmp_path / "huge.csv", "wb") as file:
         file.truncate(300 * 2**20)

@@ -11,7 +11,7 @@ from client_support import Board
 from test_inbox import invitation
 from test_panels import ALL, TWO, Table, two_clients
 from test_roll_call_rules import DEADLINE, answer, upload
-from test_serve import Serve
+from test_serve import EXACT, MODEL, Serve, write_study
 from test_study_rounds import study_session
 from trustee_support import TRUSTEES, parties, trustee_plan
 
@@ -207,6 +207,43 @@ async def test_nor_does_one_on_a_roster_get_it_with_its_status(staged):
         stream.cancel()
         assert not status.HasField("result")
         assert await refusal(old.result(2)) == "NOT_SEATED"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_linger")
+@pytest.mark.parametrize("scheme", ["live", "fixed", "trustees"])
+async def test_real_sites_finish_a_study_without_one_that_is_gone(tmp_path, scheme):
+    study, board = cordp.Study.load(write_study(tmp_path, MODEL)), Board(tmp_path)
+    x = np.random.default_rng(0).uniform(0, 10, (4, 300))
+    options, own = {"study": study, "stage_deadline": LONG}, {"study": study, **EXACT}
+    if scheme == "trustees":
+        own["trustees"] = board.file
+        hosting = board.session(study.plan(clients=4, min_responders=3, trustees=3), **options)
+    else:
+        hosting = serving(study.plan(clients=4, min_responders=3), cohort=scheme, **options)
+
+    async def play(name, column):
+        async with cordp.Client(server.address, id=name, **own) as client:
+            return await client.contribute({"x": column, "y": 5 + 2 * column})
+
+    async with hosting as server:
+        runner = runner_of(server)
+        session = runner.session
+        *staying, leaving = map(asyncio.create_task, map(play, "abcd", x))
+        await runner.progress.until(lambda: session.closed >= 2)
+        leaving.cancel()
+        await asyncio.wait([leaving])
+        while not session.has_lost_site(session.closed):
+            if session.phase is Phase.COLLECTING and len(session.round.receipts) == 3:
+                expire_round(server)
+            await asyncio.sleep(0.05)
+        told = await asyncio.gather(*staying)
+        ((result, earlier),) = [each async for each in final_results(runner)]
+    stages = ["".join(stage.sites) for stage in (*earlier, result)]
+    with_all = stages.count("abcd")
+    assert 2 <= with_all < study.stages
+    assert stages == ["abcd"] * with_all + ["abc"] * (study.stages - with_all)
+    assert all(own.statistics for own in told)
 
 
 @pytest.mark.parametrize("lost_at", [2, 3, 4])
