@@ -37,7 +37,7 @@ class _Risks(NamedTuple):
         counts = counts.of_curves(curves)
         events, at_risk = counts.events, counts.at_risk
         bins = is_clear_of_zero(at_risk.sum(axis=1))
-        if with_survivors:  # a bin in which all have the event says nothing of a ratio
+        if with_survivors:  # a bin in which all have the event only adds noise
             bins &= is_clear_of_zero((at_risk - events).sum(axis=1))
         doubt = counts.doubt * np.maximum(at_risk[0] - events[0], 0.0)
         return cls(events[:, :, bins], at_risk[:, :, bins], doubt[:, bins])
@@ -143,24 +143,25 @@ def log_rank(column: str, by: Factor, counts: Counts) -> Figure:
     if has_rows.sum() < 2:
         rare = too_rare(by.name, by.categories[has_rows.argmin()])
         return Figure(column, "log_rank", None, reason=rare if has_rows.any() else TOO_FEW)
-    events, at_risk, doubt = _Risks.of(counts, has_rows)
+    all_events = _Risks.of(counts, has_rows).events.sum(axis=(1, 2))
+    if not is_clear_of_zero(all_events[:, None])[0]:
+        return Figure(column, "log_rank", None, reason="too few events")
+    events, at_risk, doubt = _Risks.of(counts, has_rows, with_survivors=True)
     at_risk = np.maximum(at_risk, 0.0)
     totals, people = events.sum(axis=1, keepdims=True), at_risk.sum(axis=1, keepdims=True)
     shares = np.nan_to_num(at_risk / people)
     excess = _excess(events, shares)
     ties = np.clip((people - totals) / np.maximum(people - 1, 1e-9), 0, 1)[0, 0]
     sampling = _covariance(shares[0], totals[0, 0] * ties)
-    if not is_clear_of_zero(totals.sum(axis=2))[0]:
-        return Figure(column, "log_rank", None, reason="too few events")
+    is_at_once = totals[0, 0] @ ties < all_events[0] / 4
     if not _is_positive(sampling):
-        is_at_once = totals[0, 0] @ ties < totals[0, 0].sum() / 10
         return Figure(column, "log_rank", None, reason=_AT_ONCE if is_at_once else _APART)
     variance = sampling + np.cov(excess[1:], rowvar=False)
     statistic = float(excess[0] @ np.linalg.solve(variance, excess[0]))
     without_allowance = (excess * np.linalg.solve(sampling, excess.T).T).sum(axis=1)
     spread = Spread.of_test(statistic, without_allowance, chdtrc(len(sampling), statistic))
     moved = _excess(doubt, shares[0])
-    is_coarse = moved @ np.linalg.solve(variance, moved) > DOUBT_ERRORS**2
+    is_coarse = is_at_once or moved @ np.linalg.solve(variance, moved) > DOUBT_ERRORS**2
     return spread.figures(column, "log_rank", caution=_COARSE if is_coarse else None)[0]
 
 

@@ -19,6 +19,7 @@ from cordp.study.variables import Mask
 from cordp_common.arrays import Floats
 
 DOUBT_ERRORS = 0.5  # a figure gets a caution if binning may move it by this many of its errors
+_SAFE_ERRORS = 6.0  # of those at risk, below which the noise helps decide whether there is a value
 _ENDED = 1e-3  # below this survival, nobody is at risk because all have had the event
 
 _COARSE = (
@@ -26,6 +27,7 @@ _COARSE = (
     "or a narrower range"
 )
 _UNREACHED = "follow-up may end before this time, and then this carries the last hazard forward"
+_MARGINAL = "so few are at risk that it may have a value only because the noise added to them"
 _BEYOND = "its interval may reach beyond the end of the curve"
 _STEEP = "most events fall in the median's bin; use more bins or a narrower range"
 
@@ -159,7 +161,13 @@ class Curve:
         else:
             moved = np.cumsum(doubts * (steps / hazards).clip(0, 1))
         is_coarse = (abs(moved) > limits) & (self._spread.high > _ENDED)
-        cautions = [_COARSE if each else None for each in is_coarse]
+        is_marginal = self._known & (
+            self._at_risk[0] < _SAFE_ERRORS * self._at_risk[1:].std(axis=0)
+        )
+        cautions = [
+            _COARSE if coarse else _MARGINAL if marginal else None
+            for coarse, marginal in zip(is_coarse, is_marginal, strict=True)
+        ]
         # Only somebody at risk in the next bin shows that follow-up reached a bin's upper edge.
         last = self.follow_up.bins - 1 - self._known[::-1].argmax()
         unreached = np.clip(self.counts.unreached[0, last], 0, 1)
@@ -189,7 +197,7 @@ def _rising(draws: Floats) -> Floats:
     """
     from scipy.optimize import isotonic_regression
 
-    weights = 1 / np.maximum(draws[1:].var(axis=0), 1e-30)
+    weights = 1 / np.nan_to_num(draws[1:].var(axis=0)).clip(1e-30, 1e30)
     moved: Floats = draws + (isotonic_regression(draws[0], weights=weights).x - draws[0])
     return moved
 

@@ -14,7 +14,7 @@ from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.events import Event, one_of, read_event, read_value
 from cordp.study.fields import MAX_LISTED, Field
 from cordp.study.followup import FollowUp
-from cordp.study.intervals import Figure, Spread, is_clear_of_zero
+from cordp.study.intervals import Figure, Spread
 from cordp.study.lifetable import Census, Counts, EdgeTable, LifeTable
 from cordp.study.variables import Factor, Measure, Rows, Variable, Variables
 from cordp_common.arrays import Floats
@@ -151,9 +151,9 @@ class Survival(Analysis):
             any_event, event = (each.of_curves(own) for each in firsts)
             yield from Curve(self.follow_up, any_event).incidence(event.events[:, 0])
         at_risk = Spread.of(census.at_start[:, place]).counted(census.everyone[0])
-        is_known = is_clear_of_zero(census.at_start[:, place]) | (at_risk.high < 0.5)
-        starts = self.follow_up.edges[:-1].tolist()
-        yield from at_risk.figures(self.time.name, "at_risk", starts, is_known, "too few to count")
+        # Late counts are near zero, where raising or hiding the low ones would bias the rest.
+        at_risk = at_risk._replace(value=census.at_start[0, place])
+        yield from at_risk.figures(self.time.name, "at_risk", self.follow_up.edges[:-1].tolist())
 
     def _sizes(self, people: Floats, events: Floats, census: Census) -> Iterator[Figure]:
         """From draws of each."""

@@ -98,7 +98,7 @@ def rounded(record: Record, key: str = "value") -> str:
         if number >= 1e4 or 0 < number < error / 10:
             return f"{number:.2g}"
     if record["statistic"] in COUNTS and (error >= 1 or record["statistic"] in _SIZES):
-        return f"{number:,.0f}"
+        return f"{max(number, 0):z,.0f}"
     if record["statistic"] in _IN_WHOLE_BINS:
         error = max(error, (record["high"] - record["low"]) / 4)
     size = max(abs(value), error)

@@ -2,12 +2,14 @@
 
 import csv
 import io
+import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from study_support import pick, statistics_of, study_of
+from study_support import pick, rounds, statistics_of, study_of
 
 from cordp.study import Study, report
 from cordp_common.transport.messages import Result
@@ -170,7 +172,24 @@ def test_a_median_at_yearly_visits_is_a_visit_and_one_beyond_the_curve_has_a_rea
 def test_too_few_rows_give_counts_and_reasons(text, rows):
     statistics = statistics_of(study_of(text), cohort(rows))
     given = {record["statistic"] for record in statistics if record["reason"] is None}
-    assert given == {"people", "events"}
+    assert given == {"people", "events", "at_risk"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("text", [PLAIN, SPELLS, f"{SPELLS}\nbins = 1"])
+def test_sums_that_no_rows_could_give_still_make_a_report(text):
+    study = study_of(f"crosstab = [{{ columns = ['arm', 'ward'] }}]\n{text}")
+    plan, _, (honest,) = rounds(study, cohort(2000, late=0.5))
+    rng = np.random.default_rng(0)
+    for trial in range(24):
+        signs = rng.choice([1, -1, 0], study.dim, p=[0.8, 0.1, 0.1])
+        sums = honest.estimate * signs * 10 ** (rng.uniform(-1, 1, study.dim) * [0.5, 3, 40][trial % 3])
+        error = honest.standard_error * [1, 1e-3, 1e-40, 1e30][trial % 4]
+        result = replace(honest, estimate=sums, standard_error=error)
+        statistics = study.statistics(result, plan)
+        assert all((record["value"] is None) == bool(record["reason"]) for record in statistics)
+        json.dumps(statistics, allow_nan=False)
+        assert b"nan" not in report.files(study, result, plan, statistics)["report.html"]
 
 
 TWO_BY_TWO = f"{COLUMNS}crosstab = [{{ columns = ['arm', 'ward'] }}]"

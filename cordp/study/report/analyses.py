@@ -72,7 +72,7 @@ def _survival(design: Design, survival: Survival, records: Records) -> Section:
 def _about_curves(survival: Survival) -> Iterator[str]:
     yield "The share who have not had the event so far, with its 95% confidence band."
     if survival.entry:
-        yield f"People are at risk from their {text(survival.entry.name)}."
+        yield f"People are at risk from the time in <code>{text(survival.entry.name)}</code>."
     if others := survival.follow_up.competing:
         yield f"The curves and ratios take {' and '.join(map(event_name, others))} for a censoring."
     if survival.is_adjusted:
@@ -81,7 +81,7 @@ def _about_curves(survival: Survival) -> Iterator[str]:
 
 def _about_hazards(survival: Survival) -> Iterator[str]:
     if survival.strata:
-        yield f"The model has a baseline for each {text(survival.strata.name)}."
+        yield f"The model has a baseline for each category of {text(survival.strata.name)}."
     yield from _about_terms(survival, [*filter(None, [survival.by]), *survival.predictors])
 
 

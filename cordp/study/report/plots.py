@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from cordp.study import wording
+from cordp.study.intervals import CLEAR_ERRORS
 from cordp.study.report.markup import ticks
 from cordp.study.wording import Record
 
@@ -146,9 +147,7 @@ def curves(
         legend.append(f"<span>{key}{name}</span>")
         if numbers := [record for place, record in enumerate(at_risk[name]) if place in marked]:
             title = f"{key}At risk, {name}" if len(drawn) > 1 else "At risk"
-            labels = {
-                r["level"]: "few" if r["value"] is None else wording.rounded(r) for r in numbers
-            }
+            labels = {record["level"]: _at_risk(record) for record in numbers}
             counts.append(f'<div class="legend"><span>{title}</span></div>{_along(time, labels)}')
     heights = "".join(f"<span>{shares.high - n * reach / 4:z.0%}</span>" for n in range(5))
     times = _along(time, {edges[place]: wording.time(edges[place], 5) for place in marked})
@@ -160,6 +159,11 @@ def curves(
         f'viewBox="0 0 100 100" preserveAspectRatio="none">{"".join([*grid, *bands, *lines])}</svg>'
         f'{times}<div class="note">{time_name}</div>{"".join(counts)}</div>'
     )
+
+
+def _at_risk(count: Record) -> str:
+    is_known = count["value"] > CLEAR_ERRORS * count["standard_error"] or count["high"] < 0.5
+    return wording.rounded(count) if is_known else "few"
 
 
 def _marked(bins: int) -> range:

@@ -100,7 +100,7 @@ def _survival(design: Design, tables: Sequence[Survival]) -> Iterator[str]:
     if design.version >= 3:
         yield "Medians were interpolated within an interval, and their limits span whole intervals."
     if entries := dict.fromkeys(text(table.entry.name) for table in tables if table.entry):
-        yield f"Entry was delayed until {' or '.join(entries)}."
+        yield f"Entry was delayed, to the time in <code>{'</code> or <code>'.join(entries)}</code>."
         if design.person is not None:
             yield "A person’s spells were added up to the first event, and overlaps counted once."
     if design.person is not None and not all(table.entry for table in tables):
