@@ -169,7 +169,7 @@ def test_a_hazard_ratio_from_coarse_bins_has_the_error_of_the_grouped_fit():
 
 @pytest.mark.slow
 def test_coarse_bins_reject_a_true_null_one_time_in_twenty():
-    study, rng, trials, rejected = study_of(STAYS, 20), np.random.default_rng(0), 300, 0
+    study, rng, trials, rejected = study_of(STAYS, 1000), np.random.default_rng(0), 300, 0
     for _ in range(trials):
         plan, (result,) = noised(study, stays(rng, 2000), rng)
         ratio = pick(study.statistics(result, plan), "t", "hazard_ratio", "arm=b")
