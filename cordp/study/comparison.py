@@ -8,7 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cordp.study.curves import DOUBT_ERRORS
-from cordp.study.intervals import TOO_FEW, Figure, Spread, is_clear_of_zero, too_rare
+from cordp.study.intervals import (
+    MARGINAL,
+    TOO_FEW,
+    Figure,
+    Spread,
+    is_clear_of_zero,
+    is_marginal,
+    too_rare,
+)
 from cordp.study.lifetable import Counts
 from cordp.study.variables import Factor, Mask
 from cordp_common.arrays import Floats
@@ -56,8 +64,10 @@ def hazard_ratios(column: str, names: Sequence[str], counts: Counts) -> Iterator
 
     The ratios are followed by the covariances of their logarithms.
     """
-    everyone = np.ones(len(names), np.bool_)
-    has_events = is_clear_of_zero(_Risks.of(counts, everyone).events.sum(axis=2))
+    events, at_risk, _ = _Risks.of(counts, np.ones(len(names), np.bool_))
+    has_events = is_clear_of_zero(events.sum(axis=2))
+    expected = at_risk[0] @ (events[0].sum(axis=0) / at_risk[0].sum(axis=0))
+    is_few = is_marginal(events.sum(axis=2), expected)
     reasons = [f"too few events with {name if has_events[0] else names[0]}" for name in names[1:]]
     terms = names[1:]
     logs, is_coarse = np.full(len(terms), np.nan), np.zeros(len(terms), np.bool_)
@@ -72,7 +82,10 @@ def hazard_ratios(column: str, names: Sequence[str], counts: Counts) -> Iterator
             logs[fitted], noise[pairs], sampling[pairs], is_coarse[fitted] = fit
             is_coarse |= is_at_once
     ratios = Spread.normal(logs, np.sqrt(np.diag(noise))).sampled(np.sqrt(np.diag(sampling)))
-    cautions = [_COARSE if each else None for each in is_coarse]
+    cautions = [
+        _COARSE if coarse else MARGINAL if few or is_few[0] else None
+        for coarse, few in zip(is_coarse, is_few[1:], strict=True)
+    ]
     yield from (
         ratios.tested()
         .exponentiated()

@@ -14,11 +14,13 @@ from cordp.study.fields import Field
 from cordp.study.intervals import (
     CLEAR_ERRORS,
     DRAWS,
+    MARGINAL,
     TOO_FEW,
     Figure,
     Noisy,
     Spread,
     is_clear_of_zero,
+    is_marginal,
     share_reaches,
     too_rare,
 )
@@ -129,8 +131,11 @@ def _effects(columns: tuple[Factor, Factor], table: Floats, std: float) -> Itera
             return too_rare(first.name, category)
         return f"too few with {first.name}={category} have {second.name}={outcome}"
 
-    def figure(statistic: str, spread: Spread, reason: str | None) -> Figure:
-        return spread.figures(first.name, statistic, known=not reason, reason=reason or TOO_FEW)[0]
+    def figure(statistic: str, spread: Spread, reason: str | None, *needed: Floats) -> Figure:
+        shares = people[0] / people[0].sum()
+        is_few = any(is_marginal(cells, shares * cells[0].sum()).any() for cells in needed)
+        (made,) = spread.figures(first.name, statistic, known=not reason, reason=reason or TOO_FEW)
+        return made._replace(caution=MARGINAL if is_few else None)
 
     def ratio(each: Floats, variances: Floats) -> Spread:
         logs = Spread.of(np.diff(np.log(each)))
@@ -139,7 +144,7 @@ def _effects(columns: tuple[Factor, Factor], table: Floats, std: float) -> Itera
     risks, others = events / people, np.maximum(without[0], 1.0)
     no_rows = lacking(people)
     no_events = no_rows or lacking(events, second.categories[1])
-    yield figure("risk_ratio", ratio(risks, others / events[0] / people[0]), no_events)
+    yield figure("risk_ratio", ratio(risks, others / events[0] / people[0]), no_events, events)
 
     below, above = share_reaches(risks[0].clip(0, 1), people[0])
     difference = Spread.of(np.diff(risks))
@@ -150,7 +155,8 @@ def _effects(columns: tuple[Factor, Factor], table: Floats, std: float) -> Itera
     yield figure("risk_difference", difference.tested().within(-1, 1), no_rows)
 
     no_odds = no_events or lacking(without, second.categories[0])
-    yield figure("odds_ratio", ratio(events / without, 1 / events[0] + 1 / others), no_odds)
+    odds_ratio = ratio(events / without, 1 / events[0] + 1 / others)
+    yield figure("odds_ratio", odds_ratio, no_odds, events, without)
 
 
 def _chi_square(columns: tuple[Factor, Factor], table: Floats, std: float) -> Figure:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cordp.study.followup import FollowUp
 from cordp.study.intervals import (
+    MARGINAL,
     NORMAL_95,
     TOO_FEW,
     Figure,
@@ -27,7 +28,6 @@ _COARSE = (
     "or a narrower range"
 )
 _UNREACHED = "follow-up may end before this time, and then this carries the last hazard forward"
-_MARGINAL = "so few are at risk that it may have a value only because the noise added to them"
 _BEYOND = "its interval may reach beyond the end of the curve"
 _STEEP = "most events fall in the median's bin; use more bins or a narrower range"
 
@@ -161,12 +161,10 @@ class Curve:
         else:
             moved = np.cumsum(doubts * (steps / hazards).clip(0, 1))
         is_coarse = (abs(moved) > limits) & (self._spread.high > _ENDED)
-        is_marginal = self._known & (
-            self._at_risk[0] < _SAFE_ERRORS * self._at_risk[1:].std(axis=0)
-        )
+        is_thin = self._known & (self._at_risk[0] < _SAFE_ERRORS * self._at_risk[1:].std(axis=0))
         cautions = [
-            _COARSE if coarse else _MARGINAL if marginal else None
-            for coarse, marginal in zip(is_coarse, is_marginal, strict=True)
+            _COARSE if coarse else MARGINAL if marginal else None
+            for coarse, marginal in zip(is_coarse, is_thin, strict=True)
         ]
         # Only somebody at risk in the next bin shows that follow-up reached a bin's upper edge.
         last = self.follow_up.bins - 1 - self._known[::-1].argmax()

@@ -21,6 +21,7 @@ DRAWS = 2000
 CLEAR_ERRORS = 4.0  # a divisor within this many standard errors of zero gives no value
 NORMAL_95 = 1.959963984540054
 TOO_FEW = "too few rows"
+MARGINAL = "it rests on so few that it may have a value only because the noise added to them"
 _DECORRELATED = 64
 
 Level = str | float | None
@@ -200,6 +201,17 @@ def is_clear_of_zero(draws: Floats) -> Mask:
     """Whether each column's value is safely positive, and so can be divided by."""
     is_clear: Mask = draws[0] > CLEAR_ERRORS * draws[1:].std(axis=0)
     return is_clear
+
+
+def is_marginal(draws: Floats, expected: Floats) -> Mask:
+    """Whether each count may stand clear of zero only because the noise added to it.
+
+    Going by the count alone would pick out those that the noise raised once more, and a test of
+    them would reject too often. So this goes by what is `expected` with no effect, unless the count
+    is far above the noise.
+    """
+    std = draws[1:].std(axis=0)
+    return np.asarray((expected < (CLEAR_ERRORS + 1) * std) & (draws[0] < 2 * CLEAR_ERRORS * std))
 
 
 def monotone(sums: Floats) -> Floats:

@@ -183,7 +183,11 @@ def test_sums_that_no_rows_could_give_still_make_a_report(text):
     rng = np.random.default_rng(0)
     for trial in range(24):
         signs = rng.choice([1, -1, 0], study.dim, p=[0.8, 0.1, 0.1])
-        sums = honest.estimate * signs * 10 ** (rng.uniform(-1, 1, study.dim) * [0.5, 3, 40][trial % 3])
+        sums = (
+            honest.estimate
+            * signs
+            * 10 ** (rng.uniform(-1, 1, study.dim) * [0.5, 3, 40][trial % 3])
+        )
         error = honest.standard_error * [1, 1e-3, 1e-40, 1e30][trial % 4]
         result = replace(honest, estimate=sums, standard_error=error)
         statistics = study.statistics(result, plan)

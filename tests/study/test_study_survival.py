@@ -224,3 +224,16 @@ def test_a_noisy_end_does_not_pull_the_rest_of_a_curve():
     plan, results = noised(study, table, np.random.default_rng(0), trials=40)
     found = [pick(study.statistics(each, plan), "t", "survival", 2, arm="a") for each in results]
     assert np.mean(values(found)) == pytest.approx(0.75, abs=0.002)
+
+
+@pytest.mark.slow
+def test_a_ratio_that_has_a_value_only_by_the_noises_luck_has_a_caution():
+    """Arm b's 45 events are three errors of the noise, so a value means that it added to them."""
+    times = np.tile(np.append(np.linspace(0.1, 9.9, 45), np.full(355, 10.0)), 11)
+    table = {"t": times, "died": 1 * (times < 10), "arm": ["a"] * 4000 + ["b"] * 400}
+    study = study_of(STUDY)
+    plan, results = noised(study, table, np.random.default_rng(0), trials=60)
+    ratios = [pick(study.statistics(each, plan), "t", "hazard_ratio", "arm=b") for each in results]
+    given = [record for record in ratios if record["value"] is not None]
+    assert min(values(given)) > 1.2
+    assert all("the noise added to them" in record.get("caution", "") for record in given)
