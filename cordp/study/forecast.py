@@ -190,9 +190,11 @@ def _given(figures: Figures) -> list[Key]:
 
 
 def _chance(given: int, runs: int) -> float:
-    """One standard error under the share of the runs that gave a value, so as not to promise."""
+    """The share of the runs that gave a value, less 1.5 standard errors. So one failure in all
+    the rehearsals is enough to bring it under _LIKELY."""
     share = given / runs
-    return round(share - math.sqrt(share * (1 - share) / runs), 2)
+    chance = share - 1.5 * math.sqrt(share * (1 - share) / runs)
+    return max(math.floor(100 * chance), 0) / 100
 
 
 def _usual(sentences: Iterable[str | None]) -> str | None:
