@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Option
 
 from cordp.cli import output
-from cordp.cli.options import Json, Seed, StudyFile, TrusteePlanFlags, Workers, grouped
+from cordp.cli.options import Json, PanelSize, Seed, StudyFile, TrusteePlanFlags, Workers, grouped
 from cordp_common.errors import PrivacyError
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ def audit(
     colluders: Annotated[
         int | None, Option(help="The colluders to play, even beyond the plan's. Default: c.")
     ] = None,
+    panel_size: PanelSize = None,
     samples: Annotated[
         int, Option(help="Values to observe; four times as many halve the interval.")
     ] = 2**18,
@@ -41,6 +42,7 @@ def audit(
     """
     from cordp.kinds import as_study
     from cordp.lab import audit as lab
+    from cordp.lab.simulation.cohort import panel_plan
 
     if (study := as_study(study_file)) is None:
         plan = flags.plan(clients=_CLIENTS, dim=lab.SESSION_SAMPLES, epsilon=_EPSILON)
@@ -52,20 +54,22 @@ def audit(
             study=study,
             against=against,
             colluders=colluders,
+            panel_size=panel_size,
             samples=samples,
             seed=seed,
             workers=workers,
             progress=lambda done, total: show("sessions", done, total),
         )
+    played = panel_plan(plan, panel_size)
     if as_json:
-        output.print_json(plan.settings() | {"degree": plan.degree} | vars(found))
+        output.print_json(plan.settings() | {"degree": played.degree} | vars(found))
     else:
-        _print_verdict(plan, found)
+        _print_verdict(played, found, plan.trustees)
         if not found.violation:
             output.print_line("\nPassed: the measured leak is consistent with the claim.")
             _print_unseen(plan, is_study=study is not None)
     if found.violation:
-        raise PrivacyError(f"privacy violation: {_fault(plan, found)}")
+        raise PrivacyError(f"privacy violation: {_fault(played, found)}")
 
 
 def _fault(plan: "Plan", found: "Verdict") -> str:
@@ -91,13 +95,14 @@ def _fault(plan: "Plan", found: "Verdict") -> str:
     return "; and ".join(faults)
 
 
-def _print_verdict(plan: "Plan", found: "Verdict") -> None:
+def _print_verdict(plan: "Plan", found: "Verdict", all_trustees: int | None) -> None:
     from cordp_common.planning.budget import UNITS
 
     graph = "complete" if plan.offsets is None else "sparse"
     parties = f"{plan.clients:,} clients on a {graph} graph of degree {plan.degree:,}"
     if plan.trustees is not None:
-        parties = f"{plan.trustees} trustees, each sent a list of the target alone"
+        of_all = "" if plan.trustees == all_trustees else f" of the {all_trustees}"
+        parties = f"{plan.trustees}{of_all} trustees, each sent a list of the target alone"
     output.print_line(
         f"{parties}; "
         f"{found.colluders:,} colluder(s) played, {plan.max_colluders:,} planned for\n"

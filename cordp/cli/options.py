@@ -38,6 +38,10 @@ Estimator = Annotated[
         "Default: optimal; unbiased for tables and rows."
     ),
 ]
+PanelSize = Annotated[
+    int | None,
+    Option(metavar="K", help="Use only K of the trustees, as after one is lost. Default: all."),
+]
 Dropouts = Annotated[
     int | None,
     Option(help="Clients that vanish within the round. Default: n - t; 0 with an expected rate."),

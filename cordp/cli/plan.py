@@ -120,6 +120,7 @@ def _show(
         rivals = baselines.compare(made, made.planned_responders)
         figures = made.summary() | {f"mse_{name}": rivals[name] for name in ("privunitg", "secagg")}
         figures["mse_trustees"] = advice.trustee_alternative(made).mse_unbiased
+        figures |= advice.panels_summary(made)
         if table:
             figures["columns"] = {name: {"standard_error": it} for name, it in errors.items()}
         output.print_json(figures | {"advice": findings} | needs)
@@ -128,6 +129,7 @@ def _show(
         output.print_line(f"{_needs_in_words(needs, estimator, made)}\n")
     _print_noise(made)
     _print_errors(made)
+    _print_panels(made)
     if table:
         _print_columns(table, errors)
     _print_collusion(made)
@@ -291,6 +293,19 @@ def _print_errors(plan: "Plan") -> None:
         output.print_line(
             f"PrivUnitG gets a pure epsilon of {each:.4g} a round, by optimal composition."
         )
+
+
+def _print_panels(plan: "Plan") -> None:
+    from cordp.lab import advice
+
+    if len(panels := advice.panels(plan)) > 1:
+        output.print_table(
+            "Unbiased mean squared error with fewer trustees (serve --trustee-deadline)",
+            ("trustees", "error", "times central DP's"),
+            ((it.size, it.mse_unbiased, advice.times(it.mse_over_cdp)) for it in panels),
+        )
+    elif panels:
+        _print_wrapped(advice.NO_SMALLER_PANEL)
 
 
 def _print_columns(columns: Sequence[Column], errors: Mapping[str, float]) -> None:

@@ -17,6 +17,7 @@ from cordp.cli.options import (
     Estimator,
     Json,
     LogFlags,
+    PanelSize,
     Seed,
     ServerFlags,
     StudyFile,
@@ -101,6 +102,7 @@ def simulate(
         float | None, Option(help="Standard deviation of the latency's logarithm. Default: 0.5.")
     ] = None,
     deadline: Annotated[float | None, Option(help="Seconds after which an upload is late.")] = None,
+    panel_size: PanelSize = None,
     estimator: Estimator = None,
     trials: Annotated[int, Option(help="Rounds to average the error over.")] = 1,
     seed: Seed = None,
@@ -125,6 +127,7 @@ def simulate(
         latency=latency,
         latency_spread=latency_spread,
         deadline=deadline,
+        panel_size=panel_size,
         trials=trials,
         seed=choose_seed(seed),
         workers=workers,
@@ -142,7 +145,7 @@ def simulate(
     _warn_of_failures(outcome.failed_trials, trials)
     if mechanism == "cordp":
         _warn_of_waiting(plan, outcome.responder_counts)
-    _print_outcome(experiment, outcome, absent, decoder, as_json)
+    _print_outcome(experiment, outcome, absent, decoder, as_json, panel_size)
 
 
 @grouped
@@ -421,13 +424,20 @@ def _warn_before(experiment: Experiment, mechanism: str = "cordp") -> None:
 
 
 def _print_outcome(
-    experiment: Experiment, outcome: "Outcome", absent: int, estimator: str, as_json: bool
+    experiment: Experiment,
+    outcome: "Outcome",
+    absent: int,
+    estimator: str,
+    as_json: bool,
+    panel_size: int | None = None,
 ) -> None:
+    from cordp.lab.simulation.cohort import panel_plan
     from cordp.lab.simulation.trials import seated_plan
 
     played = seated_plan(experiment.plan, absent)
-    figures = _figures(experiment, played, outcome, absent)
-    figures["estimator"] = estimator
+    of_panel = panel_plan(played, panel_size)
+    figures = _figures(experiment, of_panel, outcome, absent)
+    figures |= {"estimator": estimator, "panel_size": of_panel.trustees}
     if as_json:
         output.print_json(figures)
         return
@@ -457,6 +467,10 @@ def _print_round(plan: "Plan", figures: dict[str, Any]) -> None:
         output.print_line(
             f"{figures['absent']:,} left before the roll call, and {figures['dropouts']:,} "
             f"vanished after it{tuning}."
+        )
+    if figures["panel_size"] != plan.trustees:
+        output.print_line(
+            f"Only {figures['panel_size']} of the trustees took part, so all added more noise."
         )
     if plan.sample_rate < 1:
         output.print_line(

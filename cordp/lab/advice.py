@@ -1,6 +1,7 @@
 """Says when something else would be more accurate than a plan, and what to change."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 from cordp.lab import sizing
 from cordp.lab.simulation import baselines
@@ -17,6 +18,10 @@ _WORTH_A_FLAG = 1.5
 _RATE, _SHORT_MEAN, _ROWS_EACH = planner.ROW_DROPOUT_RATE, 0.1, 100
 _FEW_CLIENTS = 100
 USUAL_TRUSTEES = 3
+NO_SMALLER_PANEL = (
+    "No trustee can be spared: a session goes on without one only if more than --max-colluders "
+    "remain."
+)
 _RATES = [digit / 10**power for power in range(1, 7) for digit in (5, 2, 1)]
 
 
@@ -34,6 +39,28 @@ def trustee_alternative(plan: Plan) -> Plan:
     return plan if plan.trustees else planner.with_trustees(plan, USUAL_TRUSTEES)
 
 
+class Panel(NamedTuple):
+    """The error of a round that uses so many of a plan's trustees."""
+
+    size: int
+    mse_unbiased: float
+    mse_over_cdp: float
+
+
+def panels(plan: Plan) -> list[Panel]:
+    """The whole panel, and then each smaller one that a round may use. None without trustees."""
+    sizes = range(plan.trustees or 0, plan.max_colluders, -1)
+    return [
+        Panel(it.degree, it.mse_unbiased, it.mse_unbiased / plan.mse_cdp)
+        for it in map(plan.for_panel, sizes)
+    ]
+
+
+def panels_summary(plan: Plan) -> dict[str, Any]:
+    """The same as JSON, for a plan with trustees."""
+    return {"panels": [panel._asdict() for panel in panels(plan)]} if plan.trustees else {}
+
+
 def trustees_for_sites(plan: Plan) -> str:
     """What trustees would change for a study without them, whose errors are standard errors."""
     other = trustee_alternative(plan)
@@ -47,7 +74,7 @@ def trustees_for_sites(plan: Plan) -> str:
 def _trust_in(plan: Plan) -> str:
     return (
         f"The trust differs: privacy would rest on {plan.honest} of the {plan.trustees} trustees "
-        "being honest, and on no other client. Every trustee has to answer."
+        "being honest, and on no other client. A round needs each of its trustees."
     )
 
 

@@ -20,7 +20,7 @@ from cordp.lab.audit.attack import (
     variance_of,
 )
 from cordp.lab.processes import parallel_map
-from cordp.lab.simulation.cohort import Cohort, TrusteeCohort, cohort_for
+from cordp.lab.simulation.cohort import Cohort, TrusteeCohort, cohort_for, panel_plan
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError
 from cordp_common.limits import whole
@@ -46,6 +46,8 @@ class Verdict:
     against: Adjacency
     """The adjacency that was attacked, which every measured ε is for."""
     colluders: int
+    panel_size: int | None
+    """With trustees, how many of them the rounds used."""
     rounds_played: int
     samples: int
     seed: int
@@ -91,6 +93,7 @@ def audit(
     study: "Study | None" = None,
     against: Adjacency | None = None,
     colluders: int | None = None,
+    panel_size: int | None = None,
     samples: int = DEFAULT_SAMPLES,
     seed: int | None = None,
     workers: int | None = None,
@@ -98,7 +101,8 @@ def audit(
 ) -> Verdict:
     """Attacks real clients that follow `plan`, with `colluders` of them (default c) on its side.
 
-    With trustees, `colluders` counts those, and every other client is on its side.
+    With trustees, `colluders` counts those, and every other client is on its side. `panel_size`
+    plays rounds that use only so many trustees, with all of the colluders among them.
 
     `against` tests the plan's ε for another adjacency than its own. With `study`, the neighbouring
     inputs are two tables of that study.
@@ -112,30 +116,33 @@ def audit(
             f"a plan with {plan.adjacency} adjacency cannot be audited against {against}: "
             "its clients seal either rows or vectors, never both"
         )
+    of_panel = panel_plan(plan, panel_size)
     played = plan.max_colluders if colluders is None else colluders
-    played = whole("colluders", played, 0, plan.noise.most_colluders)
+    played = whole("colluders", played, 0, of_panel.noise.most_colluders)
     sessions = -(-whole("samples", samples, 1, 10**10) // SESSION_SAMPLES)
     seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0, 2**64)
     samples, risk = sessions * SESSION_SAMPLES, FALSE_ALARM / (3 if plan.trustees else 2)
-    attack, weakest = _arrange(replace(plan, dim=SESSION_SAMPLES), played, sessions, seed, risk)
+    cohort = cohort_for(replace(plan, dim=SESSION_SAMPLES), seed, panel_size)
+    attack, weakest = _arrange(cohort, played, sessions, seed, risk)
     rounds = attack.rounds
     scatters = _observe(attack, sessions + (rounds > 1), workers, progress)
     signs = best_signs(next(scatters), rounds) if rounds > 1 else np.ones(1)
     in_steps = effective_variance(np.asarray(sum(scatters)), samples, signs, risk)
-    low, variance, high = (value * plan.step**2 for value in in_steps)
+    low, variance, high = (value * of_panel.step**2 for value in in_steps)
     if against == "row":
-        moved = _change_of_rows(plan, study, seed, risk)
+        moved = _change_of_rows(plan, panel_size, study, seed, risk)
     else:
         moved = _change_of_vectors(attack, against, risk)
     lower_bound = _epsilon(plan, moved, high)
-    is_short = weakest is not None and weakest.high < (plan.trustee_variance or 0)
+    is_short = weakest is not None and weakest.high < (of_panel.trustee_variance or 0)
     return Verdict(
         against=against,
         colluders=played,
+        panel_size=of_panel.trustees,
         rounds_played=rounds,
         samples=samples,
         seed=seed,
-        planned_variance=plan.effective_variance(),
+        planned_variance=of_panel.effective_variance(),
         effective_variance=variance,
         effective_variance_low=low,
         effective_variance_high=high,
@@ -156,17 +163,18 @@ def audit(
 
 
 def _arrange(
-    plan: Plan, colluders: int, sessions: int, seed: int, risk: float
+    cohort: Cohort | TrusteeCohort, colluders: int, sessions: int, seed: int, risk: float
 ) -> tuple[Attack | TrusteeAttack, Interval | None]:
     """The attack; and with trustees, the variance of the one that adds the least noise."""
-    if plan.trustees is None:
+    plan = cohort.plan
+    if isinstance(cohort, Cohort):
         rounds, rng = _rounds_to_play(plan, plan.clients - colluders), np.random.default_rng(seed)
-        return Attack.arrange(Cohort(plan, seed), colluders, rounds, rng), None
-    cohort, rounds = TrusteeCohort(plan, seed), min(plan.charged_rounds, MAX_ROUNDS)
+        return Attack.arrange(cohort, colluders, rounds, rng), None
+    rounds = min(plan.charged_rounds, MAX_ROUNDS)
     # The colluders are chosen on sessions that the test itself will not use.
     watch = TrusteeAttack(cohort, frozenset(), 1)
     squares = np.sum([watch.own_noise(-1 - session) for session in range(sessions)], axis=0)
-    weakest = variance_of(float(squares.min()), sessions * plan.dim, risk / plan.trustees)
+    weakest = variance_of(float(squares.min()), sessions * plan.dim, risk / plan.degree)
     return TrusteeAttack.arrange(cohort, colluders, rounds, squares), weakest
 
 
@@ -219,7 +227,9 @@ def _change_of_vectors(attack: Attack | TrusteeAttack, adjacency: Adjacency, ris
     return Change(measured=measured, error=error, proven=proven)
 
 
-def _change_of_rows(plan: Plan, study: "Study | None", seed: int, risk: float) -> Change:
+def _change_of_rows(
+    plan: Plan, panel_size: int | None, study: "Study | None", seed: int, risk: float
+) -> Change:
     """A table against the same with one more row, or with one more of a study's people."""
     rng, sampling = np.random.default_rng(seed), None
     if study is None:
@@ -233,7 +243,7 @@ def _change_of_rows(plan: Plan, study: "Study | None", seed: int, risk: float) -
     unsampled = replace(plan, sample_rate=1.0, noise_multiplier=None)
     kind = kinds.choose(unsampled, study=study, site=cases.client_id)
     found = influence.measure_influence(kind, cases)
-    measured, error = influence.replay(cohort_for(plan, seed), found, risk)
+    measured, error = influence.replay(cohort_for(plan, seed, panel_size), found, risk)
     return Change(
         measured=measured,
         error=error,

@@ -158,10 +158,11 @@ class TrusteeAttack:
             streams.append(work(keys, threads=1))
             return streams[-1].copy()
 
+        panel = self.cohort.smaller_panel(session)
         for place in range(plan.degree):
             trustee = self.cohort.trustee(place, session)
             for upload in uploads:
-                answer = trustee.answer(upload.round, upload.public_key, add)
+                answer = trustee.answer(upload.round, upload.public_key, add, panel=panel)
                 answers.append(encoding.levels_of(answer.payload, encoding.WIDEST) * plan.step)
         shape = (plan.degree, self.rounds, plan.dim)
         noise = np.array([_values(upload, plan) for upload in uploads]) - known

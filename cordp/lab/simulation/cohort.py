@@ -177,24 +177,31 @@ class Cohort(BaseCohort[Tally]):
 
 
 class TrusteeCohort(BaseCohort[TrusteeTally]):
-    """Clients that share their noise with trustees 0..h−1.
+    """Clients that share their noise with a panel of trustees: all h, or the last `panel_size`.
 
+    `plan` is then the panel's. The parties are given the whole one, and each scales it for itself.
     Every client would make the same check of the trustees' keys, so one makes it for all.
     """
 
-    def __init__(self, plan: Plan, seed: int) -> None:
+    def __init__(self, plan: Plan, seed: int, panel_size: int | None = None) -> None:
         super().__init__(plan, seed)
-        self._ids = [f"trustee-{place:02}" for place in range(plan.degree)]
-        self._file = Members({name: self._identity(name).public_key for name in self._ids})
+        self._announced, self.plan = plan, panel_plan(plan, panel_size)
+        ids = [f"trustee-{place:02}" for place in range(plan.degree)]
+        self._file = Members({name: self._identity(name).public_key for name in ids})
+        self._ids = ids[-self.plan.degree :]
         self._latest: tuple[int, Seat] | None = None
 
     def trustee(self, place: int, trial: int, number: int = 1) -> Trustee:
-        """The trustee, ready for round `number` and those after it. Each call starts it afresh."""
+        """The panel's trustee, ready for round `number` and later. Each call starts it afresh."""
         name = self._ids[place]
         key = SeededEntropy(self._seed, "key", trial, name)(KEY_BYTES)
         terms, entropy = self._terms(trial), self._own(trial, name, number)
         identity = self._identity(name)
         return Trustee(terms, name, identity, self._file, key, self._limits, entropy=entropy)
+
+    def smaller_panel(self, trial: int) -> Sequence[Enrolment] | None:
+        """What `Trustee.answer` has to be told, unless the panel is whole."""
+        return None if self.plan.degree == self._announced.degree else self._offered(trial)
 
     def seat(
         self, client: int, trial: int, entropy: Entropy | None = None
@@ -202,9 +209,11 @@ class TrusteeCohort(BaseCohort[TrusteeTally]):
         terms, entropy = self._terms(trial), entropy or self._own(trial, client, 1)
         made = TrusteeParticipant(terms, str(client), self._file, self._limits, entropy=entropy)
         if self._latest is None or self._latest[0] != trial:
-            offered = [self.trustee(place, trial).enrolment for place in range(len(self._ids))]
-            self._latest = trial, made.accept(offered)
+            self._latest = trial, made.accept(self._offered(trial))
         return made, self._latest[1]
+
+    def _offered(self, trial: int) -> list[Enrolment]:
+        return [self.trustee(place, trial).enrolment for place in range(len(self._ids))]
 
     def _add_up(
         self, trial: int, number: int, uploads: Iterable[_Sent], workers: int | None
@@ -221,19 +230,25 @@ class TrusteeCohort(BaseCohort[TrusteeTally]):
 
     def _answer(self, asked: tuple[int, int, int, bytes]) -> bytes:
         place, trial, number, keys = asked
-        return self.trustee(place, trial, number).answer(number, keys).payload
+        trustee = self.trustee(place, trial, number)
+        return trustee.answer(number, keys, panel=self.smaller_panel(trial)).payload
 
     def _terms(self, trial: int) -> Terms:
         session_id = SeededEntropy(self._seed, "session", trial)(SESSION_ID_BYTES)
-        return Terms(session_id=session_id, plan=self.plan)
+        return Terms(session_id=session_id, plan=self._announced)
 
     def _identity(self, name: str) -> Identity:
         return Identity(SeededEntropy(self._seed, "identity", name)(KEY_BYTES))
 
 
-def cohort_for(plan: Plan, seed: int) -> Cohort | TrusteeCohort:
+def cohort_for(plan: Plan, seed: int, panel_size: int | None = None) -> Cohort | TrusteeCohort:
     """The cohort that masks as the plan says."""
-    return Cohort(plan, seed) if plan.trustees is None else TrusteeCohort(plan, seed)
+    return Cohort(plan, seed) if plan.trustees is None else TrusteeCohort(plan, seed, panel_size)
+
+
+def panel_plan(plan: Plan, panel_size: int | None) -> Plan:
+    """The plan of a round that has so many trustees, or all of them. Raises ConfigError."""
+    return plan if panel_size is None else plan.for_panel(panel_size)
 
 
 def _batches(holdings: Holdings, responded: Sequence[Mask], size: int) -> Iterator[_Batch]:

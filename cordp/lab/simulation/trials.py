@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cordp.lab.simulation import baselines, holdings
 from cordp.lab.simulation.baselines import Mechanism
-from cordp.lab.simulation.cohort import cohort_for
+from cordp.lab.simulation.cohort import cohort_for, panel_plan
 from cordp.lab.simulation.holdings import Holdings, Later, Mask, holdings_of
 from cordp_common.arrays import Floats
 from cordp_common.errors import ConfigError, SessionError
@@ -88,6 +88,7 @@ def simulate(
     latency: ArrayLike | None = None,
     latency_spread: float | None = None,
     deadline: float | None = None,
+    panel_size: int | None = None,
     estimator: Estimator | None = None,
     trials: int = 1,
     seed: int | None = None,
@@ -109,6 +110,8 @@ def simulate(
     - `latency`: the median seconds an upload takes, for all clients or for each. The time's
       logarithm has standard deviation `latency_spread` (0.5), and must beat `deadline`.
 
+    `panel_size` plays rounds that use only so many of the plan's trustees, as after one is lost.
+
     `estimator` defaults to "optimal", and to "unbiased" for rows. A trial with fewer responders
     than `min_responders` is measured too, though a real server with trustees would wait for more.
 
@@ -123,6 +126,7 @@ def simulate(
         latency=latency,
         latency_spread=latency_spread,
         deadline=deadline,
+        panel_size=panel_size,
         trials=trials,
         seed=choose_seed(seed),
         workers=workers,
@@ -164,6 +168,7 @@ class Runs:
     trials: int
     seed: int
     workers: int | None
+    panel_size: int | None = None
     progress: Progress | None = None
 
     def __post_init__(self) -> None:
@@ -190,6 +195,7 @@ class Runs:
                 f"{baselines.TITLES[self.mechanism]} hides one vector, so it has no form for rows; "
                 "under mechanism 'ldp' each client adds its own noise to its total"
             )
+        panel_plan(plan, self.panel_size)  # refuses a wrong size, for a baseline too
         rng, played = np.random.default_rng(self.seed), seated_plan(plan, self.absent)
         seated = choose_seated(plan.clients, self.absent, rng)
         by_seat = _with_results(self._draw(seated, rng), self.mechanism, played)
@@ -201,7 +207,8 @@ class Runs:
             masks = [mask for mask in masks for _ in range(plan.rounds)]
             return _reported(results, masks, self.progress), masks
         if self.mechanism == "cordp":
-            cohort, held = cohort_for(played, self.seed), holdings.among(held, seated)
+            cohort = cohort_for(played, self.seed, self.panel_size)
+            held = holdings.among(held, seated)
             workers, progress = self.workers, self.progress
             return cohort.run(held, by_seat, estimator, workers=workers, progress=progress), masks
         inputs = holdings.exact_rounds(held, masks, plan)
@@ -218,7 +225,7 @@ class Runs:
         rng: np.random.Generator,
     ) -> Iterator[Result]:
         """Every round's unbiased result, trial after trial. `plan` is for the seated clients."""
-        cohort, seats = cohort_for(plan, self.seed), np.cumsum(seated) - 1
+        cohort, seats = cohort_for(plan, self.seed, self.panel_size), np.cumsum(seated) - 1
         for trial, mask in enumerate(masks):
             results: list[Result] = []
             for stage in range(1, plan.rounds + 1):
