@@ -3,8 +3,9 @@
 Every stage has the same layout, and so gives each block the same share.
 """
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -116,6 +117,22 @@ class Layout:
         if sums.shape != (self.dim,) or not (abs(sums).max() < 1e50 and 1e-50 < std < 1e50):
             raise SessionError("the result is not a noisy sum of this study's vectors")
         return Noisy(sums, std)
+
+    def placed(self, results: Sequence["Result"], plan: "Plan | None") -> list[Noisy | None]:
+        """Each stage's sum, up to the last of these results; None if it has no result."""
+        by_stage = dict(zip(stage_numbers(results, self.stages), results, strict=True))
+        return [
+            self.checked(by_stage[number], plan) if number in by_stage else None
+            for number in range(1, max(by_stage, default=0) + 1)
+        ]
+
+
+def stage_numbers(results: Sequence["Result"], stages: int) -> list[int]:
+    """Each result's stage is its round. Results that are not so numbered are taken in turn."""
+    rounds = [result.round for result in results]
+    if all(one < other for one, other in itertools.pairwise([0, *rounds, stages + 1])):
+        return rounds
+    return list(range(1, len(results) + 1))
 
 
 def _overall_share(design: Design, block: Block | StagedBlock) -> float:
