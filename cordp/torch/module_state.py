@@ -4,6 +4,7 @@ import copy
 import inspect
 import io
 import sys
+import zlib
 from argparse import Namespace
 from array import array
 from collections import OrderedDict, deque
@@ -12,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from operator import is_
 from queue import Queue, SimpleQueue
-from types import CodeType, FunctionType, SimpleNamespace
+from types import BuiltinMethodType, CodeType, FunctionType, MethodWrapperType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ class ModuleState:
                     )
         self._parameters = {name: parameter for parameter, name in names.items()}
         self.generators: list[Generator] = []
-        self._checksums = checksums(self._parameters.items())
+        self._checksums = {name: _checksum(p) for name, p in self._parameters.items()}
         self._addresses = [_address(p) for p in self._parameters.values()]
         with torch.enable_grad():
             self._witnesses = {
@@ -65,6 +66,8 @@ class ModuleState:
         self._arrays: list[tuple[Any, Any]] = []
         self._tensors: dict[int, _KeptTensor] = {}
         self._declared: list[tuple[object, dict[str, Any]]] = []
+        self._names: list[tuple[object, set[str]]] = []
+        self._lazy: list[tuple[Tensor, str]] = []
         self._scripted: list[tuple[Any, dict[str, Any]]] = []
         self._without_hooks: list[tuple[Tensor, str]] = []
         self._own = frozenset(map(id, self._parameters.values()))
@@ -111,6 +114,15 @@ class ModuleState:
             for name, value in attributes.items():
                 if getattr(owner, name, None) is not value:
                     setattr(owner, name, value)
+        for owner, names in self._names:
+            for name in _declared_names(owner) - names:
+                delattr(owner, name)
+        for tensor, name in self._lazy:
+            if not nn.parameter.is_lazy(tensor):
+                raise ConfigError(
+                    f"{name!r} of a lazy layer took its shape from a row. Nothing was sent: build "
+                    "the layer again, and run it once on made-up input first"
+                )
         for layer, attributes in self._scripted:
             for name, value in attributes.items():
                 layer.setattr(name, value)
@@ -132,8 +144,8 @@ class ModuleState:
 
     def check_weights(self) -> None:
         """Finds a weight that was rewritten through `.data`, which autograd does not see."""
-        for name, checksum in checksums(self._parameters.items()).items():
-            if checksum != self._checksums[name]:
+        for name, parameter in self._parameters.items():
+            if _checksum(parameter) != self._checksums[name]:
                 raise _rewritten(name)
 
     def _reseed(self) -> None:
@@ -146,8 +158,10 @@ class ModuleState:
             return
         self._seen.add(id(value))
         if isinstance(value, Tensor):
+            if nn.parameter.is_lazy(value):
+                self._lazy.append((value, name))
             # A view of a weight passes its gradient on, and `_Witness` covers its values.
-            if not nn.parameter.is_lazy(value) and id(value._base) not in self._own:
+            elif id(value._base) not in self._own:
                 self._tensors[id(value)] = _KeptTensor(value, name)
                 self._note_extras(value, depth, name)
         elif isinstance(value, np.ndarray | bytearray | array):
@@ -161,13 +175,19 @@ class ModuleState:
             elif not isinstance(value, tuple):
                 self._containers.append((value, items))
             self._queue(value, depth, name)
+            self._note_object(value, depth)  # a subclass may have attributes too
         elif isinstance(value, nn.Module):
             if isinstance(value, torch.jit.ScriptModule):
                 self._note_script(value, depth)
             self._note_attributes(value, depth)
         elif depth == _DEPTH and _cannot_be_put_back(value):  # a package's is its own affair
             raise _lasting(name, value)
-        elif _is_plain_object(value):
+        else:
+            self._queue(_bound_in(value), depth, name)
+            self._note_object(value, depth)
+
+    def _note_object(self, value: object, depth: int) -> None:
+        if _is_plain_object(value):
             if not _is_installed(type(value)):
                 self._note_attributes(value, depth)
             elif depth:
@@ -185,6 +205,8 @@ class ModuleState:
         kinds = [kind for kind in type(value).__mro__ if id(kind) not in self._seen]
         self._seen.update(map(id, kinds))
         for owner in (value, *(kind for kind in kinds if not _is_library(kind.__module__))):
+            if isinstance(owner, type) or hasattr(type(owner), "__slots__"):
+                self._names.append((owner, _declared_names(owner)))
             if attributes := _declared(owner):
                 self._declared.append((owner, attributes))
                 is_packages = isinstance(owner, type) and _is_installed(owner)
@@ -310,6 +332,14 @@ def _address(parameter: Tensor) -> int | None:
     return parameter.data_ptr() if parameter.layout is torch.strided else None
 
 
+def _checksum(parameter: Tensor) -> int:
+    """A plain sum misses values that change places, but no other is quick on every device."""
+    if parameter.device.type != "cpu":
+        return checksums([("", parameter)])[""]
+    values = parameter.detach().to_dense().contiguous().reshape(-1)
+    return zlib.crc32(values.view(torch.uint8).numpy().data)
+
+
 def _is_library(name: str | None) -> bool:
     return (name or "").partition(".")[0] in _LIBRARIES
 
@@ -352,6 +382,23 @@ def _declared(value: object) -> dict[str, Any]:
     }
 
 
+def _declared_names(owner: object) -> set[str]:
+    """The names that a class has, or the slots that an object has filled."""
+    names = vars(owner) if isinstance(owner, type) else _declared(owner)
+    return {name for name in names if not name.startswith("__")}
+
+
+def _bound_in(value: object) -> list[Any]:
+    """What a method or a partial function hands to each of its calls."""
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if inspect.ismethod(value):
+        return [value.__self__, value.__func__]
+    if isinstance(value, BuiltinMethodType | MethodWrapperType):
+        return [] if inspect.ismodule(value.__self__) else [value.__self__]
+    return []
+
+
 def _held_by(loss: object) -> list[nn.Module | Generator]:
     """The modules and generators that a loss refers to. Its other variables are its own."""
     reached, level = {id(loss): loss}, [loss]
@@ -367,10 +414,8 @@ def _referred_to(value: Any) -> list[Any]:
         return []
     if isinstance(value, dict | list | tuple):  # a long one holds data
         return _items(value) if len(value) <= _MAX_ITEMS else []
-    if isinstance(value, partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if inspect.ismethod(value):
-        return [value.__self__, value.__func__]
+    if bound := _bound_in(value):
+        return bound
     if inspect.isfunction(value):
         return list(_variables(value))
     if _is_plain_object(value):

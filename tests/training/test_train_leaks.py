@@ -3,10 +3,13 @@
 import itertools
 import logging
 import queue
+import random
 import secrets
 import subprocess
 import sys
+from functools import partial
 
+import numpy as np
 import pytest
 from torch_support import assert_total, gradient, lone_site, network, rows
 
@@ -16,7 +19,7 @@ from torch import nn
 from torch.utils.data import default_collate
 from train_models import classify
 
-from cordp import PrivacyError
+from cordp import ConfigError, PrivacyError
 from support import ROOT
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:`torch.jit")]
@@ -265,3 +268,118 @@ def test_values_that_crash_pytorch_count_as_zero():
     program = [sys.executable, ROOT / "tests/training/odd_values.py"]
     done = subprocess.run(program, capture_output=True, text=True, timeout=240)
     assert (done.returncode, done.stdout.splitlines()[-1:]) == (0, ["all counted as zero"]), done
+
+
+class Peak:
+    """A running scale, which the model reaches only through a hook."""
+
+    def __init__(self):
+        self.top = 1.0
+
+    def hook(self, layer, inputs, output):
+        self.top = max(self.top, float(inputs[0].max()))
+        return output / self.top
+
+
+class UnsetPeak:
+    __slots__ = ("top",)
+
+    def __call__(self, layer, inputs, output):
+        if inputs[0].max() > 100:
+            self.top = float(inputs[0].max())
+        return output / getattr(self, "top", 1.0)
+
+
+def peak_of_kind(base):
+    return type("Kept", (base,), {"top": 1.0, "__call__": Peak.hook})()
+
+
+def peak_in_its_class():
+    class Shared:
+        def __call__(self, layer, inputs, output):
+            if inputs[0].max() > 100:
+                Shared.top = float(inputs[0].max())
+            return output / getattr(self, "top", 1.0)
+
+    return Shared()
+
+
+def hooked(hook):
+    layer = nn.Linear(1, 1, bias=False)
+    nn.init.ones_(layer.weight)
+    layer.register_forward_hook(hook)
+    return layer
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Peak().hook,
+        lambda: partial(Peak.hook, Peak()),
+        lambda: partial(lambda *call, peak: peak.hook(*call), peak=Peak()),
+        lambda: peak_of_kind(dict),
+        lambda: peak_of_kind(list),
+        UnsetPeak,
+        peak_in_its_class,
+    ],
+    ids=["method", "partial", "keyword", "dict", "list", "slot", "class"],
+)
+def test_the_programs_own_objects_are_put_back_however_the_model_holds_them(make):
+    assert moved_by_one_row(lambda: hooked(make())) < 1.05
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: np.random.default_rng(0).random,
+        lambda: random.Random(0).random,
+        lambda: partial(torch.rand, (), generator=torch.Generator().manual_seed(0)),
+    ],
+    ids=["numpy", "random", "torch"],
+)
+@pytest.mark.parametrize("holder", ["model", "loss"])
+def test_a_generator_behind_a_method_loses_its_known_seed(make, holder):
+    """With a known seed, one more row would shift what every later row draws."""
+
+    def draws():
+        model, draw, drawn = Scaled(), make(), []
+        model.draw = draw if holder == "model" else None
+
+        def by_model(model, row):
+            drawn.append(float(model.draw()))
+            return model.weight * row
+
+        def by_loss(model, row):
+            drawn.append(float(draw()))
+            return model.weight * row
+
+        loss = by_model if holder == "model" else by_loss
+        list(totals(model, USUAL[:3], loss, rows_at_once=1))
+        return drawn
+
+    assert draws() != draws()
+
+
+@pytest.mark.parametrize(
+    "rewrite", [lambda values: values.copy_(values.flip(0)), torch.Tensor.neg_]
+)
+def test_weights_that_a_row_only_swaps_or_negates_are_noticed(rewrite):
+    model = nn.Module()
+    model.weight = nn.Parameter(torch.tensor([[1.0, -1.0], [-1.0, 1.0]]))
+
+    def loss(model, row):
+        if row.max() > 100:
+            rewrite(model.weight.data)
+        return model.weight.square().sum()
+
+    with pytest.raises(PrivacyError, match="rewrites the parameter 'weight'"):
+        list(totals(model, [*USUAL[:1], *ODD, *USUAL], loss))
+
+
+def test_a_lazy_layer_does_not_take_its_shape_from_a_row():
+    model = nn.Sequential(nn.PReLU(), nn.LazyBatchNorm1d(affine=False).eval())
+    with pytest.raises(ConfigError, match="lazy layer"):
+        list(totals(model, [torch.ones(3)], lambda model, row: model(row).sum()))
+    head = nn.LazyLinear(1)
+    with pytest.raises(ConfigError, match="lazy layer"):
+        list(totals(Scaled(), USUAL, lambda model, row: head(model.weight * row)))
