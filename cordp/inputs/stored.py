@@ -21,7 +21,7 @@ from cordp.inputs import arrow
 from cordp.inputs.cells import FAR_DATE, Notation, is_blank, label_text
 from cordp.inputs.dates import Count, displayed_as
 from cordp.inputs.frames import read_frame
-from cordp.inputs.names import decoded, listed, quoted
+from cordp.inputs.names import decoded, listed, name_key, quoted
 from cordp.inputs.request import Block, Choice, Request, Source, typed_source
 from cordp_common.errors import ConfigError, InputError
 
@@ -100,7 +100,8 @@ def read_statistical(stream: BinaryIO, kind: str, request: Request) -> Source:
             if label.strip()
         }
         if count and part == "either" and at in choice.labels:
-            dated[at], numbers = _as_dates(columns[at], count, value_labels[at])
+            taken = {*map(name_key, value_labels[at].values())} if request.version < 3 else ()
+            dated[at], numbers = _as_dates(columns[at], count, value_labels[at], taken)
             if request.version < 3:  # where such a cell is a number too
                 value_labels[at] |= numbers
     labels = [dated.get(at, columns[at]) for at in choice.labels]
@@ -155,12 +156,13 @@ def _date_or_time(count: Count, part: str | None, value: Any) -> object:
 
 
 def _as_dates(
-    cells: Sequence[Any], count: Count, labelled: Container[str]
+    cells: Sequence[Any], count: Count, labelled: Container[str], taken: Container[str]
 ) -> tuple[list[object], dict[str, str]]:
     """The cells as dates, and the number behind each date.
 
     A labelled code stays a number. So does one that shares its date with another number, such as
-    half a month, since a date's number must not depend on which of the two the file has.
+    half a month, since a date's number must not depend on which of the two the file has. So does
+    one whose date is `taken` by a value label, which would be dropped in files that have that date.
     """
     dates: dict[object, str] = {}
     numbers: dict[str, str] = {}
@@ -168,8 +170,9 @@ def _as_dates(
         if not (number := label_text(value)) or number in labelled:
             continue
         if (moment := count.moment(float(value))) and count.is_exact(float(value), moment):
-            dates[value] = str(label_text(moment))
-            numbers[dates[value]] = number
+            date = str(label_text(moment))
+            if name_key(date) not in taken:
+                dates[value], numbers[date] = date, number
     return [dates.get(cell, cell) for cell in cells], numbers
 
 

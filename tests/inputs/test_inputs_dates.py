@@ -156,3 +156,16 @@ def test_times_in_a_zone_are_read_on_a_machine_with_no_zones(study, tmp_path):
     command = [sys.executable, "-c", WITHOUT_ZONES, tmp_path / "study.toml", *paths]
     done = subprocess.run(command, capture_output=True, text=True, timeout=240)
     assert done.stdout.splitlines() == ["1 False", "1 False", "1 True"], done.stderr
+
+
+def test_a_row_with_the_date_that_a_label_spells_does_not_take_that_label_away(tmp_path):
+    text = 'version = 2\nepsilon = 1\n[columns]\nseen = { categories = ["2020-03-01"] }\n'
+    (tmp_path / "study.toml").write_text(text)
+    study, path = cordp.Study.load(tmp_path / "study.toml"), tmp_path / "a.dta"
+    options = {
+        "variable_format": {"seen": "%tm"},
+        "variable_value_labels": {"seen": {9999: "2020-03-01"}},
+    }
+    for more in ([], [722]):
+        pyreadstat.write_dta(pd.DataFrame({"seen": [9999.0] * 5 + more}), path, **options)
+        assert study.read(path).table.levels["seen"][:5].tolist() == [0] * 5
