@@ -33,9 +33,9 @@ def is_series(data: object) -> bool:
 
 
 def is_table(data: object) -> bool:
-    """Whether `data` is a frame, or a mapping whose only sequences are columns of one length."""
+    """Whether `data` is any library's frame, or a mapping whose sequences are equal columns."""
     if not isinstance(data, Mapping):
-        return is_frame(data)
+        return is_frame(data) or hasattr(type(data), "columns")
     sequences = [value for value in data.values() if _is_nested(value)]
     return all(map(_is_flat, sequences)) and len(set(map(len, sequences))) == 1
 

@@ -1,12 +1,12 @@
 """A vector, or a model's arrays: one from each client, averaged."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from cordp.inputs import export
 from cordp.inputs.flattening import buffer_warning, flatten
-from cordp.inputs.frames import is_frame, is_series, is_table
+from cordp.inputs.frames import is_series, is_table
 from cordp.inputs.request import AS_SAVED, ReadOptions
 from cordp.kinds.alignment import names_of
 from cordp.kinds.interface import Offer, Report, Source
@@ -60,9 +60,9 @@ class Arrays:
 
 def _is_meant_for_bounds(data: Any) -> bool:
     """Whether it is a table, and not a mapping of arrays, which is more likely a model."""
-    return is_frame(data) or (
-        is_table(data)
-        and any(isinstance(it, list | tuple) or is_series(it) for it in data.values())
+    return is_table(data) and (
+        not isinstance(data, Mapping)
+        or any(isinstance(it, list | tuple) or is_series(it) for it in data.values())
     )
 
 

@@ -31,8 +31,8 @@ class RowSiteArrays(Arrays):
             return replace(offer, names=names_of(data), warnings=warnings)
         if is_table(data):
             raise InputError(
-                f"{_BECAUSE} the length of a mapping's columns is not sent; pass a table as a "
-                "data frame, or for a model leave out allow_adjacency"
+                f"{_BECAUSE} the length of a table's columns is not sent; pass it as a pandas, "
+                "Polars or Arrow data frame, or for a model leave out allow_adjacency"
             )
         offer = super().offer(data, options)
         if not offer.names:

@@ -172,6 +172,24 @@ def words_first(table):
     return "P1,P2\n" * ("P1" in set(table["patient"])) + "0.5,0.5\n"
 
 
+class OtherFrame:
+    """As Modin's and cuDF's frames are: columns by name, and a matrix to NumPy."""
+
+    def __init__(self, table):
+        self._table = numbers(table)
+
+    columns = property(lambda self: self._table.columns)
+
+    def keys(self):
+        return self.columns
+
+    def __getitem__(self, name):
+        return self._table[name].to_numpy()
+
+    def __array__(self, dtype=None, copy=None):
+        return self._table.to_numpy()
+
+
 SITES = {
     "rows: series by patient": program("contribute_rows", by_patient),
     "rows: series, submitted": program("submit_rows", by_patient),
@@ -194,6 +212,7 @@ SITES = {
     "whole: series by patient": program("contribute", by_patient),
     "whole: frame": program("contribute", numbers),
     "whole: frame, submitted": program("submit", lambda it: pl.from_pandas(numbers(it))),
+    "whole: another library's frame": program("contribute", OtherFrame),
     "whole: mapping of lists": program("contribute", lambda it: numbers(it).to_dict("list")),
     "whole: mapping of arrays": program("submit", lambda it: {c: it[c].to_numpy() for c in "xy"}),
     "file: bare column": command("a.csv", lambda it: "0.5\n" + bare_column(it)),
@@ -279,7 +298,7 @@ async def test_a_first_row_of_words_is_not_sent_under_any_adjacency(tmp_path, cl
     assert with_row[-1] == ("status", 0)
 
 
-@pytest.mark.parametrize("data_of", [numbers, lambda it: numbers(it).to_dict("list")])
+@pytest.mark.parametrize("data_of", [numbers, OtherFrame, lambda it: numbers(it).to_dict("list")])
 async def test_a_table_for_bounds_does_not_tell_its_length_to_a_server_without(tmp_path, data_of):
     table = pd.DataFrame({"x": [0.1] * 7, "y": 0.2})
     async with spying(tmp_path) as spy:
