@@ -5,7 +5,7 @@ A `Block` is the same in every round. A `StagedBlock` depends on the results of 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,17 +17,6 @@ from cordp_common.arrays import Floats
 Cells = NDArray[np.signedinteger[Any]]
 Entries = Iterator[tuple[Cells, Floats | float]]
 """Pairs of a cell and a value for each row."""
-
-
-class Guess(NamedTuple):
-    """What a forecast assumes of every column of numbers, on its range mapped to [−1, 1]."""
-
-    mean: float
-    std: float
-
-    @property
-    def square(self) -> float:
-        return self.mean**2 + self.std**2
 
 
 class _AnyBlock(ABC):
@@ -80,15 +69,6 @@ class Block(_AnyBlock):
     @abstractmethod
     def entries(self, rows: Rows, group: Codes, groups: int) -> Entries:
         """What the used rows add. If it `sums_rows`, they are those of whole people."""
-
-    @abstractmethod
-    def expected(self, guess: Guess) -> Floats:
-        """What a row of the forecast's table adds to its copy, on average."""
-
-    def assumed(self, guess: Guess, groups: int) -> Floats:
-        """The same for all copies, if the groups are even."""
-        shares = np.append(np.full(groups, 1 / groups), 0.0) if groups else np.ones(1)
-        return np.outer(shares, self.expected(guess)).ravel()
 
 
 class StagedBlock(_AnyBlock):

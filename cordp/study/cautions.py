@@ -4,14 +4,14 @@ Where twenty people decide a coefficient, no private fit can follow them. That c
 the tail of the scores and the far values of each predictor show where it may be so.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from cordp.study.fitting import Progress, pooled
 from cordp.study.intervals import Noisy
 from cordp.study.scales import UNIT_EDGES
-from cordp.study.scores import FAR, Reading
+from cordp.study.scores import FAR, NORM_EDGES, Reading, Tail
 from cordp.study.terms import Number
 from cordp_common.arrays import Floats
 
@@ -21,67 +21,136 @@ OLD_HAZARDS = (
 )
 LONG_TAIL = (
     "a few people have far more influence than the rest, and counted for less; if {} is skewed, "
-    "model its logarithm"
+    "model its logarithm or narrow its range"
+)
+LARGE_WEIGHTS = (
+    "{} varies much, and the people with the largest weights counted for less; stabilise the "
+    "weights, or cap them by narrowing their range"
 )
 FAR_VALUES = (
     "a few people have far values of {}, and counted for less; take its logarithm, or cut it into "
     "bands"
 )
 
-# These were chosen on the calibration's situations and its public tuning tables.
+# These were chosen on the calibration's situations and its public tables.
 _NEGLIGIBLE = 0.1  # the noise over the sampling error, under which next to nobody is clipped
-_HEAVY_POWER, _HEAVY_PART = 0.42, 0.22
-_FAR_SHARE = 0.0055
-_RELATED = 0.3  # the correlation between two coefficients, from which one's bias is the other's
+_LONG, _LONGEST = 11.0, 45.0  # a long score, and the longest in sight, over the median one
+_LONG_SHARE, _LONG_SHARE_OF_COUNTS = 0.0105, 0.017  # of people with long scores, for a caution
+_LONG_BIAS = 4.0  # sampling errors that a tail may move a coefficient by, short of a caution
+_LARGE = 4.0  # a case weight over their mean, up to which it is hardly clipped
+_VARIED, _VARIED_FOR_COUNTS = 0.8, 0.35  # the weights' standard deviation over their mean
+_WEIGHTS_BIAS = 2.5  # sampling errors, for each unit of that
+_FAR_SHARE = 0.0045  # of people with far values
+_STRONG = 3.0  # a coefficient over its error; the far values of a weaker one change little
+_RELATED = 0.5  # the correlation of two coefficients, from which one's caution is the other's
+_FAR_BIAS, _FAR_BIAS_OF_RATES = 3.0, 9.0  # sampling errors that far values may move their own by
 
 
-def of_terms(
-    progress: Progress,
-    readings: Sequence[Reading],
-    correlations: Floats,
-    noise_ratio: float,
-    clipped_part: float,
-) -> list[str | None]:
-    """The caution of the intercept and of each term, or None.
+class Doubts:
+    """The cautions of the intercept and of each term, and what the others' intervals allow for."""
 
-    `clipped_part` is that of the clipped people in the scores' square.
-    """
-    fit, count = progress.fit, len(correlations)
-    if fit.family.is_hazard and fit.version < 3:
-        return [OLD_HAZARDS] * count
-    cautions: list[str | None] = [None] * count
-    if noise_ratio < _NEGLIGIBLE:
-        return cautions
-    if fit.family.bias is None or fit.case_weights:
-        if progress.tail_power > _HEAVY_POWER and clipped_part > _HEAVY_PART:
-            return [LONG_TAIL.format(fit.columns[0].name)] * count
-    for number, far in _far_people(progress, readings):
-        if far.sums[0] > max(_FAR_SHARE * progress.count, 2.5 * far.std):
-            name = number.column.name
+    def __init__(
+        self,
+        progress: Progress,
+        readings: Sequence[Reading],
+        strengths: Floats,
+        correlations: Floats,
+        noise_ratio: float,
+    ) -> None:
+        """`strengths` are the coefficients over their errors, and `noise_ratio` is the typical one's
+        noise over its sampling error."""
+        fit, count = progress.fit, len(correlations)
+        self.cautions: list[str | None] = [None] * count
+        self.biases = np.zeros(count)
+        """In sampling errors: a coefficient shares the bias of those that it is correlated with."""
+        if fit.family.is_hazard and fit.version < 3:
+            self.cautions = [OLD_HAZARDS] * count
+            return
+        if noise_ratio < _NEGLIGIBLE:
+            return
+        if not fit.has_single_events:
+            length = _tail_length(progress)
+            self.biases += _LONG_BIAS * max(length - 0.4, 0.0) * (length <= 1)
+            if length > 1:
+                self.cautions = [LONG_TAIL.format(fit.columns[0].name)] * count
+        if fit.case_weights and fit.case_weights.column.high > _LARGE * progress.weights.centre:
+            variation = progress.weights.std / progress.weights.centre
+            self.biases = np.maximum(self.biases, _WEIGHTS_BIAS * variation)
+            if variation > (_VARIED_FOR_COUNTS if fit.family.most_events > 1 else _VARIED):
+                self.cautions = [LARGE_WEIGHTS.format(fit.case_weights.column.name)] * count
+        is_rate = not (fit.family.is_linear or fit.family.has_ceiling)
+        for name in _with_far_values(progress, readings):
             own = [place for place, term in enumerate(fit.terms.each, 1) if name in term]
-            for place in np.flatnonzero(abs(correlations[own]).max(axis=0) > _RELATED):
-                if place in own or not cautions[place]:
-                    cautions[place] = FAR_VALUES.format(name)
-    return cautions
+            if abs(strengths[own]).max() < _STRONG:
+                continue
+            related = abs(correlations[own]).max(axis=0)
+            bias = _FAR_BIAS_OF_RATES if is_rate else _FAR_BIAS
+            self.biases = np.maximum(self.biases, bias * related * (related <= _RELATED))
+            for place in np.flatnonzero(related > _RELATED):
+                if place in own or not self.cautions[place]:
+                    self.cautions[place] = FAR_VALUES.format(name)
 
 
-def _far_people(progress: Progress, readings: Sequence[Reading]) -> list[tuple[Number, Noisy]]:
-    """For each predictor with a range, the people whose value is far from the others'."""
-    numbers = progress.terms.numbers
-    if counted := [
-        reading.far for reading in readings if reading.far.std and reading.far.sums.size
-    ]:
-        sums, std = pooled(counted)
-        fars = [Noisy(sums[place : place + 1], std) for place in range(len(numbers))]
-    else:
-        fars = [_far_in_histogram(number) for number in numbers]
-    return [(number, far) for number, far in zip(numbers, fars, strict=True) if not number.is_flag]
+def _tail_length(progress: Progress) -> float:
+    """Over the one that gets a caution. A count's scores have a longer tail at the same bias."""
+    (people,), std = _long_scores(progress)
+    is_linear = progress.fit.family.is_linear
+    needed = max((_LONG_SHARE if is_linear else _LONG_SHARE_OF_COUNTS) * progress.count, 2 * std)
+    if is_linear and _is_lopsided(progress):
+        needed /= 4
+    return float(people / needed)
 
 
-def _far_in_histogram(number: Number) -> Noisy:
-    """The same from the first stage, which shows a tail only where it begins."""
+def _is_lopsided(progress: Progress) -> bool:
+    """Whether the outcome's mean is nearer to an end of its range than its residuals are long, so
+    that they can be long on one side only. Ordinary scores have no tail even then."""
+    solution, order = progress.solution(), progress.fit.order
+    mean = solution.coefficients[0] + progress.terms.means @ solution.coefficients[1:]
+    mean_square = max(float(np.trace(solution.square.sums)), progress.median_score**2)
+    has_tail = progress.step.radius > _LONG / 2 * progress.median_score
+    return bool(has_tail and (1 - abs(mean)) ** 2 < 1.5 * mean_square / order)
+
+
+def _long_scores(progress: Progress) -> Noisy:
+    """The people whose score is many times the median one, from every stage that shows them."""
+    counts, middles = [], np.append(NORM_EDGES, NORM_EDGES[-1] * 2**0.5) / 2**0.25
+    explored = [reading for reading in progress.readings.values() if len(reading.tally.sums) > 1]
+    for reading in explored:
+        median = Tail(reading.tally, progress.count).median
+        if median * reading.radius > 1.3 * progress.median_score:  # the fit was still far off
+            continue
+        weights = np.clip(np.log2(middles / median / _LONG) + 0.5, 0.0, 1.0)
+        weights *= middles < _LONGEST * median
+        if weights.any():
+            std = reading.tally.std * float(np.linalg.norm(weights))
+            counts.append(Noisy(np.array([weights @ reading.tally.sums]), std))
+    if not counts:
+        return Noisy(np.zeros(1), 1.0)
+    if progress.fit.family.is_linear:  # those who were clipped, carried along a typical tail
+        factor = (progress.step.radius / (progress.median_score * _LONG)) ** 2.5
+        clipped = pooled([reading.tally for reading in progress.closing()])
+        if 0.3 < factor < 3:
+            counts.append(Noisy(clipped.sums * factor, clipped.std * factor))
+    return pooled(counts)
+
+
+def _with_far_values(progress: Progress, readings: Sequence[Reading]) -> Iterator[str]:
+    """The predictors with a range in which some people's values are far from the others'."""
+    counted = [reading.far for reading in readings if reading.far.std]
+    for place, number in enumerate(progress.terms.numbers):
+        if counted:
+            (people,), std = pooled([Noisy(sums[place : place + 1], s) for sums, s in counted])
+        else:
+            people, std = _far_in_histogram(number)
+        if people > max(_FAR_SHARE * progress.count, 2.5 * std) and not number.is_flag:
+            yield number.column.name
+
+
+def _far_in_histogram(number: Number) -> tuple[float, float]:
+    """Such people and the noise in their count, from the first stage. It shows a tail only where
+    it begins."""
     middles = np.append(UNIT_EDGES[[0, -1]], (UNIT_EDGES[1:] + UNIT_EDGES[:-1]) / 2)
     distances = abs(middles - number.scale.centre) / number.scale.std
     weights = np.clip(distances / FAR - 1, 0.0, 1.0) * (distances < 2.5 * FAR)
     sums, std = number.histogram
-    return Noisy(np.array([weights @ sums]), std * float(np.linalg.norm(weights)))
+    return float(weights @ sums), std * float(np.linalg.norm(weights))

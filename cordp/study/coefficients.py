@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from cordp.study import cautions
+from cordp.study.cautions import Doubts
 from cordp.study.design import Sums
 from cordp.study.fitting import Fit, Progress, pooled, power
 from cordp.study.intervals import CLEAR_ERRORS, TOO_FEW, Figure, Noisy, Spread, too_rare
@@ -27,6 +27,9 @@ _MISFIT = 0.5  # how far, as a share, the scores' square is expected to stray fr
 _CURVED = 0.7  # an error in the linear predictor beyond which a link is not nearly straight
 _COLLINEAR = 10.0  # the factor on a term's variance beyond which the other terms are to blame
 _FADED = 0.1  # a mean eigenvalue of the Hessian, which was whitened to 1
+_WIDE_GAP = 1.5  # on the link's scale, between two categories
+_FEW_CLIPPED = 0.05
+_STEP_ERROR = 8.0  # a wide margin on the bend of the link, over the square of a step
 _RARE = 0.03
 
 
@@ -39,7 +42,7 @@ def figures(whole: Fit, sums: Sums, key: str, count_level: str | None = None) ->
     blanks = list(_blanks(fit, count_level))
     try:
         progress = fit.progress(stages, len(stages)) if any(stages) else None
-        if progress is None or not progress.closing(sums.counted):
+        if progress is None or not any(r.square.std for r in progress.closing(sums.counted)):
             return [blank._replace(reason=FEW_STAGES) for blank in blanks]
         return _Estimate(progress, sums.counted).figures(blanks)
     except (ArithmeticError, ValueError):  # sums that no rows could give
@@ -91,43 +94,48 @@ class _Estimate:
         correction = np.maximum(np.divide(count, count - fit.order), people / (people - 1))
         noise = lengths * solution.score_std
         sampling = lengths * np.sqrt(self._score_variances(curvature) * correction / count)
-        others = np.hypot(sampling, self._bias() * noise)
+        self.correlations = self._correlations()
+        self.doubts = Doubts(
+            progress,
+            self.readings,
+            strengths=value / np.hypot(noise, sampling),
+            correlations=self.correlations,
+            noise_ratio=float(np.median(np.nan_to_num(noise / sampling, nan=1.0))),
+        )
+        others = np.hypot(sampling * np.hypot(1, self.doubts.biases / 2), self._bias() * noise)
         self.spread = Spread.normal(value, noise).sampled(others, degrees).tested()
         self.errors = np.hypot(noise, others)
-        self.noise_ratio = float(np.median(np.nan_to_num(noise / sampling, nan=1.0)))
         allowed = 6 * noise + np.nan_to_num(sampling) / 2
         self.is_settled = abs(from_whitened @ solution.last_move) <= allowed
+        if solution.clipped.sums[0] < _FEW_CLIPPED:  # a step then errs only as the link bends
+            error = _STEP_ERROR * progress.bend * (solution.last_move @ solution.last_move)
+            self.is_settled |= lengths * error <= sampling
 
     def figures(self, blanks: Sequence[Figure]) -> list[Figure]:
         """The blanks, filled in."""
         fit, reasons = self.progress.fit, self.reasons()
-        correlations, shown = self._correlations(), slice(int(fit.family.is_hazard), None)
-        doubts = cautions.of_terms(
-            self.progress, self.readings, correlations, self.noise_ratio, self._tail
-        )
+        doubts, shown = self.doubts.cautions, slice(int(fit.family.is_hazard), None)
         spread = self.spread.exponentiated() if fit.family.is_hazard else self.spread
         made = _unnamed(spread, reasons, doubts)[shown]
         lacking = [None if self.has_rows else TOO_FEW]
         made += _unnamed(Spread.normal(*self.solution.clipped).within(0, 1), lacking, [None])
         if fit.version > 2:
             made += self._counts()
-            made += self._covariances(correlations[shown, shown], shown, reasons, doubts)
+            made += self._covariances(shown, reasons, doubts)
         return [
             figure._replace(column=blank.column, statistic=blank.statistic, level=blank.level)
             for blank, figure in zip(blanks, made, strict=True)
         ]
 
     def _counts(self) -> Iterator[Figure]:
-        counted = [reading for reading in self.readings if reading.people.std]
-        counts = [pooled([reading.people for reading in counted])]
+        counts = [pooled([reading.people for reading in self.readings])]
         if not self.progress.fit.family.is_linear:
-            counts.append(pooled([reading.events for reading in counted]))
+            counts.append(pooled([reading.events for reading in self.readings]))
         for count in counts:
             yield from _unnamed(Spread.normal(*count).within(0), [None], [None])
 
     def _covariances(
         self,
-        correlations: Floats,
         shown: slice,
         reasons: Sequence[str | None],
         doubts: Sequence[str | None],
@@ -143,7 +151,7 @@ class _Estimate:
         doubt = np.hypot(hessian_doubt[one] + hessian_doubt[other], square_doubt / 2)
         pairs = list(zip(one.tolist(), other.tolist(), strict=True))
         return _unnamed(
-            Spread.normal(scales * correlations[one, other], scales * doubt),
+            Spread.normal(scales * self.correlations[shown, shown][one, other], scales * doubt),
             [reasons[a] or reasons[b] for a, b in pairs],
             [doubts[a] or doubts[b] for a, b in pairs],
         )
@@ -186,7 +194,7 @@ class _Estimate:
     def _bias(self) -> float:
         """An allowance for what clipping cut off, over the noise."""
         fit = self.progress.fit
-        if fit.family.bias is not None and not fit.case_weights:
+        if fit.family.bias is not None and fit.has_single_events:
             return fit.family.bias
         return min(8 * math.pow(self._tail, 1.5), 2.0)
 
@@ -224,9 +232,10 @@ class _Estimate:
                 blames_first = self._are_rare(counts)[0] or self._blames_first(span.start + 1)
                 intercept = reasons[span][0] if blames_first else intercept
         unsettled = UNSETTLED if len(progress.readings) > 5 else UNSETTLED_EARLY
+        are_settled = self.is_settled & (any(is_running) or self._has_come_to_rest())
         return [
             reason or (None if is_settled else unsettled)
-            for reason, is_settled in zip([intercept, *reasons], self.is_settled, strict=True)
+            for reason, is_settled in zip([intercept, *reasons], are_settled, strict=True)
         ]
 
     def _lacks_events(self) -> bool:
@@ -237,6 +246,15 @@ class _Estimate:
         has_faded = np.trace(hessian) < _FADED * len(hessian)
         is_straight = error <= _CURVED * math.sqrt(progress.curvature)
         return bool(has_faded or not is_straight or progress.count * progress.curvature < 1)
+
+    def _has_come_to_rest(self) -> bool:
+        """Whether version 3's last move of the linear predictor is one that noise would explain.
+        A longer one is inexact, most of all for hazards, whose risk sets lag a stage behind."""
+        progress, solution, fit = self.progress, self.solution, self.progress.fit
+        if fit.version < 3 or fit.family.is_linear:
+            return True
+        noise = solution.score_std * math.sqrt(fit.order) * (1.3 if fit.family.is_hazard else 2.5)
+        return bool(np.linalg.norm(solution.last_move) < noise + 0.06 * progress.curvature**0.5)
 
     @property
     def _gaps(self) -> Floats:
@@ -253,14 +271,14 @@ class _Estimate:
         noise = np.linalg.norm(to_gaps @ solution.inverse, axis=1) * solution.score_std
         fall = np.exp(np.maximum(to_gaps @ solution.since_hessian, 0.0))
         longest = (to_gaps @ solution.last_move + 3 * noise) * fall
-        return list((abs(gaps) > 1) & (longest > 0.9))
+        return list((abs(gaps) > _WIDE_GAP) & (longest > 0.9))
 
     def _blames_first(self, place: int) -> bool:
         """Whether a wide gap is due to the first category, which the others are compared with."""
         gap, family = self._gaps[place], self.progress.fit.family
         if family.has_ceiling:
-            return bool(abs(gap) > 1 and abs(self._scaled[0]) > abs(self._scaled[0] + gap))
-        return bool(gap > 1)
+            return bool(abs(gap) > _WIDE_GAP and abs(self._scaled[0]) > abs(self._scaled[0] + gap))
+        return bool(gap > _WIDE_GAP)
 
     def _are_rare(self, counts: Noisy) -> list[bool]:
         few = max(CLEAR_ERRORS * counts.std, min(_RARE * self.progress.count, 20 * counts.std), 0.5)
@@ -281,15 +299,17 @@ class _Estimate:
                 first = f"{factor.name}={factor.categories[0]}" if len(term) == 1 else name
         inflation = (self._whitening[place] ** 2).sum() * progress.curvature
         inflation *= terms.covariance[place - 1, place - 1]
-        if abs(self._gaps[place]) > 1 and (first != name or self.is_clear[place]):
-            whose = first if self._blames_first(place) else name
-            lack = f"{FEW_EVENTS}," if progress.fit.family.has_ceiling else "too few events"
-            where = f"with {whose}" if first != name else f"on one side of {name}"
-            return f"{lack} {where}, which may separate the outcomes"
+        if abs(gap := self._gaps[place]) > _WIDE_GAP and (first != name or self.is_clear[place]):
+            blames_first = self._blames_first(place)
+            where = f"with {first if blames_first else name}"
+            where = where if first != name else f"on one side of {name}"
+            if progress.fit.family.has_ceiling and (gap > 0) != blames_first:
+                return f"nearly everybody {where} has the event, so it may separate the outcomes"
+            return f"too few events {where}, so it may separate the outcomes"
         # Where the noise would hide an ordinary term too, the whitening says nothing of this one.
         if inflation > _COLLINEAR and CLEAR_ERRORS * self.solution.hessian.std < 0.5:
             return f"{name} varies too little, within its range or apart from the other predictors"
-        return TOO_FEW if progress.fit.family.is_linear else f"{TOO_FEW} or events"
+        return TOO_FEW if progress.fit.family.is_linear else "too few events for so many terms"
 
 
 def _unnamed(

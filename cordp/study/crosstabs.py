@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cordp.inputs.names import name_key
-from cordp.study.blocks import Block, Entries, Guess
+from cordp.study.blocks import Block, Entries
 from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.fields import Field
 from cordp.study.intervals import (
@@ -50,9 +50,6 @@ class Pairs(Block):
     def entries(self, rows: Rows, group: Codes, groups: int) -> Entries:
         line = group * len(self.first.categories) + rows.levels[self.first.name]
         yield line * len(self.second.categories) + rows.levels[self.second.name], 1.0
-
-    def expected(self, guess: Guess) -> Floats:
-        return np.full(self.width, 1 / self.width)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -32,6 +32,8 @@ class Start(NamedTuple):
     """The mean of v(μ) over people, for each intercept."""
     dispersion: float = 1.0
     """The residuals' standard deviation, over √v(μ)."""
+    bending: float = 0.0
+    """The slope of log v(μ) in the linear predictor."""
 
 
 class Residuals(NamedTuple):
@@ -157,7 +159,8 @@ class Logistic(Regression):
     def start(self, histograms: Sequence[Noisy], count: float) -> Start:
         others, events = np.maximum(histograms[0].sums, max(histograms[0].std, 1.0))
         curvature = events * others / (events + others) ** 2
-        return Start(np.log([events / others]), np.array([curvature]))
+        bending = (others - events) / (others + events)
+        return Start(np.log([events / others]), np.array([curvature]), bending=bending)
 
     def residuals(self, rows: Rows, intercepts: Floats, slopes: Floats) -> Iterator[Residuals]:
         mean = 1 / (1 + exp(-(intercepts[0] + slopes)))
@@ -200,7 +203,7 @@ class Poisson(Regression):
     def start(self, histograms: Sequence[Noisy], count: float) -> Start:
         mean, std = self.outcome.scale(histograms[0], count)
         exposure = self.exposure.scale(histograms[1], count).centre if self.exposure else 1.0
-        return Start(np.log([mean / exposure]), np.array([mean]), std / math.sqrt(mean))
+        return Start(np.log([mean / exposure]), np.array([mean]), std / math.sqrt(mean), 1.0)
 
     def residuals(self, rows: Rows, intercepts: Floats, slopes: Floats) -> Iterator[Residuals]:
         link = intercepts[0] + slopes

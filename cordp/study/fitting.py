@@ -17,21 +17,24 @@ from cordp.study import scales
 from cordp.study.blocks import StagedBlock
 from cordp.study.families import Family, Start
 from cordp.study.intervals import Noisy
-from cordp.study.scales import SCALE_BINS, Amount
-from cordp.study.scores import NORM_EDGES, Inputs, People, Places, Reading, Shares, Step
+from cordp.study.scales import SCALE_BINS, Amount, Scale
+from cordp.study.scores import Inputs, People, Places, Reading, Shares, Step, Tail
 from cordp.study.terms import ScaledTerms, Terms, slices
 from cordp.study.variables import Group, Mask, Measure, Rows, Variable
 from cordp_common.arrays import Floats
 
 NEARLY_WHOLE = 1 - 1e-8
-_FEWEST_EXPLORING, _FEWEST_CLOSING, _FEWEST_UNCLIPPED = 2, 5, 2
+_FEWEST_EXPLORING, _FEWEST_CLOSING, _FEWEST_HURRIED = 2, 5, 2
 _TRUNCATION = 2.0**-28  # more than a person's cell loses in becoming an integer
 
 # These were chosen on the public tuning tables of the calibration.
 _CLIPPED = 2.6  # people to clip, over √d times the noise in one stage's count
 _EXPLORING_NOISE, _CLOSING_NOISE = 0.3, 0.5  # the spectral norm of a whitened Hessian's noise
-_CALM_STEP, _CALM_STRETCH = 0.3, 2.0
-_RAISED = 0.8  # of what a power law would lose by clipping, as most tails are lighter further out
+_CALM_STEP, _LONG_STEP, _CALM_STRETCH = 0.3, 0.6, 2.0
+_ROOMY, _AFFORDED = 1.3, 1.7  # the widest radius: over the smallest, and over √n/s
+_CLIPPED_WEIGHTED = 1.0  # fewer, as the people with the largest case weights are of one kind
+_USUAL = 3.3  # standard deviations of a count that are not clipped
+_PRECISE = 0.025  # the noise in a whitened Hessian that needs no more stages
 _PERIOD_PADDING = 0.7  # the periods' intercepts are not reported, and so may be noisier
 
 
@@ -83,6 +86,11 @@ class Fit(StagedBlock):
         return self.family.intercepts + len(self.terms)
 
     @property
+    def has_single_events(self) -> bool:
+        """Whether no score can be longer than that of one event."""
+        return self.family.bias is not None and not self.case_weights
+
+    @property
     def budgets(self) -> Budgets:
         return _VERSION_3 if self.version > 2 else _VERSION_2
 
@@ -90,10 +98,11 @@ class Fit(StagedBlock):
     def period_cells(self) -> int:
         return 0
 
-    @cached_property
-    def places(self) -> Places:
+    @property
+    def other_cells(self) -> tuple[int, int, int]:
+        """Those of version 3: for the counts, for far values, and for a hazard's periods."""
         numbers = sum(isinstance(column, Measure) for column in self.terms.columns)
-        return Places.of(self.order, self.version, numbers, self.period_cells)
+        return (2, numbers, self.period_cells) if self.version > 2 else (0, 0, 0)
 
     @cached_property
     def histograms(self) -> list[slice]:
@@ -102,9 +111,13 @@ class Fit(StagedBlock):
         predictors = map(scales.cell_count, self.terms.columns)
         return slices([1, *self.family.cell_counts, *predictors, *weights])
 
+    @property
+    def first_width(self) -> int:
+        return int(self.histograms[-1].stop)
+
     @cached_property
     def width(self) -> int:
-        return int(max(self.histograms[-1].stop, self.places.tally.stop))
+        return int(max(self.first_width, Places.of(self.order, 2, self.other_cells).tally.stop))
 
     def used(self, rows: Rows) -> Mask:
         return self.family.used(rows, self.covariates)
@@ -121,12 +134,7 @@ class Fit(StagedBlock):
     ) -> Callable[[Rows], Floats]:
         fit = self.within(group)
         cells_of = fit.progress(earlier, stages).step.cells if any(earlier) else fit.first_cells
-
-        def vectors(rows: Rows) -> Floats:
-            cells = cells_of(rows)
-            return np.pad(cells, ((0, self.width - len(cells)), (0, 0))).T
-
-        return vectors
+        return lambda rows: cells_of(rows).T
 
     def first_cells(self, rows: Rows) -> Floats:
         """A column for each person, with their rows' mean in each histogram."""
@@ -134,14 +142,15 @@ class Fit(StagedBlock):
         places = [0, *self.family.cells_of(rows)]
         places += [scales.cell_of(column, rows) for column in self.terms.columns]
         places += [self.case_weights.cell_of(rows)] if self.case_weights else []
-        cells = np.zeros((self.histograms[-1].stop, people.count))
-        filled = [span.start + place for span, place in zip(self.histograms, places, strict=True)]
-        for cell in filled:
-            np.add.at(cells, (cell, people.of_row), 1.0)
-        divisors = people.divisors[people.of_row] * self._first_divisor
-        for cell in filled:
-            cells[cell, people.of_row] /= divisors
-        return cells
+        starts = (span.start for span in self.histograms)
+        filled = [
+            (start + place) * people.count + people.of_row
+            for start, place in zip(starts, places, strict=True)
+        ]
+        cells = np.zeros(self.histograms[-1].stop * people.count)
+        np.add.at(cells, np.ravel(filled), 1.0)
+        cells[np.array(filled)] /= people.divisors[people.of_row] * self._first_divisor
+        return cells.reshape(-1, people.count)
 
     @property
     def _first_divisor(self) -> float:
@@ -188,9 +197,10 @@ class Progress:
         self.count = max(float(total.sums[0]), total.std, 1.0)
         self.terms = ScaledTerms(fit.terms, histograms[outcomes:][:columns], self.count)
         weights = fit.case_weights
-        mean_weight = weights.scale(histograms[-1], self.count).centre if weights else 1.0
+        self.weights = weights.scale(histograms[-1], self.count) if weights else Scale(1.0, 0.0)
+        """The case weights' mean and standard deviation."""
         self.inputs = Inputs(
-            fit.family, self.terms, fit.places, fit.sums_rows, weights, mean_weight
+            fit.family, self.terms, fit.other_cells, fit.sums_rows, weights, self.weights.centre
         )
         self.start = self._start(histograms[:outcomes])
         self.curvature = float(self.start.curvatures.sum())
@@ -199,9 +209,10 @@ class Progress:
         """The settings of the next stage."""
         self.readings: dict[int, Reading] = {}
         """By the stage's number, from 0."""
-        self.tail_power = 0.0
-        """How fast the longest scores grow as they get rarer: 1/α for a power law's α."""
+        self.median_score = 1.0
+        """The length of the median person's score in the last exploring stage."""
         self._closing: list[int] = []
+        self._closing_shares = fit.budgets.closing
         self._explored: dict[int, Reading] = {}
         """The last exploring stage's, with its Hessian whitened anew."""
         for number, (sums, std) in later:
@@ -215,9 +226,31 @@ class Progress:
         self.readings[number] = self.step.read(stage, self.count)
         if self.step.is_closing:
             self._closing.append(number)
-            self.step = replace(self.step, coefficients=self.solution().cautious)
+            solution = self.solution()
+            is_lean = self.fit.version > 2 and left > 1 and self._knows_matrices(solution)
+            shares = self._closing_shares
+            if is_lean:
+                shares = shares._replace(score=shares.score + shares.square, square=0.0)
+            self.step = replace(
+                self.step, coefficients=solution.cautious, shares=shares, is_lean=is_lean
+            )
         else:
             self._explore(number, stage.std, left)
+            self._closing_shares = self.step.shares
+
+    def _knows_matrices(self, solution: Solution) -> bool:
+        """Whether the Hessian and the square are precise, and were measured near enough. The last
+        stage measures them in any case."""
+        size = np.trace(solution.square.sums) / self.fit.order
+        distance = float(np.linalg.norm(solution.since_hessian))
+        change = distance**2 / size if self.fit.family.is_linear else self.bend * distance
+        is_precise = max(solution.hessian.std, solution.square.std / abs(size) / 2) < _PRECISE
+        return bool(is_precise and 0 <= change < max(solution.hessian.std, 1e-3))
+
+    @property
+    def bend(self) -> float:
+        """The share by which the Hessian changes over a whitened move of 1."""
+        return 0.0 if self.fit.family.is_linear else 0.5 / math.sqrt(self.curvature)
 
     def _first_step(self, std: float) -> Step:
         """From the model without predictors, as if their columns were independent."""
@@ -240,7 +273,11 @@ class Progress:
 
     def _clipped(self, std: float) -> float:
         """The people to clip. Fewer would mean more noise, and more would mean more bias."""
-        return _CLIPPED * std * math.sqrt(self.fit.order)
+        return (
+            (_CLIPPED_WEIGHTED if self.fit.case_weights else _CLIPPED)
+            * std
+            * math.sqrt(self.fit.order)
+        )
 
     def _explore(self, number: int, std: float, left: int) -> None:
         """Takes a Newton step, and fits the whitening and the radius to what the stage showed.
@@ -258,42 +295,55 @@ class Progress:
         move = np.linalg.solve(raised + noise**2 / signal * np.eye(order), score)
         length = math.sqrt(move @ raised @ move)
 
+        move, is_newer = old.whitening @ move * self._damping(length), self.fit.version > 2
+        if is_newer and abs(self.start.bending) > 0.01:
+            move, hessian = _bent(move, hessian, self.start.bending, self.terms)
+            self.curvature = float(hessian[0, 0])
         whitening = self._whitening(hessian, old.hessian_radius)
         change = whitening @ colouring
         stretches = np.linalg.svd(change, compute_uv=False)
         anew = Noisy(change @ measured @ change.T, hessian_std * stretches.max() ** 2)
         self._explored = {number: reading._replace(hessian=anew)}
 
-        tail, clipped = _Tail(reading.tally, self.count), self._clipped(std)
+        tail, clipped = Tail(reading.tally, self.count), self._clipped(std)
         residual = old.radius * tail.norm_above(self.count / 4) / math.sqrt(order)
-        tolerance = _CALM_STEP * (residual if family.is_linear else math.sqrt(self.curvature))
-        is_calm = length < tolerance * min(clipped, 1.0) + 1.5 * noise * math.sqrt(order)
+        self.median_score = old.radius * tail.median
+        unit = residual if family.is_linear else math.sqrt(self.curvature)
+        chance, clips = 1.5 * noise * math.sqrt(order), clipped >= 1
+        is_calm = length < _CALM_STEP * unit * min(clipped, 1.0) + chance
         is_calm &= bool(abs(np.log(stretches)).max() < math.log(_CALM_STRETCH))
-        clips = clipped >= 1
         is_closing = is_calm and len(self.readings) >= _FEWEST_EXPLORING
-        is_closing |= left <= (_FEWEST_CLOSING if clips else _FEWEST_UNCLIPPED)
+        is_hurried = not clips or (is_newer and length > _LONG_STEP * unit + chance)
+        is_closing |= left <= (_FEWEST_HURRIED if is_hurried else _FEWEST_CLOSING)
         growth = tail.norm_above(clipped if is_closing else 2 * clipped)
         growth = min(growth * np.clip(clipped**-0.25, 1, 2), 3 if clips else 30)
-        self.tail_power = tail.power(clipped)
-        raises = is_closing and clips and self.fit.version > 2
+        radius = min(old.radius * growth, self._largest_radius(std))
         exploring, closing = self.fit.budgets[:2] if clips else self.fit.budgets[2:]
         self.step = replace(
             old,
-            coefficients=old.coefficients + old.whitening @ move * self._damping(length),
+            coefficients=old.coefficients + move,
             whitening=whitening,
-            radius=max(old.radius * growth, self._smallest_radius()),
+            radius=max(radius, self._smallest_radius()),
             hessian_radius=self._hessian_radius(
                 std, _CLOSING_NOISE if is_closing else _EXPLORING_NOISE
             ),
             shares=closing if is_closing else exploring,
             is_closing=is_closing,
             is_weighted=is_closing and clips and not family.is_linear,
-            raised_from=1 - _RAISED * self.tail_power if raises else 1.0,
+            usual_residual=_USUAL * residual if is_newer and family.most_events > 1 else 0.0,
         )
+
+    def _largest_radius(self, std: float) -> float:
+        """Where weights keep a true model unbiased at any radius, a wide one may cost no more
+        noise than about 0.7 sampling errors."""
+        if self.fit.version < 3 or not self.fit.has_single_events:
+            return math.inf
+        return max(_ROOMY * self._smallest_radius(), _AFFORDED * math.sqrt(self.count) / std)
 
     def _damping(self, length: float) -> float:
         """The share to take of a step of this length in the Hessian's norm."""
         limit = self.fit.family.largest_step * math.sqrt(self.curvature)
+        limit *= 1.5 if self.fit.version > 2 else 1.0
         return min(1.0, limit / length) if length else 1.0
 
     def _smallest_radius(self) -> float:
@@ -349,7 +399,7 @@ class Progress:
         readings = [*explored, *closing]
         latest, colouring = closing[-1], np.linalg.inv(whitening)
         places = np.array([r.coefficients - latest.coefficients for r in readings]) @ colouring
-        bend = 0.0 if family.is_linear else 0.5 / math.sqrt(self.curvature)
+        bend = self.bend
         drifts = bend * np.linalg.norm(places, axis=1)
         hessians = [reading.hessian for reading in readings]
         hessian, measured_at = pooled(hessians, drifts), _weights(hessians, drifts)[0] @ places
@@ -368,7 +418,7 @@ class Progress:
         ridge = noise**2 / max(pull @ pull / order, (2 * latest.score.std) ** 2)
         cautious = places[0] + np.linalg.solve(raised + ridge * np.eye(order), pull)
         cautious *= self._damping(float(np.linalg.norm(cautious)))
-        size = abs(np.trace(latest.square.sums)) / order
+        size = abs(np.trace([r.square.sums for r in closing if r.square.std][-1])) / order
         changes = distances**2 if family.is_linear else size * bend * distances
         clipped = (Noisy(r.tally.sums[:1] / self.count, r.tally.std / self.count) for r in closing)
         return Solution(
@@ -384,41 +434,39 @@ class Progress:
         )
 
 
-class _Tail:
-    """The distribution of the scores' norms, in units of the radius, from a stage's tally."""
+def _bent(
+    move: Floats, hessian: Floats, bending: float, terms: ScaledTerms
+) -> tuple[Floats, Floats]:
+    """A Newton step, corrected for the link's curve; and the Hessian to expect after it.
 
-    def __init__(self, tally: Noisy, count: float) -> None:
-        last = max(np.flatnonzero(scales.visible(tally)), default=np.searchsorted(NORM_EDGES, 1))
-        self._edges = np.log(np.append(NORM_EDGES, NORM_EDGES[-1] * math.sqrt(2)))[last::-1]
-        above = np.maximum.accumulate(np.append(0.0, np.cumsum(tally.sums[last:0:-1])))
-        self._above = np.log(above + max(tally.std, 0.5))
-        self._fewest, self._most = min(4 * tally.std, count / 8), count / 4
-
-    def norm_above(self, people: float) -> float:
-        """The norm that this many people exceed. Where the noise hides so few, the tail is
-        continued as a power law."""
-        if people < 1:
-            return math.exp(self._edges[0])
-        people = min(people, self._most)
-        seen, near, growth = self._seen(people)
-        return math.exp(near + growth * math.log(seen / people, 4))
-
-    def power(self, people: float) -> float:
-        """The inverse of that law's exponent, around this many people."""
-        return self._seen(min(max(people, 1.0), self._most))[2] / math.log(4)
-
-    def _seen(self, people: float) -> tuple[float, float, float]:
-        """The nearest number that the noise does not hide, the logarithm of the norm that so many
-        exceed, and how far that is above the one for four times as many."""
-        seen = max(people, self._fewest)
-        near, far = np.interp(np.log([seen, 4 * seen]), self._above, self._edges)
-        return seen, near, float(np.clip(near - far, 0.1, 0.75))
+    If v(μ) grows as exp(bending·η), a step tilts the terms' distribution. That has a closed form
+    for a term that is normal, and for one that has two values.
+    """
+    curvature, means = hessian[0, 0], hessian[0, 1:] / hessian[0, 0]
+    covariance = hessian[1:, 1:] / curvature - np.outer(means, means)
+    growth = float(np.clip(1 + bending * (move[0] + means @ move[1:]), 0.3, 5.0))
+    tilt = bending * move[1:] / growth
+    shift = covariance @ tilt
+    level, widening = math.log(growth) - means @ tilt - tilt @ shift / 2, np.ones(len(means))
+    for place, low, jump in terms.two_valued():
+        share = float(np.clip((means[place] - low) / jump, 0.01, 0.99))
+        variance, gap = share * (1 - share), tilt[place] * jump
+        moved = float(np.clip(share + variance * gap, share / 4, 1 - (1 - share) / 4))
+        exact = math.log(moved * (1 - share) / (share * (1 - moved)))
+        level += share * gap + variance * gap**2 / 2 - math.log((1 - share) / (1 - moved))
+        level += low * (gap - exact) / jump
+        tilt[place], widening[place] = exact / jump, math.sqrt(moved * (1 - moved) / variance)
+    typical = np.append(1.0, means + shift)
+    expected = np.outer(typical, typical)
+    expected[1:, 1:] += covariance * np.outer(widening, widening)
+    return np.append(level, tilt) / bending, curvature * growth * expected
 
 
 def _weights(readings: Sequence[Noisy], errors: Floats | float) -> tuple[Floats, float]:
-    """By precision, where each has a further error beside its noise; and the mean's noise."""
+    """By precision, where each has a further error beside its noise; and the mean's noise. One
+    without noise was not measured."""
     stds = np.array([reading.std for reading in readings])
-    weights = 1 / (stds**2 + errors**2)
+    weights = np.where(stds > 0, 1 / (stds**2 + errors**2 + (stds == 0)), 0.0)
     weights /= weights.sum()
     return weights, float(np.linalg.norm(weights * stds))
 

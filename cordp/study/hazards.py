@@ -22,13 +22,13 @@ from cordp.study.families import Family, Start
 from cordp.study.fitting import NEARLY_WHOLE, Budgets, Fit, Progress, Solution
 from cordp.study.followup import FollowUp
 from cordp.study.intervals import Noisy
-from cordp.study.periods import Baseline, Clock, Grid, Measured
+from cordp.study.periods import Baseline, Clock, Grid, Measured, most_periods
 from cordp.study.scores import MOST_LEVERAGE, Derivatives, People, Reading, Shares, Step, norms
+from cordp.study.terms import Factors
 from cordp.study.variables import Factor, Indices, Mask, Rows, Variable
 from cordp_common.arrays import Floats
 
 MAX_STRATA = 50
-_MOST_PERIODS, _MOST_BASELINES = 24, 200  # in one stratum, and in all
 
 _FIRST_COLUMNS, _FIRST_TIMES, _FIRST_EVENTS = 0.55, 0.35, 0.1  # shares of the first stage
 _RISK_SETS = 0.6
@@ -70,7 +70,9 @@ class Hazards(Family):
 
     def start(self, histograms: Sequence[Noisy], count: float) -> Start:
         (events,), std = histograms[0]
-        return Start(np.zeros(1), np.array([min(max(events, std, 1.0) / count, 1.0)]))
+        share = min(max(events, std, 1.0) / count, 1.0)
+        # Each row's time at risk is given, so its expected events grow as exp(η).
+        return Start(np.zeros(1), np.array([share]), bending=1.0)
 
     @property
     def stratum_count(self) -> int:
@@ -104,17 +106,13 @@ class HazardsFit(Fit):
         return _BUDGETS
 
     @property
-    def most_periods(self) -> int:
-        return min(_MOST_PERIODS, _MOST_BASELINES // self.family.stratum_count)
+    def period_cells(self) -> int:
+        strata = self.family.stratum_count
+        return strata * most_periods(strata) * (1 + self.order)
 
     @property
-    def period_cells(self) -> int:
-        return self.family.stratum_count * self.most_periods * (1 + self.order)
-
-    @cached_property
-    def width(self) -> int:
-        first = self.histograms[-1].stop + 1 + self.grid.histogram_size
-        return int(max(first, self.places.tally.stop))
+    def first_width(self) -> int:
+        return super().first_width + 1 + self.grid.histogram_size
 
     def progress(self, earlier: Sequence[Noisy | None], stages: int) -> Progress:
         return _HazardsProgress(self, earlier, stages)
@@ -172,8 +170,11 @@ class _HazardsStep(Step):
         """That of one event, or of several where the noise allows."""
         return max(self.hessian_radius / (30 * len(self.whitening)), 1.0)
 
-    def derivatives(self, rows: Rows, people: People) -> Derivatives:
-        (slopes, whitened), (rates, centres, gains) = self.linear_parts(rows), self.periods
+    def derivatives(
+        self, rows: Rows, people: People, factors: Factors, hessian: Floats
+    ) -> Derivatives:
+        slopes, whitened = self.linear_parts(factors, rows.count)
+        rates, centres, gains = self.periods
         whitened += self.whitening[:, :1] / self.radius
         shifts = centres @ self.whitening[:, 1:].T / self.radius
         risk, weights = families.exp(self.coefficients[0] + slopes), self.inputs.weights(rows)
@@ -182,10 +183,8 @@ class _HazardsStep(Step):
         event_residual, event_curvature = _event_derivatives(event_rate * spans.event_length)
         to_hessian, order = self.radius**2 / self.hessian_radius, len(whitened)
 
-        score, hessian = (
-            np.zeros((order, rows.count)),
-            np.zeros((scores.triangle(order), rows.count)),
-        )
+        score = np.zeros((order, rows.count))
+        products, curvature = np.zeros((2, len(hessian), rows.count))
         by_period = np.zeros((self.clock.periods, 1 + order, rows.count))
         room, is_lightened = np.ones(people.count), np.zeros(rows.count, np.bool_)
         for period, cells in enumerate(by_period):
@@ -206,17 +205,18 @@ class _HazardsStep(Step):
             cells[0] = weight * (np.where(has_event, event_residual, 0.0) - mean)
             left = u * (weight * (np.where(has_event, event_curvature, 0.0) + mean))
             score += u * cells[0]
-            hessian += scores.upper_products(left, u)
+            if not self.is_lean:
+                curvature += scores.upper_products(left, u, out=products)
             np.multiply(left, gains[stratum, period], out=cells[1:])
 
         residuals = self._by_stratum(by_period[:, 0], stratum, people)
         risk_sets = self._by_stratum(by_period[:, 1:].reshape(-1, rows.count), stratum, people)
         residuals /= np.maximum(norms(residuals), self.residual_radius)
+        if not self.is_lean:
+            hessian += people.joined(curvature * to_hessian)
         return Derivatives(
             score=people.joined(score),
-            hessian=people.joined(hessian * to_hessian),
             is_lightened=people.any(is_lightened),
-            is_large=people.any(np.broadcast_to(weights > scores.SEVERAL_EVENTS, rows.count)),
             residuals=residuals,
             risk_sets=risk_sets,
         )
@@ -245,7 +245,7 @@ class _HazardsProgress(Progress):
     def _start(self, histograms: Sequence[Noisy]) -> Start:
         start, family = super()._start(histograms), self.fit.family
         events = float(start.curvatures[0]) * self.count
-        self._clock = Clock(self.fit.grid, histograms[1], events, self.fit.most_periods)
+        self._clock = Clock(self.fit.grid, histograms[1], events, family.stratum_count)
         self._baseline = Baseline(self._clock, family.stratum_count, len(self.fit.terms), events)
         return start
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cordp.study.blocks import Block, Cells, Entries, Guess
+from cordp.study.blocks import Block, Cells, Entries
 from cordp.study.followup import FollowUp
 from cordp.study.intervals import Noisy, is_clear_of_zero
 from cordp.study.variables import Codes, Factor, Indices, Mask, Rows, Variable
@@ -93,12 +93,6 @@ class EdgeTable(_Table):
         cell = group * self.width + self._curve_of(rows) * 2 * bins + place
         yield cell + bins * ~is_event, np.where(is_event, 1.0, followed)
         yield cell + bins - 1, np.where(is_event | (place == 0), 0.0, 1.0 - followed)
-
-    def expected(self, guess: Guess) -> Floats:
-        """A third have the event, and a third are censored early, both at an even pace."""
-        cells = np.full(2 * self.follow_up.bins, 1 / 3 / self.follow_up.bins)
-        cells[-1] += 1 / 3
-        return np.tile(cells / self.curves, self.curves)
 
     def counts(self, table: Noisy) -> Counts:
         draws = table.redrawn()
@@ -228,16 +222,6 @@ class LifeTable(_Table):
         is_long = squares > self.largest_norm**2 * (1 + 1e-9)
         scale = np.where(is_long, np.sqrt((self.largest_norm**2 - 1) / squares), 1.0)
         return [(cell, value * scale) for cell, value in pairs], is_long
-
-    def expected(self, guess: Guess) -> Floats:
-        """A third have the event, and a third leave early, both at an even pace."""
-        cells = np.full((self._lines, self.follow_up.bins), 1 / 3 / self.follow_up.bins)
-        cells[_EVENT_TIMES] = 0.0
-        cells[_CENSORED:] /= self._lines - _CENSORED
-        cells[_CENSORED, -1] += 1 / 3
-        heads = [_HEAD] * self.curves + [_HEAD * self.curves, 0.0]
-        every = np.append(np.tile(cells.ravel(), self.curves), heads)
-        return np.asarray(every[: self.width] / self.curves)
 
     def counts(self, table: Noisy) -> Counts:
         cells = self._cells(table.redrawn())

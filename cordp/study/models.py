@@ -21,7 +21,6 @@ from cordp.study.variables import Factor, Measure, Rows, Variable, Variables
 
 FAMILIES = ("linear", "logistic", "poisson")
 _KEYS = ("family", "outcome", "predictors", "weight", "event_value", "exposure", "case_weights")
-_HAZARDS_SHARE = 2 / 3  # of a survival table's weight; the rest is the life table's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,9 +120,10 @@ class AdjustedSurvival(survival.Survival):
         return super().document() | {"predictors": _listed(self.predictors, self.interactions)}
 
     def parts(self, design: Design) -> Iterator[Part]:
+        share = 3 / 4 if self.version > 2 else 2 / 3  # of the weight; the rest is the life table's
         for part in super().parts(design):
-            yield part._replace(weight=self.weight * (1 - _HAZARDS_SHARE))
-        yield Part(f"{self.key}/hazards", self.fit, self.weight * _HAZARDS_SHARE)
+            yield part._replace(weight=self.weight * (1 - share))
+        yield Part(f"{self.key}/hazards", self.fit, self.weight * share)
 
     def hazard_ratios(self, sums: Sums) -> Iterable[Figure]:
         """A lone curve has the model's group and counts of its own, so a level tells them apart."""

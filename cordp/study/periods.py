@@ -19,12 +19,17 @@ from cordp_common.arrays import Floats
 
 _EQUAL_CELLS, _HALVINGS = 120, 6  # the first cell is halved again and again, for loose ranges
 _CELLS_IN_BLOCK = 5
-_FEWEST_PERIODS = 8
+_FEWEST_PERIODS, _MOST_PERIODS = 8, 24
+_MOST_IN_ALL_STRATA = 200
 _MIX = (0.5, 0.3, 0.2)  # what periods share evenly: events, other comings and goings, and time
 
 _RATE_SPREAD = 0.7  # how far a rate is expected to stray from the coarser one, as a share
 _CENTRE_DRIFT = 0.25  # and a centre from the period before, in standard deviations
 _STALENESS = 0.3  # the error that a move of the linear predictor by 1 leaves in older sums
+
+
+def most_periods(strata: int) -> int:
+    return min(_MOST_PERIODS, _MOST_IN_ALL_STRATA // strata)
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,7 @@ class Exposures(NamedTuple):
 class Clock:
     """Time in periods, so that period k lasts from k to k + 1."""
 
-    def __init__(self, grid: Grid, histogram: Noisy, total: float, most_periods: int) -> None:
+    def __init__(self, grid: Grid, histogram: Noisy, total: float, strata: int) -> None:
         """`total` is the number of events, which is known better than the sum of their cells."""
         self.grid, std = grid, histogram.std
         events, leaving, staying = np.split(histogram.sums, [grid.cells, -1])
@@ -99,7 +104,10 @@ class Clock:
         at_risk = np.maximum(at_risk, std * np.sqrt(np.arange(grid.cells, 0, -1)) + 0.5)
 
         turnover = np.maximum(abs(leaving) - 2 * std, 0.0)[grid.block_of] * in_block
-        periods = int(min(max(total / (4 * std + 5), _FEWEST_PERIODS), most_periods))
+        affordable = total / strata / (CLEAR_ERRORS * std + 5)
+        periods = int(
+            min(max(affordable, _FEWEST_PERIODS - 2 * (strata > 1)), most_periods(strata))
+        )
         self.period_of = _periods(events, turnover, widths, periods)
         """Of each cell."""
         self.durations = np.bincount(self.period_of, widths)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cordp.study.blocks import Block, Cells, Entries, Guess
+from cordp.study.blocks import Block, Cells, Entries
 from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.fields import Field
 from cordp.study.intervals import (
@@ -157,19 +157,6 @@ class Products(Block):
         for number, (place, value) in enumerate(terms):
             for other_place, other_value in terms[number:]:
                 yield first + self.cell_of[place, other_place], value * other_value
-
-    def expected(self, guess: Guess) -> Floats:
-        means, squares = np.zeros(self.order), np.ones(self.order)
-        means[0] = 1.0
-        for column, span in zip(self.columns, self.spans, strict=True):
-            if isinstance(column, Measure):
-                means[span], squares[span] = guess.mean, guess.square
-            elif len(span) > 1:
-                means[span] = squares[span] = 1 / len(column.categories)
-        products = np.outer(means, means)
-        for span in self.spans:
-            products[span.start : span.stop, span.start : span.stop] = np.diag(squares[span])
-        return products[np.triu_indices(self.order)]
 
 
 def _term(rows: Rows, column: Variable, span: range) -> tuple[Cells | int, Floats | float]:

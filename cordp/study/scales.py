@@ -66,7 +66,11 @@ def cell_of(column: Variable, rows: Rows) -> Indices:
     """Each row's place in that histogram."""
     if isinstance(column, Factor):
         return rows.levels[column.name].astype(np.intp)
-    return cell_among(UNIT_EDGES, column.unit_scaled(rows.numbers[column.name]))
+    unit = column.unit_scaled(rows.numbers[column.name])
+    # As `cell_among`, but equal bins need no search. Rounding can put the guess off by one.
+    guess = ((unit + 1) * (SCALE_BINS / 2)).astype(np.intp).clip(0, SCALE_BINS - 1)
+    inner = 2 + guess - (unit <= UNIT_EDGES[guess]) + (unit > UNIT_EDGES[guess + 1])
+    return np.where(unit <= -1, 0, np.where(unit >= 1, 1, inner))
 
 
 @dataclass(frozen=True)

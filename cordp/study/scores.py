@@ -9,15 +9,17 @@ order: a matrix product would round a row by its place, which crafted coefficien
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cordp.study.families import Family, Regression
 from cordp.study.intervals import Noisy
-from cordp.study.scales import Amount
-from cordp.study.terms import ScaledTerms, slices
+from cordp.study.scales import Amount, visible
+from cordp.study.terms import Factors, ScaledTerms, slices
 from cordp.study.variables import Indices, Mask, Rows
 from cordp_common.arrays import Floats
 
@@ -25,7 +27,6 @@ NORM_EDGES = 2.0 ** (np.arange(-27, 20) / 2)  # of the tally's bins, in units of
 MOST_LEVERAGE = 3.0  # a score that far outweighs its clipped Hessian makes the steps overshoot
 FAR = 3.0  # standard deviations from which a value starts to count as far; at twice that, fully
 _TALLY = len(NORM_EDGES) + 1
-SEVERAL_EVENTS = 1.5
 
 
 class Shares(NamedTuple):
@@ -43,9 +44,13 @@ class Shares(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """One stage's sums. Those of its model are means over people, in its whitened coordinates."""
+    """One stage's sums. Those of its model are means over people, in its whitened coordinates.
+
+    A part that the stage left out has a standard deviation of 0.
+    """
 
     coefficients: Floats
+    radius: float
     score: Noisy
     hessian: Noisy
     square: Noisy
@@ -71,22 +76,20 @@ class Places(NamedTuple):
     tally: slice
 
     @classmethod
-    def of(cls, order: int, version: int, numbers: int, periods: int = 0) -> "Places":
-        """For so many coefficients, columns with a range, and cells of a baseline."""
-        newer = (2, numbers, periods) if version > 2 else (0, 0, 0)
-        return cls(*slices([order, triangle(order), triangle(order), *newer, _TALLY]))
+    def of(cls, order: int, matrices: int, others: Sequence[int], tally: int = _TALLY) -> "Places":
+        """For so many coefficients, with both matrices, the Hessian alone, or neither. `others` has
+        the lengths of the three parts that version 3 adds."""
+        hessian, square = (triangle(order) * (matrices > place) for place in range(2))
+        return cls(*slices([order, hessian, square, *others, tally]))
 
 
 class Derivatives(NamedTuple):
     """A column for each person."""
 
     score: Floats
-    hessian: Floats
-    """The score and the Hessian are over their radii."""
+    """Over the radius."""
     is_lightened: Mask
     """Whether any of the person's rows was weighted down."""
-    is_large: Mask
-    """Whether any has a residual that one event does not explain."""
     residuals: Floats
     risk_sets: Floats
     """These two are for a hazard's baseline. A column of residuals has a norm of at most 1, and
@@ -120,7 +123,8 @@ class Inputs:
 
     family: Family
     terms: ScaledTerms
-    places: Places
+    others: Sequence[int]
+    """The lengths of the parts of `Places` that version 3 adds."""
     sums_rows: bool
     case_weights: Amount | None
     mean_weight: float
@@ -145,24 +149,32 @@ class Step:
     is_weighted: bool = False
     """Whether a row is weighted down so far that no single event of its is clipped. Unlike
     clipping, that treats events and their absence alike, and so does not bias a true model."""
-    raised_from: float = 1.0
-    """A score from this share of r upward is lengthened to r, which gives back what clipping takes
-    from the longer ones."""
+    usual_residual: float = 0.0
+    """For counts, a residual of up to this many times √μ is not clipped either. Otherwise clipping
+    would fall on the rows with high means, and flatten every slope."""
+    is_lean: bool = False
+    """Whether both matrices are known well enough, and left out to save the sites' time."""
+
+    @cached_property
+    def places(self) -> Places:
+        """Version 2 keeps a place for the square in the stages that leave it zero."""
+        others = self.inputs.others
+        matrices = 0 if self.is_lean else 2 if self.is_closing or not any(others) else 1
+        return Places.of(len(self.whitening), matrices, others, 1 if self.is_closing else _TALLY)
 
     def cells(self, rows: Rows) -> Floats:
         """A column for each person, with a norm of at most 1 if it is finite."""
-        shares, places = self.shares, self.inputs.places
-        people = People(rows, self.inputs.sums_rows)
-        derived = self.derivatives(rows, people)
-        score, leverage = derived.score, norms(derived.hessian)
+        shares, places = self.shares, self.places
+        people, factors = People(rows, self.inputs.sums_rows), self.inputs.terms.factors(rows)
+        cells = np.zeros((places.tally.stop, people.count))
+        derived = self.derivatives(rows, people, factors, hessian=cells[places.hessian])
+        score, leverage = derived.score, norms(cells[places.hessian])
         score /= np.maximum(leverage / MOST_LEVERAGE, 1.0)
         norm = norms(score)
-        is_raised = derived.is_large & (norm > self.raised_from)
-        score /= np.where(is_raised, norm, np.maximum(norm, 1.0))
-        length = np.where(is_raised, 1.0, np.minimum(norm, 1.0) ** 2)
+        score /= np.maximum(norm, 1.0)
+        length = np.minimum(norm, 1.0) ** 2
 
-        end = places.tally.start + 1 if self.is_closing else places.tally.stop
-        cells, is_tallied = np.zeros((end, people.count)), np.ones(people.count, np.bool_)
+        is_tallied = np.ones(people.count, np.bool_)
         if self.is_closing:
             is_tallied = (norm > 1) | (leverage > MOST_LEVERAGE) | derived.is_lightened
             cells[-1] = math.sqrt(shares.tally) * is_tallied
@@ -172,71 +184,80 @@ class Step:
         if shares.counts:
             cells[places.counts] = math.sqrt(shares.counts) * self._counts(rows, people)
         if shares.far and self.inputs.terms.numbers:
-            cells[places.far] = math.sqrt(shares.far) * self._farness(rows, people)
-        if shares.far and self.is_closing:  # the score makes room, whatever the outcome
-            kept = 1 - norms(cells[places.far]) ** 2 / shares.score
-            score, length = score * np.sqrt(kept), length * kept
+            farness, far_square = self._farness(factors, people)
+            np.multiply(math.sqrt(shares.far), farness, out=cells[places.far])
+            if self.is_closing:  # the score makes room, whatever the outcome
+                kept = 1 - shares.far * far_square / shares.score
+                score, length = score * np.sqrt(kept), length * kept
         _, residuals, risk_sets = slices(
             [places.periods.start, len(derived.residuals), len(derived.risk_sets)]
         )
         cells[residuals] = math.sqrt(shares.periods) * derived.residuals
+        cells[risk_sets] = derived.risk_sets
+        np.multiply(math.sqrt(shares.score), score, out=cells[places.score])
+        if shares.square:
+            upper_products(math.sqrt(shares.square) * score, score, out=cells[places.square])
 
         taken = shares.score * length + shares.square * length**2 + shares.tally * is_tallied
         taken += norms(cells[places.counts.start : risk_sets.start]) ** 2
         if len(derived.risk_sets):
             leverage = np.sqrt(leverage**2 + norms(derived.risk_sets) ** 2)
-        excess = np.maximum(leverage / np.sqrt(shares.whole - taken), 1.0)
-        np.multiply(math.sqrt(shares.score), score, out=cells[places.score])
-        np.divide(derived.hessian, excess, out=cells[places.hessian])
-        np.divide(derived.risk_sets, excess, out=cells[risk_sets])
-        if shares.square:
-            upper_products(math.sqrt(shares.square) * score, score, out=cells[places.square])
+        excess = leverage / np.sqrt(shares.whole - taken)
+        long = np.flatnonzero(~(excess <= 1))
+        for part in (places.hessian, risk_sets):
+            cells[part, long] /= excess[long]
         return cells
 
     def _counts(self, rows: Rows, people: People) -> Floats:
         events = people.joined(self.inputs.family.events(rows)[None])[0]
         return np.array([np.ones(people.count), np.minimum(events / self.most_events, 1.0)])
 
-    def _farness(self, rows: Rows, people: People) -> Floats:
-        values = abs(np.array([number.factors(rows)[0] for number in self.inputs.terms.numbers]))
-        farness = people.joined(np.clip(values / FAR - 1, 0.0, 1.0))
-        return farness / np.maximum(norms(farness), 1.0)
+    def _farness(self, factors: Factors, people: People) -> tuple[Floats, Floats]:
+        """How far each person's value of each number is, with a norm of at most 1; its square."""
+        values = np.array([factors[number.column.name][0] for number in self.inputs.terms.numbers])
+        farness = people.joined((abs(values) * (1 / FAR) - 1).clip(0.0, 1.0))
+        norm = norms(farness)
+        return farness / np.maximum(norm, 1.0), np.minimum(norm, 1.0) ** 2
 
-    def linear_parts(self, rows: Rows) -> tuple[Floats, Floats]:
+    def linear_parts(self, factors: Factors, count: int) -> tuple[Floats, Floats]:
         """β·x and Wx/r of each row, both without the intercepts."""
-        whitening, values = self.whitening / self.radius, self.inputs.terms.values(rows)
-        slopes, whitened = np.zeros(rows.count), np.zeros((len(whitening), rows.count))
+        whitening, values = self.whitening / self.radius, self.inputs.terms.values(factors)
+        slopes, whitened = np.zeros(count), np.zeros((len(whitening), count))
         for place, term in enumerate(values, len(whitening) - len(values)):
             slopes += self.coefficients[place] * term
             whitened += whitening[:, place, None] * term
         return slopes, whitened
 
-    def derivatives(self, rows: Rows, people: People) -> Derivatives:
+    def derivatives(
+        self, rows: Rows, people: People, factors: Factors, hessian: Floats
+    ) -> Derivatives:
+        """Each person's Hessian, over its radius, goes into `hessian`, which starts as zero."""
         family, weights = self.inputs.family, self.inputs.weights(rows)
         assert isinstance(family, Regression)
-        slopes, whitened = self.linear_parts(rows)
-        is_lightened, is_large = np.zeros((2, rows.count), np.bool_)
+        slopes, whitened = self.linear_parts(factors, rows.count)
+        is_lightened = np.zeros(rows.count, np.bool_)
+        score = np.zeros((len(whitened), people.count))
         fits = family.residuals(rows, self.coefficients[: family.intercepts], slopes)
         for place, (residual, curvature, event) in enumerate(fits):
             u = weighted = whitened + self.whitening[:, place, None] / self.radius
             if self.is_weighted:
-                excess = np.maximum(norms(u) * event, 1.0)
+                usual = self.usual_residual * np.sqrt(curvature)
+                excess = np.maximum(norms(u) * np.maximum(event, usual), 1.0)
                 weighted, is_lightened = u / excess, is_lightened | (excess > 1) & (curvature > 0)
-            is_large |= abs(residual * weights) > SEVERAL_EVENTS * event
+            score += people.joined(weighted * (residual * weights))
+            if self.is_lean:
+                continue
             left = weighted * (curvature * weights * (self.radius**2 / self.hessian_radius))
-            if place == 0:
-                score = people.joined(weighted * (residual * weights))
-                hessian = people.joined(upper_products(left, u))
+            if family.intercepts == 1 and rows.person is None:  # the same, without a copy
+                upper_products(left, u, out=hessian)
             else:
-                score += people.joined(weighted * (residual * weights))
                 hessian += people.joined(upper_products(left, u))
         nothing = np.zeros((0, people.count))
-        flags = people.any(is_lightened), people.any(is_large)
-        return Derivatives(score, hessian, *flags, nothing, nothing)
+        return Derivatives(score, people.any(is_lightened), nothing, nothing)
 
     def read(self, stage: Noisy, count: float) -> Reading:
         """The sums of `count` people's cells."""
-        order, shares, places = len(self.whitening), self.shares, self.inputs.places
+        order, shares, places = len(self.whitening), self.shares, self.places
 
         def scaled(sums: Floats, unit: float, share: float) -> Noisy:
             factor = unit / math.sqrt(share) if share else 0.0
@@ -245,8 +266,11 @@ class Step:
         score, hessian, square, counts, far, periods, tally = (stage.sums[at] for at in places)
         return Reading(
             self.coefficients,
+            self.radius,
             score=scaled(score, self.radius / count, shares.score),
-            hessian=scaled(_symmetric(hessian, order), self.hessian_radius / count, 1.0),
+            hessian=scaled(
+                _symmetric(hessian, order), self.hessian_radius / count, not self.is_lean
+            ),
             square=scaled(_symmetric(square, order), self.radius**2 / count, shares.square),
             tally=scaled(tally, 1.0, shares.tally),
             people=scaled(counts[:1], 1.0, shares.counts),
@@ -254,6 +278,31 @@ class Step:
             far=scaled(far, 1.0, shares.far),
             periods=Noisy(periods, stage.std),
         )
+
+
+class Tail:
+    """The distribution of the scores' norms, in units of the radius, from a stage's tally."""
+
+    def __init__(self, tally: Noisy, count: float) -> None:
+        last = max(np.flatnonzero(visible(tally)), default=np.searchsorted(NORM_EDGES, 1))
+        self._edges = np.log(np.append(NORM_EDGES, NORM_EDGES[-1] * math.sqrt(2)))[last::-1]
+        above = np.maximum.accumulate(np.append(0.0, np.cumsum(tally.sums[last:0:-1])))
+        self._above = np.log(above + max(tally.std, 0.5))
+        self._fewest, self._most = min(4 * tally.std, count / 8), count / 4
+
+    def norm_above(self, people: float) -> float:
+        """The norm that this many people exceed. Where the noise hides so few, the tail is
+        continued as a power law."""
+        if people < 1:
+            return math.exp(self._edges[0])
+        people = min(people, self._most)
+        seen = max(people, self._fewest)
+        near, far = np.interp(np.log([seen, 4 * seen]), self._above, self._edges)
+        return math.exp(near + np.clip(near - far, 0.1, 0.75) * math.log(seen / people, 4))
+
+    @property
+    def median(self) -> float:
+        return math.exp(np.interp(math.log(2 * self._most), self._above, self._edges))
 
 
 def triangle(order: int) -> int:
@@ -271,9 +320,9 @@ def upper_products(left: Floats, right: Floats, out: Floats | None = None) -> Fl
 
 
 def _symmetric(cells: Floats, order: int) -> Floats:
-    """The matrix that `upper_products` packed."""
+    """The matrix that `upper_products` packed, or zeros if there are no cells."""
     upper = np.zeros((order, order))
-    upper[np.triu_indices(order)] = cells
+    upper[np.triu_indices(order)] = cells if cells.size else 0.0
     return (upper + upper.T) / np.where(np.eye(order), 2, math.sqrt(2))
 
 

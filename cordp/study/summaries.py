@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cordp.study.blocks import Block, Entries, Guess
+from cordp.study.blocks import Block, Entries
 from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.intervals import NORMAL_95, Figure, Noisy, Spread, is_clear_of_zero, monotone
 from cordp.study.variables import Codes, Factor, Mask, Measure, Rows, Variable
@@ -66,9 +66,6 @@ class Moments(Block):
         if self.measure.std:
             yield first + 2, 2 * z * z - 1
 
-    def expected(self, guess: Guess) -> Floats:
-        return np.array([1.0, guess.mean, 2 * guess.square - 1][: self.width])
-
 
 @dataclass(frozen=True)
 class Bins(Block):
@@ -89,11 +86,6 @@ class Bins(Block):
         inner = self.measure.edges[1:-1] - 1e-12 * self.measure.half_width
         bins = np.searchsorted(inner, rows.numbers[self.measure.name], side="right")
         yield group * self.measure.bin_count + bins, 1.0
-
-    def expected(self, guess: Guess) -> Floats:
-        edges = (self.measure.unit_scaled(self.measure.edges) - guess.mean) / guess.std
-        heights = np.diff([math.erf(edge / math.sqrt(2)) for edge in edges])
-        return np.asarray(heights / heights.sum(), np.float64)
 
 
 @dataclass(frozen=True)
@@ -128,15 +120,6 @@ class Categories(Block):
             yield np.where(group < groups, group, groups + level), 1.0
         else:
             yield group * len(self.factor.levels) + level, 1.0
-
-    def expected(self, guess: Guess) -> Floats:
-        listed = len(self.factor.categories)
-        return np.append(np.full(listed, 1 / listed), [0.0, 0.0])
-
-    def assumed(self, guess: Guess, groups: int) -> Floats:
-        if self.defines_groups:
-            return np.append(np.full(groups, 1 / groups), np.zeros(self.width))
-        return super().assumed(guess, groups)
 
 
 def _group_sizes(factor: Factor, sums: Sums) -> list[Figure]:

@@ -22,6 +22,8 @@ from cordp_common.arrays import Floats
 Predictor = tuple[Variable, ...]
 Term = dict[str, int]
 """The factor of each of its columns, by name: 1 for a number, or else the category's place."""
+Factors = dict[str, list[Floats]]
+"""The value of each column's factors in each row."""
 
 
 def slices(sizes: Iterable[int]) -> list[slice]:
@@ -159,9 +161,11 @@ class ScaledTerms:
     def numbers(self) -> list[Number]:
         return [column for column in self.columns.values() if isinstance(column, Number)]
 
-    def values(self, rows: Rows) -> list[Floats]:
+    def factors(self, rows: Rows) -> Factors:
+        return {name: column.factors(rows) for name, column in self.columns.items()}
+
+    def values(self, factors: Factors) -> list[Floats]:
         """Each term's value in each row."""
-        factors = {name: column.factors(rows) for name, column in self.columns.items()}
         return [
             reduce(np.multiply, (factors[name][place - 1] for name, place in term.items()))
             for term in self.terms.each
@@ -189,6 +193,15 @@ class ScaledTerms:
     def jumps(self) -> Floats:
         """Each term's change between the two kinds of people that it compares, or else 0."""
         return np.array([math.prod(self.columns[n].jump for n in t) for t in self.terms.each])
+
+    def two_valued(self) -> Iterator[tuple[int, float, float]]:
+        """For each term that is known to have two values: its place, the lower, and their gap."""
+        for place, term in enumerate(self.terms.each):
+            first, *others = (self.columns[name] for name in term)
+            if all(isinstance(column, Categories) for column in (first, *others)):
+                yield place, 0.0, 1.0
+            elif isinstance(first, Number) and first.is_flag and not others:
+                yield place, (-1 - first.scale.centre) / first.scale.std, first.jump
 
     def to_units(self) -> Floats:
         """The matrix from an intercept and coefficients of these terms, to those of the columns

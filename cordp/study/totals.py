@@ -66,7 +66,7 @@ class Totals:
         if self.layout.stages == 1:
             return RowTotal(self.plain.copy())
         try:
-            vectors = [self.layout.checked(result, plan) for result in earlier]
+            vectors = self.layout.placed(earlier, plan)
         except Exception:  # a server's word, which no row has touched
             return RowTotal(self.plain.copy())
         return RowTotal(self.plain + self.staged(vectors))
@@ -273,7 +273,7 @@ def clipped_sum(vectors: Floats, scales: Floats, width: int = 0) -> Ints:
 
 def bounded(vectors: Floats, scales: Floats, largest_norm: float = 1.0, width: int = 0) -> Floats:
     """The one check of a person's norm: each line is clipped to `largest_norm`, scaled, and
-    truncated to whole levels. A line that is not finite becomes zero.
+    truncated to whole levels. A line that is not finite becomes zero. `vectors` is used up.
 
     A quick sum, whose rounding may depend on a line's neighbours, only picks out the lines that
     could be too long. Each of those is measured alone, with zeros after it up to `width`.
@@ -286,6 +286,6 @@ def bounded(vectors: Floats, scales: Floats, largest_norm: float = 1.0, width: i
         np.square(lines[long], out=squares[:, : lines.shape[1]])
         excess = np.ones(len(lines))
         excess[long] = np.maximum(np.sqrt(squares.sum(axis=1)) / largest_norm, 1.0)
-        levels = lines * (scales / excess)[:, None]
-    levels[~np.isfinite(excess)] = 0.0
-    return np.trunc(levels, out=levels)
+        lines *= (scales / excess)[:, None]
+    lines[~np.isfinite(excess)] = 0.0
+    return np.trunc(lines, out=lines)

@@ -32,6 +32,34 @@ def model(family, predictors=PREDICTORS, top=""):
     return f"{top}\n{COLUMNS}\n{table}\npredictors = {list(predictors)}\n"
 
 
+MORE_COLUMNS = """
+entered = { range = [0, 1000], weight = 0 }
+years = { range = [0, 20], weight = 0 }
+iptw = { range = [0, 50], weight = 0 }
+status = { categories = ["relapse", "well", "death"], weight = 0 }
+clinic = { categories = ["a", "b"], weight = 0 }
+"""
+_RELAPSES = '[[survival]]\ntime = "days"\nevent = "status"\nevent_value = "relapse"\n'
+_WEIGHTED = 'case_weights = "iptw"\npredictors = ["age", "dose", "sex", "age:sex"]'
+NEWER = {
+    "weighted": f'[[regression]]\nfamily = "linear"\noutcome = "pressure"\n{_WEIGHTED}',
+    "named event": '[[regression]]\nfamily = "logistic"\noutcome = "status"\n'
+    f'event_value = "relapse"\n{_WEIGHTED}',
+    "exposure": '[[regression]]\nfamily = "poisson"\noutcome = "visits"\nexposure = "years"\n'
+    + _WEIGHTED,
+    "competing": f'{_RELAPSES}competing = ["death"]\npredictors = ["age", "dose"]',
+    "spells": f'{_RELAPSES}entry = "entered"\nstrata = "clinic"\n{_WEIGHTED}',
+}
+"""Between them, these tables have every key that version 3 gives a model."""
+
+
+def study_text(name, top=""):
+    """Version 2's model of a family, or one of the newer ones, in six stages."""
+    if name in FAMILIES:
+        return model(name, top=top)
+    return f"version = 3\nstages = 6\n{top}\n{COLUMNS}{MORE_COLUMNS}\n{NEWER[name]}\n"
+
+
 def cohort(rows, seed=0):
     """Age, dose and sex act on every outcome, and region on none. Counts are overdispersed."""
     rng = np.random.default_rng(seed)
@@ -45,6 +73,13 @@ def cohort(rows, seed=0):
         "died": (event < end) * 1,
         "visits": rng.poisson(np.exp(1 + risk / 2) * rng.gamma(4, 1 / 4, rows)),
         "days": np.minimum(event, end),
+    }
+    outcomes |= {
+        "entered": np.maximum(rng.uniform(-300, 300, rows), 0),
+        "years": rng.gamma(3, 1, rows) * (rng.random(rows) < 0.95),
+        "iptw": rng.gamma(9, 1 / 9, rows),
+        "status": np.where(event < end, "relapse", rng.choice(["well", "death"], rows)),
+        "clinic": rng.choice(["a", "b"], rows),
     }
     return pd.DataFrame({"age": age, "dose": dose, "sex": sex, "region": region} | outcomes)
 

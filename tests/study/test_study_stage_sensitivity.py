@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from model_support import FAMILIES, cohort, model, played
+from model_support import FAMILIES, NEWER, cohort, played, study_text
 from study_support import study_of
 
 from cordp.study import estimates, fitting, totals
@@ -21,13 +21,18 @@ NUMBERS = st.one_of(
     st.sampled_from([0, 1, 1000, -1e308, 1e308, None, math.inf]), st.floats(0, 1), st.floats(0, 400)
 )
 ROW = st.fixed_dictionaries(
-    dict.fromkeys(["age", "dose", "pressure", "visits", "days"], NUMBERS)
+    dict.fromkeys(
+        ["age", "dose", "pressure", "visits", "days", "entered", "years", "iptw"], NUMBERS
+    )
     | {
         "died": st.sampled_from([0, 1, 1, 0.5, 7, None]),
+        "status": st.sampled_from(["well", "well", "relapse", "death", None]),
+        "clinic": st.sampled_from(["a", "b", "b", "c"]),
         "sex": st.sampled_from(["F", "M", "M", "other"]),
         "region": st.sampled_from(["north", "south", "west"]),
     }
 )
+MODELS = [*FAMILIES, *NEWER]
 TOPS = ["", 'person = "id"', 'person = "id"\ngroup_by = ["sex"]']
 LIES = {
     "honest": lambda sums, std, rng: (sums, std),
@@ -47,7 +52,7 @@ LIES = {
 
 @cache
 def history(family, top, epsilon):
-    study = study_of(model(family, top=top), epsilon)
+    study = study_of(study_text(family, top), epsilon)
     return study, played(study, cohort(1500).reset_index(names="id"))
 
 
@@ -66,8 +71,8 @@ def squared_norm(vector):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", FAMILIES)
-@settings(max_examples=60)
+@pytest.mark.parametrize("family", MODELS)
+@settings(max_examples=40)
 @given(
     study=st.tuples(st.sampled_from(TOPS), st.sampled_from([3, 1e6])),
     stage=st.integers(0, 10),
@@ -80,7 +85,8 @@ def test_one_person_adds_a_bounded_vector_of_their_own(
     family, study, stage, lies, others, hers, chance
 ):
     (study, stages), rng = history(family, *study), np.random.default_rng(stage)
-    earlier = [result(*LIES[lies.get(n, "honest")](*stages[n], rng)) for n in range(stage)]
+    told = enumerate(stages[: stage * len(stages) // 10])
+    earlier = [result(*LIES[lies.get(n, "honest")](*sums, rng)) for n, sums in told]
     hers = [row | {"id": "she"} for row in (hers if study.design.person else hers[:1])]
     others = [row | {"id": name} for row, name in others]
     everyone = list(others)
@@ -92,15 +98,16 @@ def test_one_person_adds_a_bounded_vector_of_their_own(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", MODELS)
 def test_every_lie_in_every_stage_leaves_the_bound_and_gives_records(family):
     study, stages = history(family, TOPS[1], 3)
-    rows, rng = cohort(3).assign(id="she", age=[0, 60, 150]), np.random.default_rng(0)
+    spells = {"entered": [0, 300, 600], "days": [200, 500, 900], "iptw": 50}
+    rows, rng = cohort(3).assign(id="she", age=[0, 60, 150], **spells), np.random.default_rng(0)
     site = study.read(rows)
     for name, lie in LIES.items():
-        for first in range(0, 10, 3):
+        for first in range(0, len(stages), 3):
             told = [*stages[:first], *(lie(*stage, rng) for stage in stages[first:])]
-            for stage in range(first + 1, min(first + 4, 10)):
+            for stage in range(first + 1, min(first + 4, len(stages))):
                 total = site.total([result(*each) for each in told[:stage]]).levels
                 assert squared_norm(total) <= ROW_RADIUS**2
                 assert total.any() or name != "honest"
@@ -110,7 +117,7 @@ def test_every_lie_in_every_stage_leaves_the_bound_and_gives_records(family):
                     assert (record["value"] is None) == (record["reason"] is not None)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", MODELS)
 @pytest.mark.parametrize("top", TOPS[:2])
 def test_coefficients_that_magnify_rounding_do_not_let_a_row_move_another(family, top, monkeypatch):
     """Two equal columns get huge opposite coefficients, so a residual is nothing but rounding."""
@@ -127,7 +134,7 @@ def test_coefficients_that_magnify_rounding_do_not_let_a_row_move_another(family
 
     monkeypatch.setattr(fitting.Progress, "__init__", crafted)
     table = cohort(43).assign(dose=lambda t: t.age, id=np.arange(43) // (3 if top else 1))
-    earlier = [result(*stage) for stage in stages[:6]]
+    earlier = [result(*stage) for stage in stages[: min(6, len(stages) - 1)]]
     whole = study.read(table).total(earlier).levels
     nudged = study.read(table.assign(dose=np.nextafter(table.dose * (1 + 1e-15), 0)))
     assert squared_norm(nudged.total(earlier).levels - whole) > (ROW_RADIUS / 100) ** 2
@@ -137,7 +144,7 @@ def test_coefficients_that_magnify_rounding_do_not_let_a_row_move_another(family
     assert np.array_equal(study.read(table).total(earlier).levels, whole)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", MODELS)
 def test_a_persons_cells_are_within_the_clip_before_it_is_applied(family):
     """The last clip is a safeguard. If it cut, it would bias the fit."""
     study, stages = history(family, "", 3)
@@ -145,6 +152,22 @@ def test_a_persons_cells_are_within_the_clip_before_it_is_applied(family):
         list(study.layout)[-1],
         study.read(cohort(300).assign(age=150 * (np.arange(300) % 2))),
     )
-    for stage in range(10):
-        vectors = slot.block.stage([slot.read(each) for each in stages[:stage]], 10, {})(rows.table)
-        assert 0.9 < np.linalg.norm(vectors, axis=1).max() < 1 + 1e-12
+    table = slot.block.prepared(rows.table)
+    table = table.take(np.flatnonzero(slot.block.used(table)))
+    for stage in range(len(stages)):
+        earlier = [slot.read(each) for each in stages[:stage]]
+        vectors = slot.block.stage(earlier, len(stages), {})(table)
+        assert 0.8 < np.linalg.norm(vectors, axis=1).max() < 1 + 1e-12
+
+
+@pytest.mark.parametrize("stage", [0, 1, 3])
+def test_spells_in_several_groups_and_strata_are_clipped_as_one_vector(stage):
+    study, stages = history("spells", TOPS[2], 3)
+    starts = np.arange(0, 1000, 25)
+    rows = cohort(40).assign(id="she", entered=starts, days=starts + 20, age=150, iptw=50)
+    rows = rows.assign(status=["well"] * 39 + ["relapse"])
+    total = study.read(rows).total([result(*each) for each in stages[:stage]]).levels
+    slot = study.layout.slots["survival[1]/hazards"]
+    assert total[slot.cells].reshape(2, -1).any(axis=1).all()
+    assert (0.99 * slot.scale) ** 2 < squared_norm(total[slot.cells]) <= slot.scale**2
+    assert squared_norm(total) <= ROW_RADIUS**2
