@@ -57,7 +57,7 @@ stubs:
 	$(PYTHON) -m venv $(VENV)-protoc
 	$(VENV)-protoc/bin/pip install -q grpcio-tools==1.70.0
 	$(VENV)-protoc/bin/python -m grpc_tools.protoc -Icordp_common/transport/rpc=proto \
-		--python_out=common --pyi_out=common --grpc_python_out=common proto/cordp.proto
+		--python_out=common --pyi_out=common --grpc_python_out=common proto/cordp.proto proto/hub.proto
 
 clean:
 	rm -rf $(VENV) $(VENV)-protoc $(VENV)-lowest .venv-windows

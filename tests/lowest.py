@@ -6,7 +6,7 @@ PyTorch, Flower and what needs them are left out, and their tests skip.
 import tomllib
 from pathlib import Path
 
-EXTRAS = ("lab", "stats", "fast", "metrics", "dev")
+EXTRAS = ("lab", "stats", "fast", "metrics", "sql", "dev")
 LEFT_OUT = ("cordp", "peft", "transformers", "mypy", "ruff", "types-")
 
 if __name__ == "__main__":

@@ -72,9 +72,9 @@ class NetworkClient:
         limits: Limits,
         *,
         state: PathLike | None = None,
-        identity: PathLike | None = None,
+        identity: PathLike | Identity | None = None,
         members: PathLike | None = None,
-        trustees: PathLike | None = None,
+        trustees: PathLike | Members | None = None,
         vet: Callable[[Terms, bool], Awaitable[Staged | None]] | None = None,
     ) -> None:
         if fault := id_fault(client_id):
@@ -82,11 +82,11 @@ class NetworkClient:
         check_algorithms()
         if members is not None and identity is None:
             raise ConfigError("--members needs --identity: members check each other's signatures")
-        self._identity = None if identity is None else Identity.load(Path(identity))
+        self._identity = None if identity is None else as_identity(identity)
         self._members = None if members is None else Members.load(Path(members))
         if self._members and self._identity and not self._members.lists(client_id, self._identity):
             raise ConfigError(f"{members} does not list {client_id!r} with the key in {identity}")
-        self._trustees = None if trustees is None else load_trustees(trustees)
+        self._trustees = None if trustees is None else as_trustees(trustees)
         self._endpoint, self._id, self._limits = endpoint, client_id, limits
         self._directory, self._vet = None if state is None else Path(state), vet
         self._joining: tuple[asyncio.Task[None], pb.Credentials] | None = None
@@ -371,6 +371,14 @@ class NetworkClient:
                 await self._connection.leave(credentials)
         finally:
             joining.cancel()
+
+
+def as_identity(identity: PathLike | Identity) -> Identity:
+    return identity if isinstance(identity, Identity) else Identity.load(Path(identity))
+
+
+def as_trustees(trustees: PathLike | Members) -> Members:
+    return trustees if isinstance(trustees, Members) else load_trustees(trustees)
 
 
 def checked(data: Contribution, plan: Plan) -> Contribution:

@@ -23,6 +23,7 @@ from cordp_common.planning.accounting import SampledRounds
 from cordp_common.planning.budget import Adjacency
 from cordp_common.store import Store
 from cordp_common.transport.messages import Terms, Upload
+from cordp_common.transport.schema import name_key
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,10 +113,26 @@ class ClientState:
                     "the server changed the plan of a session that this client joined"
                 )
             if record.rounds_left:
+                self._check_person(terms)
                 self._check_budget(record, limits)
             if record != self.sessions.get(record.session_id):
                 self._save(record, {})
         return record
+
+    def keep_person(self, person: str | None) -> None:
+        """Ties the ledger to the column that identifies people, or with None to single rows.
+
+        Raises PrivacyError if it has been spent on under another, since the total would then hold
+        for neither.
+        """
+        with self._changing():
+            ledger.unit_with((it.adjacency for it in self.spent_on), "row")
+            kept, wanted = self._store.get("person", ""), _person_key(person)
+            if kept == wanted:
+                return
+            if self.spent_on and (kept is not None or person is not None):
+                raise _other_person(kept, wanted)
+            self._store.write({("person", ""): wanted})
 
     def hold_table(self, session_id: bytes, digest: bytes) -> None:
         """Ties a study's stages to one table. Raises InputError for another, once one is spent."""
@@ -194,6 +211,13 @@ class ClientState:
         """The sessions that count against the budget."""
         return [record for record in self.sessions.values() if record.rounds_spent]
 
+    def _check_person(self, terms: Terms) -> None:
+        """A session for whole clients protects each of their people too."""
+        if (kept := self._store.get("person", "")) is not None and terms.plan.adjacency == "row":
+            wanted = _person_key(json.loads(terms.study)["person"] if terms.study else None)
+            if wanted != kept:
+                raise _other_person(kept, wanted)
+
     def _check_budget(self, record: SessionRecord, limits: Limits) -> None:
         """Refuses unless the budget covers all of the session's remaining rounds."""
         others = [it for it in self.spent_on if it.session_id != record.session_id]
@@ -223,6 +247,21 @@ class ClientState:
             outdated.append(("table", name))
         self._store.write(entry | upload, delete=outdated)
         self.sessions[name] = record
+
+
+def _person_key(person: str | None) -> bytes:
+    return name_key(person or "").encode()
+
+
+def _other_person(kept: bytes | None, wanted: bytes) -> PrivacyError:
+    def unit(key: bytes) -> str:
+        return f"each person, by {key.decode()!r}" if key else "each row"
+
+    earlier = "sessions that it does not know the `person` of" if kept is None else unit(kept)
+    return PrivacyError(
+        f"this ledger is kept for {earlier}, so it cannot add spending for {unit(wanted)}; "
+        "another --state directory starts another budget"
+    )
 
 
 def _total(records: Iterable[SessionRecord], unit: Adjacency) -> Spending:

@@ -9,12 +9,11 @@ from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager, AsyncExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from threading import Event
 from typing import Self
 
 from cordp_client import replies, waiting
-from cordp_client.client import check_fresh_start
+from cordp_client.client import as_identity, as_trustees, check_fresh_start
 from cordp_client.connection import Connection, steps
 from cordp_client.endpoint import Endpoint
 from cordp_client.policy import Guarantee, Limits, check_trustees
@@ -30,8 +29,8 @@ from cordp_common.errors import (
 )
 from cordp_common.files import PathLike
 from cordp_common.limits import RETRY_FOR
-from cordp_common.masking.binding import Binding, caller_claim, load_trustees
-from cordp_common.masking.identity import Identity
+from cordp_common.masking.binding import Binding, caller_claim
+from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KEY_BYTES, KeyPair
 from cordp_common.store import Store
 from cordp_common.transport import wire
@@ -118,6 +117,11 @@ class TrusteeState:
                 self._save(record := replace(record, private_key=""))
         return record
 
+    def end(self, session_id: str) -> None:
+        """Erases the key of a session that is over, if there is one."""
+        if record := self._stored(session_id):
+            self.erase_key(record)
+
     def forget(self, record: TrusteeRecord) -> None:
         """Drops a record and its key, unless that key has answered or has been erased."""
         with self._store.transaction():
@@ -142,7 +146,7 @@ class TrusteeState:
 class NetworkTrustee:
     """An async context manager that checks the terms and joins on entry. `run` then answers.
 
-    Only a simulation may leave `state` None.
+    Only a simulation may leave `state` None. `vet` first gets the terms, and may raise.
     """
 
     def __init__(
@@ -151,15 +155,16 @@ class NetworkTrustee:
         trustee_id: str,
         limits: Limits,
         *,
-        identity: PathLike,
-        trustees: PathLike,
+        identity: PathLike | Identity,
+        trustees: PathLike | Members,
         state: PathLike | None,
+        vet: Callable[[Terms], None] = lambda _: None,
     ) -> None:
-        self._identity, self._trustees = Identity.load(Path(identity)), load_trustees(trustees)
+        self._identity, self._trustees = as_identity(identity), as_trustees(trustees)
         if not self._trustees.lists(trustee_id, self._identity):
             raise ConfigError(f"{trustees} does not list {trustee_id!r} with the key in {identity}")
         self._endpoint, self._id, self._limits = endpoint, trustee_id, limits
-        self._directory = state
+        self._directory, self._vet = state, vet
         self._joined: Trustee | None = None
         self._exit: AsyncExitStack | None = None
         self._turn = asyncio.Lock()
@@ -227,6 +232,7 @@ class NetworkTrustee:
 
     def _begin(self, terms: Terms) -> None:
         """Checks the terms, and takes up the session's key from the state."""
+        self._vet(terms)
         limits, session_id = self._limits, terms.session_id
         if terms.study and limits.allow_adjacency is None:  # each site accepts rows by holding it
             limits = replace(limits, allow_adjacency="row")

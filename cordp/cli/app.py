@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 import typer.core
 
-from cordp.cli import admin, ask, audit, bench, client, hub, network, plan, serve, simulate
+from cordp.cli import admin, ask, audit, bench, client, hub, network, node, plan, serve, simulate
 
 COMMANDS: dict[str, Any] = {
     "plan": plan.plan,
@@ -14,6 +14,8 @@ COMMANDS: dict[str, Any] = {
     "trustee": client.trustee,
     "network": network.network,
     "hub": hub.hub,
+    "node": node.node,
+    "requests": node.requests,
     "ask": ask.ask,
     "status": ask.status,
     "demo": simulate.demo,

@@ -451,9 +451,7 @@ class LabelColumn:
             parts.append(recoded[start : (start := start + len(texts))][codes])
         self._blocks.clear()
         aliases = self._aliases(values) | _safe_labels(value_labels)
-        if len(values) <= _LISTED_VALUES:
-            return Labels(np.concatenate(parts), values.to_pylist(), aliases)
-        return _ManyLabels(np.concatenate(parts), _Texts(values), aliases)
+        return labels_of_texts(np.concatenate(parts), values, aliases)
 
     def _holds_ids(self) -> bool:
         """Whether the last block's values hardly repeat, so that encoding one saves nothing."""
@@ -532,6 +530,15 @@ def _spelled(numbers: pa.Array) -> Any:
     except pa.ArrowInvalid:
         return numbers.to_pylist()
     return arrow.as_text(whole.cast(arrow.TEXT))
+
+
+def labels_of_texts(
+    codes: NDArray[np.int32], values: pa.Array, aliases: Mapping[str, str]
+) -> Labels:
+    """Labels whose distinct values, if they are many, stay in Arrow."""
+    if len(values) <= _LISTED_VALUES:
+        return Labels(codes, values.to_pylist(), aliases)
+    return _ManyLabels(codes, _Texts(values), aliases)
 
 
 class _Texts(Sequence[str]):

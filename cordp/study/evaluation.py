@@ -22,6 +22,21 @@ from cordp.study.values import Flaw, Mask, Texts, Value, finite
 from cordp_common.arrays import Floats
 
 
+class Parsed:
+    """Columns whose every cell is parsed once, beforehand, so that no study has to."""
+
+    def __init__(self, read: Columns, date_format: str | None) -> None:
+        self.keys: dict[str, int] = {}
+        self.texts: dict[str, Texts] = {}
+        alike: dict[int, Texts] = {}
+        for name, labels in read.labels.items():
+            if id(labels) not in alike:
+                marks = read.decimal, date_format, read.thousands
+                alike[id(labels)] = Texts(labels, self.keys, name, *marks)
+                alike[id(labels)].parse_all()
+            self.texts[name_key(name)] = alike[id(labels)]
+
+
 class Cells:
     """A site's columns as expressions see them.
 
@@ -38,6 +53,7 @@ class Cells:
         categories: Mapping[str, Sequence[str]] | None = None,
         site: str | Labels | None = None,
         date_format: str | None = None,
+        parsed: Parsed | None = None,
     ) -> None:
         self._rows, self._site = read.rows, site
         self._decimal, self._thousands = read.decimal, read.thousands
@@ -46,7 +62,8 @@ class Cells:
         self._missing = {name_key(name): codes for name, codes in (missing or {}).items()}
         self._categories = {name_key(name): texts for name, texts in (categories or {}).items()}
         self._lost_categories: list[str] = []
-        self._keys: dict[str, int] = {}
+        self._parsed = parsed.texts if parsed else {}
+        self._keys = dict(parsed.keys) if parsed else {}
         self._read: dict[str, tuple[Texts, Codes]] = {}
         self._without_date = np.zeros(read.rows, np.bool_)
         # These four are of the expression that is being evaluated.
@@ -168,9 +185,11 @@ class Cells:
         key = name_key(name)
         if key not in self._read:
             labels = self._labels[key]
-            texts = Texts(
-                labels, self._keys, name, self._decimal, self._date_format, self._thousands
-            )
+            if key in self._parsed:
+                texts = self._parsed[key].afresh(name, self._keys)
+            else:
+                marks = self._decimal, self._date_format, self._thousands
+                texts = Texts(labels, self._keys, name, *marks)
             codes = labels.codes
             if self._missing.get(key):
                 codes = np.where(texts.among(self._missing[key])[codes], np.int32(-1), codes)

@@ -19,7 +19,7 @@ from cordp.inputs.names import listed, name_key, quoted, suggestion
 from cordp.study.design import Design
 from cordp.study.digest import table_digest
 from cordp.study.doubts import doubts_of, expressions_of
-from cordp.study.evaluation import Cells
+from cordp.study.evaluation import Cells, Parsed
 from cordp.study.expressions import TRUTH_VALUES, Expression
 from cordp.study.layout import Layout
 from cordp.study.matching import NOBODY, category_key, levels_of, merge_warnings, people_of
@@ -155,7 +155,7 @@ def read_site(
 
 
 def columns_of(
-    design: Design, source: Any, options: ReadOptions, lenient: bool, also: str | None = None
+    design: Design, source: Any, options: ReadOptions, lenient: bool, *also: str | None
 ) -> Columns:
     """The file's columns that the study needs, and `also` as labels.
 
@@ -164,9 +164,9 @@ def columns_of(
     measures = [measure for measure in design.measures if not _formula(measure)]
     labels = [*(factor.name for factor in design.factors if not _formula(factor)), design.person]
     formulas = filter(None, (design.where, *map(_formula, design.columns.values())))
-    named = {name_key(name) for name in (*labels, also) if name}
+    named = {name_key(name) for name in (*labels, *also) if name}
     inputs = {name_key(name): name for formula in formulas for name in formula.columns}
-    labels += [also, *(name for key, name in inputs.items() if key not in named)]
+    labels += [*also, *(name for key, name in inputs.items() if key not in named)]
     try:
         return read_columns(
             source,
@@ -255,17 +255,28 @@ def site_of(
     read: Columns,
     site: str | Labels | None = None,
     date_format: str | None = None,
+    parsed: Parsed | None = None,
 ) -> Site:
-    """No cell can make this raise. `site` is what site() gives, for all rows or for each."""
+    """No cell can make this raise. `site` is what site() gives, for all rows or for each.
+
+    A column of numbers may come as labels, and `parsed` has any that were parsed beforehand.
+    """
     codes = {name: column.missing for name, column in design.columns.items() if _is_in_file(column)}
     cells = Cells(
-        read, missing=codes, categories=_stand_ins(design), site=site, date_format=date_format
+        read,
+        missing=codes,
+        categories=_stand_ins(design),
+        site=site,
+        date_format=date_format,
+        parsed=parsed,
     )
     kept = cells.kept(design.where) if design.where else None
     counted = slice(None) if kept is None else kept
     checks, numbers, levels, merges = {}, {}, {}, list[str]()
     for measure in design.measures:
         name, formula = measure.name, _formula(measure)
+        if formula is None and name not in read.numbers:
+            formula = Expression.column(name)
         numbers[name] = cells.numbers(formula, measure.missing) if formula else read.numbers[name]
         unreadable = 0 if formula else read.unreadable.get(name, 0)
         checks[name] = _check_measure(measure, numbers[name][counted], unreadable)

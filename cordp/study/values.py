@@ -4,6 +4,7 @@ Each distinct cell is read by itself. What is read depends on the expression, an
 rows it is true for.
 """
 
+import copy
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -105,6 +106,18 @@ class Texts:
         """Which stand-ins for a missing value, such as "-", are values all the same."""
         self.flaws: dict[Flaw, Mask] = {}
         """The rows that have each, for the site's warnings."""
+
+    def parse_all(self) -> None:
+        """Works out now whatever an expression could ask of these texts."""
+        for name, member in vars(Texts).items():
+            if isinstance(member, cached_property) and name != "present":
+                getattr(self, name)
+
+    def afresh(self, name: str, keys: dict[str, int]) -> "Texts":
+        """A copy for another study, which shares all that `parse_all` worked out."""
+        fresh = copy.copy(self)
+        fresh.name, fresh._keys, fresh.flaws = name, keys, {}
+        return fresh
 
     @cached_property
     def present(self) -> Mask:

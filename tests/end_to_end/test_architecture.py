@@ -17,6 +17,7 @@ LAYERS = [
     ["cordp.kinds"],
     ["cordp.client", "cordp.server"],
     ["cordp.blocking"],
+    ["cordp.network"],
     ["cordp.torch", "cordp.flower"],
     ["cordp.lab"],
     ["cordp.cli"],
