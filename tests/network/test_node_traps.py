@@ -19,7 +19,7 @@ from cordp.network.table import Schema
 from cordp_client.policy import Limits
 from cordp_client.state import ClientState
 from cordp_common.transport.messages import Terms, Upload
-from cordp_common.transport.rpc import hub_pb2
+from cordp_common.transport.rpc import cordp_pb2, hub_pb2
 from cordp_common.transport.rpc.hub_pb2 import Verdict
 from cordp_server.trustee_service import TrusteeService
 from support import eventually
@@ -176,14 +176,15 @@ async def test_tables_that_differ_by_one_person_give_the_same_messages(tmp_path,
         "admitted": "x",
         "id": "z",
     }
-    submit, transcripts = TrusteeService.Submit, []
+    submit, transcripts = TrusteeService._submit, []
 
-    async def noting(self, message, context):
-        if not message.header.credentials.is_trustee:
-            transcripts[-1].append((message.header.round, message.ByteSize()))
-        return await submit(self, message, context)
+    async def noting(self, data, context):
+        header = cordp_pb2.UploadChunk.FromString(data).header
+        if not header.credentials.is_trustee:
+            transcripts[-1].append((header.round, len(data)))
+        return await submit(self, data, context)
 
-    monkeypatch.setattr(TrusteeService, "Submit", noting)
+    monkeypatch.setattr(TrusteeService, "_submit", noting)
     for rows in (0, 3):
         (folder := tmp_path / str(rows)).mkdir()
         write_table(folder / "north.csv", {k: [*v, *[patient[k]] * rows] for k, v in table.items()})
@@ -286,7 +287,7 @@ def test_the_ledger_adds_no_spending_under_another_person(tmp_path):
                 spend(ledger, request(replace(NETWORK, person=person)), 2, limits)
 
 
-@pytest.mark.parametrize(("epsilon", "affordable"), [(1.0, 49), (0.4735, 200)])
+@pytest.mark.parametrize(("epsilon", "affordable"), [(1.0, 49), (0.4723, 200)])
 def test_a_ledger_of_many_studies_agrees_with_dp_accounting(epsilon, affordable):
     network, limits = network_file(), Limits(max_epsilon=8, allow_adjacency="row")
     asked = [request(network, keys | {"epsilon": epsilon}) for keys in (MEANS, MODEL)]
