@@ -3,6 +3,7 @@
 The calls are made from the study file alone, so nothing of cordp's own reading is in them.
 """
 
+import atexit
 import csv
 import hashlib
 import json
@@ -80,9 +81,11 @@ def ordinary(
 
 @cache
 def _process() -> subprocess.Popen:
-    """It ends when this process does, as its input then closes."""
+    """It ends when its input closes."""
     pipe = subprocess.PIPE
-    return subprocess.Popen(["Rscript", "--vanilla", SCRIPT], stdin=pipe, stdout=pipe, text=True)
+    process = subprocess.Popen(["Rscript", "--vanilla", SCRIPT], stdin=pipe, stdout=pipe, text=True)
+    atexit.register(process.communicate)
+    return process
 
 
 def _ask(folder: Path) -> None:
