@@ -9,7 +9,7 @@ from typing import Any, TypedDict, Unpack
 
 from cordp.inputs.names import name_key
 from cordp.network import studies
-from cordp.network.asking import Visit, Wait, as_json
+from cordp.network.asking import Visit, Wait, as_json, check_id
 from cordp.network.file import NetworkFile
 from cordp.network.formula import parse_formula
 from cordp.network.link import Link
@@ -261,12 +261,14 @@ class Network:
 
         It waits 600 seconds, or `wait`, for one that has yet to be approved.
         """
+        check_id(id)
         patience = Wait.of(wait)
         with self._visit() as visit:
             return visit.result(visit.entry(id), None, patience.approval)
 
     def cancel(self, id: str) -> dict[str, Any]:
         """Withdraws a study of yours, and gives its `status`. What was spent stays spent."""
+        check_id(id)
         with self._visit() as visit:
             return as_json(visit.cancel(id))
 

@@ -91,10 +91,10 @@ class Visit:
         return entry
 
     def entry(self, request_id: str) -> Entry:
-        return _checked(run_in_background(self._link.entry(_checked_id(request_id))))
+        return _checked(run_in_background(self._link.entry(request_id)))
 
     def cancel(self, request_id: str) -> Entry:
-        return _checked(run_in_background(self._link.cancel(_checked_id(request_id))))
+        return _checked(run_in_background(self._link.cancel(request_id)))
 
     def status(self) -> dict[str, Any]:
         overview = run_in_background(self._link.overview())
@@ -229,13 +229,12 @@ def _checked(entry: Entry) -> Entry:
     return entry
 
 
-def _checked_id(request_id: object) -> str:
+def check_id(request_id: object) -> None:
     if not (isinstance(request_id, str) and is_id(request_id)):
         raise ConfigError(
             f"a study's id has 16 hexadecimal digits, unlike {quoted(str(request_id))}; "
             "`cordp status` lists them"
         )
-    return request_id
 
 
 def _finite(value: float) -> float | None:

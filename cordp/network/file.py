@@ -231,7 +231,7 @@ def _authority(ca: Field) -> bytes | None:
 
 
 def _colluders(colluders: Field, trustees: int) -> int:
-    return colluders.whole(0, trustees - 1) if colluders else default_colluders(trustees)
+    return colluders.whole(1, trustees - 1) if colluders else default_colluders(trustees)
 
 
 def _person(person: Field, columns: Field) -> str | None:

@@ -24,7 +24,16 @@ log = logging.getLogger("cordp.network")
 
 _CALL_SECONDS = 120.0
 _YEAR = 365 * 86400.0
-_PAUSE_AFTER_REFUSAL = 10.0
+_PAUSE_AFTER_REFUSAL = 30.0
+_MOST_CAUSES = 5  # that the log gives for one outage
+
+# A client has flags for what a party of a network has in its file.
+_ADVICE = {
+    "pass --ca FILE, or --tls for a public certificate": "the network file needs ca, or tls = true",
+    "see --server-name": "make it with `cordp certs --host` and the name in the network file",
+    "(see --ca)": "(a private one goes in the network file, as ca)",
+    "it is not a cordp server, or lacks this call": "it is not a hub, as `cordp hub` runs",
+}
 
 
 class Link:
@@ -156,35 +165,42 @@ class Link:
 
     async def _stay(self) -> None:
         try:
-            await self._attend_again_and_again()
+            while True:
+                try:
+                    await self._attend_through_outages()
+                except CordpError as error:
+                    if not self._outlasts(error):
+                        raise _in_a_networks_terms(error) from None
+                    log.warning("%s; trying again", _in_a_networks_terms(error))
+                    await asyncio.sleep(_PAUSE_AFTER_REFUSAL)
         except Exception as error:
             self._error = error
             self.changes.notify()
 
-    async def _attend_again_and_again(self) -> None:
-        is_node = self._purpose == "node"
-        patience = replace(self._endpoint, retry_for=_YEAR) if is_node else self._endpoint
-        backoff, said = Backoff(patience), ""
+    def _outlasts(self, error: CordpError) -> bool:
+        is_replaced = isinstance(error, RefusedError) and error.reason is Reason.DUPLICATE_ID
+        return self._purpose == "node" and bool(self._pass) and not is_replaced
+
+    async def _attend_through_outages(self) -> None:
+        """Ends only with an error that waiting a moment cannot cure."""
+        endpoint = self._endpoint
+        if self._purpose == "node":
+            endpoint = replace(endpoint, retry_for=_YEAR)
+        backoff, said = Backoff(endpoint), set[str]()
         while True:
             earlier_pass = self._pass
             cause = await self._attend()
             if self._pass != earlier_pass:
-                backoff, said = Backoff(patience), ""
-            is_replaced = isinstance(cause, RefusedError) and cause.reason is Reason.DUPLICATE_ID
-            if isinstance(cause, CordpError) and (is_replaced or not (is_node and self._pass)):
-                raise cause
-            if is_node and str(cause) != said:
-                said = str(cause)
+                backoff, said = Backoff(endpoint), set()
+            await backoff.wait(cause)
+            if str(cause) not in said and len(said) < _MOST_CAUSES:
+                said.add(str(cause))
                 log.warning(
-                    "no connection to the hub, %s: %s; trying again", patience.address, said
+                    "no connection to the hub, %s: %s; trying again", endpoint.address, cause
                 )
-            if isinstance(cause, Interrupted):
-                await backoff.wait(cause)
-            else:
-                await asyncio.sleep(_PAUSE_AFTER_REFUSAL)
 
-    async def _attend(self) -> CordpError | Interrupted:
-        """Holds one stream open, and returns what ended it."""
+    async def _attend(self) -> Interrupted:
+        """Holds one stream open. Returns the outage that ended it, and raises any other cause."""
         call, reporter = self._stub.Attend(), None
         try:
             async with asyncio.timeout(self._endpoint.answer_seconds):
@@ -194,10 +210,12 @@ class Link:
                 self.agenda = (await _read(call, "agenda")).agenda
                 self.changes.notify()
         except grpc.RpcError as error:
-            return self._endpoint.translate(error)
+            if isinstance(meaning := self._endpoint.translate(error), Interrupted):
+                return meaning
+            raise meaning from None
         except TimeoutError:
             return Interrupted(OVERDUE)
-        except (SessionError, Interrupted) as error:
+        except Interrupted as error:
             return error
         finally:
             self.is_connected = False
@@ -228,6 +246,13 @@ class Link:
                 await self.changes.until(lambda: self._report is not sent)  # noqa: B023
                 sent = self._report
                 await call.write(hub_pb2.ToHub(report=sent))
+
+
+def _in_a_networks_terms(error: CordpError) -> CordpError:
+    for advice, instead in _ADVICE.items():
+        if advice in str(error):
+            return SessionError(str(error).replace(advice, instead))
+    return error
 
 
 async def _read(call: Any, kind: str) -> hub_pb2.FromHub:

@@ -170,10 +170,13 @@ class World:
     async def stop_hub(self):
         await self._stack.aclose()
 
-    async def start(self, *names):
+    def launch(self, *names):
         for name in names:
             node = self.nodes.setdefault(name, ScriptedNode(self, name))
             self.tasks[name] = asyncio.create_task(node.run())
+
+    async def start(self, *names):
+        self.launch(*names)
         await eventually(lambda: all(self.schedule.nodes[name].turn >= 0 for name in names))
 
     async def stop(self, *names):
