@@ -91,13 +91,14 @@ def test_the_list_for_an_auditor_has_all_that_a_site_imports_and_no_more():
         "a study": {"cordp.kinds.studies", "cordp.study.__init__", "cordp.cli.study"},
         "a model": {"cordp.torch.__init__"},
         "Flower": {"cordp.flower.mod"},
+        "a node": {"cordp.network.node", "cordp.network.database"},
     }
     starts = {"cordp.blocking", "cordp.cli.client", "cordp_common.masking.kernel"}
     mean = reached(starts, after.union(*doors.values()))
     expected = {"a mean": mean}
     for part, door in doors.items():
         others = set().union(*doors.values()) - door
-        expected[part] = reached(door - after, after | mean | others)
+        expected[part] = reached(door - after, after.union(others, *expected.values()))
     assert listed == expected
     assert after <= {
         each for names in expected.values() for name in names for each in IMPORTS[name]
