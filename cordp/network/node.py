@@ -51,6 +51,8 @@ class _Run:
 
     id: str
     roles: list[asyncio.Task[None]] = field(default_factory=list)
+    refusal: str = ""
+    """Why the site stays out of it, so that the hub need not wait."""
 
 
 class Node:
@@ -88,7 +90,7 @@ class Node:
         self._seen, self._starts = deque[float](), deque[float]()
         self._run: _Run | None = None
         self._agenda: hub_pb2.Agenda | None = None
-        self._acting = asyncio.Lock()
+        self._acting, self._has_news = asyncio.Lock(), False
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
@@ -111,7 +113,7 @@ class Node:
 
     @property
     def epsilon_spent(self) -> float:
-        """Over all studies that have ended, at the site's `max_delta`."""
+        """At the site's `max_delta`. A study that is running counts in full."""
         return self.spending.epsilon(self.limits.max_delta)
 
     async def run(self) -> None:
@@ -132,7 +134,9 @@ class Node:
     async def _watch_decisions(self) -> None:
         while True:
             await asyncio.sleep(_SECONDS_BETWEEN_DECISIONS)
-            if any(self.journal.decided(entry) != entry for entry in self._open.values()):
+            entries = self._open.values()
+            if self._has_news or any(self.journal.decided(entry) != entry for entry in entries):
+                self._has_news = False
                 await self._act()
 
     async def _renew_table(self) -> None:
@@ -215,6 +219,8 @@ class Node:
                 report.as_site.append(_verdict(request_id, request, self._judge_as_site))
             if self.name in self.network.trustees:
                 report.as_trustee.append(_verdict(request_id, request, self._judge_as_trustee))
+        if self._run and self._run.refusal:
+            report.as_site.add(id=self._run.id, answer=Verdict.DECLINED, reason=self._run.refusal)
         if self.keeper:
             caps = {"max_epsilon": self.limits.max_epsilon, "delta": self.limits.max_delta}
             report.budget.CopyFrom(hub_pb2.Budget(epsilon_spent=self.epsilon_spent, **caps))
@@ -252,7 +258,7 @@ class Node:
         """Takes up whichever of its roles it agrees to, and may hold in this very session."""
         run, request = _Run(running.id), self._requests[running.id]
         if isinstance(request, str):
-            return run
+            return replace(run, refusal=request if self.name in running.sites else "")
         roles: list[Callable[[Request], Awaitable[None]]] = []
         try:
             entry, session_id = self._open[request.id], running.session_id.hex()
@@ -267,6 +273,7 @@ class Node:
                 roles.append(self._be_site)
         except CordpError as error:
             log.warning("this site stays out of study %s: %s", request.id, error)
+            run.refusal = _CANNOT_WRITE if isinstance(error, StateError) else str(error)
         run.roles = [asyncio.create_task(_persist(partial(role, request))) for role in roles]
         return run
 
@@ -275,6 +282,7 @@ class Node:
             raise PrivacyError("it is not approved")
         self._save(replace(self._open[request.id], status="running", started=time.time()))
         self._starts.append(time.time())
+        self.spending += verdicts.price(request.plan())
 
     def _check_session(self, request: Request, terms: Terms) -> None:
         request.check_terms(terms)
@@ -290,7 +298,12 @@ class Node:
         await self.keeper.revive()
 
         async def vet(terms: Terms, _: bool) -> None:
-            self._check_session(request, terms)
+            try:
+                self._check_session(request, terms)
+            except PrivacyError as error:
+                assert self._run is not None
+                self._run.refusal, self._has_news = str(error), True
+                raise
 
         async with NetworkClient(
             self.link.endpoint(request.id),

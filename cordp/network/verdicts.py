@@ -52,11 +52,15 @@ def checked_plan(request: Request, limits: Limits) -> Plan:
     return plan
 
 
+def price(plan: Plan) -> Spending:
+    """What all of a study's stages cost a site."""
+    return Spending(plan.loss(plan.required_variance) * plan.rounds)
+
+
 def check_price(plan: Plan, spent: Spending, limits: Limits) -> None:
     """Raises PrivacyError unless the site can pay for every stage."""
-    price = Spending(plan.loss(plan.required_variance) * plan.rounds)
     try:
-        limits.check_budget(spent, spent + price, "row")
+        limits.check_budget(spent, spent + price(plan), "row")
     except PrivacyError as error:
         raise PrivacyError(f"{error}; ask with a smaller epsilon, or without this site") from None
 

@@ -123,7 +123,9 @@ async def test_a_session_that_is_not_the_requests_gets_nothing(tmp_path, caplog)
             asked = request(NETWORK)
             async with hub.session(asked, **changes(asked.study)):
                 await hub.roles_end()
+                await hub.node._act()
             assert words in caplog.text
+            assert words in hub.reports[-1].as_site[0].reason
     assert rounds_spent(tmp_path / "north") == 0
 
 
