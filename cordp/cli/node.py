@@ -1,7 +1,8 @@
 """`cordp node`, which answers a network's requests, and `cordp requests`, which lists them."""
 
 import sys
-from contextlib import closing
+import textwrap
+from contextlib import AsyncExitStack, closing
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -14,10 +15,10 @@ from cordp.cli.data import FileFlags
 from cordp.cli.network import IdentityPath, NetworkPath, PartyId
 from cordp.cli.options import Json, LogFlags, grouped
 from cordp_common.errors import ConfigError, printable
-from cordp_common.limits import MAX_STUDIES, number
+from cordp_common.limits import MAX_STUDIES, number, whole
 
 if TYPE_CHECKING:
-    from cordp.network.journal import Entry
+    from cordp.network.journal import Entry, Journal
     from cordp.network.table import Source
 
 NodeState = Annotated[
@@ -49,6 +50,10 @@ def node(
         Option(help="Take every request that fits, or wait for a person."),
     ] = "auto",
     max_studies: Annotated[int, Option(help="The most studies in any 24 hours.")] = MAX_STUDIES,
+    page: Annotated[
+        int | None,
+        Option(metavar="PORT", help="Serve the site's page on this port of loopback. 0 takes any."),
+    ] = None,
 ) -> None:
     """Be a site, a trustee or both in a network, until stopped. It only dials out."""
     logs.apply()
@@ -62,6 +67,8 @@ def node(
         source.seconds_between_looks = number("reload", reload, 0.1, 1e9)
     if limit_flags.allow_adjacency not in (None, "row"):
         raise ConfigError("a network's studies have row adjacency, so leave out --allow-adjacency")
+    if page is not None:
+        whole("page", page, 0, 65535)
     own = Node(
         network,
         name,
@@ -73,7 +80,12 @@ def node(
     )
 
     async def main() -> None:
-        async with own:
+        async with own, AsyncExitStack() as stack:
+            if page is not None:
+                from cordp.network.page.server import serving
+
+                address = await stack.enter_async_context(serving(own, page))
+                output.print_line(f"The site's page, whose address is a secret: {address}")
             await own.run()
 
     signals.run(main())
@@ -125,6 +137,8 @@ def requests(
                 "the node has halted, as two stages took too long; see its log and --resume"
             )
         entries = journal.asked_of_site()
+        is_listing = not (as_json or decided or resume)
+        awaiting = _awaiting(journal, entries) if is_listing else []
     if as_json:
         output.print_json([_summary(entry) for entry in entries])
     elif decided or resume:
@@ -132,6 +146,21 @@ def requests(
         output.print_line("\n".join(lines or ["the node takes studies"]))
     else:
         _print_requests(entries)
+        for paragraph in awaiting:
+            output.print_line(f"\n{paragraph}")
+
+
+def _awaiting(journal: "Journal", entries: "list[Entry]") -> list[str]:
+    """In plain words, each request that awaits approval, and what to know before deciding."""
+    from cordp.network.description import SITES_ARE_NOT_HIDDEN, as_text
+
+    paragraphs = [
+        as_text(entry, study)
+        for entry in entries
+        if entry.status == "pending" and (study := journal.study(entry.id))
+    ]
+    advice = f"{SITES_ARE_NOT_HIDDEN} Decide with --approve ID or --decline ID."
+    return [*paragraphs, textwrap.fill(advice, 80, break_on_hyphens=False)] if paragraphs else []
 
 
 def _summary(entry: "Entry") -> dict[str, Any]:
