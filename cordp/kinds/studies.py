@@ -21,7 +21,7 @@ class Studies:
     plan: Plan
     study: Study
     earlier: Sequence[Result] = ()
-    """In a study of several stages, the results of all but the last."""
+    """In a study of several stages, the results that there are before the latest."""
     site: str | None = None
     """The client's id, which the study's expressions know as site()."""
     warning = None
@@ -36,18 +36,21 @@ class Studies:
         return self._offer_of(self.study.read(source.path, source.options, site=self.site))
 
     def answer(self, result: Result) -> Result:
-        return replace(result, statistics=self.study.statistics(result, self.plan, self.earlier))
+        basis = self.study.basis(result, self.plan, self.earlier)
+        return replace(result, statistics=basis.statistics, sites=basis.sites)
 
     def report(self, result: Result) -> Report:
         from cordp.study import report, terminal
 
         study, plan = self.study, self.plan
-        statistics = study.statistics(result, plan, self.earlier)
+        basis = study.basis(result, plan, self.earlier)
+        statistics = basis.statistics
+        sites = {"sites": list(basis.sites), "lost_sites": basis.lost} if basis.sites else {}
         noisy_sum = export.round_files(result.round, result.estimate, None)
         return Report(
-            keys=lambda: {"statistics": statistics, "adjacency": plan.adjacency},
-            shown=lambda headline: [headline, *terminal.shown(study, plan, statistics)],
-            files=lambda: report.files(study, result, plan, statistics) | noisy_sum,
+            keys=lambda: {"statistics": statistics, "adjacency": plan.adjacency, **sites},
+            shown=lambda headline: [headline, *terminal.shown(study, plan, statistics, basis)],
+            files=lambda: report.files(study, basis.latest, plan, statistics, basis) | noisy_sum,
         )
 
     def _offer_of(self, site: Site) -> Offer:

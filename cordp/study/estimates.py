@@ -1,7 +1,7 @@
 """From the noisy sums of all sites' vectors, in every stage, to a study's records."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,21 @@ def records(design: Design, layout: Layout, sums: Floats, noise_std: float) -> l
     return staged_records(design, layout, [Noisy(sums, noise_std)])
 
 
-def staged_records(design: Design, layout: Layout, stages: Sequence[Noisy]) -> list[Record]:
-    """Every statistic: overall, by group, and last for the groups that only a table has."""
+def staged_records(
+    design: Design,
+    layout: Layout,
+    stages: Sequence[Noisy | None],
+    counted: Collection[int] | None = None,
+) -> list[Record]:
+    """Every statistic: overall, by group, and last for the groups that only a table has.
+
+    A stage without a result is None. The figures come from the `counted` ones, numbered from 0, or
+    else from all. The others only show how the stages after them were set.
+    """
     by_group: dict[frozenset[tuple[str, str]], list[Record]] = {
         frozenset(group.items()): [] for group in ({}, *design.groups)
     }
-    for group, analysis, number, figure in _figures(design, layout, stages, None):
+    for group, analysis, number, figure in _figures(design, layout, stages, counted, None):
         record = _record(group, analysis, number, figure)
         by_group.setdefault(frozenset(group.items()), []).append(record)
     return [record for records in by_group.values() for record in records]
@@ -55,14 +64,18 @@ def figures(
 
     They are for all rows and then for each group, or only for the first so many `groups`.
     """
-    found = _figures(design, layout, stages, groups)
+    found = _figures(design, layout, stages, None, groups)
     return [(group, number, figure) for group, _, number, figure in found]
 
 
 def _figures(
-    design: Design, layout: Layout, stages: Sequence[Noisy], groups: int | None
+    design: Design,
+    layout: Layout,
+    stages: Sequence[Noisy | None],
+    counted: Collection[int] | None,
+    groups: int | None,
 ) -> list[tuple[Group, Analysis, int | None, Figure]]:
-    copies = itertools.islice(_by_group(design, layout, stages), groups and 1 + groups)
+    copies = itertools.islice(_by_group(design, layout, stages, counted), groups and 1 + groups)
     numbers = [
         None if each.table is None else design.tables(each.table).index(each)
         for each in design.analyses
@@ -76,8 +89,12 @@ def _figures(
         ]
 
 
-def _by_group(design: Design, layout: Layout, stages: Sequence[Noisy]) -> Iterator[Sums]:
-    average, groups = _averaged(stages), design.group_count
+def _by_group(
+    design: Design, layout: Layout, stages: Sequence[Noisy | None], counted: Collection[int] | None
+) -> Iterator[Sums]:
+    chosen = stages if counted is None else [stages[number] for number in counted]
+    average, groups = _averaged([stage for stage in chosen if stage]), design.group_count
+    stages = [*stages, *[None] * (layout.stages - len(stages))]
     blocks, overall, staged = {}, {}, {}
     for key, slot in layout.slots.items():
         if not isinstance(slot.block, Block):
@@ -91,13 +108,16 @@ def _by_group(design: Design, layout: Layout, stages: Sequence[Noisy]) -> Iterat
                 sums.reshape(groups + 1, -1).sum(axis=0), std * (groups + 1) ** 0.5
             )
     of_all = {
-        key: [layout.overall.get(key, slot).read(stage) for stage in stages]
+        key: [stage and layout.overall.get(key, slot).read(stage) for stage in stages]
         for key, slot in staged.items()
     }
-    yield Sums(design, None, blocks, overall, of_all)
+    yield Sums(design, None, blocks, overall, of_all, counted)
     for copy in range(groups):
-        own = {key: [slot.read(stage, copy) for stage in stages] for key, slot in staged.items()}
-        yield Sums(design, copy, blocks, overall, own)
+        own = {
+            key: [stage and slot.read(stage, copy) for stage in stages]
+            for key, slot in staged.items()
+        }
+        yield Sums(design, copy, blocks, overall, own, counted)
 
 
 def _combined(copies: Noisy, own: Noisy) -> tuple[Noisy, Noisy]:

@@ -11,12 +11,13 @@ from cordp.inputs.request import Reading
 from cordp.study import file
 from cordp.study.design import Design
 from cordp.study.fields import read_document
-from cordp.study.layout import Layout
+from cordp.study.layout import Layout, stage_numbers
 from cordp.study.site import Site, read_site
 from cordp_common.errors import ConfigError, PrivacyError, SessionError, printable
 from cordp_common.files import PathLike
 
 if TYPE_CHECKING:
+    from cordp.study.basis import Basis
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
@@ -131,14 +132,22 @@ class Study:
         """One record for each statistic, overall and then by group.
 
         In a study of several stages, `result` is the last one's, and `earlier` has all the others.
+        Leave out only a stage that has no result. If a site was lost, the statistics come from the
+        stages before that or from those after, and `basis` says which.
         """
-        from cordp.study.estimates import staged_records
+        return self.basis(result, plan, earlier).statistics
+
+    def basis(self, result: "Result", plan: "Plan", earlier: Sequence["Result"] = ()) -> "Basis":
+        """The same `statistics`, with the stages that are `used` and the `sites` behind them."""
+        from cordp.study.basis import choose_basis
 
         results = [*earlier, result] if self.stages > 1 else [result]
-        if len(results) != self.stages:
+        rounds = [each.round for each in results]
+        # Only a server that names the sites can have gone on without a stage.
+        has_gaps = bool(result.sites) and rounds == stage_numbers(results, self.stages)
+        if len(results) != self.stages and not has_gaps:
             raise SessionError(
                 f"the study's statistics need the results of all its {self.stages} stages, "
                 f"not of {len(results)}"
             )
-        stages = [self.layout.checked(each, plan) for each in results]
-        return staged_records(self.design, self.layout, stages)
+        return choose_basis(self.design, self.layout, plan, results)

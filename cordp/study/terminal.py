@@ -11,6 +11,7 @@ from cordp.tables import Table
 from cordp_common.errors import printable
 
 if TYPE_CHECKING:
+    from cordp.study.basis import Basis
     from cordp_common.planning.plan import Plan
 
 _MOST_LINES = 400
@@ -18,7 +19,9 @@ _SHORT_REASON = 16
 _Columns = Mapping[str, Callable[[Record], str]]
 
 
-def shown(study: Study, plan: "Plan", statistics: Sequence[Record]) -> Iterator[str | Table]:
+def shown(
+    study: Study, plan: "Plan", statistics: Sequence[Record], basis: "Basis | None" = None
+) -> Iterator[str | Table]:
     """A table for each group, as far as a screen's history is worth filling, and the guarantee."""
     columns: dict[str, Callable[[Record], str]] = {
         "value": _value,
@@ -45,6 +48,8 @@ def shown(study: Study, plan: "Plan", statistics: Sequence[Record]) -> Iterator[
         yield f"\n{hidden:,} more statistics are in --json and in --output's files."
     if len(listed) < len(statistics):
         yield "\nThe covariances of each model's terms are in --json and in statistics.csv."
+    if basis and (said := [*basis.sites_in_words(printable), *basis.losses_in_words(printable)]):
+        yield "\n".join(["", *said])
     yield (
         "\nThe first interval is for the privacy noise alone, and the second for the population. "
         f"Counts are of {study.design.units}.\n"

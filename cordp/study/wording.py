@@ -1,7 +1,7 @@
 """Figures and the guarantee in words, the same in the terminal and in the report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from cordp.study.design import Design
@@ -35,6 +35,11 @@ def group_name(group: Mapping[str, str]) -> str:
 
 def shown(category: str) -> str:
     return category or "(empty)"
+
+
+def listed(parts: Iterable[str]) -> str:
+    *first, last = parts
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def statistic_name(record: Record) -> str:

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 
 from cordp.inputs.export import text_cell
 from cordp.study.report import analyses, characteristics, columns, prose
+from cordp.study.report.markup import text
 from cordp.study.study import Study
 from cordp.study.wording import Record
 
 if TYPE_CHECKING:
+    from cordp.study.basis import Basis
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
@@ -42,7 +44,11 @@ _PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?", re.ASCII)
 
 
 def files(
-    study: Study, result: "Result", plan: "Plan", statistics: Sequence[Record]
+    study: Study,
+    result: "Result",
+    plan: "Plan",
+    statistics: Sequence[Record],
+    basis: "Basis | None" = None,
 ) -> dict[str, bytes]:
     """statistics.csv and report.html, by name.
 
@@ -50,7 +56,7 @@ def files(
     """
     made = {
         "statistics.csv": statistics_csv(statistics),
-        "report.html": page(study, result, plan, statistics).encode(),
+        "report.html": page(study, result, plan, statistics, basis).encode(),
     }
     if plan.rounds == study.stages:
         return made
@@ -61,9 +67,9 @@ def statistics_csv(statistics: Sequence[Record]) -> bytes:
     """The group is JSON, as in the records, and null is an empty cell."""
     keys = [*KEYS, *["true_value"] * ("true_value" in statistics[0]), *_LATER_KEYS]
     lines = (",".join(_cell(record[key]) for key in keys) for record in statistics)
-    text = "\n".join([",".join(keys), *lines, ""])
+    whole = "\n".join([",".join(keys), *lines, ""])
     # Excel needs the byte-order mark to read UTF-8; scripts are better off without it.
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+    return whole.encode("ascii" if whole.isascii() else "utf-8-sig")
 
 
 def _cell(value: object) -> str:
@@ -74,12 +80,20 @@ def _cell(value: object) -> str:
     return "" if value is None else repr(value)
 
 
-def page(study: Study, result: "Result", plan: "Plan", statistics: Sequence[Record]) -> str:
+def page(
+    study: Study,
+    result: "Result",
+    plan: "Plan",
+    statistics: Sequence[Record],
+    basis: "Basis | None" = None,
+) -> str:
     design = study.design
+    losses = list(basis.losses_in_words(text)) if basis else []
+    whose = [*basis.sites_in_words(text), *losses] if basis else []
     parts = [
         *characteristics.section(design, statistics),
         *analyses.sections(design, statistics),
-        ("Methods", prose.methods(study, result, plan)),
+        ("Methods", prose.methods(study, result, plan, whose)),
         ("The guarantee", prose.guarantee(study, plan)),
         ("Reading the figures", prose.reading(design)),
         *columns.sections(design, statistics),
@@ -93,7 +107,7 @@ def page(study: Study, result: "Result", plan: "Plan", statistics: Sequence[Reco
     fingerprint = hashlib.sha256(study.canonical.encode()).hexdigest()[:16]
     return (
         f"{_HEAD}<style>\n{style}</style>\n</head>\n<body>\n<h1>Study report</h1>\n"
-        f"{_facts(study, result, plan)}{_cautions(result, plan, statistics)}"
+        f"{_facts(study, result, plan)}{_cautions(result, plan, statistics, losses)}"
         f"<nav>\n{links}</nav>\n{body}"
         f"<footer>Made by cordp, from the study with fingerprint {fingerprint}.</footer>\n"
         "</body>\n</html>\n"
@@ -114,10 +128,13 @@ def _facts(study: Study, result: "Result", plan: "Plan") -> str:
     return f"<dl>\n{items}</dl>\n"
 
 
-def _cautions(result: "Result", plan: "Plan", statistics: Sequence[Record]) -> str:
+def _cautions(
+    result: "Result", plan: "Plan", statistics: Sequence[Record], losses: Sequence[str]
+) -> str:
     cautions = []
     if "true_value" in statistics[0]:
         cautions.append("This is a simulation. Its noise protects nobody.")
+    cautions += losses
     if (absent := plan.clients - result.responders) > 0:
         cautions.append(f"The rows of {absent:,} site(s) are in none of these figures.")
     if result.responders < result.clients and not plan.trustees:

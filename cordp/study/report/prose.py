@@ -1,7 +1,7 @@
 """The report's prose: the methods to quote, the guarantee, and how to read the figures."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +10,18 @@ from cordp.study.report.markup import bullets, event_name, note, text
 from cordp.study.study import Study
 from cordp.study.survival import Survival
 from cordp.study.variables import Factor, Variable
+from cordp.study.wording import listed
 
 if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
 
-def methods(study: Study, result: "Result", plan: "Plan") -> str:
-    """A paragraph for a paper, which names only the methods that the study used."""
+def methods(study: Study, result: "Result", plan: "Plan", whose: Sequence[str] = ()) -> str:
+    """A paragraph for a paper, which names only the methods that the study used.
+
+    `whose` has sentences of markup on the sites behind the figures, and on any that were lost.
+    """
     design, sites = study.design, f"{result.responders:,} site{'s' * (result.responders != 1)}"
     rounds = f" over {plan.rounds:,} rounds" * (plan.rounds > 1)
     sentences = [
@@ -25,6 +29,7 @@ def methods(study: Study, result: "Result", plan: "Plan") -> str:
         "pooling them. Each site released only sums with Gaussian noise added, under differential "
         f"privacy (ε = {plan.epsilon:g}, δ = {plan.delta:g}{rounds}) for adding or removing "
         f"one {design.unit}{_trust(plan)}.",
+        *whose,
         *_cohort(design),
         *_analyses(design),
         "Confidence intervals and two-sided p-values allow for both sampling and the privacy "
@@ -85,12 +90,12 @@ def _analyses(design: Design) -> Iterator[str]:
     names = [family.replace("poisson", "Poisson") for family in families if family]
     if names := names + ["piecewise-exponential"] * is_adjusted:
         yield (
-            f"The {_listed(names)} models were fitted by Newton’s method on noisy scores, with "
+            f"The {listed(names)} models were fitted by Newton’s method on noisy scores, with "
             f"each {design.unit}’s score clipped, and have robust (sandwich) standard errors."
         )
     for model in (*tables, *design.regressions):
         if settings := list(_settings(model)):
-            yield f"In the model of {_outcome(model)}, {_listed(settings)}."
+            yield f"In the model of {_outcome(model)}, {listed(settings)}."
 
 
 def _survival(design: Design, tables: Sequence[Survival]) -> Iterator[str]:
@@ -139,11 +144,6 @@ def _settings(model: Any) -> Iterator[str]:
         yield f"{' × '.join(text(column.name) for column in product)} was an interaction"
     if weights := getattr(model, "case_weights", None):
         yield f"records were weighted by {text(weights.name)}, which was taken as known"
-
-
-def _listed(parts: Iterable[str]) -> str:
-    *first, last = parts
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def guarantee(study: Study, plan: "Plan") -> str:
