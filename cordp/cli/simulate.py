@@ -133,7 +133,9 @@ def simulate(
         workers=workers,
     )
     if study := as_study(data.study):
-        _run_study(study, flags, file, data, estimator, _study_in_memory(runs), seed, as_json)
+        _run_study(
+            study, flags, file, data, estimator, _study_in_memory(runs), seed, as_json, panel_size
+        )
         return
     data_rng = np.random.default_rng(None if seed is None else [seed, 1])
     experiment = _load_experiment(flags, file, data, data_rng)
@@ -255,6 +257,7 @@ def _run_study(
     run: "Run",
     seed: int | None,
     as_json: bool,
+    panel_size: int | None = None,
 ) -> None:
     """Deals the file's rows to the sites of --study, and reports what `run` makes of them."""
     from cordp.cli.study import run_simulation
@@ -265,9 +268,16 @@ def _run_study(
         raise ConfigError("a study's counts and sums are never shrunk; leave out --estimator")
     rounds.refuse_to_overwrite(data.directory, is_study=True)
     rounds.prepare_directory(data.directory)
-    split_by, directory = data.split_by, data.directory
     run_simulation(
-        study, flags, file, run, split_by=split_by, seed=seed, directory=directory, as_json=as_json
+        study,
+        flags,
+        file,
+        run,
+        split_by=data.split_by,
+        panel_size=panel_size,
+        seed=seed,
+        directory=data.directory,
+        as_json=as_json,
     )
 
 

@@ -71,12 +71,13 @@ def _hints(check: ColumnCheck) -> Iterator[str]:
 
 def show_plan(study: Study, plan: "Plan", as_json: bool) -> None:
     """Shows each statistic's error in its units, before anything is spent."""
-    from cordp.lab.advice import collusion
+    from cordp.lab.advice import collusion, panels_summary
     from cordp.study.forecast import forecast, tables
 
     expected = forecast(study, plan)
     if as_json:
-        output.print_json(plan.summary() | {"unit": study.design.unit} | expected.summary())
+        figures = plan.summary() | panels_summary(plan) | {"unit": study.design.unit}
+        output.print_json(figures | expected.summary())
         return
     stages = f" in each of {study.stages} stages" * (study.stages > 1)
     output.print_line(
@@ -95,6 +96,7 @@ def _remarks(study: Study, plan: "Plan", expected: "Forecast") -> Iterator[str]:
     if expected.dropout_ratio is not None and plan.trustees is None:
         factor = f"{expected.dropout_ratio:.3g}"
         yield f"A site that vanishes within the round makes them {factor} times larger."
+    yield from _smaller_panels(plan)
     if unsure := expected.unsure:
         yield (
             f"The noise would hide {len(unsure):,} statistic(s), always or in more than one study "
@@ -115,6 +117,23 @@ def _remarks(study: Study, plan: "Plan", expected: "Forecast") -> Iterator[str]:
         )
     if plan.rounds > study.stages:
         yield "One round would be more accurate, unless the data changes between rounds."
+
+
+def _smaller_panels(plan: "Plan") -> Iterator[str]:
+    from cordp.lab import advice
+
+    if len(panels := advice.panels(plan)) == 1:
+        yield advice.NO_SMALLER_PANEL
+    elif panels:
+        whole, *smaller = panels
+        factors = (
+            f"{(it.mse_unbiased / whole.mse_unbiased) ** 0.5:.3g} times with {it.size}"
+            for it in smaller
+        )
+        yield (
+            f"Rounds with fewer than the {whole.size} trustees have larger errors: "
+            f"{wording.listed(factors)}."
+        )
 
 
 def _print_list(title: str, items: Sequence[str]) -> None:

@@ -40,6 +40,7 @@ def run_simulation(
     run: Run,
     *,
     split_by: str | None = None,
+    panel_size: int | None = None,
     seed: int | None = None,
     directory: Path | None = None,
     as_json: bool = False,
@@ -75,6 +76,8 @@ def run_simulation(
         for name, data in report.files(study, trials.result, plan, trials.statistics).items():
             write_whole(directory / name, data)
     counts = {"rows": pooled.rows, "people": pooled.people}
+    if panel_size is not None:
+        counts["panel_size"] = panel_size
     (_print_json if as_json else _print_text)(study, plan, trials, counts)
 
 
@@ -116,6 +119,8 @@ def _print_text(study: Study, plan: "Plan", trials: "Trials", counts: dict[str, 
         f"{counts['rows']:,} rows{people} at {plan.clients:,} sites; "
         f"{trials.result.responders:,} sites are counted, in the true values too"
     )
+    if "panel_size" in counts:
+        output.print_line(f"{counts['panel_size']} of the {plan.trustees} trustees took part")
     statistics = trials.statistics
     if trials.count > 1:
         statistics = [a | b for a, b in zip(statistics, trials.accuracy(), strict=True)]

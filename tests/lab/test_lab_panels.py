@@ -44,6 +44,18 @@ def test_the_command_predicts_for_the_panel_that_it_plays(cli):
     assert "Only 2 of the trustees took part" in cli(*flags)[1]
 
 
+def test_a_study_is_planned_and_simulated_on_a_smaller_panel(cli, tmp_path):
+    (tmp_path / "study.toml").write_text("epsilon = 1\n[columns]\nx = { range = [0, 1] }\n")
+    (tmp_path / "x.csv").write_text("x\n" + "0.25\n0.75\n" * 200)
+    flags = ("--study", tmp_path / "study.toml", "--clients", 3, "--trustees", 3)
+    assert [it["size"] for it in json.loads(cli("plan", *flags, "--json")[1])["panels"]] == [3, 2]
+    assert "1.16 times with 2" in " ".join(cli("plan", *flags)[1].split())
+    flags += ("--input", tmp_path / "x.csv", "--json")
+    whole, fewer = (json.loads(cli("simulate", *flags, "--panel-size", n)[1]) for n in (3, 2))
+    errors = [each["statistics"][0]["standard_error"] for each in (whole, fewer)]
+    assert errors[1] / errors[0] == pytest.approx(1.155, rel=0.01)
+
+
 @pytest.mark.parametrize("command", ["simulate", "audit"])
 def test_a_panel_needs_trustees_and_more_than_c_of_them(cli, command):
     for flags, cause in ((("--trustees", 3), "from 2 to 3"), ((), "only a plan with trustees")):
