@@ -74,7 +74,7 @@ class Hold:
 
     def _rehearse(self, study: Study, plan: Plan, earlier: Sequence[Result]) -> None:
         if self._rehearsed is None or self._rehearsed[0] != study or not earlier:
-            site = self._table.site_for(study, self._site)
+            site = self._table.site_for(Study.from_canonical(study.canonical), self._site)
             self._rehearsed = study, replace(site, table=_all_used(study, site.table))
         self._rehearsed[1].total(earlier, plan)
 

@@ -81,7 +81,7 @@ class Journal:
         self._store.close()
 
     def entries(self) -> Iterator[Entry]:
-        for _, value in self._store.items("entry"):
+        for _, value in list(self._store.items("entry")):  # a reader's lock holds up the node
             yield Entry(**json.loads(value))
 
     def entry(self, request_id: str) -> Entry | None:

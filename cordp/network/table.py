@@ -136,7 +136,7 @@ def copy_source(schema: Schema, source: Source, path: Path, *, lenient: bool) ->
         "thousands": read.thousands,
         "date_format": source.options.date_format,
         "aliases": {name: dict(by_key[name_key(name)].aliases) for name in schema.names},
-        "warnings": site.warnings,
+        "warnings": [each.replace("the study", "the network file") for each in site.warnings],
     }
     arrays: dict[str, Any] = {"about": np.frombuffer(json.dumps(about).encode(), np.uint8)}
     for number, name in enumerate(schema.names):

@@ -41,7 +41,9 @@ def make_node(network, directory, name, limits=LIMITS, **policy):
         if not path.exists():
             write_table(path, hub_support.table(name))
     own = {"source": source, "limits": limits, "policy": Policy(**policy)}
-    return Node(network, name, identity(name), directory / name, **own)
+    node = Node(network, name, identity(name), directory / name, **own)
+    node._note_overrun = lambda: None  # or a busy machine could halt it
+    return node
 
 
 class RealNodes(hub_support.World):

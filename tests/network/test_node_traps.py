@@ -14,6 +14,7 @@ from node_support import CheatingHub, cheated, entries, make_node, under_id, wri
 
 import cordp
 from cordp.network import hold, studies, verdicts
+from cordp.network.node import Node
 from cordp.network.request import Request
 from cordp.network.table import Schema
 from cordp_client.policy import Limits
@@ -245,14 +246,14 @@ async def test_a_second_overrun_in_a_day_halts_the_site_until_it_resumes(tmp_pat
 
     async with cheated(NETWORK, tmp_path) as hub:
         hub.node.journal.note_overrun(1e9)
-        hub.node._note_overrun()
+        Node._note_overrun(hub.node)
         assert await answer(hub) == Verdict.AGREED
-        hub.node._note_overrun()
+        Node._note_overrun(hub.node)
     async with cheated(NETWORK, tmp_path) as hub:
         assert await answer(hub) == Verdict.DECLINED
         assert "has halted" in cli("requests", "--state", tmp_path / "north")[2]
         cli("requests", "--state", tmp_path / "north", "--resume")
-        hub.node._note_overrun()
+        Node._note_overrun(hub.node)
         assert await answer(hub) == Verdict.AGREED
 
 
