@@ -67,6 +67,11 @@ class Schedule:
         """Notified whenever an entry may have changed."""
         self.agenda_changes = Changes()
 
+    @property
+    def is_ending(self) -> bool:
+        """Whether a study has ended, and some node that is online has yet to report on it."""
+        return any(session is not self.running for session in self.sessions.values())
+
     def resume(self) -> None:
         """Takes up what was open when the hub stopped, as far as today's network file allows."""
         self._budgets = self.records.budgets()
@@ -344,7 +349,9 @@ class Schedule:
             return all(node.turn >= turn for node in self.nodes.values() if node.is_online)
 
         await self.changes.until(have_moved_on, LINGER_SECONDS)
-        await self.sessions.pop(request_id).close(erase=True)
+        session = self.sessions.pop(request_id)
+        self.changes.notify()
+        await session.close(erase=True)
         with suppress(StateError):
             self.records.save_budgets(self._budgets)
 

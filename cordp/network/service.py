@@ -23,6 +23,7 @@ log = logging.getLogger("cordp.hub")
 
 _HUB = hub_pb2.DESCRIPTOR.services_by_name["Hub"]
 _POLL_SECONDS = 20.0
+_REPORT_SECONDS = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +194,10 @@ class HubService:
 
     async def _get_overview(self, _: _Party, data: bytes) -> hub_pb2.Overview:
         parse(hub_pb2.OverviewRequest, data)
-        return self._schedule.overview()
+        schedule = self._schedule
+        # Or else a status just after a study would lack what that study has cost.
+        await schedule.changes.until(lambda: not schedule.is_ending, _REPORT_SECONDS)
+        return schedule.overview()
 
 
 def _header(context: Any, name: str) -> str | None:
