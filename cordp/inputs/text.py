@@ -11,7 +11,6 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from typing import BinaryIO
 
@@ -67,6 +66,7 @@ _CANNOT_SPLIT = "cannot be split into cells; check its quotes and separators"
 _OTHER_SPLIT = (
     "suggests another separator than the first row; pass --separator, such as space or none"
 )
+_UNWRITTEN = bytes(1 << 16)
 _HEAD_LINES = 100
 _SAMPLE_BYTES = 1 << 14
 _HEAD_BYTES = 1 << 22
@@ -389,7 +389,7 @@ def read_blocks(stream: BinaryIO, options: ReadOptions) -> Iterator[bytes]:
     stream.seek(0)
     sample = stream.read(_SAMPLE_BYTES)
     stream.seek(0)
-    chunks: Iterable[bytes] = iter(partial(stream.read, BLOCK_BYTES), b"")
+    chunks: Iterable[bytes] = _chunks(stream)
     encoding = _marked_encoding(sample) or options.encoding
     first_line = re.match(rb"[\0\r\n]*[^\r\n]*", sample)
     if (
@@ -400,6 +400,16 @@ def read_blocks(stream: BinaryIO, options: ReadOptions) -> Iterator[bytes]:
     ):
         raise InputError(f"the first row looks like UTF-16; if it is, pass --encoding {encoding}")
     return _unwrapped(_whole_lines(_transcoded(chunks, encoding) if encoding else chunks))
+
+
+def _chunks(stream: BinaryIO) -> Iterator[bytes]:
+    while chunk := stream.read(BLOCK_BYTES):
+        if chunk.startswith(_UNWRITTEN):
+            raise InputError(
+                "the text gives way to zero bytes, as in a copy or download that did not finish; "
+                "copy or export the file again"
+            )
+        yield chunk
 
 
 def looks_binary(start: bytes) -> bool:

@@ -275,6 +275,11 @@ def test_a_large_file_of_another_kind_is_refused_unparsed(
     assert cause in refusal(start + filler * (5 * 2**20 // len(filler)), columns=["age"])
 
 
+def test_a_copy_that_did_not_finish_is_refused_where_its_zeros_start(refusal):
+    content = b"age,sex\n" + b"1,F\n" * 10**4 + bytes(3 * 2**20)
+    assert "did not finish" in refusal(content, columns=["age"])
+
+
 def test_a_vector_may_be_one_long_line(read):
     line = ",".join(["0." + "5" * 500] * 9000)
     assert read(line).values.shape == (1, 9000)
