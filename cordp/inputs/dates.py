@@ -51,6 +51,7 @@ _SERIAL_FORMATS = {
     "stata": Count("days"),
     "spss": Count("seconds", _SPSS_START),
     "unix": Count("seconds", datetime.datetime(1970, 1, 1)),
+    "unix-ms": Count("milliseconds", datetime.datetime(1970, 1, 1)),
 }
 
 # By display format: what a stored number counts, and its part. A "date", a "time" or "both" is no

@@ -17,6 +17,8 @@ from cordp.study.models import Model
 from cordp.study.survival import Survival
 from cordp.study.variables import Factor, Mask, Measure, Rows, Variable
 
+_MANY_ROWS = 20  # fewer may well all end alike
+
 
 def doubts_of(design: Design, rows: Rows) -> list[str]:
     """Each is given once, though several tables may share it."""
@@ -65,6 +67,7 @@ def _of_event(design: Design, event: Event, rows: Rows, takes_shares: bool) -> I
                 f"the event is {name} = {quoted(event.value)}, and no other value of it is one. "
                 f"If another is meant, the study must {advice}"
             )
+    yield from _of_constant_event(event, rows)
     if isinstance(column, Factor):
         if count := _count(rows, rows.levels[column.name] == len(column.categories)):
             yield (
@@ -81,6 +84,16 @@ def _of_event(design: Design, event: Event, rows: Rows, takes_shares: bool) -> I
         yield (
             f"{count:,} value(s) of {name} are neither 0 nor 1. The event is {event.value}, and "
             f"{events:,} of them count as it. Recode them, or the study must {advice}"
+        )
+
+
+def _of_constant_event(event: Event, rows: Rows) -> Iterator[str]:
+    shares = event.shares(rows)[rows.complete([event.column])]
+    if len(shares) >= _MANY_ROWS and (shares.max() == 0 or shares.min() == 1):
+        yield (
+            f"{'every' if shares[0] else 'no'} row has the event, which is "
+            f"{quoted(event.column.name)} = {quoted(event.value)}. If that is not so, check that "
+            "the file and the study code it alike"
         )
 
 

@@ -5,6 +5,7 @@ A missing or impossible value gives a missing one, and tests follow SQL's logic 
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import pairwise
@@ -13,13 +14,16 @@ import numpy as np
 
 from cordp.inputs.cells import label_text
 from cordp.inputs.columns import Columns, Labels, is_missing_text
-from cordp.inputs.names import name_key, quoted
+from cordp.inputs.names import listed, name_key, quoted
 from cordp.study.expressions import Expression, Node, constant
 from cordp.study.matching import Codes
 from cordp.study.moments import DAY
-from cordp.study.operands import Side, Wanted, days_between, wanted_by
+from cordp.study.operands import Side, Wanted, days_between, difference, wanted_by
 from cordp.study.values import Flaw, Mask, Texts, Value, finite
 from cordp_common.arrays import Floats
+
+# A code that is in none of so many cells is worth a warning. Numbers are codes if they are few.
+_MANY_CELLS, _FEW_NUMBERS = 20, 10
 
 
 class Parsed:
@@ -62,6 +66,7 @@ class Cells:
         self._missing = {name_key(name): codes for name, codes in (missing or {}).items()}
         self._categories = {name_key(name): texts for name, texts in (categories or {}).items()}
         self._lost_categories: list[str] = []
+        self._unmatched = defaultdict[str, list[str]](list)
         self._parsed = parsed.texts if parsed else {}
         self._keys = dict(parsed.keys) if parsed else {}
         self._read: dict[str, tuple[Texts, Codes]] = {}
@@ -104,8 +109,16 @@ class Cells:
 
     def warnings(self) -> list[str]:
         """The cells that the expressions so far could not use. They quote no cell."""
-        read = self._read.values()
-        lines = [line for texts, codes in read for line in texts.warnings(codes, self._version)]
+        lines = []
+        for key, (texts, codes) in self._read.items():
+            flaws = list(texts.warnings(codes, self._version))
+            lines += flaws
+            if not flaws and (sought := self._unmatched[key]):
+                lines.append(
+                    f"no value of {quoted(texts.name)} matches {listed(sought)} in an expression. "
+                    "Unless no row should, check the column's coding: words, dots and zeros must "
+                    "agree, == takes the whole of a code, and * and % are no wildcards"
+                )
         lines += self._lost_categories
         if count := np.count_nonzero(self._without_date):
             lines.append(
@@ -121,7 +134,26 @@ class Cells:
             value = self._value(expression.tree)
         if any(node.kind in ("min", "max") for node in expression.tree.walk()):
             self._without_date |= self._lacks_date & value.is_missing()
+        self._note_unmatched(expression)
         return value
+
+    def _note_unmatched(self, expression: Expression) -> None:
+        """Finds the columns that have none of the codes which it looks for in them."""
+        searches = defaultdict[str, list[tuple[Node, bool]]](list)
+        for name, node, is_start in expression.searches():
+            searches[name_key(name)].append((node, is_start))
+        for key, sought in searches.items():
+            texts, codes = self._read[key]
+            words = [node.value for node, _ in sought if node.kind == "text"]
+            if any(node.is_date for node, _ in sought) or any(map(is_missing_text, words)):
+                continue
+            if not words and len(texts.numbers) > _FEW_NUMBERS + 1:
+                continue
+            starts = [node.value for node, is_start in sought if is_start]
+            whole = [label_text(constant(node)) or "" for node, is_start in sought if not is_start]
+            matches = texts.among(whole) | (texts.starting(starts) if starts else False)
+            if not matches[codes].any() and np.count_nonzero(texts.present[codes]) >= _MANY_CELLS:
+                self._unmatched[key] = list(dict.fromkeys([*self._unmatched[key], *whole, *starts]))
 
     def _value(self, node: Node, is_date: bool = False) -> Value:
         """`is_date` says that a date is needed, for a cell that may be a number too."""
@@ -155,6 +187,8 @@ class Cells:
             return Value(found if node.value == "in" else _not(found))
         if kind == "compare":
             return Value(reduce(_and, self._comparisons(node)))
+        if kind == "-":
+            return Value(difference(next(parts), next(parts)))
         numbers = (part.as_numbers() for part in parts)
         if kind in _OF_ONE:
             return Value(finite(_OF_ONE[kind](next(numbers))))
@@ -284,7 +318,7 @@ _OF_ONE: dict[str, Callable[[Floats], Floats]] = {
     **{"log": _one_by_one(math.log), "exp": _one_by_one(math.exp)},
 }
 _OF_TWO: dict[str, Callable[[Floats, Floats], Floats]] = {
-    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide},
+    **{"+": np.add, "*": np.multiply, "/": np.divide},
     **{"//": np.floor_divide, "%": np.mod, "min": np.minimum, "max": np.maximum},
     **{"**": _one_by_one(math.pow), "and": _and, "or": _or},
 }

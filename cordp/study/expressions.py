@@ -72,7 +72,11 @@ _ADVICE = {
     ]
     for spelling in spellings
 }
-_BIOBANK_NAME = re.compile(r"\d+-\d\.0(?![\w.])")
+_BIOBANK_NAME = re.compile(r"(\d+-\d\.0|\d{3,}-\d\.\d+)(?![\w.])")
+_OTHER_DATE = re.compile(
+    r"(?<![\w.])((19|20)\d\d([-/.])[0-3]?\d\3[0-3]?\d|[0-3]?\d([-/.])[0-3]?\d\4(19|20)\d\d)(?![\w.])"
+)
+_AS_A_DATE = 'a study writes a date in quotes, as in "2020-12-31", however the sites spell theirs'
 _IN_BACKTICKS = "a column's name goes in backticks if it starts with a digit, as in `21003-0.0`"
 
 
@@ -184,6 +188,22 @@ class Expression:
                     columns, (each.value for each in branches if each.kind == "text")
                 )
 
+    def searches(self) -> Iterator[tuple[str, Node, bool]]:
+        """Each column with each constant that is looked for in it, and whether as its start."""
+        for node in self.tree.walk():
+            is_equality = node.kind == "compare" and set(node.value) <= {"==", "!="}
+            if is_equality or node.kind in ("in", "starts"):
+                columns = [part.value for part in node.parts if part.kind == "column"]
+                sought = [part for part in node.parts if constant(part) is not None]
+                yield from product(columns, sought, [node.kind == "starts"])
+
+    @property
+    def run_together(self) -> Iterator[str]:
+        """Its sums and ratios as they would be typed if each were one name, such as mg/dl."""
+        for node in self.tree.walk():
+            if node.kind in ("+", "-", "/", "%"):
+                yield _spelled(node, self.version).replace(" ", "")
+
     @property
     def only_column(self) -> str | None:
         """The column's name, if the expression is nothing more."""
@@ -224,6 +244,8 @@ class _Parser:
             if kind == "number" and (name := _BIOBANK_NAME.match(text, token.start())):
                 cause = f"{name[0]} reads no column; {_IN_BACKTICKS}. To subtract, add spaces"
                 self.doubt(token, cause, needs_column and name[0].endswith("-0.0"))
+            if kind == "number" and (date := _OTHER_DATE.match(text, token.start())):
+                self.doubt(token, f"{date[0]} is arithmetic; {_AS_A_DATE}")
             if kind == "date":  # or else it would be a subtraction
                 self.refuse(token, f'put a date in quotes, as in "{word}"')
             is_operator = kind == "sign" or word in _KEYWORDS
@@ -317,6 +339,9 @@ class _Parser:
                 for value, (before, part) in zip(tree.values[1:], pairwise(parts), strict=True):
                     if isinstance(tree.op, ast.Or) and _is_equality(before) and constant(part):
                         self.refuse(value, "a number alone is true in every row; write x in [1, 2]")
+                for value, part in zip(tree.values, parts, strict=True):
+                    if constant(part):
+                        self.doubt(value, _NUMBER_AS_TEST)
                 return Node(_SIGNS[type(tree.op)], parts)
             case ast.IfExp():
                 return Node("if", (*each(tree.body), *numeric(tree.test), *each(tree.orelse)))
@@ -328,6 +353,7 @@ class _Parser:
                 for item, node in zip(items, constants, strict=True):
                     if constant(node) is None:
                         self.refuse(item, "a list holds only numbers, and text in quotes")
+                self.check_spelling(items, constants)
                 test = Node("in", (*each(tree.left), *constants), _SIGNS[type(sign)])
                 self.check_reads(tree, test)
                 return test
@@ -339,6 +365,7 @@ class _Parser:
                 parts = self.checked(sides, each(*sides), _is_present, _USE_MISSING)
                 if set(signs) - {"==", "!="}:
                     self.check_order(sides, parts)
+                self.check_spelling(sides, parts)
                 self.check_reads(tree, test := Node("compare", parts, signs))
                 return test
             case ast.Call(func=ast.Name(), keywords=[]):
@@ -364,6 +391,12 @@ class _Parser:
                 self.doubt(tree, _QUOTED_NUMBER)
         if any(node.is_date for node in nodes):
             self.check_extremes(trees, nodes)
+
+    def check_spelling(self, trees: Sequence[ast.expr], nodes: tuple[Node, ...]) -> None:
+        """Of what a cell is compared with."""
+        for tree, node in zip(trees, nodes, strict=True):
+            if node.kind == "text" and not node.is_date and _OTHER_DATE.fullmatch(node.value):
+                self.doubt(tree, f"this is compared as text, not as a date; {_AS_A_DATE}")
 
     def dates(self, trees: Sequence[ast.expr], nodes: tuple[Node, ...]) -> tuple[Node, ...]:
         self.checked(trees, nodes, is_date, 'a date like "2020-12-31"')
@@ -447,6 +480,9 @@ _CODES = 'to pick codes, write starts(x, "I21")'
 _QUOTED_NUMBER = (
     'this is compared as a number, not as text, so "4109" is not below "411". For a number, leave '
     'out the quotes; to pick codes, write starts(x, "410"), under version = 3'
+)
+_NUMBER_AS_TEST = (
+    "a number alone is true in every row; write x in [1, 2], or 50 <= x <= 70 for a range"
 )
 _USE_MISSING = "a value; write missing(x) to test for an empty cell"
 

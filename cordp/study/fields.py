@@ -32,6 +32,9 @@ _CASE_WEIGHTS = (
 # What other programs call it.
 _OTHER_NAMES = {
     **dict.fromkeys(("weights", "case_weight", "sample_weight", "weights_col"), _CASE_WEIGHTS),
+    **dict.fromkeys(
+        ("start", "tstart", "entry_col"), "a survival table takes the start of a spell as entry"
+    ),
     "offset": "a Poisson model takes exposure, a column whose logarithm is the offset",
 }
 

@@ -123,7 +123,7 @@ class Side:
         sides = (self.value, other.value)
         if self.is_date or other.is_date:
             for side in sides:
-                side.as_seconds(self._version)
+                side.as_seconds(self._version, may_stand_in=holds is np.equal)
             return self._dates_ordered(holds, other, among=np.array([True]))
         result = _known(holds, *(side.numbers for side in sides))
         undecided = np.isnan(result) & ~self.missing & ~other.missing
@@ -175,6 +175,22 @@ def days_between(start: Value, end: Value, version: int) -> Floats:
     if _has_times(start, end):
         _note_times(start, end, abs(elapsed - (end.days() - start.days())) > 0)
     return elapsed
+
+
+def difference(left: Value, right: Value) -> Floats:
+    """Of two numbers, though 20200101 less 20191231 was surely meant to be one day."""
+    result = finite(left.as_numbers() - right.as_numbers())
+    if _may_be_dates(left) and _may_be_dates(right):
+        days = left.days() - right.days()
+        if np.array_equal(np.isnan(days), np.isnan(result)):
+            for side in (left, right):
+                side.note(Flaw.DATE_IN_ARITHMETIC, abs(days - result) > 0)
+    return result
+
+
+def _may_be_dates(value: Value) -> bool:
+    """Whether all its numbers are cells of seven or eight digits."""
+    return bool(value.cells) and not ((value.numbers < 1e6) | (value.numbers >= 1e8)).any()
 
 
 def _by_calendar(holds: np.ufunc, left: Value, right: Value) -> Floats:

@@ -184,6 +184,8 @@ def columns_of(
         absent = str(error).partition("there is no column ")[2].partition("; the columns are")[0]
         if truth := next(_truth_values(design, absent), None):
             raise InputError(truth) from None
+        if joined := next(_joined_names(design, str(error)), None):
+            raise InputError(joined) from None
         if hint := next(_hints(design, absent), None):
             raise InputError(f"{error}. {hint}") from None
         raise
@@ -212,6 +214,18 @@ def _truth_values(design: Design, absent: str) -> Iterator[str]:
                     f"the study has {name} in {place}, which is a truth value only under "
                     f"version = 3; write that at its top, or {TRUTH_VALUES[name.lower()]:g} in "
                     f"place of {name}"
+                )
+
+
+def _joined_names(design: Design, message: str) -> Iterator[str]:
+    """Where the file has a column such as mg/dl, which an expression took for arithmetic."""
+    present = message.partition("; the columns are")[2].casefold()
+    for place, formula in expressions_of(design).items():
+        for name in formula.run_together:
+            if quoted(name).casefold() in present:
+                yield (
+                    f"the file has a column {quoted(name)}, but in the study's {place} that is "
+                    "arithmetic; the study must put the name in backticks"
                 )
 
 

@@ -7,7 +7,7 @@ rows it is true for.
 import copy
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import Enum, IntFlag, auto
 from functools import cached_property
 from itertools import chain
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cordp.inputs.cells import is_number as is_number_text
 from cordp.inputs.columns import Labels, number_of
 from cordp.inputs.names import name_key, quoted
 from cordp.study.matching import Codes, category_key, listed_key
@@ -25,6 +26,10 @@ from cordp_common.arrays import Floats
 Mask = NDArray[np.bool_]
 _PLAIN_NUMBER = r"-?[0-9]{1,30}(\.[0-9]{1,30})?"
 _DIGIT = re.compile(r"\d")
+_LIKE_A_DATE = re.compile(r"\d{1,4}([-/. ])\w{1,9}\1\d{2,4}\b")
+_DIGITS_ALONE = re.compile(r"(%[dmYy])+")
+# Databases write 1 January 1900 or earlier for no date, and 2099 or later for none yet.
+_EARLIEST, _LATEST = moment_in("1900-01-02").clock, moment_in("2099-01-01").clock
 
 
 class Kind(IntFlag):
@@ -52,6 +57,9 @@ class Flaw(Enum):
     """As ordinary in some cells as 410 is among codes like V1046, but not in all of them."""
     TIME_OF_DAY = auto()
     DATE_AS_NUMBER = auto()
+    DATE_IN_ARITHMETIC = auto()
+    STAND_IN_DATE = auto()
+    SHORT_DATE = auto()
 
 
 def finite(values: Any) -> Floats:
@@ -171,6 +179,15 @@ class Texts:
         return abs(self.instant - self.day * DAY) > 0
 
     @cached_property
+    def is_short_date(self) -> Mask:
+        """Which lack a digit of a format such as %d%m%Y: 1022020 is read as 10 February."""
+        is_short = np.zeros(len(self.numbers), np.bool_)
+        if self._date_format and _DIGITS_ALONE.fullmatch(self._date_format):
+            digits = len(self._date_format) + 2 * self._date_format.count("Y")
+            is_short[list(self._plain(f"[0-9]{{1,{digits - 1}}}"))] = True
+        return is_short & ~np.isnan(self.clock)
+
+    @cached_property
     def _moments(self) -> Floats:
         """The two parts of each text's `Moment`."""
         numbers = self._plain(".*" if self._date_format else "[0-9]{8}")
@@ -242,9 +259,18 @@ class Texts:
             newer = "; min and max take dates under version = 3" if version < 3 else ""
             yield (no_number | no_date) & is_unread, _LOST + _SPELLED_DATES
             yield no_number & is_date & ~is_unread, _LOST + _DATES + newer
-            yield no_number & ~is_date, _LOST + _NO_NUMBERS
-            yield no_date & ~is_date & ~is_number, _LOST + _NO_DATES
-            yield no_date & is_number, _LOST + _SERIAL_DATES
+            like_date = self._words_that(_LIKE_A_DATE.match)[codes]
+            is_in_doubt = self._words_that(is_number_text)[codes]
+            no_number = no_number & ~is_date
+            yield no_number & is_in_doubt, _LOST + _NO_DECIMAL_MARK
+            yield no_number & ~is_in_doubt & like_date, _LOST + _UNREAD_DATES
+            yield no_number & ~is_in_doubt & ~like_date, _LOST + _NO_NUMBERS
+            if self._date_format:
+                misfit = _MISFIT_DATES.format(quoted(self._date_format))
+                yield no_date & (is_number | ~is_date), _LOST + misfit + _NO_DATE_CODES
+            else:
+                yield no_date & ~is_date & ~is_number, _LOST + _NO_DATES + _NO_DATE_CODES
+                yield no_date & is_number, _LOST + _SERIAL_DATES
         yield flaws[Flaw.OTHER_CODE], _OTHER_CODES
         fate = _KIND_IS_MISSING if version >= 3 else _KIND_IS_UNEQUAL
         yield flaws[Flaw.OTHER_KIND] & ~is_number, _TEXT_FOR_NUMBERS + fate
@@ -253,6 +279,14 @@ class Texts:
             yield flaws[Flaw.UNEXPECTED_KIND] & ~flaws[Flaw.OTHER_KIND], _NONE_OF_THE_KIND
         yield flaws[Flaw.TIME_OF_DAY], _TIMES_OF_DAY
         yield flaws[Flaw.DATE_AS_NUMBER], _DATES_IN_ORDER_OF_NUMBERS
+        yield flaws[Flaw.DATE_IN_ARITHMETIC], _DATES_SUBTRACTED
+        yield flaws[Flaw.STAND_IN_DATE], _STAND_IN_DATES
+        yield flaws[Flaw.SHORT_DATE], _SHORT_DATES
+
+    def _words_that(self, test: Callable[[str], object]) -> Mask:
+        passes = np.zeros(len(self.numbers), np.bool_)
+        passes[[index for index, text in self._unplain.items() if test(text)]] = True
+        return passes
 
 
 _LOST = "count as missing in an expression, as they are not "
@@ -261,11 +295,21 @@ _SPELLED_DATES = (
     "--date-format"
 )
 _DATES = "numbers but dates; the study needs days(start, end), or a date in quotes"
-_NO_NUMBERS = "numbers; if the decimal mark is in doubt, pass --decimal"
+_NO_DECIMAL_MARK = "numbers; if the decimal mark is in doubt, pass --decimal"
+_UNREAD_DATES = "numbers, nor dates like 2020-12-31; if they are dates, pass --date-format"
+_NO_NUMBERS = (
+    "numbers. Write plain ones, with no unit or sign such as <; for words, the study needs a test "
+    "such as status == 'Dead'"
+)
+_MISFIT_DATES = (
+    "dates in the --date-format {}. Check it: if it has the day and the month the wrong way round, "
+    "the other dates are misread too"
+)
+_NO_DATE_CODES = ". Empty any cell that stands for no date, as 0000-00-00 does"
 _NO_DATES = "dates; if they are not like 2020-12-31, pass --date-format"
 _SERIAL_DATES = (
     "dates but numbers; for a spreadsheet's serial dates pass --date-format excel, and for SAS's "
-    "or Stata's --date-format sas"
+    "or Stata's --date-format sas. It also takes spss, unix, unix-ms, and digits such as %d%m%Y"
 )
 _OTHER_CODES = (
     "differ from a quoted code in an expression only in leading or final zeros. '01882' matches "
@@ -288,6 +332,18 @@ _TIMES_OF_DAY = (
 _DATES_IN_ORDER_OF_NUMBERS = (
     "are compared as numbers, and as dates they have another order; for dates, write "
     "days(start, end) > 0"
+)
+_DATES_SUBTRACTED = (
+    "look like dates, but are subtracted as numbers, so that 20200101 is 8870 after 20191231; the "
+    "study needs days(start, end)"
+)
+_STAND_IN_DATES = (
+    "are dates up to 1 January 1900 or from 2099 on, and count as such. If they stand for no date, "
+    "as 9999-12-31 does, empty them; otherwise check their years and any --date-format"
+)
+_SHORT_DATES = (
+    "have fewer digits than --date-format, and may be misread: 1022020 is 10 February and not the "
+    "first. Export the dates as text, with their leading zeros"
 )
 
 
@@ -341,7 +397,12 @@ class Value(NamedTuple):
         days: Floats = self.looked_up("day", np.nan)
         return days
 
-    def as_seconds(self, version: int) -> Floats:
+    def as_seconds(self, version: int, may_stand_in: bool = False) -> Floats:
+        """`may_stand_in` is for a test that may be looking for a code, such as 9999-12-31."""
         seconds = self.seconds(version)
         self.note(Flaw.NO_DATE, np.isnan(seconds))
+        if not may_stand_in:
+            self.note(Flaw.STAND_IN_DATE, (seconds < _EARLIEST) | (seconds >= _LATEST))
+        if any(texts.is_short_date.any() for texts, _ in self.cells):
+            self.note(Flaw.SHORT_DATE, self.looked_up("is_short_date", False))
         return seconds

@@ -225,3 +225,98 @@ def test_a_frames_guessed_types_get_a_warning_where_they_could_matter(tmp_path):
         study = study_of(where(expression))
         assert (study.read(path).kept_rows, study.read(path).warnings) == (5, [])
         assert warns(study.read(pd.read_csv(path)), "frame")
+
+
+@pytest.mark.parametrize(
+    ("expression", "fitting", "other"),
+    [
+        ("x == 'Dead'", ["Alive", "dead"], ["Living", "Deceased"]),
+        ("x != 'Alive'", ["Alive", "Dead"], ["A", "D"]),
+        ("x == 'yes'", ["Yes", "No"], ["TRUE", "FALSE"]),
+        ("x == 2", [1, 2.0], [0, 1]),
+        ("x == true", ["TRUE", "FALSE"], [-1, 0]),
+        ("x == -1 or x == 'Dead'", [-1, 0], ["Living", "Deceased"]),
+        ("x in ['I21.0', 'I21.4']", ["I21.4", "J10"], ["I214", "J10"]),
+        ("x == 'I21'", ["I21", "J10"], ["I21.0", "J10"]),
+        ("starts(x, '038')", ["0389", "410"], [389, 410]),
+    ],
+)
+def test_a_code_that_no_cell_has_gets_a_warning(read, expression, fitting, other):
+    assert read(derived(expression), 3, x=fitting * 10).warnings == []
+    assert warns(read(derived(expression), 3, x=other * 10), "no value of 'x' matches '")
+
+
+def test_a_measurement_need_not_have_the_number_that_a_study_guards_against(read):
+    assert read(derived("0 if x == 999 else x"), 2, x=range(40)).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("expression", "cause"),
+    [
+        ("x == (1 or 2)", "a number alone"),
+        ("x in [1, 2] or 3", "a number alone"),
+        ("x > 50 and 70", "a number alone"),
+        ("x >= 2020/01/01", "is arithmetic"),
+        ("x >= 1/1/2020", "is arithmetic"),
+        ("x >= 2020-1-1", "is arithmetic"),
+        ("x == '2020/03/01'", "as text, not as a date"),
+        ("x in ['01.03.2020']", "as text, not as a date"),
+        ("x == 20002-0.1", "backticks"),
+    ],
+)
+def test_what_cannot_mean_what_it_says_is_refused_or_warned_of(read, expression, cause):
+    assert warns(read(where(expression), 2, x=[1]), cause)
+    with pytest.raises(ConfigError, match=cause):
+        read(where(expression), 3, x=[1])
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("cell", ["9999-12-31", "1900-01-01", "1899-12-30", "0020-03-01"])
+def test_a_date_that_stands_for_none_gets_a_warning(read, version, cell):
+    dates = {"a": "1931-01-01", "b": ["2020-01-01", cell]}
+    for expression in ("days(a, b) > 0", "b <= '2020-12-31'"):
+        assert warns(read(derived(expression), version, **dates), r"^1 .* 'b' .* stand for no date")
+    assert read(derived(f"b == '{cell}'"), version, **dates).warnings == []
+
+
+def test_dates_of_digits_alone_are_not_silently_subtracted(read):
+    site = read(derived("b - a"), 2, a=[20191231], b=[20200101])
+    assert values(site) == [8870]
+    assert warns(site, r"subtracted as numbers.* days\(start, end\)")
+    amounts = {"a": [20191231, 20199000], "b": [20200101, 20200000]}
+    assert read(derived("b - a"), 2, **amounts).warnings == []
+
+
+def test_a_date_that_lost_its_leading_zero_gets_a_warning(read):
+    text = derived("year(day)")
+    assert read(text, 3, date_format="%d%m%Y", day=["01022020", "11022020"]).warnings == []
+    assert warns(read(text, 3, date_format="%d%m%Y", day=[1022020, 11022020]), "^1 .* fewer digits")
+
+
+@pytest.mark.parametrize(
+    ("expression", "cell", "date_format", "cause"),
+    [
+        ("x > 5", "<5", None, "Write plain ones"),
+        ("x", "Dead", None, "for words, the study needs a test"),
+        ("x > y", "31/12/2019", None, "if they are dates, pass --date-format"),
+        ("year(x)", "01/13/2020", "%d/%m/%Y", "the other dates are misread too"),
+        ("year(x)", "1898553600", "sas", "not dates in the --date-format 'sas'"),
+        ("year(x)", "1583020800000", None, "unix-ms"),
+    ],
+)
+def test_a_cell_that_is_lost_gets_its_own_cause(read, expression, cell, date_format, cause):
+    site = read(derived(expression), 3, date_format=date_format, x=[cell], y=[cell])
+    assert warns(site, cause)
+    assert not warns(site, "--decimal")
+
+
+def test_milliseconds_from_1970_are_read_with_a_flag(read):
+    text = where("day == '2020-03-01'")
+    assert read(text, 2, date_format="unix-ms", day=[1583020800000]).kept_rows == 1
+
+
+@pytest.mark.parametrize("name", ["mg/dl", "age-at-dx", "hba1c-1"])
+def test_a_name_with_a_sign_is_pointed_to_backticks_and_not_to_rename(read, name):
+    with pytest.raises(InputError, match=f"^the file has a column '{name}'.* backticks$"):
+        read(where(f"{name} > 1"), 2, **{name: [2]})
+    assert read(where(f"`{name}` > 1"), 2, **{name: [2]}).kept_rows == 1

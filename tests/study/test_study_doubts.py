@@ -108,3 +108,14 @@ def test_rows_with_no_exposure_get_a_warning():
     table, more = POISSON + 'exposure = "years"', "years = { range = [0, 5] }"
     found = warnings(table, more=more, days=[1, 2, 3], status=[0, 1, 1], years=[0, -1, 2])
     assert found.startswith("2 row(s) have an exposure of 0 or less in 'years'")
+
+
+@pytest.mark.parametrize("table", [CURVE, LOGISTIC])
+def test_an_event_that_no_row_has_or_every_row_has_gets_a_warning(table):
+    def found(cells):
+        event = "range = [0, 1], from = 'code > 1'"
+        return warnings(table, event, days=[1] * 20, code=cells * 10)
+
+    assert not found([1, 2])
+    assert "no row has the event, which is 'status' = '1'" in found([0, 1])
+    assert "every row has the event" in found([2, 3])
