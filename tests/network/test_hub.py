@@ -231,6 +231,31 @@ async def test_a_site_that_withdraws_ends_the_first_stage_at_once(tmp_path):
             await call
 
 
+@pytest.mark.slow
+async def test_a_study_goes_on_without_a_site_that_is_lost_in_a_later_stage(tmp_path, capsys):
+    async with world(tmp_path) as net:
+        call, _ = await stopped_at(net, "north", 2)
+        running = net.schedule.running
+        await eventually(lambda: running.awaited == ["north"] and running.stages_closed == 1)
+        running._session.round.closes_at = 0
+        running._runner.activity.notify()
+        assert_is_of(await call, ["east", "south"])
+        assert "without 'north', which was lost during the study" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+async def test_the_stages_that_were_paid_for_are_kept_if_too_few_trustees_remain(tmp_path, capsys):
+    async with world(tmp_path, (*SITES, "t1", "t2"), trustees=lines("t1", "t2")) as net:
+        call, _ = await stopped_at(net, "north", 3)
+        await net.stop("t1")
+        net.nodes["north"].go_on.set()
+        await eventually(lambda: net.schedule.running.awaited == ["t1"])
+        net.schedule.running._moved_at -= 660
+        net.schedule.changes.notify()
+        assert_is_of(await call, SITES)
+        assert "it ended after stage 2: too few trustees" in capsys.readouterr().err
+
+
 async def test_every_call_is_refused_without_a_pass(tmp_path):
     async with world(tmp_path, ()) as net, grpc.aio.insecure_channel(str(net.network.hub)) as line:
         stubs = {AGGREGATOR: AggregatorStub, hub_pb2.DESCRIPTOR.services_by_name["Hub"]: HubStub}
