@@ -12,6 +12,7 @@ stored and told to clients, follow from the round and its phase.
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import Self
 
 
@@ -56,12 +57,12 @@ class Progress:
             return cls(opened, Phase.OVER if closed == rounds else Phase.WAITING)
         return cls(opened, Phase.SUMMING if listed == opened else Phase.COLLECTING)
 
-    @property
+    @cached_property
     def listed(self) -> int:
         """The latest round to take no more uploads, or 0."""
         return self.opened - 1 if self.phase is Phase.COLLECTING else self.opened
 
-    @property
+    @cached_property
     def closed(self) -> int:
         """The latest round to close, or 0."""
         is_open = self.phase in (Phase.COLLECTING, Phase.SUMMING)
