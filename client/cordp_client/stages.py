@@ -26,7 +26,8 @@ class Staged:
 
 def left_out(number: int) -> SessionError:
     """The error for a site that was not counted in this stage."""
+    other_state = "; if it did take part, give it the --state that it had then"
     return SessionError(
         f"stage {number} of the study closed without this site, and each later stage admits only "
-        "the sites of the one before"
+        f"the sites of the one before{other_state if number == 1 else ''}"
     )

@@ -130,7 +130,9 @@ async def test_sites_take_turns_at_each_stage_one_of_them_by_file(board, study, 
                 bare = tmp_path / "bare.json"
                 bare.write_bytes(replace(Invitation.read(invitation), results=()).to_json())
                 assert "lacks the earlier stages' results" in by_file("a", bare)[2]
-                assert "closed without this site" in by_file("late")[2]
+                refusal = by_file("late")[2]
+                assert "closed without this site" in refusal
+                assert "the --state that it had then" in refusal
                 for call in (board.submit, board.contribute):
                     with pytest.raises(cordp.SessionError, match="closed without this site"):
                         await call(server.address, "c", TABLES["a"], study=study)
