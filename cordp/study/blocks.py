@@ -85,9 +85,11 @@ class StagedBlock(_AnyBlock):
         """The function that gives each person's vector in the next of the study's `stages`.
 
         `earlier` has None for a stage without a result, after which the settings stay as they
-        were. The others are finite, but may be lies. This method sees no row, and if it raises, the copy
-        stays zero. The function gets the used rows of whole people, with `person` None or sorted
-        and numbered from 0, and returns a line for each person. It must never raise, and a line
+        were. The others are finite, but may be lies. This method sees no row, and if it raises, the
+        copy stays zero.
+
+        The function gets the used rows of whole people, with `person` None or sorted and numbered
+        from 0, and returns a new array with a line for each person. It must never raise, and a line
         must depend on that person's rows alone, down to its rounding. The lines may stop short of
         the block's width, and the cells beyond are then zero.
         """

@@ -4,6 +4,7 @@ Where twenty people decide a coefficient, no private fit can follow them. That c
 the tail of the scores and the far values of each predictor show where it may be so.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from cordp.study.fitting import Progress, pooled
 from cordp.study.intervals import Noisy
 from cordp.study.scales import UNIT_EDGES
-from cordp.study.scores import FAR, NORM_EDGES, Reading, Tail
+from cordp.study.scores import FAR, NORM_EDGES, Reading
 from cordp.study.terms import Number
 from cordp_common.arrays import Floats
 
@@ -38,9 +39,9 @@ _LONG, _LONGEST = 11.0, 45.0  # a long score, and the longest in sight, over the
 _LONG_SHARE, _LONG_SHARE_OF_COUNTS = 0.0105, 0.017  # of people with long scores, for a caution
 _LONG_BIAS = 4.0  # sampling errors that a tail may move a coefficient by, short of a caution
 _LARGE = 4.0  # a case weight over their mean, up to which it is hardly clipped
-_VARIED, _VARIED_FOR_COUNTS = 0.8, 0.35  # the weights' standard deviation over their mean
+_VARIED, _VARIED_FOR_COUNTS = 0.52, 0.35  # the weights' standard deviation over their mean
 _WEIGHTS_BIAS = 2.5  # sampling errors, for each unit of that
-_FAR_SHARE = 0.0045  # of people with far values
+_FAR_SHARE, _FAR_SHARE_OF_ODDS = 0.004, 0.008  # of people with far values; odds heed them less
 _STRONG = 3.0  # a coefficient over its error; the far values of a weaker one change little
 _RELATED = 0.5  # the correlation of two coefficients, from which one's caution is the other's
 _FAR_BIAS, _FAR_BIAS_OF_RATES = 3.0, 9.0  # sampling errors that far values may move their own by
@@ -57,8 +58,8 @@ class Doubts:
         correlations: Floats,
         noise_ratio: float,
     ) -> None:
-        """`strengths` are the coefficients over their errors, and `noise_ratio` is the typical one's
-        noise over its sampling error."""
+        """`strengths` are the coefficients over their errors, and `noise_ratio` is a typical
+        one's noise over its sampling error."""
         fit, count = progress.fit, len(correlations)
         self.cautions: list[str | None] = [None] * count
         self.biases = np.zeros(count)
@@ -112,37 +113,37 @@ def _is_lopsided(progress: Progress) -> bool:
 
 
 def _long_scores(progress: Progress) -> Noisy:
-    """The people whose score is many times the median one, from every stage that shows them."""
-    counts, middles = [], np.append(NORM_EDGES, NORM_EDGES[-1] * 2**0.5) / 2**0.25
-    explored = [reading for reading in progress.readings.values() if len(reading.tally.sums) > 1]
-    for reading in explored:
-        median = Tail(reading.tally, progress.count).median
-        if median * reading.radius > 1.3 * progress.median_score:  # the fit was still far off
-            continue
-        weights = np.clip(np.log2(middles / median / _LONG) + 0.5, 0.0, 1.0)
-        weights *= middles < _LONGEST * median
-        if weights.any():
-            std = reading.tally.std * float(np.linalg.norm(weights))
-            counts.append(Noisy(np.array([weights @ reading.tally.sums]), std))
-    if not counts:
-        return Noisy(np.zeros(1), 1.0)
-    if progress.fit.family.is_linear:  # those who were clipped, carried along a typical tail
-        factor = (progress.step.radius / (progress.median_score * _LONG)) ** 2.5
+    """The people whose score is many times the median one, as the last exploring stage and the
+    closing ones show them."""
+    fit, middles = progress.fit, np.append(NORM_EDGES, NORM_EDGES[-1] * 2**0.5) / 2**0.25
+    last = [reading for reading in progress.readings.values() if len(reading.tally.sums) > 1][-1]
+    median = progress.median_score
+    if not fit.family.is_linear:  # where most counts are 0, one event is not long
+        median = max(median, math.sqrt(fit.order / progress.curvature) / 2)
+    lengths = middles * last.radius / median
+    weights = np.clip(np.log2(lengths / _LONG) + 0.5, 0.0, 1.0) * (lengths < _LONGEST)
+    std = last.tally.std * max(float(np.linalg.norm(weights)), 1.0)
+    counts = [Noisy(np.array([weights @ last.tally.sums]), std)]
+    factor = (progress.step.radius / (median * _LONG)) ** 2.5
+    if fit.family.is_linear and 0.3 < factor < 3:  # the clipped, carried along a typical tail
         clipped = pooled([reading.tally for reading in progress.closing()])
-        if 0.3 < factor < 3:
-            counts.append(Noisy(clipped.sums * factor, clipped.std * factor))
+        counts.append(Noisy(clipped.sums * factor, clipped.std * factor))
     return pooled(counts)
 
 
 def _with_far_values(progress: Progress, readings: Sequence[Reading]) -> Iterator[str]:
     """The predictors with a range in which some people's values are far from the others'."""
     counted = [reading.far for reading in readings if reading.far.std]
+    share = _FAR_SHARE_OF_ODDS if progress.fit.family.has_ceiling else _FAR_SHARE
     for place, number in enumerate(progress.terms.numbers):
+        errors = 2.5
         if counted:
             (people,), std = pooled([Noisy(sums[place : place + 1], s) for sums, s in counted])
         else:
             people, std = _far_in_histogram(number)
-        if people > max(_FAR_SHARE * progress.count, 2.5 * std) and not number.is_flag:
+            if 1 - abs(number.scale.centre) < 1.3 * number.scale.std:  # it can only be skewed
+                errors = 0.5
+        if people > max(share * progress.count, errors * std) and not number.is_flag:
             yield number.column.name
 
 

@@ -72,7 +72,11 @@ class _Estimate:
         self.progress, self.solution = progress, progress.solution(counted)
         self.readings = [r for n, r in progress.readings.items() if counted is None or n in counted]
         solution, count, fit = self.solution, progress.count, progress.fit
-        self.has_rows = count > CLEAR_ERRORS * progress.count_std + fit.order + 0.5
+        self.present = count
+        """The people in the counted stages. Means are still over those of the first stage."""
+        if counted is not None and fit.version > 2:
+            self.present = max(float(pooled([r.people for r in self.readings]).sums[0]), 1.0)
+        self.has_rows = self.present > CLEAR_ERRORS * progress.count_std + fit.order + 0.5
         kept = [0, *range(fit.family.intercepts, fit.order)]
         self._scaled, self._whitening = solution.coefficients[kept], progress.step.whitening[kept]
         origin, unit = fit.family.units
@@ -89,9 +93,10 @@ class _Estimate:
         self._doubt = solution.hessian.std / curvature
         lengths *= np.hypot(1, 2 * self._doubt)
 
-        people = self._people_compared()
-        degrees = np.minimum(count - fit.order, people - 1)
-        correction = np.maximum(np.divide(count, count - fit.order), people / (people - 1))
+        people = np.maximum(self._people_compared() * (self.present / count), 2.0)
+        free = self.present - fit.order
+        degrees = np.minimum(free, people - 1)
+        correction = np.maximum(np.divide(self.present, free), people / (people - 1))
         noise = lengths * solution.score_std
         sampling = lengths * np.sqrt(self._score_variances(curvature) * correction / count)
         self.correlations = self._correlations()
@@ -118,7 +123,8 @@ class _Estimate:
         spread = self.spread.exponentiated() if fit.family.is_hazard else self.spread
         made = _unnamed(spread, reasons, doubts)[shown]
         lacking = [None if self.has_rows else TOO_FEW]
-        made += _unnamed(Spread.normal(*self.solution.clipped).within(0, 1), lacking, [None])
+        (share, std), scale = self.solution.clipped, self.progress.count / self.present
+        made += _unnamed(Spread.normal(share * scale, std * scale).within(0, 1), lacking, [None])
         if fit.version > 2:
             made += self._counts()
             made += self._covariances(shown, reasons, doubts)
@@ -212,7 +218,7 @@ class _Estimate:
                 if isinstance(column := terms.columns[name], Categories):
                     counts = np.maximum(column.histogram.sums, CLEAR_ERRORS * column.histogram.std)
                     people[-1] *= min(counts[place], counts[0]) / self.progress.count
-        return np.maximum(people, 2.0)
+        return np.array(people)
 
     def reasons(self) -> list[str | None]:
         """Why each coefficient has no value, or None."""
@@ -249,12 +255,15 @@ class _Estimate:
 
     def _has_come_to_rest(self) -> bool:
         """Whether version 3's last move of the linear predictor is one that noise would explain.
-        A longer one is inexact, most of all for hazards, whose risk sets lag a stage behind."""
+        A longer one is inexact, most of all for hazards in few stages, whose risk sets lag."""
         progress, solution, fit = self.progress, self.solution, self.progress.fit
         if fit.version < 3 or fit.family.is_linear:
             return True
-        noise = solution.score_std * math.sqrt(fit.order) * (1.3 if fit.family.is_hazard else 2.5)
-        return bool(np.linalg.norm(solution.last_move) < noise + 0.06 * progress.curvature**0.5)
+        is_hurried = fit.family.is_hazard and len(progress.closing()) < 4
+        errors, slack = (1.3, 0.06) if is_hurried else (2.5, 0.15)
+        noise = solution.score_std * math.sqrt(fit.order)
+        longest = errors * noise + slack * math.sqrt(progress.curvature)
+        return bool(np.linalg.norm(solution.last_move) < longest)
 
     @property
     def _gaps(self) -> Floats:

@@ -32,7 +32,7 @@ _CLIPPED = 2.6  # people to clip, over √d times the noise in one stage's count
 _EXPLORING_NOISE, _CLOSING_NOISE = 0.3, 0.5  # the spectral norm of a whitened Hessian's noise
 _CALM_STEP, _LONG_STEP, _CALM_STRETCH = 0.3, 0.6, 2.0
 _ROOMY, _AFFORDED = 1.3, 1.7  # the widest radius: over the smallest, and over √n/s
-_CLIPPED_WEIGHTED = 1.0  # fewer, as the people with the largest case weights are of one kind
+_CLIPPED_WEIGHTED = 0.7  # fewer, as the people with the largest case weights are of one kind
 _USUAL = 3.3  # standard deviations of a count that are not clipped
 _PRECISE = 0.025  # the noise in a whitened Hessian that needs no more stages
 _PERIOD_PADDING = 0.7  # the periods' intercepts are not reported, and so may be noisier
@@ -260,7 +260,8 @@ class Progress:
         hessian = typical.T * start.curvatures @ typical
         hessian[count:, count:] += self.curvature * self.terms.covariance
         hessian_radius = self._hessian_radius(std, _EXPLORING_NOISE)
-        reach = start.dispersion * math.sqrt(self.curvature * max(self.count / std / 8, 16))
+        # Counts are capped 10 standard deviations out, and further as the noise fades.
+        reach = start.dispersion * math.sqrt(self.curvature * max(self.count / std, 100))
         return Step(
             inputs=self.inputs,
             coefficients=np.append(start.intercepts, np.zeros(order - count)),
@@ -295,8 +296,11 @@ class Progress:
         move = np.linalg.solve(raised + noise**2 / signal * np.eye(order), score)
         length = math.sqrt(move @ raised @ move)
 
-        move, is_newer = old.whitening @ move * self._damping(length), self.fit.version > 2
-        if is_newer and abs(self.start.bending) > 0.01:
+        # The correction for the link's curve allows a longer step, but would magnify a noisy one.
+        is_newer, chance = self.fit.version > 2, 1.5 * noise * math.sqrt(order)
+        bends = is_newer and abs(self.start.bending) > 0.01 and length > chance
+        move = old.whitening @ move * self._damping(length / 1.5 if bends else length)
+        if bends:
             move, hessian = _bent(move, hessian, self.start.bending, self.terms)
             self.curvature = float(hessian[0, 0])
         whitening = self._whitening(hessian, old.hessian_radius)
@@ -309,7 +313,7 @@ class Progress:
         residual = old.radius * tail.norm_above(self.count / 4) / math.sqrt(order)
         self.median_score = old.radius * tail.median
         unit = residual if family.is_linear else math.sqrt(self.curvature)
-        chance, clips = 1.5 * noise * math.sqrt(order), clipped >= 1
+        clips = clipped >= 1
         is_calm = length < _CALM_STEP * unit * min(clipped, 1.0) + chance
         is_calm &= bool(abs(np.log(stretches)).max() < math.log(_CALM_STRETCH))
         is_closing = is_calm and len(self.readings) >= _FEWEST_EXPLORING
@@ -343,7 +347,6 @@ class Progress:
     def _damping(self, length: float) -> float:
         """The share to take of a step of this length in the Hessian's norm."""
         limit = self.fit.family.largest_step * math.sqrt(self.curvature)
-        limit *= 1.5 if self.fit.version > 2 else 1.0
         return min(1.0, limit / length) if length else 1.0
 
     def _smallest_radius(self) -> float:

@@ -234,7 +234,7 @@ class _HazardsStep(Step):
 
 def _event_derivatives(hazard: Floats) -> tuple[Floats, Floats]:
     """The slope and curvature, in log h, of the logarithm of an event's chance, 1 − exp(−h)."""
-    slope = np.where(hazard < 1e-4, 1 - hazard / 2, hazard / (families.exp(hazard) - 1))
+    slope = np.where(hazard < 1e-4, 1 - hazard / 2, hazard / (families.exp(hazard.clip(1e-4)) - 1))
     return slope, slope * (hazard + slope - 1)
 
 

@@ -89,7 +89,7 @@ class Derivatives(NamedTuple):
     score: Floats
     """Over the radius."""
     is_lightened: Mask
-    """Whether any of the person's rows was weighted down."""
+    """Whether any of the person's rows was weighted down for the sake of one event."""
     residuals: Floats
     risk_sets: Floats
     """These two are for a hazard's baseline. A column of residuals has a norm of at most 1, and
@@ -241,9 +241,9 @@ class Step:
         for place, (residual, curvature, event) in enumerate(fits):
             u = weighted = whitened + self.whitening[:, place, None] / self.radius
             if self.is_weighted:
-                usual = self.usual_residual * np.sqrt(curvature)
-                excess = np.maximum(norms(u) * np.maximum(event, usual), 1.0)
-                weighted, is_lightened = u / excess, is_lightened | (excess > 1) & (curvature > 0)
+                length, usual = norms(u), self.usual_residual * np.sqrt(curvature)
+                weighted = u / np.maximum(length * np.maximum(event, usual), 1.0)
+                is_lightened |= (length * event > 1) & (curvature > 0)
             score += people.joined(weighted * (residual * weights))
             if self.is_lean:
                 continue

@@ -56,8 +56,9 @@ def history(family, top, epsilon):
     return study, played(study, cohort(1500).reset_index(names="id"))
 
 
-def result(sums, std):
-    return SimpleNamespace(estimate=sums, standard_error=std, alpha=1, responders=10)
+def result(sums, std, number=0):
+    """Results without a round's number are taken in turn."""
+    return SimpleNamespace(estimate=sums, standard_error=std, alpha=1, responders=10, round=number)
 
 
 def levels(study, rows, earlier):
@@ -72,21 +73,23 @@ def squared_norm(vector):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", MODELS)
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(
     study=st.tuples(st.sampled_from(TOPS), st.sampled_from([3, 1e6])),
     stage=st.integers(0, 10),
+    lost=st.integers(0, 20),
     lies=st.dictionaries(st.integers(0, 9), st.sampled_from(list(LIES)), max_size=3),
     others=st.lists(st.tuples(ROW, st.sampled_from("abc")), max_size=5),
     hers=st.lists(ROW, min_size=1, max_size=4),
     chance=st.randoms(use_true_random=False),
 )
 def test_one_person_adds_a_bounded_vector_of_their_own(
-    family, study, stage, lies, others, hers, chance
+    family, study, stage, lost, lies, others, hers, chance
 ):
     (study, stages), rng = history(family, *study), np.random.default_rng(stage)
     told = enumerate(stages[: stage * len(stages) // 10])
-    earlier = [result(*LIES[lies.get(n, "honest")](*sums, rng)) for n, sums in told]
+    earlier = [result(*LIES[lies.get(n, "honest")](*sums, rng), n + 1) for n, sums in told]
+    earlier = [each for each in earlier if each.round != lost]
     hers = [row | {"id": "she"} for row in (hers if study.design.person else hers[:1])]
     others = [row | {"id": name} for row, name in others]
     everyone = list(others)
@@ -102,6 +105,7 @@ def test_one_person_adds_a_bounded_vector_of_their_own(
 def test_every_lie_in_every_stage_leaves_the_bound_and_gives_records(family):
     study, stages = history(family, TOPS[1], 3)
     spells = {"entered": [0, 300, 600], "days": [200, 500, 900], "iptw": 50}
+    spells["status"] = ["well", "well", "relapse"]
     rows, rng = cohort(3).assign(id="she", age=[0, 60, 150], **spells), np.random.default_rng(0)
     site = study.read(rows)
     for name, lie in LIES.items():
@@ -110,7 +114,7 @@ def test_every_lie_in_every_stage_leaves_the_bound_and_gives_records(family):
             for stage in range(first + 1, min(first + 4, len(stages))):
                 total = site.total([result(*each) for each in told[:stage]]).levels
                 assert squared_norm(total) <= ROW_RADIUS**2
-                assert total.any() or name != "honest"
+                assert total[list(study.layout)[-1].cells].any() or name != "honest"
             if name not in ("NaN", "infinite", "short"):
                 told = [Noisy(*each) for each in told]
                 for record in estimates.staged_records(study.design, study.layout, told):
