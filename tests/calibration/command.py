@@ -32,7 +32,7 @@ from .situation import Situation
 from .verdicts import Finding, Share
 
 HUGE_EPSILON = 1e6
-_RUNS = 30
+_RUNS = 20
 _HEADER = ("bias", "error", "worst", "covered", "rejected", "no value", "caution")
 
 

@@ -45,9 +45,11 @@ regression <- function(d, formula, family, case_weights = NULL, exposure = NULL)
   fit <- glm(formula, link, d[d$.weight > 0, ], weights = .weight, offset = .offset)
   covariance <- if (is.null(d$.person)) sandwich(fit) else
     vcovCL(fit, cluster = d$.person[d$.weight > 0], type = "HC0")
-  rbind(terms_of("coefficient", coef(fit), covariance),
-        counts("people", "", headcount(d)),
-        if (family != "linear") counts("events", "", sum(shares(d) * d[[all.vars(formula)[1]]])))
+  outcome <- d[[all.vars(formula)[1]]]
+  events <- sum(shares(d) * outcome)
+  events_error <- sqrt(max(events, var(outcome) * headcount(d)))  # counts may be overdispersed
+  rbind(terms_of("coefficient", coef(fit), covariance), counts("people", "", headcount(d)),
+        if (family != "linear") figures("events", "", events, events_error))
 }
 
 # .fate is 0 for censoring, 1 for the event and 2 for a competing one.
