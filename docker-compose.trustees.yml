@@ -1,9 +1,12 @@
-# One private round with three trustees, over TLS:
+# Three private rounds over TLS, with three trustees of which one is lost:
 #
 #   docker compose -f docker-compose.trustees.yml up
 #
-# Each client turns up when it likes, uploads once and leaves. The server has room for ten times
-# as many as come, and their absence adds no noise. Set CLIENTS for another number than 10.
+# For each round, a client turns up when it likes, uploads and leaves. The server has room for ten
+# times as many as come, and their absence adds no noise. Set CLIENTS for another number than 10.
+#
+# The trustee gamma is killed for good after round 1. Round 2 lacks its answer, and has no result.
+# Round 3 uses the other two trustees, with a third more squared error and the same guarantee.
 x-key: &key
   build: .
   # The key stays on the trustee's own volume. Only its public line is shared.
@@ -65,7 +68,10 @@ services:
       CORDP_MIN_RESPONDERS: ${CLIENTS:-10}
       CORDP_DIM: "4"
       CORDP_EPSILON: "8"
+      CORDP_ESTIMATOR: unbiased
+      CORDP_ROUNDS: "3"
       CORDP_DEADLINE: "5"
+      CORDP_TRUSTEE_DEADLINE: "30"
     volumes: ["tls:/tls:ro", "trust:/trust:ro"]
     healthcheck:
       test: ["CMD", "cordp", "health", "--server", "localhost:50051", "--ca", "/tls/ca.pem"]
@@ -85,6 +91,15 @@ services:
     volumes: ["beta:/data", "trust:/trust:ro"]
   gamma:
     <<: *trustee
+    entrypoint: ["sh", "-ec"]
+    command:
+      - >-
+        : > trustee.log;
+        cordp trustee --identity identity.pem --state state 2>> trustee.log &
+        while kill -0 $$! && ! grep -q 'answered for' trustee.log; do sleep 0.2; done;
+        cat trustee.log;
+        kill -9 $$!;
+        echo 'gamma is gone for good'
     environment: { <<: *dialling, CORDP_ID: gamma }
     volumes: ["gamma:/data", "trust:/trust:ro"]
 
@@ -93,9 +108,14 @@ services:
     entrypoint: ["sh", "-ec"]
     command:
       - >-
-        sleep "$$(shuf -i 0-15 -n 1)";
         echo 0.5,-0.5,0.5,-0.25 > vector.csv;
-        exec cordp client --id "$$(cat /etc/hostname)" --input vector.csv --state ledger --no-wait
+        : > stored.json;
+        until grep -q '"round": 3' stored.json; do
+        sleep "$$(shuf -i 2-10 -n 1)";
+        cordp client --id "$$(cat /etc/hostname)" --input vector.csv --state ledger --no-wait
+        --json > stored.json;
+        cat stored.json;
+        done
     environment: *dialling
     volumes: ["trust:/trust:ro"]
     deploy:

@@ -125,10 +125,14 @@ def check_trustees(outputs, clients):
     (server,), seen = outputs["server"], outputs["client"]
     expect(len(seen) == clients, f"{len(seen)} clients ran", server)
     expect({"alpha", "beta", "gamma"} <= set(outputs), "a trustee did not run", server)
-    expect(len(results(server)) == 1, "expected one round", server)
-    ((responders, _, mse, mean),) = results(server)
-    expect(responders == clients, f"expected {clients} uploads", server)
-    expect(is_near(mean, TRUSTEE_CLIENTS_VECTOR, mse), "the mean is beyond its noise", server)
+    expect("gone for good" in outputs["gamma"][0], "gamma was not lost", outputs["gamma"][0])
+    panels = re.findall(r"^round (\d+): .* responded(?: \(with (\d) of the 3)?", server, re.M)
+    expect(panels == [("1", ""), ("3", "2")], "expected round 1, and 3 with two trustees", server)
+    whole, smaller = results(server)
+    for responders, _, mse, mean in (whole, smaller):
+        expect(responders == clients, f"expected {clients} uploads", server)
+        expect(is_near(mean, TRUSTEE_CLIENTS_VECTOR, mse), "a mean is beyond its noise", server)
+    expect(1.2 < smaller[2] / whole[2] < 1.4, "two trustees give another error", server)
     expect(not any(map(results, seen)), "a client stayed for the result", "".join(seen))
 
 

@@ -1,5 +1,6 @@
 """The wheel, and the Compose file's services as processes. `make compose-test` uses Docker."""
 
+import importlib
 import json
 import os
 import re
@@ -7,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -71,22 +73,25 @@ def test_the_images_user_is_not_root_and_owns_every_mount_point(file):
 class Service:
     """A service's command and environment, with its volumes and addresses moved to this machine."""
 
-    def __init__(self, spec, environment, directory, address):
-        self.spec, self.directory = spec, directory
+    def __init__(self, spec, environment, directory, address, name="container"):
+        self.spec = spec
         port = address.split(":")[1]
         self.moves = {"0.0.0.0:50051": address, "server:50051": address}
         self.moves["localhost:50051"] = f"localhost:{port}"
         for volume, mount, *_ in (entry.split(":") for entry in spec["volumes"]):
             (directory / volume).mkdir(exist_ok=True)
             self.moves[mount] = str(directory / volume)
-        own = {name: self.moved(value) for name, value in spec.get("environment", {}).items()}
+        self.moves["$(cat /etc/hostname)"] = name
+        self.directory = Path(self.moves.get("/data", directory / name))
+        self.directory.mkdir(exist_ok=True)
+        own = {key: self.moved(value) for key, value in spec.get("environment", {}).items()}
         if "CORDP_SERVER" in own:  # the name that the container would dial
             own["CORDP_SERVER_NAME"] = spec["environment"]["CORDP_SERVER"].split(":")[0]
         self.environment = environment | own
 
     def moved(self, text):
         pattern = "|".join(map(re.escape, self.moves))
-        return re.sub(pattern, lambda match: self.moves[match[0]], str(text))
+        return re.sub(rf"(?<!\w)(?:{pattern})", lambda match: self.moves[match[0]], str(text))
 
     def start(self, command=None):
         entrypoint = json.loads(re.search(r"^ENTRYPOINT (.*)", DOCKERFILE, re.M)[1])
@@ -99,6 +104,35 @@ class Service:
         check = self.start(self.spec["healthcheck"]["test"][1:])
         check.communicate()
         return check.returncode == 0
+
+
+def test_the_trustees_services_go_on_without_the_one_that_is_killed(
+    installed, tmp_path, monkeypatch
+):
+    yaml = pytest.importorskip("yaml")
+    monkeypatch.syspath_prepend(ROOT / "tests/compose")
+    text = (ROOT / "docker-compose.trustees.yml").read_text().replace("$$", "$")
+    specs = yaml.safe_load(re.sub(r"\$\{CLIENTS:-\d+\}", "2", text))["services"]
+    address = free_address()
+
+    def service(kind, name="container"):
+        return Service(specs[kind], installed, tmp_path, address, name)
+
+    for kind in ("alpha-key", "beta-key", "gamma-key", "certs"):
+        with service(kind).start() as process:
+            assert process.wait() == 0
+    kinds = ["server", "alpha", "beta", "gamma", "client", "client"]
+    processes, outputs = [service("server").start()], {}
+    try:
+        assert any(service("server").is_healthy() or time.sleep(0.5) for _ in range(30))
+        processes += [service(kind, f"own-{n}").start() for n, kind in enumerate(kinds[1:])]
+        for kind, process in zip(kinds, processes, strict=True):
+            outputs.setdefault(kind, []).append(process.communicate(timeout=240)[0])
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(kinds), outputs
+    importlib.import_module("run").check_trustees(outputs, clients=2)
 
 
 def test_the_compose_services_show_both_kinds_of_leaving_over_tls(installed, tmp_path):
