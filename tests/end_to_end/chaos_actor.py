@@ -18,7 +18,7 @@ from cordp_server import state
 journal = os.open(sys.argv[1], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
 chance = random.Random(sys.argv[2])
 name = next((flag[5:] for flag in sys.argv if flag.startswith("--id=")), "server")
-upload, checked_result = Connection.upload, replies.checked_result
+upload, submit, checked_result = Connection.upload, Connection.submit, replies.checked_result
 
 
 def note(**fields):
@@ -43,6 +43,14 @@ async def journalled_upload(self, credentials, made, layout):
     maybe_die()
 
 
+async def journalled_submit(self, credentials, made, layout):
+    """With trustees: a client's upload, or a trustee's answer."""
+    note(event="sending", client=name, round=made.round, payload=made.payload.hex())
+    maybe_die()
+    await submit(self, credentials, made, layout)
+    maybe_die()
+
+
 def journalled_result(*arguments):
     result = checked_result(*arguments)
     note(event="told", client=name, round=result.round, estimate=result.estimate.tolist())
@@ -61,6 +69,7 @@ def fragile(function):
     return call
 
 
-Connection.upload, replies.checked_result = journalled_upload, journalled_result
+Connection.upload, Connection.submit = journalled_upload, journalled_submit
+replies.checked_result = journalled_result
 Store.write, state.save_uploads = fragile(Store.write), fragile(state.save_uploads)
 main(sys.argv[3:])
