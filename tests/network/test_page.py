@@ -149,8 +149,8 @@ async def test_it_shows_the_nodes_troubles_and_ends_a_halt(tmp_path):
     async with site(tmp_path) as (hub, visitor):
         node, hub.is_connected = hub.node, False
         node.keeper.trouble = "the cell <b>x</b> is no number"
-        node._note_overrun()
-        node._note_overrun()
+        type(node)._note_overrun(node)
+        type(node)._note_overrun(node)
         page = await visitor.read()
         for words in (node.keeper.warnings[0], node.keeper.trouble, "Not connected", "has stopped"):
             assert words in page

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 from contextlib import asynccontextmanager
 
 import pytest
@@ -62,7 +63,6 @@ async def test_a_person_approves_a_study_reads_its_report_and_declines_another(t
         serving(world.nodes["north"], 0) as address,
         browser_tab() as tab,
     ):
-        world.nodes["north"].keeper.hold._on_overrun = lambda: None  # the browser may slow a stage
         tab.on("request", lambda sent: fetched.append(sent.url))
         tab.on("console", lambda message: complaints.append(message.text))
         where = "age >= 50 and year(admitted) >= 2015"
@@ -85,7 +85,7 @@ async def test_a_person_approves_a_study_reads_its_report_and_declines_another(t
         assert await tab.locator("img, script").count() == 0
         world.nodes["north"].keeper.trouble = "line 7: 'n/k' in the column 'age' is not a number"
         for _ in range(2):
-            world.nodes["north"]._note_overrun()
+            world.nodes["north"].journal.note_overrun(time.time())
         await press(tab, "Refresh")
         await check_widths(tab, "halted")
         await press(tab, "Take studies again")
