@@ -6,8 +6,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from cordp.cli import output
-from cordp.cli.options import Json
-from cordp_common.errors import printable
+from cordp.cli.data import FileFlags
+from cordp.cli.options import Json, grouped
+from cordp_common.errors import ConfigError, printable
+from cordp_common.limits import MAX_EPSILON
 
 NetworkPath = Annotated[
     Path, Option("--network", metavar="FILE", help="The network file, which all parties hold.")
@@ -18,11 +20,37 @@ IdentityPath = Annotated[
 ]
 
 
+@grouped
 def network(
-    path: Annotated[Path, Argument(metavar="FILE", help="The network file.")],
+    pooled: FileFlags,
+    path: Annotated[Path | None, Argument(metavar="[FILE]", help="The network file.")] = None,
+    demo: Annotated[
+        bool,
+        Option("--demo", help="Run a hub and sites on loopback, on made-up rows or on --input."),
+    ] = False,
+    split_by: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="With --demo: a site for each value. Default: 4 at random."),
+    ] = None,
+    max_epsilon: Annotated[
+        float, Option(help="With --demo: each site's budget, over all studies.")
+    ] = MAX_EPSILON,
     as_json: Json = False,
 ) -> None:
-    """Check a network file, and print a fingerprint for the parties to compare."""
+    """Check a network file and print a fingerprint for the parties to compare, or try a network."""
+    if demo:
+        from cordp.cli.network_demo import run_demo
+
+        run_demo(path, pooled, split_by, max_epsilon, as_json)
+    elif path is None:
+        raise ConfigError("give a network file to check, or --demo to try a network")
+    else:
+        if pooled.input is not None or split_by is not None:  # perhaps a node's CORDP_INPUT
+            output.warn("no table is read: --input and --split-by are for --demo")
+        _check(path, as_json)
+
+
+def _check(path: Path, as_json: bool) -> None:
     from cordp.network.file import NetworkFile
 
     file = NetworkFile.load(path)

@@ -1,0 +1,1 @@
+"""A whole network on one machine, for a first try and for benchmarks."""
