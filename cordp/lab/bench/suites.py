@@ -2,7 +2,17 @@
 
 from collections.abc import Callable
 
-from cordp.lab.bench import compared, fitting, inmemory, million, phases, reading, served, training
+from cordp.lab.bench import (
+    compared,
+    fitting,
+    inmemory,
+    million,
+    phases,
+    reading,
+    served,
+    standing,
+    training,
+)
 from cordp.lab.bench.compared import Version
 from cordp.lab.bench.measure import Row
 
@@ -23,6 +33,10 @@ ALONE: dict[str, tuple[str, Callable[[bool], list[Row]]]] = {
     "planning": ("The command `cordp plan`", inmemory.planning),
     "reading": ("`cordp client --check` beside pandas.read_csv", reading.reading),
     "fitting": ("A study's model of ten predictors beside statsmodels' fit", fitting.fitting),
+    "filters": ("A network's study, by whom its filter keeps", standing.filters),
+    "stages": ("A network's study in stages, beside its sites' holds", standing.stages),
+    "sites": ("A network's study at many sites", standing.sites),
+    "studies": ("A network's memory and ledgers over many studies", standing.studies),
     "training": ("A training step beside Opacus' on the pooled batch", training.training),
     "models": ("A step of a real model beside Opacus' in pieces", training.models),
 }
