@@ -3,6 +3,7 @@
 It uses the Docker at hand, or else sets up a private one. With neither, it exits with status 77.
 """
 
+import json
 import math
 import os
 import re
@@ -10,7 +11,7 @@ import secrets
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 from engine import ROOT, NoEngine, private_engine
 
@@ -75,6 +76,16 @@ class Docker:
             self.run(*compose, "down", "--volumes", "--remove-orphans", **settings)
         return outputs
 
+    @contextmanager
+    def standing(self, file):
+        """For a file whose services do not end: yields a function that runs a Compose command."""
+        compose = [*self.compose, "--project-name", self.project, "--file", file]
+        try:
+            self.run(*compose, "build")
+            yield lambda *words: self.run(*compose, *words, timeout=UP_SECONDS)
+        finally:
+            self.run(*compose, "down", "--volumes", "--remove-orphans")
+
     def remove_images(self):
         """One by one: `down --rmi` removes them at once, and fails if two share their layers."""
         mine = ["--filter", f"reference={self.project}*", "--format", "{{.Repository}}"]
@@ -136,6 +147,29 @@ def check_trustees(outputs, clients):
     expect(not any(map(results, seen)), "a client stayed for the result", "".join(seen))
 
 
+def check_network(compose):
+    def analyst(*words):
+        said = compose("run", "--rm", "-T", "--no-deps", "analyst", *words, "--json")
+        return json.loads(re.search(r"^\{.*\}", said, re.M)[0]), said
+
+    first = compose("run", "--rm", "-T", "analyst")
+    expect("3 of 3 sites" in first, "the first study lacks a site", first)
+    compose("restart", "hub", "north", "east", "south")
+    result, said = analyst("ask", "/trust/study.toml", "--again", "--wait", "120")
+    expect(result["sites"] == ["east", "north", "south"], "the second study lacks a site", said)
+    found = {r["statistic"]: r["value"] for r in result["statistics"] if r["column"] == "age"}
+    expect(abs(found["count"] - 6000) < 300, "the count is beyond its noise", said)
+    expect(abs(found["mean"] - 60) < 2, "the mean age is beyond its noise", said)
+    status, said = analyst("status")
+    studies = [study["status"] for study in status["studies"]]
+    expect(studies == ["finished"] * 2, "the hub did not keep both studies", said)
+    # Two studies at ε = 1 and δ = 1e-6 cost 1.28 at δ = 1e-5, and one costs 0.87.
+    spent = [site["epsilon_spent"] for site in status["sites"]]
+    expect(all(1.2 < each < 1.4 for each in spent), "a ledger did not keep both studies", said)
+    logs = compose("logs", "--no-color")
+    expect("Traceback" not in logs, "a service printed a traceback", logs)
+
+
 def check_all(docker):
     print(docker.run(*docker.compose, "version").splitlines()[0])
     print(docker.run("docker", "version", "--format", "Docker Engine {{.Server.Version}}").strip())
@@ -145,6 +179,9 @@ def check_all(docker):
     print("ok: docker-compose.yml with 5 clients", flush=True)
     check_trustees(docker.up("docker-compose.trustees.yml"), 10)
     print("ok: docker-compose.trustees.yml with 10 clients", flush=True)
+    with docker.standing("docker-compose.network.yml") as compose:
+        check_network(compose)
+    print("ok: docker-compose.network.yml with two studies and a restart", flush=True)
 
 
 def main():

@@ -15,7 +15,7 @@ import pytest
 from support import ROOT, free_address
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
-COMPOSE_FILES = ["docker-compose.yml", "docker-compose.trustees.yml"]
+COMPOSE_FILES = ["docker-compose.yml", "docker-compose.trustees.yml", "docker-compose.network.yml"]
 EXTRAS = ["sklearn", "matplotlib", "flwr", "prometheus_client", "torch", "numba", "pyreadstat"]
 pytestmark = pytest.mark.slow
 
