@@ -134,11 +134,14 @@ class _Estimate:
         ]
 
     def _counts(self) -> Iterator[Figure]:
-        counts = [pooled([reading.people for reading in self.readings])]
-        if not self.progress.fit.family.is_linear:
-            counts.append(pooled([reading.events for reading in self.readings]))
-        for count in counts:
-            yield from _unnamed(Spread.normal(*count).within(0), [None], [None])
+        fit = self.progress.fit
+        people = pooled([reading.people for reading in self.readings])
+        yield from _unnamed(Spread.normal(*people).within(0), [None], [None])
+        if not fit.family.is_linear:
+            events = pooled([reading.events for reading in self.readings])
+            is_capped = self.progress.step.most_events < fit.family.most_events
+            doubt = self.doubts.cautions[0] if is_capped else None
+            yield from _unnamed(Spread.normal(*events).within(0), [None], [doubt])
 
     def _covariances(
         self,

@@ -16,7 +16,7 @@ import numpy as np
 from cordp.study import scales
 from cordp.study.blocks import StagedBlock
 from cordp.study.families import Family, Start
-from cordp.study.intervals import Noisy
+from cordp.study.intervals import CLEAR_ERRORS, Noisy
 from cordp.study.scales import SCALE_BINS, Amount, Scale
 from cordp.study.scores import Inputs, People, Places, Reading, Shares, Step, Tail
 from cordp.study.terms import ScaledTerms, Terms, slices
@@ -211,6 +211,7 @@ class Progress:
         """By the stage's number, from 0."""
         self.median_score = 1.0
         """The length of the median person's score in the last exploring stage."""
+        self._people = self.count
         self._closing: list[int] = []
         self._closing_shares = fit.budgets.closing
         self._explored: dict[int, Reading] = {}
@@ -321,7 +322,7 @@ class Progress:
         is_closing |= left <= (_FEWEST_HURRIED if is_hurried else _FEWEST_CLOSING)
         growth = tail.norm_above(clipped if is_closing else 2 * clipped)
         growth = min(growth * np.clip(clipped**-0.25, 1, 2), 3 if clips else 30)
-        radius = min(old.radius * growth, self._largest_radius(std))
+        radius = min(old.radius * growth * self._thinning(reading), self._largest_radius(std))
         exploring, closing = self.fit.budgets[:2] if clips else self.fit.budgets[2:]
         self.step = replace(
             old,
@@ -336,6 +337,16 @@ class Progress:
             is_weighted=is_closing and clips and not family.is_linear,
             usual_residual=_USUAL * residual if is_newer and family.most_events > 1 else 0.0,
         )
+
+    def _thinning(self, reading: Reading) -> float:
+        """How much longer the new whitening makes every score, if a site was lost in this stage."""
+        if not reading.people.std:
+            return 1.0
+        before, now = self._people, max(float(reading.people.sums[0]), 1.0)
+        if now > before - CLEAR_ERRORS * math.hypot(reading.people.std, self.count_std):
+            return 1.0
+        self._people = now
+        return math.sqrt(before / now)
 
     def _largest_radius(self, std: float) -> float:
         """Where weights keep a true model unbiased at any radius, a wide one may cost no more

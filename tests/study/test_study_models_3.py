@@ -34,7 +34,7 @@ def regression(family, outcome, predictors, keys=""):
 def every_figure(study, table, **group):
     statistics = ("coefficient", "hazard_ratio", "people", "events", "covariance")
     figures = fitted(study, table, statistics=statistics, **group)
-    return dict(figures.groupby("statistic"))
+    return dict(iter(figures.groupby("statistic")))
 
 
 def levels_of(fit):
