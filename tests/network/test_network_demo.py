@@ -35,7 +35,7 @@ def pooled():
 
 def saved(frame, path):
     writers = {
-        ".csv": lambda: frame.to_csv(path, index=False, sep=";", decimal=","),
+        ".csv": lambda: frame.to_csv(path, sep=";", decimal=","),
         ".parquet": lambda: frame.to_parquet(path),
         ".xlsx": lambda: frame.to_excel(path, index=False),
     }

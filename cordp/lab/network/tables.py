@@ -14,7 +14,7 @@ from cordp.inputs.cells import is_number
 from cordp.inputs.columns import Columns, Labels, ReadOptions, read_columns
 from cordp.inputs.dates import read_date
 from cordp.inputs.names import name_key, quoted
-from cordp.inputs.request import Request
+from cordp.inputs.request import Choice, Request
 from cordp.lab.network.local import HeldRows
 from cordp.network.file import NetworkFile
 from cordp.study.matching import NOBODY, category_key, people_of
@@ -122,11 +122,24 @@ def from_file(
     return Tables(columns, sites, person, read.warnings)
 
 
+class _Header(Exception):
+    """Ends a reading at the header. Its arguments are the names."""
+
+
+class _HeaderRequest(Request):
+    def choose(self, header: Sequence[str], among: Sequence[int] | None = None) -> Choice:
+        raise _Header(*super().choose(header, among).names or ())
+
+
 def _names_in(path: Path, options: ReadOptions, split_by: str | None) -> list[str]:
-    names = formats.read(path, Request(options=options, lenient=True)).names
-    if names is None:
-        raise InputError("the file has no header; name every column with --header")
-    return [name for name in names if name_key(name) not in ("", name_key(split_by or ""))]
+    """The columns that have a name, which the row numbers of pandas and R do not."""
+    try:
+        formats.read(path, _HeaderRequest(options=options, lenient=True))
+    except _Header as header:
+        return [
+            name for name in header.args if name_key(name) not in ("", name_key(split_by or ""))
+        ]
+    raise InputError("the file has no header; name every column with --header")
 
 
 def _texts(labels: Labels, *, by_label: bool) -> Any:
