@@ -139,6 +139,9 @@ class Field:
         name = self.name()
         if name_key(name) not in columns:
             advice = suggestion(name, [column.name for column in columns.values()], "columns")
+            parts = [part.strip() for part in name.split("*")]
+            if all(name_key(part) in columns for part in parts):
+                advice = f"a model's product is written {quoted(':'.join(parts))}, beside its parts"
             self.refuse(f"{quoted(name)} is not under [columns]; {advice}")
         return columns[name_key(name)]
 

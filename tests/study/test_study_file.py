@@ -44,6 +44,7 @@ def load(tmp_path):
         ('"patient_id"', "“patient_id”", "use straight quotes"),
         ('"patient_id"', '"Age"', "person: 'Age' identifies people"),
         ('["sex"]', '["sexe"]', "group_by: 'sexe' is not under [columns]; did you mean 'sex'?"),
+        ('["sex"]', '["age * sex"]', "a model's product is written 'age:sex', beside its parts"),
         ('["sex"]', '["zzz"]', "the columns are 'systolic', 'age', 'sex', 'ward'"),
         ('["sex"]', '["age"]', "group_by: 'age' has a range, and groups need categories"),
         ('["sex"]', '"sex"', "group_by: must be a list"),
