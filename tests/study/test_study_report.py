@@ -199,6 +199,12 @@ def version_3():
     return study, *made(study, table)
 
 
+def test_a_curve_that_censors_competing_events_is_not_called_a_share_of_people(version_3):
+    page = Page(version_3[-1]["report.html"])
+    assert "Cause-specific survival" in page.text
+    assert "The share who have not had the event" not in page.text
+
+
 def test_version_3s_page_has_sizes_medians_incidence_measures_and_cautions(version_3):
     _, _, statistics, files = version_3
     page = Page(files["report.html"])

@@ -70,11 +70,17 @@ def _survival(design: Design, survival: Survival, records: Records) -> Section:
 
 
 def _about_curves(survival: Survival) -> Iterator[str]:
-    yield "The share who have not had the event so far, with its 95% confidence band."
+    others = " and ".join(map(event_name, survival.follow_up.competing))
+    if others:
+        yield (
+            f"Cause-specific survival, with its 95% confidence band. It takes {others} for a "
+            "censoring, as do the medians and ratios, so its fall overstates the share who have "
+            "had the event. The cumulative incidence gives that share."
+        )
+    else:
+        yield "The share who have not had the event so far, with its 95% confidence band."
     if survival.entry:
         yield f"People are at risk from the time in <code>{text(survival.entry.name)}</code>."
-    if others := survival.follow_up.competing:
-        yield f"The curves and ratios take {' and '.join(map(event_name, others))} for a censoring."
     if survival.is_adjusted:
         yield "The curves are not adjusted" + (" or weighted." if survival.case_weights else ".")
 
