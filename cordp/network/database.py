@@ -57,7 +57,7 @@ class QuerySource:
                 found = as_written.exec_driver_sql(self.query)
                 names, rows = list(found.keys()), found.fetchmany(most + 1)
         except ImportError as error:
-            raise ConfigError(f"this database needs its driver: pip install {error.name}") from None
+            raise ConfigError(f"this database needs its driver, the module {error.name}") from None
         except (sqlalchemy.exc.SQLAlchemyError, ValueError, TypeError) as error:
             raise InputError(f"the query failed: {self._cause(error)}") from None
         if repeated := [name for name in names if names.count(name) > 1]:
@@ -68,7 +68,9 @@ class QuerySource:
         try:
             import sqlalchemy
         except ImportError:
-            raise ConfigError('--database needs the extra: pip install "cordp[sql]"') from None
+            raise ConfigError(
+                '--database needs SQLAlchemy: pip install sqlalchemy "psycopg[binary]"'
+            ) from None
         try:
             url = sqlalchemy.make_url(self.url)
         except (sqlalchemy.exc.ArgumentError, ValueError):
