@@ -71,10 +71,14 @@ class Entry:
 
 
 class Journal:
-    """Raises StateError as a `Store` does. One that is `read_only` can still take decisions."""
+    """Raises StateError as a `Store` does. One that is `read_only` can still take decisions.
+
+    Only that one gives an entry its warnings. They depend on the rows, and the hub can time the
+    node's own reading of any entry.
+    """
 
     def __init__(self, directory: PathLike, *, read_only: bool = False) -> None:
-        self.directory = Path(directory)
+        self.directory, self._is_reader = Path(directory), read_only
         self._store = Store(directory, "node", read_only=read_only)
 
     def close(self) -> None:
@@ -82,18 +86,26 @@ class Journal:
 
     def entries(self) -> Iterator[Entry]:
         for _, value in list(self._store.items("entry")):  # a reader's lock holds up the node
-            yield Entry(**json.loads(value))
+            yield self._parsed(value)
 
     def entry(self, request_id: str) -> Entry | None:
         value = self._store.get("entry", request_id)
-        return None if value is None else Entry(**json.loads(value))
+        return None if value is None else self._parsed(value)
 
-    def save(self, entry: Entry, study: Study | None = None, outcome: bytes | None = None) -> None:
+    def save(
+        self,
+        entry: Entry,
+        study: Study | None = None,
+        outcome: bytes | None = None,
+        warnings: bytes = b"",
+    ) -> None:
         records = {("entry", entry.id): json.dumps(vars(entry)).encode()}
         if study is not None:
             records["study", entry.id] = study.canonical.encode()
         if outcome is not None:
             records["outcome", entry.id] = outcome
+        if warnings:
+            records["warnings", entry.id] = warnings
         self._store.write(records)
 
     def study(self, request_id: str) -> Study | None:
@@ -145,6 +157,12 @@ class Journal:
         """Lets a site that was halted take studies again."""
         halted = float(self._store.get("overrun", "halted") or 0)
         self._note("resume", repr(max(time.time(), halted)))
+
+    def _parsed(self, value: bytes) -> Entry:
+        entry = Entry(**json.loads(value))
+        if self._is_reader and (padded := self._store.get("warnings", entry.id)):
+            return replace(entry, warnings=padded.decode().strip().splitlines())
+        return entry
 
     def _resumed(self) -> float:
         try:

@@ -32,7 +32,9 @@ class Keeper:
         self._stamp: object = None
         self.trouble = ""
         """Why the latest table could not be taken up. It may quote a cell, so it is not logged."""
-        self.study_warnings: list[str] = []
+        self.study_warnings = b""
+        """The latest stage's, as the worker padded them."""
+        self._sums: dict[int, RowTotal] = {}
 
     async def open(self, on_overrun: Callable[[], None], *, is_in_study: bool) -> None:
         """Reads and checks the source; or in the middle of a study, goes on with its table."""
@@ -62,15 +64,32 @@ class Keeper:
             self.hold.forget()
             await asyncio.to_thread(self._worker.load)
 
-    def staged(self, study: Study, plan: Callable[[], Plan]) -> Staged:
-        """The site's sums for a study's stages, each held back for its time."""
+    def staged(self, study: Study, plan: Callable[[], Plan], check: Callable[[], None]) -> Staged:
+        """The site's sums for a study's stages, each held back for its time.
+
+        Each is worked out once, or a hub that broke off before every upload could time the rows
+        as often as it liked, for nothing. `check` may raise, to stop before any such work. Call
+        `end_study` before another study.
+        """
+        sums = self._sums
 
         def draw(earlier: Sequence[Result]) -> RowTotal:
-            work = partial(self._worker.total, study, plan(), earlier)
-            total, self.study_warnings = self.hold(work, study, plan(), earlier)
-            return total
+            if len(earlier) not in sums:
+                check()
+                work = partial(self._worker.total, study, plan(), earlier)
+                sums[len(earlier)], self.study_warnings = self.hold(work, study, plan(), earlier)
+            return sums[len(earlier)]
 
         return Staged(draw, self._loaded.digest)
+
+    async def wait_for_hold(self) -> None:
+        if self.hold.is_under_way:
+            await asyncio.to_thread(self.hold.wait_until_over)
+
+    async def end_study(self) -> None:
+        await asyncio.to_thread(self.hold.wait_until_over)
+        self.hold.forget()
+        self._sums = {}
 
     async def prepare_next(self) -> None:
         """Returns once the source has been read again, for `take_up_next`.

@@ -162,7 +162,13 @@ class Node:
             self._requests = {each: await self._request(each) for each in sorted(listed)}
             if running and self._run is None:
                 self._run = self._start(agenda.running)
+            await self._wait_for_hold()
             self._report(agenda.turn, [each for each in waiting if each in listed])
+
+    async def _wait_for_hold(self) -> None:
+        """The speed of anything that the hub sets off could show whether the worker is busy."""
+        if self.keeper:
+            await self.keeper.wait_for_hold()
 
     def _recall(self) -> None:
         entries = sorted(self.journal.entries(), key=lambda entry: entry.asked)
@@ -175,9 +181,11 @@ class Node:
             self.keeper.take_up_next()
 
     def _note_overrun(self) -> None:
-        self.journal.note_overrun(time.time())
-        if self.journal.is_halted:
-            log.error("%s", verdicts.HALTED)
+        try:
+            self.journal.note_overrun(time.time())
+            self._check_not_halted()
+        except CordpError as error:
+            log.error("%s", error)
 
     def _save(self, entry: Entry, request: Request | None = None) -> Entry:
         if entry != self._open.get(entry.id):
@@ -190,7 +198,9 @@ class Node:
         if (known := self._requests.get(request_id)) is not None and known != _CANNOT_WRITE:
             return known
         try:
-            request = Request.verify(self.network, await self.link.request(request_id))
+            signed = await self.link.request(request_id)
+            await self._wait_for_hold()
+            request = Request.verify(self.network, signed)
             entry = self.journal.entry(request_id)
             if request.id != request_id or (entry and entry.digest != request.digest.hex()):
                 raise PrivacyError("the hub gave another request under this id")
@@ -238,8 +248,7 @@ class Node:
         if entry.status in ("pending", "approved"):
             try:
                 request.check_fresh(time.time())
-                if self.journal.is_halted:
-                    raise PrivacyError(verdicts.HALTED)
+                self._check_not_halted()
                 verdicts.check_size(request.study, self.network.max_rows)
                 plan = verdicts.checked_plan(request, self.limits)
                 verdicts.check_price(plan, self.spending, self.limits)
@@ -280,6 +289,10 @@ class Node:
     def _begin_as_site(self, request: Request) -> None:
         if not self._judge_as_site(request):
             raise PrivacyError("it is not approved")
+        with closing(ClientState(self._directory)) as ledger:
+            # To resume it would tell the hub whether the table has changed since.
+            if self._open[request.id].session_id in ledger.sessions:
+                raise PrivacyError("the hub has given it the session of an earlier study")
         self._save(replace(self._open[request.id], status="running", started=time.time()))
         self._starts.append(time.time())
         self.spending += verdicts.price(request.plan())
@@ -292,18 +305,23 @@ class Node:
     async def _be_site(self, request: Request) -> None:
         assert self.keeper is not None
         # A restart within a hold would otherwise give the hub a second look at its time.
-        await asyncio.to_thread(self.keeper.hold.wait_until_over)
+        await self.keeper.wait_for_hold()
+        try:
+            self._check_not_halted()
+            await self.keeper.revive()
+            await self._contribute(request, self.keeper)
+        except PrivacyError as error:
+            assert self._run is not None
+            self._run.refusal, self._has_news = str(error), True
+            raise
+
+    def _check_not_halted(self) -> None:
         if self.journal.is_halted:
             raise PrivacyError(verdicts.HALTED)
-        await self.keeper.revive()
 
+    async def _contribute(self, request: Request, keeper: Keeper) -> None:
         async def vet(terms: Terms, _: bool) -> None:
-            try:
-                self._check_session(request, terms)
-            except PrivacyError as error:
-                assert self._run is not None
-                self._run.refusal, self._has_news = str(error), True
-                raise
+            self._check_session(request, terms)
 
         async with NetworkClient(
             self.link.endpoint(request.id),
@@ -314,7 +332,7 @@ class Node:
             trustees=self.network.trustees,
             vet=vet,
         ) as client:
-            staged = self.keeper.staged(request.study, lambda: client.terms.plan)
+            staged = keeper.staged(request.study, lambda: client.terms.plan, self._check_not_halted)
             await client.contribute_in_stages(staged)
 
     async def _be_trustee(self, request: Request) -> None:
@@ -334,7 +352,7 @@ class Node:
             await asyncio.wait(run.roles, timeout=_SECONDS_TO_FINISH)
         await _cancel(run.roles)
         if self.keeper:
-            await asyncio.to_thread(self.keeper.hold.wait_until_over)
+            await self.keeper.end_study()
         self._run = None
 
     async def _word_on(self, request_id: str) -> hub_pb2.Entry:
@@ -358,8 +376,11 @@ class Node:
             if entry.session_id and self.name in self.network.trustees:
                 with closing(TrusteeState(self._directory)) as keys:
                     keys.end(entry.session_id)
-            entry = self._with_cost(entry) if entry.started else entry
-            self.journal.save(replace(entry, is_closed=True), outcome=outcome)
+            warnings = b""
+            if self.keeper and entry.started:
+                entry = self._with_cost(entry)
+                warnings, self.keeper.study_warnings = self.keeper.study_warnings, b""
+            self.journal.save(replace(entry, is_closed=True), outcome=outcome, warnings=warnings)
         except StateError as error:
             log.error("%s", error)  # it stays open, and is closed at the next agenda
             return
@@ -368,12 +389,10 @@ class Node:
             log.info("request %s is %s", entry.id, ": ".join(filter(None, _outline(entry))))
 
     def _with_cost(self, entry: Entry) -> Entry:
-        assert self.keeper is not None
         with closing(ClientState(self._directory)) as ledger:
             self.spending, record = ledger.spending, ledger.sessions.get(entry.session_id)
         cost = record.spending.epsilon(entry.delta) if record else 0.0
-        warnings, self.keeper.study_warnings = self.keeper.study_warnings, []
-        return replace(entry, epsilon_spent=cost, warnings=warnings)
+        return replace(entry, epsilon_spent=cost)
 
 
 def _outline(entry: Entry) -> tuple[str, str]:

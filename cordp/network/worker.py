@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 from cordp.network.table import Loaded, Schema, Source, copy_source, open_copy
 from cordp.study import Site, Study
-from cordp_common.errors import CordpError, SessionError
+from cordp_common.errors import CordpError, SessionError, printable
 from cordp_common.masking.rows import RowTotal
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 
 if TYPE_CHECKING:
     from multiprocessing.connection import Connection
+
+WARNINGS_BYTES = 8192
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,12 @@ class Worker:
         loaded: Loaded = self._reply()
         return loaded
 
-    def total(
-        self, study: Study, plan: Plan, earlier: Sequence[Result]
-    ) -> tuple[RowTotal, list[str]]:
-        """The site's sum for the stage after `earlier`, and its warnings under this study."""
+    def total(self, study: Study, plan: Plan, earlier: Sequence[Result]) -> tuple[RowTotal, bytes]:
+        """The site's sum for the stage after `earlier`, and its warnings under this study.
+
+        Those are lines of text, padded to one size. An analyst can make them long just if one
+        person is there, and the time that the node takes to store them would show that.
+        """
         with suppress(OSError):  # it has ended, as the reply will say
             self._pipe.send((study.canonical, plan, list(earlier)))
         total, warnings = self._reply()
@@ -101,4 +105,12 @@ def _answer(pipe: "Connection", loading: Loading) -> None:
         text, plan, earlier = pipe.recv()
         if site is None or text != latest or not earlier:
             site, latest = table.site_for(Study.from_canonical(text), loading.site), text
-        pipe.send((site.total(earlier, plan), site.warnings))
+        pipe.send((site.total(earlier, plan), _padded(site.warnings)))
+
+
+def _padded(warnings: list[str]) -> bytes:
+    text = "\n".join(map(printable, warnings)).encode()
+    if len(text) > WARNINGS_BYTES:
+        more = b"\nthere are more warnings than a node keeps"
+        text = text[: WARNINGS_BYTES - len(more)].rpartition(b"\n")[0] + more
+    return text.ljust(WARNINGS_BYTES)

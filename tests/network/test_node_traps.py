@@ -14,9 +14,13 @@ from node_support import CheatingHub, cheated, entries, make_node, under_id, wri
 
 import cordp
 from cordp.network import hold, studies, verdicts
+from cordp.network.journal import Journal
 from cordp.network.node import Node
 from cordp.network.request import Request
 from cordp.network.table import Schema
+from cordp.network.worker import Worker
+from cordp.study import totals
+from cordp_client.client import NetworkClient
 from cordp_client.policy import Limits
 from cordp_client.state import ClientState
 from cordp_common.transport.messages import Terms, Upload
@@ -88,9 +92,8 @@ async def test_requests_that_break_a_rule_are_declined_with_the_cause(tmp_path):
 
 async def test_a_request_runs_once_and_in_one_session(tmp_path):
     asked = request(NETWORK)
-    async with cheated(NETWORK, tmp_path) as hub:
-        async with hub.session(asked) as server:
-            assert len(await with_trustees(hub, server)) == 1
+    async with cheated(NETWORK, tmp_path) as hub, hub.session(asked) as server:
+        assert len(await with_trustees(hub, server)) == 1
     for _ in range(2):  # after a restart, as a running and as a waiting request
         async with cheated(NETWORK, tmp_path) as hub, hub.session(asked):
             assert not hub.node._run.roles
@@ -101,11 +104,11 @@ async def test_a_request_runs_once_and_in_one_session(tmp_path):
 
 async def test_a_node_that_is_killed_joins_no_second_session(tmp_path, caplog):
     asked = request(NETWORK, MODEL)
-    async with make_node(NETWORK, tmp_path, "north") as node:
-        async with CheatingHub(node, tmp_path).session(asked):
-            for role in node._run.roles:
-                role.cancel()
-            await asyncio.wait(node._run.roles)
+    node = make_node(NETWORK, tmp_path, "north")
+    async with node, CheatingHub(node, tmp_path).session(asked):
+        for role in node._run.roles:
+            role.cancel()
+        await asyncio.wait(node._run.roles)
     async with cheated(NETWORK, tmp_path) as hub, hub.session(asked):
         assert not hub.node._run.roles
     assert "a second session" in caplog.text
@@ -219,7 +222,7 @@ async def test_a_cancelled_study_is_held_to_its_end(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("takes", "lasts"), [(0, 1), (0.99, 1), (1.01, 2), (2.5, 4)])
 @pytest.mark.parametrize("fails", [False, True])
 def test_work_ends_at_its_moment_or_at_a_doubling(monkeypatch, takes, lasts, fails):
-    now, overruns = [0.0], []
+    now = [0.0]
 
     def sleep(seconds):
         now[0] += seconds
@@ -229,15 +232,149 @@ def test_work_ends_at_its_moment_or_at_a_doubling(monkeypatch, takes, lasts, fai
         if fails:
             raise cordp.SessionError("planted")
 
-    clock = hold.Hold(Schema.of(NETWORK), "north", lambda: overruns.append(now[0]))
+    clock = hold.Hold(Schema.of(NETWORK), "north", lambda: None)
     monkeypatch.setattr(hold, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
     monkeypatch.setattr(clock, "_rehearse", lambda *_: sleep(3))
     monkeypatch.setattr(clock._closing, "wait", sleep)
+    monkeypatch.setattr(clock, "_watch", lambda *_: None)
     allowed = 2 * 3 + hold.MARGIN_SECONDS
     with pytest.raises(cordp.SessionError) if fails else closing(clock):
         clock(work, None, None, [])
     assert now[0] == pytest.approx(3 + lasts * allowed)
-    assert overruns == now * (takes > 1)
+
+
+def test_an_overrun_counts_before_the_work_ends_and_so_does_a_failure(monkeypatch):
+    """Or the hub could see one, and then make the node stop; or try the failure again and again."""
+    counted = threading.Event()
+    clock = hold.Hold(Schema.of(NETWORK), "north", counted.set)
+    monkeypatch.setattr(clock, "_rehearse", lambda *_: None)
+    assert clock(lambda: counted.wait(20), None, None, [])
+    counted.clear()
+    with pytest.raises(ZeroDivisionError):
+        clock(lambda: 1 / 0, None, None, [])
+    assert counted.is_set()
+
+
+def test_work_that_ends_in_time_is_no_overrun(monkeypatch):
+    counted = threading.Event()
+    clock = hold.Hold(Schema.of(NETWORK), "north", counted.set)
+    monkeypatch.setattr(hold, "MARGIN_SECONDS", 600)
+    monkeypatch.setattr(clock, "_rehearse", lambda *_: None)
+    monkeypatch.setattr(clock, "_wait", lambda *_: None)
+    assert clock(lambda: "sum", None, None, []) == "sum"
+    assert not counted.is_set()
+
+
+SPELLS = {"time": "days", "entry": "age", "event": "died", "predictors": ["sex"]}
+
+
+def rehearsed_rows(monkeypatch, keys):
+    """The rows that each staged block gets in a rehearsal, and how many of them change group."""
+    seen, levels = [], totals._StagedSlot.levels
+
+    def noting(self, functions):
+        seen.append((self.block, sum(map(len, self._of_copy)), len(self._roaming)))
+        return levels(self, functions)
+
+    monkeypatch.setattr(totals._StagedSlot, "levels", noting)
+    study = studies.complete(PEOPLE, {"epsilon": 1.0} | keys)
+    hold.Hold(Schema.of(PEOPLE), "north", lambda: None)._rehearse(study, None, [])
+    return seen
+
+
+def test_one_table_cannot_keep_another_from_being_rehearsed(monkeypatch):
+    backwards = {"time": "age", "entry": "days", "event": "died"}
+    seen = rehearsed_rows(monkeypatch, {"survival": [SPELLS, backwards]})
+    assert max(rows for _, rows, _ in seen) == PEOPLE.max_rows
+
+
+def test_people_with_spells_in_several_groups_are_rehearsed(monkeypatch):
+    seen = rehearsed_rows(monkeypatch, {"survival": [SPELLS], "group_by": ["arm"]})
+    assert max(roaming for *_, roaming in seen) > PEOPLE.max_rows / 10
+
+
+@pytest.fixture
+def stages_worked(monkeypatch):
+    """How many earlier results each piece of work on the rows came after."""
+    worked, total = [], Worker.total
+
+    def noting(self, study, plan, earlier):
+        worked.append(len(earlier))
+        return total(self, study, plan, earlier)
+
+    monkeypatch.setattr(Worker, "total", noting)
+    return worked
+
+
+async def test_breaking_off_before_an_upload_buys_no_second_timing(
+    tmp_path, monkeypatch, stages_worked
+):
+    breaks, contribute = [1, 2], NetworkClient._contribute
+
+    async def breaking(self, *arguments):
+        if breaks:
+            raise cordp.SessionError(f"the hub fails call {breaks.pop()}")
+        return await contribute(self, *arguments)
+
+    monkeypatch.setattr(NetworkClient, "_contribute", breaking)
+    async with cheated(NETWORK, tmp_path) as hub, hub.session(request(NETWORK)) as server:
+        assert len(await with_trustees(hub, server)) == 1
+    assert stages_worked == [0]
+
+
+async def test_a_site_that_halts_leaves_the_study_that_is_running(
+    tmp_path, monkeypatch, stages_worked
+):
+    monkeypatch.setattr(Journal, "is_halted", property(lambda _: bool(stages_worked)))
+    async with cheated(NETWORK, tmp_path) as hub, hub.session(request(NETWORK, MODEL)) as server:
+        running = asyncio.create_task(with_trustees(hub, server))
+        await hub.roles_end()
+        running.cancel()
+        await asyncio.wait([running])
+        assert hub.node._run.refusal == verdicts.HALTED
+    assert stages_worked == [0]
+
+
+async def test_no_report_leaves_during_a_hold(tmp_path, monkeypatch):
+    entered, release = threading.Event(), threading.Event()
+    monkeypatch.setattr(hold.Hold, "_wait", lambda *_: (entered.set(), release.wait(60)))
+    async with cheated(NETWORK, tmp_path) as hub, hub.session(asked := request(NETWORK)):
+        await eventually(entered.is_set)
+        same = {"running": asked, "session_id": hub.node._agenda.running.session_id}
+        probe = asyncio.create_task(hub.announce(request(NETWORK), **same))
+        is_answered = bool((await asyncio.wait([probe], timeout=0.5))[0])
+        release.set()
+        assert (await probe)[0].answer == Verdict.AGREED
+    assert not is_answered
+
+
+async def test_a_studys_session_is_not_used_again_to_ask_if_the_table_has_changed(tmp_path):
+    async with cheated(NETWORK, tmp_path) as hub, hub.session(request(NETWORK, MODEL)):
+        session_id = hub.node._agenda.running.session_id
+        await eventually(lambda: hub.node.keeper.hold.seconds)
+        await hub.announce()
+        (verdict,) = await hub.announce(running=request(NETWORK, MODEL), session_id=session_id)
+        assert "session of an earlier study" in verdict.reason
+        assert not hub.node._run.roles
+
+
+async def test_what_a_node_stores_and_reads_again_is_no_larger_for_one_person(tmp_path):
+    """The hub can time both, and the reading as often as it likes."""
+    columns = {f"{'x' * 50}{n}": {"from": "age + 5", "range": [0, 1]} for n in range(150)}
+    asked = request(NETWORK, {"epsilon": 1.0, "where": "age == 47", "columns": columns})
+    table, sizes = hub_support.table("north", 30), []
+    for age in (46, 47):
+        (folder := tmp_path / str(age)).mkdir()
+        write_table(folder / "north.csv", table | {"age": [age] + [30] * 29})
+        async with cheated(NETWORK, folder) as hub:
+            async with hub.session(asked):
+                await eventually(lambda: hub.node.keeper.study_warnings)
+            await hub.announce()
+            assert not hub.node.journal.entry(asked.id).warnings
+            sizes.append(len(hub.node.journal._store.get("warnings", asked.id)))
+    assert sizes[0] == sizes[1]
+    first, *_, last = entries(folder / "north")[0].warnings
+    assert ("outside its range" in first, "more warnings" in last) == (True, True)
 
 
 async def test_a_second_overrun_in_a_day_halts_the_site_until_it_resumes(tmp_path, cli):
