@@ -15,7 +15,7 @@ import aiohttp
 import pytest
 from hub_support import table
 from network_support import MEANS, lines, network_file, request
-from node_support import cheated, real_world, write_table
+from node_support import cheated, entries, real_world, write_table
 from yarl import URL
 
 from cordp.network import verdicts
@@ -197,7 +197,7 @@ async def test_a_slow_report_holds_up_neither_the_page_nor_a_study(tmp_path, mon
             await eventually(begun.is_set)
             await world.call("describe", "days", epsilon=1)
             page = await visitor.read(f"/requests/{result.id}")
-            assert node.journal.entry(result.id).warnings[0] in page
+            assert entries(tmp_path / "north")[0].warnings[0] in page
             assert not report.done()
             go_on.set()
             result.save(tmp_path / "results")
