@@ -9,7 +9,8 @@ rows that are there. By the triangle inequality the person stays within the shar
 groups those rows lie. In a block that sums its rows, a person's cells in all groups are one line,
 which is bounded to the whole share.
 
-Nothing depends on another person's rows, and the sums are exact.
+Nothing depends on another person's rows, and the sums are exact. From version 3, nothing depends
+on the order of a person's own rows either.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 # Levels are added as floats. A line gives a cell a whole number below 2³², so 2²¹ add exactly.
 _CHUNK_ROWS = 1 << 14
-_CHUNK_PEOPLE = 1 << 12
+_CHUNK_STAGED_ROWS = 1 << 12
 _CHUNK_VALUES = 1 << 21
 _SURELY_SHORT = 1 - 1e-9  # of the largest squared norm; far beyond the rounding of any line's sum
 
@@ -55,7 +56,7 @@ class Totals:
     def _staged(self) -> list["_StagedSlot"]:
         group = self.rows.groups(self.design.group_by)
         return [
-            _StagedSlot(slot.block, slot, self.rows, group)
+            _StagedSlot(slot.block, slot, self.rows, group, self.design.version)
             for slot in self.layout
             if isinstance(slot.block, StagedBlock)
         ]
@@ -123,6 +124,20 @@ def _used(block: Block | StagedBlock, rows: Rows) -> tuple[Rows, Indices]:
     return replace(rows, numbers=numbers, levels=levels), used
 
 
+def _by_value(rows: Rows, used: Indices, group: Codes) -> Indices:
+    """These places, with each person's in the order of their rows' values.
+
+    A sum's rounding goes by its order, and forged results can magnify it. One person more can
+    reorder everybody's rows, as in a query that is not fully sorted.
+    """
+    assert rows.person is not None
+    has_others = np.bincount(rows.person[used])[rows.person[used]] > 1
+    several = used[has_others]
+    columns: list[Floats | Codes] = [*rows.numbers.values(), *rows.levels.values(), group]
+    order = np.lexsort([column[several] for column in columns])
+    return np.concatenate([used[~has_others], several[order]])
+
+
 def _averaged(
     block: Block, slot: Slot, rows: Rows, used: Indices, group: Codes
 ) -> Iterator[tuple[Ints, Floats, Floats]]:
@@ -143,6 +158,7 @@ def _summed(
     """The same, with a line for each person. A chunk's people have equally many rows, so that
     nobody's line is padded to the length of another's."""
     assert rows.person is not None
+    used = _by_value(rows, used, group)
     sizes = np.bincount(rows.person[used])[rows.person[used]]
     order = np.lexsort((rows.person[used], sizes))
     for size, first, count in zip(
@@ -202,7 +218,9 @@ def _stage(
 class _StagedSlot:
     """The rows that fill each copy of a staged block, sorted by person."""
 
-    def __init__(self, block: StagedBlock, slot: Slot, rows: Rows, group: Codes) -> None:
+    def __init__(
+        self, block: StagedBlock, slot: Slot, rows: Rows, group: Codes, version: int
+    ) -> None:
         self.block, self.slot = block, slot
         self._rows, used = _used(block, rows)
         self._group = group if slot.groups else np.zeros_like(group)
@@ -213,6 +231,8 @@ class _StagedSlot:
         self._roaming = used[:0]
         """The rows of people who are in several groups, if their rows are summed."""
         if person is not None:
+            if version >= 3:
+                used = _by_value(self._rows, used, self._group)
             used = used[np.argsort(person[used], kind="stable")]
             if block.sums_rows:
                 moves = (np.diff(person[used]) == 0) & (np.diff(self._group[used]) != 0)
@@ -225,21 +245,24 @@ class _StagedSlot:
         width, scale = self.block.width, self.slot.scale
         levels = np.zeros((self._copies, width), np.int64)
         for copy, vectors_of in enumerate(functions):
-            for chosen in self._chunks(self._of_copy[copy], width) if vectors_of else ():
+            for chosen in self._chunks(self._of_copy[copy]) if vectors_of else ():
                 assert vectors_of
                 lines, shares = self._lines(vectors_of, chosen)
                 levels[copy, : lines.shape[1]] += clipped_sum(lines, scale * shares, width)
-        for chosen in self._chunks(self._roaming, levels.size):
-            lines = self._whole_lines(functions, chosen)
-            levels += clipped_sum(lines, np.full(len(lines), scale)).reshape(levels.shape)
+        for chosen in self._chunks(self._roaming):
+            copies, lines = self._bounded_together(functions, chosen)
+            for copy in np.unique(copies):
+                levels[copy] += lines[copies == copy].sum(axis=0).astype(np.int64)
         return levels
 
-    def _chunks(self, chosen: Indices, width: int) -> list[Indices]:
-        """Each holds whole people."""
-        step, firsts = min(_CHUNK_PEOPLE, max(1, _CHUNK_VALUES // width)), np.arange(len(chosen))
+    def _chunks(self, chosen: Indices) -> list[Indices]:
+        """Each holds whole people, and about as many rows whether they have one each or many."""
+        step = min(_CHUNK_STAGED_ROWS, max(1, _CHUNK_VALUES // self.block.width))
+        firsts = np.arange(len(chosen))
         if self._rows.person is not None:
             firsts = np.flatnonzero(np.diff(self._rows.person[chosen], prepend=-1))
-        return np.split(chosen, firsts[step::step]) if len(chosen) else []
+        starts = firsts[1:][np.diff(firsts // step) > 0]
+        return np.split(chosen, starts) if len(chosen) else []
 
     def _lines(self, vectors_of: _Vectors, chosen: Indices) -> tuple[Floats, Floats]:
         """Each person's vector from these rows, and the share of the slot that it may take."""
@@ -252,17 +275,26 @@ class _StagedSlot:
         with np.errstate(all="ignore"):
             return np.reshape(vectors_of(part), (len(shares), -1)), shares
 
-    def _whole_lines(self, functions: Sequence[_Vectors | None], chosen: Indices) -> Floats:
-        """Each person's vectors in all the copies, as one line."""
+    def _bounded_together(
+        self, functions: Sequence[_Vectors | None], chosen: Indices
+    ) -> tuple[Ints, Floats]:
+        """The copy and the levels of each person's vector in each of their groups. One person's
+        vectors are bounded as one line, beside people who have equally many."""
         assert self._rows.person is not None
-        people, line_of = np.unique(self._rows.person[chosen], return_inverse=True)
-        whole = np.zeros((len(people), self._copies, self.block.width))
-        for copy in np.unique(self._group[chosen]):
+        group, width = self._group[chosen], self.block.width
+        pairs = np.unique(self._rows.person[chosen].astype(np.int64) * self._copies + group)
+        people, copies = np.divmod(pairs, self._copies)
+        lines = np.zeros((len(pairs), width))
+        for copy in np.unique(copies):
             if vectors_of := functions[copy]:
-                is_here = self._group[chosen] == copy
-                lines, _ = self._lines(vectors_of, chosen[is_here])
-                whole[np.unique(line_of[is_here]), copy, : lines.shape[1]] = lines
-        return whole.reshape(len(people), -1)
+                vectors, _ = self._lines(vectors_of, chosen[group == copy])
+                lines[copies == copy, : vectors.shape[1]] = vectors
+        sizes = np.bincount(people)[people]
+        for size in np.unique(sizes):
+            whole = lines[sizes == size].reshape(-1, size * width)
+            scales = np.full(len(whole), self.slot.scale)
+            lines[sizes == size] = bounded(whole, scales).reshape(-1, width)
+        return copies, lines
 
 
 def clipped_sum(vectors: Floats, scales: Floats, width: int = 0) -> Ints:
