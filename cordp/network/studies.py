@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from cordp.inputs.names import name_key, quoted, suggestion
+from cordp.network.constants import check_constants
 from cordp.network.file import NetworkFile
 from cordp.study import Study
 from cordp.study import file as study_file
@@ -63,6 +64,7 @@ def complete(network: NetworkFile, document: Any) -> Study:
     whole["version"] = whole["version"] or STUDY_VERSION
     study = Study(study_file.parse(whole))
     check(network, study)
+    check_constants(network, study.design)
     return study
 
 

@@ -161,6 +161,11 @@ def test_an_expression_knows_the_networks_codes_for_missing():
         ({"where": "Patient_ID == 7"}, "where: 'Patient_ID' identifies people"),
         ({"where": "missing(`zip`)"}, "where: the network has no column 'zip'"),
         ({"where": "age >"}, "where: "),
+        ({"where": "sex != 'female'"}, "where: 'sex' has no category 'female', only 'F', 'M'"),
+        ({"where": "age > 50 and died in [1, 2]"}, "'died' has no category '2'"),
+        ({"where": "sex == 'U'"}, "'U' stands for no value in 'sex'"),
+        ({"where": "admitted > 2015"}, "where: 'admitted' is a date, and is compared with a num"),
+        ({"columns": {"x": {"from": "arm == 'c'", "range": [0, 1]}}}, "x.from: 'arm' has no cat"),
         ({"columns": {"x": {"from": "patient_id", "range": [0, 1]}}}, "x.from: 'patient_id' ident"),
         ({"columns": {"age": {"from": "hiv"}}}, "age.from: the network has no column 'hiv'"),
         ({"columns": {"hiv": {"range": [0, 1]}}}, "columns.hiv: the network has no column"),
@@ -175,6 +180,20 @@ def test_an_expression_knows_the_networks_codes_for_missing():
 def test_a_study_that_breaks_a_rule_is_refused(keys, message):
     with pytest.raises(cordp.ConfigError, match=re.escape(message)):
         studies.complete(NETWORK, MODEL | keys)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"where": "sex == 'f' and died == true and died != '0' and starts(arm, 'x')"},
+        {"where": "year(admitted) == 2015 or admitted >= '2020-01-01' or age == 7"},
+        {"where": "arm in ['a', 'c']", "columns": {"arm": {"categories": ["c"]}}},
+        {"where": "arm == 'c'", "columns": {"arm": {"categories": {"late": ["b", "c"]}}}},
+        {"where": "died == 2", "columns": {"died": {"range": [0, 2]}}},
+    ],
+)
+def test_a_filter_may_look_for_any_value_that_the_network_or_the_study_lists(keys):
+    assert "age" in columns_of(**{"columns": {}} | keys | {"correlation": {"columns": ["age", "days"]}})
 
 
 def test_a_derived_column_reads_the_networks_dates_and_serves_a_table():
