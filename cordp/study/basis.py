@@ -65,8 +65,9 @@ class Basis:
             sites = [site for site, stage in lost.items() if stage == number]
             whose = "its" if len(sites) == 1 else "their"
             share = "all" if number > self.used[-1] else "none"
+            when = "in" if number - 1 in self.results else "by"
             yield (
-                f"The study lost {_sites(sites, shown)} in stage {number}; "
+                f"The study lost {_sites(sites, shown)} {when} stage {number}; "
                 f"{whose} rows are in {share} of the figures."
             )
         if skipped := [n for n in range(1, self.stages + 1) if n not in self.results]:

@@ -172,6 +172,13 @@ def test_every_output_says_whose_figures_they_are(tmp_path, capsys, stage, sites
     assert ("own rows were not counted" in page) == (sites == OTHERS)
 
 
+def test_a_site_that_is_missing_after_a_stage_without_a_result_may_have_left_in_that_one():
+    study = study_for(3, "logistic")
+    plan, results = play(study, 3, {"west": 3}, skipped=[3])
+    first, *_ = study.basis(results[-1], plan, results[:-1]).losses_in_words(str)
+    assert first.startswith("The study lost the site west by stage 4;")
+
+
 def test_an_id_stays_text():
     study = study_for(3, "logistic")
     plan, results = play(study, 3, {"west": 10})
