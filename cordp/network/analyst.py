@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
-from cordp.inputs.names import name_key
+from cordp.inputs.names import name_key, quoted
 from cordp.network import studies
 from cordp.network.asking import Visit, Wait, as_json, check_id
 from cordp.network.file import NetworkFile
@@ -16,7 +16,7 @@ from cordp.network.link import Link
 from cordp.network.request import Request, choose_sites, plan_for
 from cordp.network.results import StudyForecast, StudyResult
 from cordp.study import Study
-from cordp.study.variables import Measure
+from cordp.study.variables import Factor, Measure, Variable
 from cordp_common import limits
 from cordp_common.errors import ConfigError
 from cordp_common.files import PathLike
@@ -152,6 +152,12 @@ class Network:
             asking: `plan`, `rows`, `sites`, `min_sites`, `wait` and `again`, as for `run`.
         """
         outcome, predictors = parse_formula(formula)
+        is_redefined = name_key(outcome) in map(name_key, _only_serving(columns))
+        if family == "linear" and isinstance(self._variable(outcome), Factor) and not is_redefined:
+            raise ConfigError(
+                f"{quoted(outcome)} has categories, and a linear model needs a number; "
+                'pass family="logistic"'
+            )
         model = {"family": family, "outcome": outcome, "predictors": predictors}
         more = {"event_value": event_value, "exposure": exposure, "case_weights": case_weights}
         keys = {"regression": [model | more], "columns": _only_serving(columns), "where": where}
@@ -294,10 +300,13 @@ class Network:
         chosen, least = choose_sites(self._file, _sites(sites), min_sites)
         return plan_for(self._file, study, len(chosen), least, rows)
 
+    def _variable(self, name: str) -> Variable | None:
+        variables = {name_key(each): it for each, it in self._file.variables.items()}
+        return variables.get(name_key(name))
+
     def _described(self, name: str, own: Mapping[str, Any]) -> dict[str, Any]:
         """A column's keys, with a standard deviation if it is a number and nobody has said."""
-        variables = {name_key(each): it for each, it in self._file.variables.items()}
-        theirs = variables.get(name_key(name))
+        theirs = self._variable(name)
         is_cut = "categories" in own or "edges" in own
         is_number = "range" in own or (isinstance(theirs, Measure) and not is_cut)
         return {"std": True, **own} if is_number else dict(own)

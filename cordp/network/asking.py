@@ -118,6 +118,12 @@ class Visit:
         result = StudyResult(entry.id, study, outcome)
         if entry.reason:
             self._say(f"warning: it ended after stage {entry.stages_closed}: {entry.reason}")
+        for number, stage in enumerate(outcome.stages, 1):
+            if stage.header.lost:
+                self._say(
+                    f"warning: stage {number} has no result, since a trustee did not answer in "
+                    "time. If a figure lacks a value, --again runs the study afresh"
+                )
         for site in entry.answers:
             if site.id not in result.sites:
                 self._say(f"warning: the figures are without {site.id!r}, which {_absence(site)}")
@@ -182,7 +188,8 @@ def _progress(entry: Entry, *, is_slow: bool) -> Iterator[str]:
     awaited = ", ".join(map(repr, entry.awaited))
     if entry.phase == Entry.RUNNING:
         stage = f"stage {min(entry.stages_closed + 1, entry.stages)} of {entry.stages}"
-        yield f"{stage} is waiting for {awaited}" if is_slow and awaited else stage
+        way_out = f"until the hub's deadline at most; --cancel {entry.id} ends the study"
+        yield f"{stage} is waiting for {awaited}, {way_out}" if is_slow and awaited else stage
     elif entry.is_queued:
         yield "waiting for other studies to end"
     elif lacking := _lacks_a_site(entry):
@@ -213,7 +220,10 @@ def _ending(entry: Entry) -> str:
         ending = "did not start, and nothing was spent"
     else:
         ending = "has no result, and what its sites had spent stays spent"
-    return printable(f"study {entry.id} {ending}: {entry.reason[:8000]}")
+    text = f"study {entry.id} {ending}: {entry.reason[:8000]}"
+    if entry.phase == Entry.FAILED:
+        text += ". `cordp status` shows who is online, and asking again runs it afresh"
+    return printable(text)
 
 
 def _later(entry: Entry) -> str:

@@ -82,6 +82,7 @@ def test_a_bad_formula_is_refused(formula, message):
         (lambda net: net.describe(3, epsilon=1), "expected a name"),
         (lambda net: net.describe("age", epsilon=1, columns=["age"]), "columns must be a dict"),
         (lambda net: net.regress("sex ~ age", epsilon=1), "'sex' has categories"),
+        (lambda net: net.regress("died ~ age", epsilon=1), 'pass family="logistic"'),
         (lambda net: net.regress("died ~ age", family="logit", epsilon=1), "did you mean 'logis"),
         (lambda net: net.survival("days", "sex", epsilon=1), "event_value"),
         (lambda net: net.run(MEANS, sites=["nort"]), "no site 'nort'; did you mean 'north'"),

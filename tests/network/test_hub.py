@@ -256,6 +256,39 @@ async def test_the_stages_that_were_paid_for_are_kept_if_too_few_trustees_remain
         assert "it ended after stage 2: too few trustees" in capsys.readouterr().err
 
 
+@pytest.mark.slow
+async def test_the_analyst_hears_of_a_wait_for_a_trustee_and_of_the_stage_that_it_cost(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr("cordp.network.asking._SLOW_SECONDS", 0)
+    monkeypatch.setattr("cordp.network.service._POLL_SECONDS", 0.1)
+    async with world(tmp_path, (*SITES, "t1"), trustees=lines("east", "south", "t1")) as net:
+        call, study_id = await stopped_at(net, "north", 2)
+        said = []
+        await net.stop("t1")
+        net.nodes["north"].go_on.set()
+        way_out = f"for 't1', until the hub's deadline at most; --cancel {study_id} ends"
+        await eventually(lambda: said.append(capsys.readouterr().err) or way_out in "".join(said))
+        net.schedule.running._session.round.answers_by = 0
+        net.schedule.running._runner.activity.notify()
+        assert_is_of(await call, SITES)
+        assert "stage 2 has no result, since a trustee did not answer" in capsys.readouterr().err
+
+
+async def test_a_study_of_one_stage_that_loses_a_trustee_says_what_to_do(tmp_path):
+    async with world(tmp_path, (*SITES, "t1"), trustees=lines("east", "south", "t1")) as net:
+        call, _ = await stopped_at(net, "north", 1, EXACT)
+        running = net.schedule.running
+        await eventually(lambda: running.awaited == ["north"])
+        await net.stop("t1")
+        net.nodes["north"].go_on.set()
+        await eventually(lambda: running.awaited == ["t1"])
+        running._session.round.answers_by = 0
+        running._runner.activity.notify()
+        with pytest.raises(cordp.SessionError, match=r"a trustee did not answer.*`cordp status`"):
+            await call
+
+
 async def test_every_call_is_refused_without_a_pass(tmp_path):
     async with world(tmp_path, ()) as net, grpc.aio.insecure_channel(str(net.network.hub)) as line:
         stubs = {AGGREGATOR: AggregatorStub, hub_pb2.DESCRIPTOR.services_by_name["Hub"]: HubStub}

@@ -193,7 +193,9 @@ def test_a_study_that_breaks_a_rule_is_refused(keys, message):
     ],
 )
 def test_a_filter_may_look_for_any_value_that_the_network_or_the_study_lists(keys):
-    assert "age" in columns_of(**{"columns": {}} | keys | {"correlation": {"columns": ["age", "days"]}})
+    assert "age" in columns_of(
+        **{"columns": {}} | keys | {"correlation": {"columns": ["age", "days"]}}
+    )
 
 
 def test_a_derived_column_reads_the_networks_dates_and_serves_a_table():
