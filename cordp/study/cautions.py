@@ -20,6 +20,10 @@ OLD_HAZARDS = (
     "version 2's adjusted hazards can be biased, as where follow-up differs between groups or "
     "times are tied; write version = 3 at the top of the study"
 )
+AVERAGED = (
+    "a person's rows were averaged, so if their follow-up is split into rows, the rates are biased "
+    "and the events too few; give each person one row, or use [[survival]] with entry"
+)
 LONG_TAIL = (
     "a few people have far more influence than the rest, and counted for less; if {} is skewed, "
     "model its logarithm or narrow its range"

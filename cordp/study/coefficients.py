@@ -18,7 +18,10 @@ from cordp.study.terms import Categories, Predictor
 from cordp.study.variables import INTERCEPT
 from cordp_common.arrays import Floats
 
-UNSETTLED = "the fit did not settle; a predictor may separate the outcomes"
+UNSETTLED = (
+    "the fit did not settle; a predictor may separate the outcomes, or have a strong effect in few "
+    "people"
+)
 UNSETTLED_EARLY = "the fit did not settle in so few stages"
 FEW_EVENTS = "too few events, or too few rows without one"
 FEW_STAGES = "too few stages had a result"
@@ -31,6 +34,7 @@ _WIDE_GAP = 1.5  # on the link's scale, between two categories
 _FEW_CLIPPED = 0.05
 _STEP_ERROR = 8.0  # a wide margin on the bend of the link, over the square of a step
 _RARE = 0.03
+_AMPLE = 10.0  # events for each term, and over the noise in their count
 
 
 def figures(whole: Fit, sums: Sums, key: str, count_level: str | None = None) -> list[Figure]:
@@ -228,8 +232,9 @@ class _Estimate:
         progress, terms = self.progress, self.progress.fit.terms
         if not self.has_rows:
             return [TOO_FEW] * len(self.is_clear)
-        if not progress.fit.family.is_linear and self._lacks_events():
-            return [FEW_EVENTS] * len(self.is_clear)
+        unsettled = UNSETTLED if len(progress.readings) > 5 else UNSETTLED_EARLY
+        if not progress.fit.family.is_linear and self._is_adrift():
+            return [unsettled if self._has_ample_events() else FEW_EVENTS] * len(self.is_clear)
         is_running = self._are_running_off()
         reasons: list[str | None] = [
             self._cause(place) if is_running[place] or not self.is_clear[place] else None
@@ -240,21 +245,34 @@ class _Estimate:
             if all(reasons[span]) and (counts := self._counts_of(predictor)):
                 blames_first = self._are_rare(counts)[0] or self._blames_first(span.start + 1)
                 intercept = reasons[span][0] if blames_first else intercept
-        unsettled = UNSETTLED if len(progress.readings) > 5 else UNSETTLED_EARLY
         are_settled = self.is_settled & (any(is_running) or self._has_come_to_rest())
         return [
             reason or (None if is_settled else unsettled)
             for reason, is_settled in zip([intercept, *reasons], are_settled, strict=True)
         ]
 
-    def _lacks_events(self) -> bool:
+    def _is_adrift(self) -> bool:
         """Whether the fitted means are running toward a bound, or too unsure for a Newton step."""
         progress, solution, hessian = self.progress, self.solution, self.solution.hessian.sums
-        noise = solution.score_std * np.linalg.norm(hessian @ solution.inverse)
-        error = math.hypot(noise, np.linalg.norm(hessian @ solution.last_move))
+        error = math.hypot(self._step_noise, np.linalg.norm(hessian @ solution.last_move))
         has_faded = np.trace(hessian) < _FADED * len(hessian)
         is_straight = error <= _CURVED * math.sqrt(progress.curvature)
         return bool(has_faded or not is_straight or progress.count * progress.curvature < 1)
+
+    @property
+    def _step_noise(self) -> float:
+        solution = self.solution
+        return float(solution.score_std * np.linalg.norm(solution.hessian.sums @ solution.inverse))
+
+    def _has_ample_events(self) -> bool:
+        """Whether version 3's count shows that a lack of events is not to blame."""
+        fit = self.progress.fit
+        if fit.version < 3 or self._step_noise > _CURVED * math.sqrt(self.progress.curvature):
+            return False
+        (events,), std = pooled([reading.events for reading in self.readings])
+        if fit.family.has_ceiling:
+            events = min(events, self.present - events)
+        return bool(events > _AMPLE * max(std, fit.order))
 
     def _has_come_to_rest(self) -> bool:
         """Whether version 3's last move of the linear predictor is one that noise would explain.
@@ -301,7 +319,7 @@ class _Estimate:
         """What to blame for a term that is lost in the noise."""
         progress, terms = self.progress, self.progress.terms
         term, name = terms.terms.each[place - 1], terms.terms.names[place - 1]
-        first = name
+        first, first_over_own = name, 0.0
         for column in map(terms.columns.__getitem__, term):
             if isinstance(column, Categories):
                 factor, are_rare = column.column, self._are_rare(column.histogram)
@@ -309,18 +327,28 @@ class _Estimate:
                     if are_rare[level]:
                         return too_rare(factor.name, factor.categories[level])
                 first = f"{factor.name}={factor.categories[0]}" if len(term) == 1 else name
+                counts = np.maximum(column.histogram.sums, 1.0)
+                first_over_own = counts[0] / counts[term[factor.name]]
         inflation = (self._whitening[place] ** 2).sum() * progress.curvature
         inflation *= terms.covariance[place - 1, place - 1]
         if abs(gap := self._gaps[place]) > _WIDE_GAP and (first != name or self.is_clear[place]):
             blames_first = self._blames_first(place)
+            # A large first category can have the lower rate, and yet most of the events.
+            if first == name or (blames_first and first_over_own > 2):
+                return (
+                    f"too few events to tell so strong an effect of {name} from one that separates "
+                    "the outcomes"
+                )
             where = f"with {first if blames_first else name}"
-            where = where if first != name else f"on one side of {name}"
             if progress.fit.family.has_ceiling and (gap > 0) != blames_first:
                 return f"nearly everybody {where} has the event, so it may separate the outcomes"
             return f"too few events {where}, so it may separate the outcomes"
         # Where the noise would hide an ordinary term too, the whitening says nothing of this one.
         if inflation > _COLLINEAR and CLEAR_ERRORS * self.solution.hessian.std < 0.5:
-            return f"{name} varies too little, within its range or apart from the other predictors"
+            cause = f"{name} varies too little, within its range or apart from the other predictors"
+            if progress.fit.family.has_ceiling:  # only people near its threshold have any curvature
+                return f"{cause}; or it separates the outcomes"
+            return cause
         return TOO_FEW if progress.fit.family.is_linear else "too few events for so many terms"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from cordp.inputs.names import name_key, quoted, suggestion
 from cordp.study import coefficients, families, hazards, products, survival
+from cordp.study.cautions import AVERAGED
 from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.events import Event, is_zero_and_one, read_event
 from cordp.study.fields import MAX_LISTED, Field
@@ -78,7 +79,10 @@ class Model(Analysis):
         yield Part(self.key, self.fit, self.weight)
 
     def figures(self, sums: Sums) -> list[Figure]:
-        return coefficients.figures(self.fit, sums, self.key)
+        figures = coefficients.figures(self.fit, sums, self.key)
+        if self.exposure and sums.design.person:
+            return [_of_averaged_rows(figure) for figure in figures]
+        return figures
 
     def assume(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """A quarter have a logistic model's event. Counts average a twentieth of their range, and
@@ -133,6 +137,13 @@ class AdjustedSurvival(survival.Survival):
     def assume(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Follow-up is as for any survival table. Case weights vary by about a third."""
         return _with_case_weights(super().assume(rows, rng), self.case_weights, rng)
+
+
+def _of_averaged_rows(figure: Figure) -> Figure:
+    """The sums do not show whether anybody has several rows, so the caution is always given."""
+    if figure.value is None or figure.statistic in ("people", "clipped"):
+        return figure
+    return figure._replace(caution="; also, ".join(filter(None, [figure.caution, AVERAGED])))
 
 
 def _terms(columns: Iterable[Variable], interactions: Iterable[Predictor]) -> Terms:

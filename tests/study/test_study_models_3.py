@@ -127,6 +127,51 @@ def test_spells_are_summed_so_that_splitting_a_follow_up_changes_nothing():
         )
 
 
+def test_rates_have_a_caution_where_a_persons_rows_are_averaged():
+    table = cohort(600).reset_index(names="id")
+    text = regression("poisson", "visits", ["age"], 'exposure = "years"')
+    averaged = every_figure(version_3(text, 'person = "id"'), table)
+    for statistic in ("coefficient", "events"):
+        assert all("rows were averaged" in caution for caution in averaged[statistic].caution)
+    assert fitted(version_3(text), table).caution.isna().all()
+
+
+@pytest.mark.slow
+def test_a_first_category_that_has_most_of_the_events_is_not_said_to_lack_them():
+    rng, table = np.random.default_rng(0), cohort(5000)
+    table["region"] = rng.choice(["north", "south", "west"], len(table), p=[0.75, 0.19, 0.06])
+    table["died"] = (rng.random(len(table)) < np.where(table.region == "west", 0.2, 0.04)) * 1
+    study = version_3(regression("logistic", "died", ["age", "region"]), epsilon=1)
+    reasons = " ".join(r for seed in range(12) for r in fitted(study, table, seed).reason.dropna())
+    assert "so strong an effect of region=west" in reasons
+    assert "with region=north" not in reasons
+
+
+@pytest.mark.slow
+def test_a_number_that_separates_the_outcomes_is_said_to():
+    table = cohort(3000).assign(died=lambda t: (t.age > 60) * 1)
+    ours = fitted(version_3(regression("logistic", "died", ["age"]), epsilon=100), table)
+    assert all("separate" in reason for reason in ours.reason)
+
+
+@pytest.mark.slow
+def test_a_fit_that_overshoots_does_not_blame_its_many_events():
+    """The hazard rises steeply with time, and so does the share who have a strong predictor."""
+    rng, table = np.random.default_rng(0), cohort(10_000)
+    entered = 900 * rng.beta(1, 2.5, len(table))
+    is_ill = rng.random(len(table)) < 0.5 * (entered / 900) ** 2 + 0.01
+    days = entered + rng.exponential(20_000 * np.exp(-entered / 160 - 1.5 * is_ill))
+    end = entered + rng.uniform(0, 300, len(table))
+    table = table.assign(entered=entered, days=np.minimum(days, end), died=(days < end) * 1)
+    table["clinic"] = np.where(is_ill, "b", "a")
+    text = f'{SURVIVAL}entry = "entered"\npredictors = ["sex", "clinic"]'
+    study = version_3(text, epsilon=1)
+    reasons = " ".join(r for seed in range(3) for r in fitted(study, table, seed).reason.dropna())
+    assert table.died.sum() > 900
+    assert "did not settle" in reasons
+    assert "or too few rows without one" not in reasons
+
+
 def test_events_at_yearly_visits_give_efrons_ratio():
     rng, table = np.random.default_rng(0), cohort(4000)
     onset = np.ceil(rng.exponential(4 / np.where(table.sex == "M", 2.05, 1)))
