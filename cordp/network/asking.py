@@ -118,10 +118,10 @@ class Visit:
         result = StudyResult(entry.id, study, outcome)
         if entry.reason:
             self._say(f"warning: it ended after stage {entry.stages_closed}: {entry.reason}")
-        for number, stage in enumerate(outcome.stages, 1):
+        for place, stage in enumerate(outcome.stages, 1):
             if stage.header.lost:
                 self._say(
-                    f"warning: stage {number} has no result, since a trustee did not answer in "
+                    f"warning: stage {place} has no result, since a trustee did not answer in "
                     "time. If a figure lacks a value, --again runs the study afresh"
                 )
         for site in entry.answers:
