@@ -32,6 +32,7 @@ MAX_STRATA = 50
 
 _FIRST_COLUMNS, _FIRST_TIMES, _FIRST_EVENTS = 0.55, 0.35, 0.1  # shares of the first stage
 _RISK_SETS = 0.6
+_MOST_CROWDED = 1.5  # the norm of people's cells in the risk sets, over that with even risks
 _BUDGETS = Budgets(
     exploring=Shares(0.25, 0.0, 0.25, counts=0.05, far=0.2, periods=0.18, whole=NEARLY_WHOLE),
     closing=Shares(0.82, 0.06, 0.02, counts=0.01, far=0.25, periods=0.06, whole=NEARLY_WHOLE),
@@ -258,10 +259,19 @@ class _HazardsProgress(Progress):
 
     def _periods(self, step: Step) -> _Periods:
         """A risk set with few events is magnified, and a typical person's cells have about the
-        norm that their Hessian has."""
+        norm that their Hessian has.
+
+        With late entry, as on the scale of age, a few people can make up a risk set with many of
+        the events. All risk sets are then shrunk. Otherwise they would take the room of those
+        people's Hessian but not of their score, and the steps would overshoot.
+        """
         baseline = self._baseline
         expected = np.maximum(baseline.expected, 1e-9)
         gains = np.sqrt(np.clip(expected.mean(axis=1, keepdims=True) / expected, 0.5, 9))
+        if self.fit.family.follow_up.entry:
+            shares = (gains * expected).sum(axis=0) / expected.sum()
+            crowding = self._clock.periods * self.count * (shares**2 / self._clock.at_risk).sum()
+            gains /= max(math.sqrt(crowding) / _MOST_CROWDED, 1.0)
         typical = math.sqrt(self.curvature * self.fit.order / self._clock.periods) / step.radius
         gains *= _RISK_SETS * math.sqrt(self.fit.order / step.hessian_radius) / typical
         return _Periods(np.exp(baseline.offsets), baseline.centres, gains)

@@ -154,18 +154,32 @@ def test_a_number_that_separates_the_outcomes_is_said_to():
     assert all("separate" in reason for reason in ours.reason)
 
 
-@pytest.mark.slow
-def test_a_fit_that_overshoots_does_not_blame_its_many_events():
+def ageing_cohort(effect):
     """The hazard rises steeply with time, and so does the share who have a strong predictor."""
     rng, table = np.random.default_rng(0), cohort(10_000)
     entered = 900 * rng.beta(1, 2.5, len(table))
     is_ill = rng.random(len(table)) < 0.5 * (entered / 900) ** 2 + 0.01
-    days = entered + rng.exponential(20_000 * np.exp(-entered / 160 - 1.5 * is_ill))
+    days = 160 * np.log(np.exp(entered / 160) + rng.exponential(200 * np.exp(-effect * is_ill)))
     end = entered + rng.uniform(0, 300, len(table))
     table = table.assign(entered=entered, days=np.minimum(days, end), died=(days < end) * 1)
-    table["clinic"] = np.where(is_ill, "b", "a")
-    text = f'{SURVIVAL}entry = "entered"\npredictors = ["sex", "clinic"]'
-    study = version_3(text, epsilon=1)
+    return table.assign(clinic=np.where(is_ill, "b", "a"))
+
+
+AGEING = f'{SURVIVAL}entry = "entered"\npredictors = ["sex", "clinic"]'
+
+
+@pytest.mark.slow
+def test_hazards_settle_where_a_few_late_entrants_have_many_of_the_events():
+    table, study = ageing_cohort(1.5), version_3(AGEING, epsilon=1)
+    for seed in range(4):
+        ours = fitted(study, table, seed)
+        assert ours.reason.isna().all()
+        assert list(np.log(ours.value)) == pytest.approx([0, 1.5], abs=0.2)
+
+
+@pytest.mark.slow
+def test_a_fit_that_has_not_settled_does_not_blame_its_many_events():
+    table, study = ageing_cohort(6), version_3(AGEING, "stages = 4", epsilon=1)
     reasons = " ".join(r for seed in range(3) for r in fitted(study, table, seed).reason.dropna())
     assert table.died.sum() > 900
     assert "did not settle" in reasons
