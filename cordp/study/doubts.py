@@ -149,6 +149,12 @@ def _changing(column: Variable, rows: Rows) -> Mask:
 
 def _of_spells(follow_up: FollowUp, entry: Measure, rows: Rows) -> Iterator[str]:
     start, stop = rows.numbers[entry.name], rows.numbers[follow_up.time.name]
+    if count := _count(rows, (start < entry.low) | (start > entry.high)):
+        yield (
+            f"{count:,} value(s) of {quoted(entry.name)} are outside its range. As entries they "
+            f"are limited only by the range of {quoted(follow_up.time.name)}; any other use of "
+            "the column clamps them"
+        )
     if count := _count(rows, stop <= start):
         events = _count(rows, (stop <= start) & follow_up.event.happened(rows))
         yield (

@@ -306,8 +306,9 @@ def site_of(
         person, headcount = _people(read.labels[design.person], counted)
         notes += _given_once(design, read, person)
     table = Rows(count=read.rows, numbers=numbers, levels=levels, person=person, kept=kept)
-    for name in {survival.time.name for survival in design.tables("survival")}:
-        checks[name] = replace(checks[name], is_follow_up=True)
+    for survival in design.tables("survival"):
+        for column in filter(None, [survival.time, survival.entry]):
+            checks[column.name] = replace(checks[column.name], is_follow_up=True)
     return Site(
         design=design,
         layout=layout,

@@ -104,6 +104,18 @@ def test_weights_that_a_site_may_have_fitted_get_a_warning():
     assert "2 case weight(s) in 'w' are outside the range [0, 10]" in found("", w=(-1, 11))
 
 
+def test_entries_outside_their_own_range_are_not_said_to_be_clamped():
+    def site(high):
+        more = f"start = {{ range = [0, {high}], weight = 0 }}"
+        cells = {"days": [90, 80, 70], "status": [0, 1, 1], "start": [5, 40, 60]}
+        return site_of(CURVE + 'entry = "start"', more=more, **cells)
+
+    assert (site(10).total().levels == site(100).total().levels).all()
+    (found,) = (warning for warning in site(10).warnings if "'start'" in warning)
+    assert found.startswith("2 value(s) of 'start' are outside its range. As entries they are")
+    assert "outside" not in " ".join(site(100).warnings)
+
+
 def test_rows_with_no_exposure_get_a_warning():
     table, more = POISSON + 'exposure = "years"', "years = { range = [0, 5] }"
     found = warnings(table, more=more, days=[1, 2, 3], status=[0, 1, 1], years=[0, -1, 2])
