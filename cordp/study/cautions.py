@@ -20,10 +20,6 @@ OLD_HAZARDS = (
     "version 2's adjusted hazards can be biased, as where follow-up differs between groups or "
     "times are tied; write version = 3 at the top of the study"
 )
-AVERAGED = (
-    "a person's rows were averaged, so if their follow-up is split into rows, the rates are biased "
-    "and the events too few; give each person one row, or use [[survival]] with entry"
-)
 LONG_TAIL = (
     "a few people have far more influence than the rest, and counted for less; if {} is skewed, "
     "model its logarithm or narrow its range"
@@ -81,7 +77,7 @@ class Doubts:
         if fit.case_weights and fit.case_weights.column.high > _LARGE * progress.weights.centre:
             variation = progress.weights.std / progress.weights.centre
             self.biases = np.maximum(self.biases, _WEIGHTS_BIAS * variation)
-            if variation > (_VARIED_FOR_COUNTS if fit.family.most_events > 1 else _VARIED):
+            if variation > (_VARIED_FOR_COUNTS if fit.family.has_counts else _VARIED):
                 self.cautions = [LARGE_WEIGHTS.format(fit.case_weights.column.name)] * count
         is_rate = not (fit.family.is_linear or fit.family.has_ceiling)
         for name in _with_far_values(progress, readings):

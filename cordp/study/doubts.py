@@ -188,16 +188,6 @@ def _of_exposure(exposure: Measure, rows: Rows) -> Iterator[str]:
             f"{count:,} row(s) have an exposure of 0 or less in {quoted(exposure.name)}, and are "
             "left out of its model"
         )
-    if rows.person is None:
-        return
-    rows_of = np.bincount(rows.person[(clamped > 0) & rows.identified()])
-    if count := int(np.count_nonzero(rows_of > 1)):
-        yield (
-            f"{count:,} people have several rows with an exposure in {quoted(exposure.name)}. A "
-            "person's rows are averaged and not added up, so if they are parts of one follow-up, "
-            "the rates are biased and the events too few. Give each person one row with their "
-            "totals, or the study must use [[survival]] with entry"
-        )
 
 
 def _of_weights(weights: Measure, rows: Rows) -> Iterator[str]:

@@ -6,7 +6,7 @@ All arithmetic on rows is elementwise, so a row's rounding does not depend on it
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -22,6 +22,7 @@ from cordp_common.arrays import Floats
 
 _MOST_PERIODS = 20
 _LARGEST_LINK = 50.0
+_FULL_ROWS = 256  # a person's total is counted up to this many times the most of one row
 
 
 class Start(NamedTuple):
@@ -74,8 +75,18 @@ class Family(ABC):
         return 0.0, 1.0
 
     @property
+    def sums_rows(self) -> bool:
+        """Whether a person's rows are parts of one follow-up, and so added up."""
+        return False
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether a row can have several events."""
+        return False
+
+    @property
     def most_events(self) -> float:
-        """In one row."""
+        """Of one person."""
         return 1.0
 
     def used(self, rows: Rows, also: Sequence[Variable]) -> Mask:
@@ -174,6 +185,8 @@ class Poisson(Regression):
 
     outcome: Amount
     exposure: Amount | None = None
+    has_people: bool = False
+    """Whether the study has a `person`."""
     largest_step = 1.0
 
     @property
@@ -185,8 +198,22 @@ class Poisson(Regression):
         return tuple(amount.column for amount in self._amounts)
 
     @property
+    def sums_rows(self) -> bool:
+        return self.has_people and self.exposure is not None
+
+    @property
+    def has_counts(self) -> bool:
+        return self.outcome.column.high > 1
+
+    def _total(self, amount: Amount) -> Amount:
+        """The amount with a range that has room for a person's sum of it, if rows are summed."""
+        if not self.sums_rows:
+            return amount
+        return Amount(replace(amount.column, high=_FULL_ROWS * amount.column.high))
+
+    @property
     def most_events(self) -> float:
-        return self.outcome.column.high
+        return self._total(self.outcome).column.high
 
     def used(self, rows: Rows, also: Sequence[Variable]) -> Mask:
         is_used = super().used(rows, also)
@@ -198,11 +225,20 @@ class Poisson(Regression):
         return self.outcome.values(rows)
 
     def cells_of(self, rows: Rows) -> list[Indices]:
-        return [amount.cell_of(rows) for amount in self._amounts]
+        """Rows that are summed each have the place of their person's total."""
+        if not self.sums_rows or rows.person is None:
+            return [self._total(amount).cell_of(rows) for amount in self._amounts]
+        cells = []
+        for amount in self._amounts:
+            totals = np.bincount(rows.person, amount.values(rows)).astype(np.float64)
+            cells.append(scales.cell_among(self._total(amount).edges, totals)[rows.person])
+        return cells
 
     def start(self, histograms: Sequence[Noisy], count: float) -> Start:
-        mean, std = self.outcome.scale(histograms[0], count)
-        exposure = self.exposure.scale(histograms[1], count).centre if self.exposure else 1.0
+        mean, std = self._total(self.outcome).scale(histograms[0], count)
+        exposure = 1.0
+        if self.exposure:
+            exposure = self._total(self.exposure).scale(histograms[1], count).centre
         return Start(np.log([mean / exposure]), np.array([mean]), std / math.sqrt(mean), 1.0)
 
     def residuals(self, rows: Rows, intercepts: Floats, slopes: Floats) -> Iterator[Residuals]:

@@ -34,6 +34,7 @@ _CALM_STEP, _LONG_STEP, _CALM_STRETCH = 0.3, 0.6, 2.0
 _ROOMY, _AFFORDED = 1.3, 1.7  # the widest radius: over the smallest, and over √n/s
 _CLIPPED_WEIGHTED = 0.7  # fewer, as the people with the largest case weights are of one kind
 _USUAL = 3.3  # standard deviations of a count that are not clipped
+_SUMMED_CAP = 10  # the cap on summed events widens later, as no range holds back its noise
 _PRECISE = 0.025  # the noise in a whitened Hessian that needs no more stages
 _PERIOD_PADDING = 0.7  # the periods' intercepts are not reported, and so may be noisier
 
@@ -79,6 +80,10 @@ class Fit(StagedBlock):
     @property
     def columns(self) -> tuple[Variable, ...]:
         return (*self.family.columns, *self.covariates)
+
+    @property
+    def sums_rows(self) -> bool:
+        return self.family.sums_rows
 
     @property
     def order(self) -> int:
@@ -262,7 +267,8 @@ class Progress:
         hessian[count:, count:] += self.curvature * self.terms.covariance
         hessian_radius = self._hessian_radius(std, _EXPLORING_NOISE)
         # Counts are capped 10 standard deviations out, and further as the noise fades.
-        reach = start.dispersion * math.sqrt(self.curvature * max(self.count / std, 100))
+        clarity = self.count / std / (_SUMMED_CAP if self.fit.sums_rows else 1)
+        reach = start.dispersion * math.sqrt(self.curvature * max(clarity, 100))
         return Step(
             inputs=self.inputs,
             coefficients=np.append(start.intercepts, np.zeros(order - count)),
@@ -335,7 +341,7 @@ class Progress:
             shares=closing if is_closing else exploring,
             is_closing=is_closing,
             is_weighted=is_closing and clips and not family.is_linear,
-            usual_residual=_USUAL * residual if is_newer and family.most_events > 1 else 0.0,
+            usual_residual=_USUAL * residual if is_newer and family.has_counts else 0.0,
         )
 
     def _thinning(self, reading: Reading) -> float:

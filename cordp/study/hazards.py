@@ -55,6 +55,10 @@ class Hazards(Family):
     def columns(self) -> tuple[Variable, ...]:
         return (*self.follow_up.columns, *filter(None, [self.strata]))
 
+    @property
+    def sums_rows(self) -> bool:
+        return self.follow_up.entry is not None
+
     def used(self, rows: Rows, also: Sequence[Variable]) -> Mask:
         return self.follow_up.chosen(rows, (*self.columns, *also))
 
@@ -94,10 +98,6 @@ class HazardsFit(Fit):
     @cached_property
     def grid(self) -> Grid:
         return Grid(self.family.follow_up)
-
-    @property
-    def sums_rows(self) -> bool:
-        return self.family.follow_up.entry is not None
 
     def prepared(self, rows: Rows) -> Rows:
         return self.family.follow_up.prepared(rows, self.columns)

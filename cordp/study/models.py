@@ -10,7 +10,6 @@ import numpy as np
 
 from cordp.inputs.names import name_key, quoted, suggestion
 from cordp.study import coefficients, families, hazards, products, survival
-from cordp.study.cautions import AVERAGED
 from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.events import Event, is_zero_and_one, read_event
 from cordp.study.fields import MAX_LISTED, Field
@@ -43,22 +42,21 @@ class Model(Analysis):
     def event_name(self) -> str | None:
         return self.event.name if self.event else None
 
-    @cached_property
-    def fit(self) -> Fit:
+    def fit(self, has_people: bool) -> Fit:
         return Fit(
-            family=self._family(),
+            family=self._family(has_people),
             terms=_terms(self.predictors, self.interactions),
             version=self.version,
             case_weights=_amount(self.case_weights),
         )
 
-    def _family(self) -> families.Family:
+    def _family(self, has_people: bool) -> families.Family:
         if self.event:
             return families.Logistic(self.event)
         assert isinstance(self.outcome, Measure)
         if self.family == "linear":
             return families.Linear(self.outcome)
-        return families.Poisson(Amount(self.outcome), _amount(self.exposure))
+        return families.Poisson(Amount(self.outcome), _amount(self.exposure), has_people)
 
     def document(self) -> dict[str, Any]:
         document = {
@@ -76,13 +74,10 @@ class Model(Analysis):
         }
 
     def parts(self, design: Design) -> Iterator[Part]:
-        yield Part(self.key, self.fit, self.weight)
+        yield Part(self.key, self.fit(design.person is not None), self.weight)
 
     def figures(self, sums: Sums) -> list[Figure]:
-        figures = coefficients.figures(self.fit, sums, self.key)
-        if self.exposure and sums.design.person:
-            return [_of_averaged_rows(figure) for figure in figures]
-        return figures
+        return coefficients.figures(self.fit(sums.design.person is not None), sums, self.key)
 
     def assume(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """A quarter have a logistic model's event. Counts average a twentieth of their range, and
@@ -137,13 +132,6 @@ class AdjustedSurvival(survival.Survival):
     def assume(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Follow-up is as for any survival table. Case weights vary by about a third."""
         return _with_case_weights(super().assume(rows, rng), self.case_weights, rng)
-
-
-def _of_averaged_rows(figure: Figure) -> Figure:
-    """The sums do not show whether anybody has several rows, so the caution is always given."""
-    if figure.value is None or figure.statistic in ("people", "clipped"):
-        return figure
-    return figure._replace(caution="; also, ".join(filter(None, [figure.caution, AVERAGED])))
 
 
 def _terms(columns: Iterable[Variable], interactions: Iterable[Predictor]) -> Terms:
@@ -207,7 +195,7 @@ def read_regression(field: Field, columns: Variables, version: int) -> Analysis:
     for key, column in (("exposure", model.exposure), ("case_weights", model.case_weights)):
         if column is outcome:
             field[key].refuse(f"{quoted(outcome.name)} is the outcome")
-    _check_terms(field, model.fit)
+    _check_terms(field, model.fit(has_people=False))
     return model
 
 

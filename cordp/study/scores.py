@@ -113,6 +113,11 @@ class People:
             return columns
         return np.array([np.bincount(self.of_row, line) for line in columns]) / self.divisors
 
+    def totals(self, values: Floats | float) -> Floats:
+        """For each row, the sum over its person's rows."""
+        sums = np.bincount(self.of_row, np.broadcast_to(values, self.of_row.shape))
+        return np.asarray(sums[self.of_row], np.float64)
+
     def any(self, is_true: Mask) -> Mask:
         return np.asarray(self.joined(is_true[None].astype(np.float64))[0] > 0)
 
@@ -241,7 +246,8 @@ class Step:
         for place, (residual, curvature, event) in enumerate(fits):
             u = weighted = whitened + self.whitening[:, place, None] / self.radius
             if self.is_weighted:
-                length, usual = norms(u), self.usual_residual * np.sqrt(curvature)
+                variance = people.totals(curvature) if self.inputs.sums_rows else curvature
+                length, usual = norms(u), self.usual_residual * np.sqrt(variance)
                 weighted = u / np.maximum(length * np.maximum(event, usual), 1.0)
                 is_lightened |= (length * event > 1) & (curvature > 0)
             score += people.joined(weighted * (residual * weights))

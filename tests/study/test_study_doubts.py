@@ -122,18 +122,6 @@ def test_rows_with_no_exposure_get_a_warning():
     assert found.startswith("2 row(s) have an exposure of 0 or less in 'years'")
 
 
-def test_follow_up_that_is_split_into_rows_gets_a_warning_where_they_are_averaged():
-    def found(top, ids):
-        table, more = POISSON + 'exposure = "years"', "years = { range = [0, 5] }"
-        cells = {"days": [1, 2, 3, 4], "status": [0, 1, 0, 1], "years": [1, 2, 1, 2], "id": ids}
-        return warnings(table, top=top, more=more, **cells)
-
-    assert found('person = "id"', list("aabb")).startswith("2 people have several rows with an")
-    assert not found('person = "id"', list("abcd"))
-    assert "several rows" not in found('person = "id"', ["a", "b", "", ""])
-    assert not found("", list("aabb"))
-
-
 @pytest.mark.parametrize("table", [CURVE, LOGISTIC])
 def test_an_event_that_no_row_has_or_every_row_has_gets_a_warning(table):
     def found(cells):

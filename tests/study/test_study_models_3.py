@@ -127,13 +127,33 @@ def test_spells_are_summed_so_that_splitting_a_follow_up_changes_nothing():
         )
 
 
-def test_rates_have_a_caution_where_a_persons_rows_are_averaged():
-    table = cohort(600).reset_index(names="id")
-    text = regression("poisson", "visits", ["age"], 'exposure = "years"')
-    averaged = every_figure(version_3(text, 'person = "id"'), table)
-    for statistic in ("coefficient", "events"):
-        assert all("rows were averaged" in caution for caution in averaged[statistic].caution)
-    assert fitted(version_3(text), table).caution.isna().all()
+def yearly_rows(people):
+    """Follow-up until death, in a row for each year. Visits are overdispersed between people."""
+    rng, table = np.random.default_rng(0), cohort(people).reset_index(names="id")
+    table["frailty"] = rng.gamma(4, 1 / 4, people) * np.exp(0.4 * (table.sex == "M"))
+    rows = table.loc[table.index.repeat(np.ceil(table.days / 100))].reset_index(drop=True)
+    year = rows.groupby("id").cumcount()
+    years = np.minimum(rows.days / 100 - year, 1)
+    died = rows.died * ~rows.id.duplicated(keep="last")
+    visits = rng.poisson(2 * years * rows.frailty)
+    return rows.assign(age=rows.age + year, years=years, died=died, visits=visits)
+
+
+@pytest.mark.parametrize("outcome", ["died", "visits"])
+@pytest.mark.parametrize(("epsilon", "people", "slack"), [(HUGE, 600, 0.03), (3, 4000, 1.5)])
+def test_rates_add_up_a_persons_rows_and_cluster_their_errors(outcome, epsilon, people, slack):
+    rows, text = yearly_rows(people), regression("poisson", outcome, ["sex", "age"])
+    ours = every_figure(version_3(f'{text}exposure = "years"', 'person = "id"', epsilon), rows)
+    glm = smf.glm(f"{outcome} ~ sex + age", rows, family=sm.families.Poisson(), exposure=rows.years)
+    theirs = glm.fit(cov_type="cluster", cov_kwds={"groups": rows.id})
+    coefficients, events = ours["coefficient"], ours["events"].iloc[0]
+    assert abs((coefficients.value.values - theirs.params) / theirs.bse).max() < slack
+    assert coefficients.caution.isna().all()
+    assert events.value == pytest.approx(rows[outcome].sum(), abs=3 * events.standard_error + 0.5)
+    if epsilon == HUGE:
+        variances = ours["covariance"].value[[f"{name} & {name}" for name in coefficients.index]]
+        assert list(variances) == pytest.approx(list(theirs.bse**2), rel=0.03)
+        assert ours["people"].value.item() == pytest.approx(people, abs=0.5)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from cordp.study.design import Design
+from cordp.study.models import Model
 from cordp.study.report.markup import bullets, event_name, note, text
 from cordp.study.study import Study
 from cordp.study.survival import Survival
@@ -64,6 +65,8 @@ def _cohort(design: Design) -> Iterator[str]:
     if design.person is not None:
         aside = ", survival aside," if design.tables("survival") else ""
         yield f"Each person’s records{aside} were averaged, so that every person weighs the same."
+        if any(model.exposure for model in design.asked(Model)):
+            yield "Models of rates added up each person’s events and exposure instead."
     if design.measures:
         yield "Numbers were limited to ranges that were fixed in advance."
     if any(analysis.table for analysis in design.analyses):
