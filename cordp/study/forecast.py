@@ -143,6 +143,8 @@ class _Outlook:
         return self._played[rows, spread]
 
     def _sampling_error(self, key: Key, named: Record, rows: float) -> float | None:
+        if named["statistic"] == "median_survival":  # its intervals span whole bins at any size
+            return None
         design, ample = self._study.design, self._calm(key, _MANY_ROWS)
         if ample.population_low is None or ample.population_high is None or ample.value is None:
             return None
@@ -243,7 +245,7 @@ def _assumptions(study: Study, plan: Plan, rows: int, responders: int) -> Iterat
     if design.tables("survival"):
         yield (
             "A guess at survival: a third have the event, and a third are censored early, both at "
-            "an even pace. So no curve falls to its median."
+            "an even pace. So a curve seldom falls to its median."
         )
     if any(isinstance(analysis, Regression) for analysis in design.analyses):
         yield "For the chances of a regression without a `family`, columns have half that spread."
@@ -251,8 +253,8 @@ def _assumptions(study: Study, plan: Plan, rows: int, responders: int) -> Iterat
         yield (
             "A guess at the models: no predictor has an effect, a quarter have a logistic model's "
             "event, counts are Poisson, and case weights vary by a third. Rare events, skewed "
-            "columns and strong effects can double the noise beside the sampling error, and so "
-            "take four times the rows."
+            "columns and strong effects can make the noise several times larger beside the "
+            "sampling error, or leave no value. `simulate --study` on rows like yours shows it."
         )
     elif plan.rounds > 1:
         yield f"The errors are those of each of the {plan.rounds:,} rounds on its own."

@@ -124,8 +124,10 @@ def test_the_forecast_names_every_record_of_a_study_with_every_key():
     records = expected(study, 200_000)
     assert {"incidence", "at_risk", "odds_ratio", "covariance"} <= {r["statistic"] for r in records}
     for record in records:
-        if record["statistic"] != "median_survival":  # the guessed curves end above a half
+        if record["statistic"] != "median_survival":  # the guessed curves end near a half
             assert record["chance_of_value"] == 1, record
+        else:
+            assert record["sampling_error"] is record["rows_for_equal_errors"] is None
         if record["statistic"] in ("coefficient", "hazard_ratio", "risk_ratio", "incidence"):
             assert 0 < record["standard_error"] < record["sampling_error"], record
     assert any(
