@@ -367,17 +367,31 @@ def exposure(rng, count):
     return table.assign(years=years, visits=rng.poisson(0.3 * years * np.exp(table.risk)))
 
 
-@situation(
-    "poisson, exposure, weights and an interaction",
-    {"person": "id"}
-    | model("poisson", ["arm", "sex", "arm:sex"], exposure="years", case_weights="iptw"),
-    nulls=("arm=B:sex=M",),
-)
-def everything(rng, count):
-    rows = visits_of(rng, confounded(rng, people(rng, count)))
+EVERYTHING = model("poisson", ["arm", "sex", "arm:sex"], exposure="years", case_weights="iptw")
+
+
+def exposed(rng, rows):
     years = rng.uniform(0.1, 2, len(rows))
     rate = 0.5 * np.exp(rows.risk - 0.3 * (rows.arm == "B"))
     return rows.assign(years=years, visits=rng.poisson(rate * years))
+
+
+@situation(
+    "poisson, exposure, weights and an interaction",
+    {"person": "id"} | EVERYTHING,
+    nulls=("arm=B:sex=M",),
+    may_withhold=True,
+    must_flag=("arm=B",),
+)
+def exposed_visits(rng, count):
+    """A rate over averaged rows is not the ordinary one over summed rows, and must say so."""
+    return exposed(rng, visits_of(rng, confounded(rng, people(rng, count))))
+
+
+@situation("poisson, exposure and stabilised weights", EVERYTHING, nulls=("arm=B:sex=M",))
+def exposed_people(rng, count):
+    table = confounded(rng, people(rng, count), strength=0.4)
+    return exposed(rng, table.assign(iptw=table.iptw / 2))
 
 
 @situation("poisson, skewed counts", model("poisson"), may_withhold=True, **NULL)
