@@ -380,11 +380,9 @@ def exposed(rng, rows):
     "poisson, exposure, weights and an interaction",
     {"person": "id"} | EVERYTHING,
     nulls=("arm=B:sex=M",),
-    may_withhold=True,
-    must_flag=("arm=B",),
 )
 def exposed_visits(rng, count):
-    """A rate over averaged rows is not the ordinary one over summed rows, and must say so."""
+    """A person's rows are added up, as their time at risk is."""
     return exposed(rng, visits_of(rng, confounded(rng, people(rng, count))))
 
 

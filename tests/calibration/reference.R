@@ -39,15 +39,17 @@ terms_of <- function(statistic, values, covariance) {
 regression <- function(d, formula, family, case_weights = NULL, exposure = NULL) {
   d <- d[complete.cases(d[c(all.vars(formula), case_weights, exposure)]), ]
   if (!is.null(exposure)) d <- d[d[[exposure]] > 0, ]
-  d$.weight <- shares(d) * if (is.null(case_weights)) 1 else d[[case_weights]]
+  share <- if (is.null(exposure)) shares(d) else rep(1, nrow(d))  # a person's time is added up
+  d$.weight <- share * if (is.null(case_weights)) 1 else d[[case_weights]]
   d$.offset <- if (is.null(exposure)) 0 else log(d[[exposure]])
   link <- switch(family, linear = gaussian(), logistic = quasibinomial(), poisson = quasipoisson())
   fit <- glm(formula, link, d[d$.weight > 0, ], weights = .weight, offset = .offset)
   covariance <- if (is.null(d$.person)) sandwich(fit) else
     vcovCL(fit, cluster = d$.person[d$.weight > 0], type = "HC0")
   outcome <- d[[all.vars(formula)[1]]]
-  events <- sum(shares(d) * outcome)
-  events_error <- sqrt(max(events, var(outcome) * headcount(d)))  # counts may be overdispersed
+  events <- sum(share * outcome)
+  totals <- if (is.null(d$.person)) outcome else rowsum(share * outcome, d$.person)
+  events_error <- sqrt(max(events, var(totals) * headcount(d)))  # counts may be overdispersed
   rbind(terms_of("coefficient", coef(fit), covariance), counts("people", "", headcount(d)),
         if (family != "linear") figures("events", "", events, events_error))
 }
@@ -61,15 +63,15 @@ followed <- function(d, columns) {
   d
 }
 
-# Hazard ratios are logarithms here. The robust errors are slow, so Cox's own stand in for them
-# where the covariance is not judged and rows are neither weighted nor clustered. `counted_as` is the
-# level of an adjusted model's counts; a plain ratio has no counts or covariance of its own.
+# Hazard ratios are logarithms here. The robust errors take time in the square of the rows, so
+# Cox's own stand in for them unless the covariance is judged or rows are weighted. `counted_as` is
+# the level of an adjusted model's counts; a plain ratio has no counts or covariance of its own.
 hazards <- function(d, formula, robust, case_weights, counted_as) {
   d <- followed(d, c(setdiff(all.vars(formula), ".time"), case_weights))
   d$.weight <- if (is.null(case_weights)) 1 else d[[case_weights]]
   d$.id <- if (is.null(d$.person)) seq_len(nrow(d)) else d$.person
   fit <- if (robust) coxph(formula, d, weights = .weight, cluster = .id, timefix = FALSE) else
-    coxph(formula, d, timefix = FALSE)
+    coxph(formula, d, weights = .weight, robust = FALSE, timefix = FALSE)
   made <- terms_of("hazard_ratio", coef(fit), vcov(fit))
   if (is.null(counted_as)) return(made[made$statistic == "hazard_ratio", ])
   rbind(made, counts("people", counted_as, headcount(d)),

@@ -158,7 +158,7 @@ def _calls(document: dict, robust: bool) -> Iterator[str]:
             strata = f" + strata(`{model['strata']}`)" if "strata" in model else ""
             weights = model.get("case_weights")
             counted_as = ("" if by else "model") if "predictors" in model else None
-            others = ", ".join(map(_r, (robust or bool(weights), weights, counted_as)))
+            others = ", ".join(map(_r, (robust, weights, counted_as)))
             yield f"hazards(d, .time ~ {_sum(terms)}{strata}, {others})"
 
 

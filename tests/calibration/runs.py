@@ -80,7 +80,8 @@ def run(situation: Situation, settings: Settings) -> Outcome:
     records = [_records(situation, study, noise, settings.seed, number) for number in range(count)]
 
     samples = (situation.for_r(situation.sample(settings.seed, n)) for n in range(settings.runs))
-    pooled = ordinary(situation.document, samples, settings.is_exact, settings.cache)
+    is_weighted = any("case_weights" in table for table in situation.document.get("survival", ()))
+    pooled = ordinary(situation.document, samples, settings.is_exact or is_weighted, settings.cache)
     truths = {} if settings.is_exact else _truths(situation, settings.cache)
     series = []
     for key in records[0]:
