@@ -22,9 +22,10 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 # Every statistic against R's, in hard situations. Needs r-base-core, r-cran-survival and r-cran-sandwich.
+# SITUATIONS picks some by name.
 calibration: $(VENV)/.dev
-	$(BIN)/python tests/calibration --exact --workers 2
-	$(BIN)/python tests/calibration --workers 2 $(CALIBRATION)
+	$(BIN)/python tests/calibration --workers 2 $(SITUATIONS); noisy=$$?; \
+	$(BIN)/python tests/calibration --exact --workers 2 $(SITUATIONS) && exit $$noisy
 
 # Uses the Docker at hand, or as root on Debian sets up a private engine.
 compose-test:
