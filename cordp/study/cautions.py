@@ -32,6 +32,16 @@ FAR_VALUES = (
     "a few people have far values of {}, and counted for less; take its logarithm, or cut it into "
     "bands"
 )
+NOISY_COVARIANCE = (
+    "the noise hides how widely people's residuals spread, so this may be off by over a tenth of "
+    "the product of the two errors"
+)
+FAR_COVARIANCE = (
+    "a few people with far values of {} decide much of this, and their part may have been "
+    "clipped; take its logarithm, or cut it into bands"
+)
+
+COVARIANCE_NOISE = 0.1 / 3  # over the product of the two errors, from which it gets a caution
 
 # These were chosen on the calibration's situations and its public tables.
 _NEGLIGIBLE = 0.1  # the noise over the sampling error, under which next to nobody is clipped
@@ -64,9 +74,17 @@ class Doubts:
         self.cautions: list[str | None] = [None] * count
         self.biases = np.zeros(count)
         """In sampling errors: a coefficient shares the bias of those that it is correlated with."""
+        self.of_covariances: list[str | None] = [None] * count
+        """The cautions of a term's covariances that hold even where the noise is negligible."""
         if fit.family.is_hazard and fit.version < 3:
             self.cautions = [OLD_HAZARDS] * count
             return
+        far = dict(_strong_with_far_values(progress, readings, strengths))
+        is_rate = not (fit.family.is_linear or fit.family.has_ceiling)
+        if is_rate:  # a far row's Hessian grows with its rate, and is clipped before its score is
+            for name, own in far.items():
+                for term in own:
+                    self.of_covariances[term] = FAR_COVARIANCE.format(name)
         if noise_ratio < _NEGLIGIBLE:
             return
         if not fit.has_single_events:
@@ -79,11 +97,7 @@ class Doubts:
             self.biases = np.maximum(self.biases, _WEIGHTS_BIAS * variation)
             if variation > (_VARIED_FOR_COUNTS if fit.family.has_counts else _VARIED):
                 self.cautions = [LARGE_WEIGHTS.format(fit.case_weights.column.name)] * count
-        is_rate = not (fit.family.is_linear or fit.family.has_ceiling)
-        for name in _with_far_values(progress, readings):
-            own = [place for place, term in enumerate(fit.terms.each, 1) if name in term]
-            if abs(strengths[own]).max() < _STRONG:
-                continue
+        for name, own in far.items():
             related = abs(correlations[own]).max(axis=0)
             bias = _FAR_BIAS_OF_RATES if is_rate else _FAR_BIAS
             self.biases = np.maximum(self.biases, bias * related * (related <= _RELATED))
@@ -129,6 +143,17 @@ def _long_scores(progress: Progress) -> Noisy:
         clipped = pooled([reading.tally for reading in progress.closing()])
         counts.append(Noisy(clipped.sums * factor, clipped.std * factor))
     return pooled(counts)
+
+
+def _strong_with_far_values(
+    progress: Progress, readings: Sequence[Reading], strengths: Floats
+) -> Iterator[tuple[str, list[int]]]:
+    """The predictors with far values and a clear effect, each with the places of its terms."""
+    for name in _with_far_values(progress, readings):
+        own = [place for place, term in enumerate(progress.fit.terms.each, 1) if name in term]
+        if abs(strengths[own]).max() < _STRONG:
+            continue
+        yield name, own
 
 
 def _with_far_values(progress: Progress, readings: Sequence[Reading]) -> Iterator[str]:

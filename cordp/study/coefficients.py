@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from cordp.study.cautions import Doubts
+from cordp.study.cautions import COVARIANCE_NOISE, NOISY_COVARIANCE, Doubts
 from cordp.study.design import Sums
 from cordp.study.fitting import Fit, Progress, pooled, power
 from cordp.study.intervals import CLEAR_ERRORS, TOO_FEW, Figure, Noisy, Spread, too_rare
@@ -114,6 +114,9 @@ class _Estimate:
         others = np.hypot(sampling * np.hypot(1, self.doubts.biases / 2), self._bias() * noise)
         self.spread = Spread.normal(value, noise).sampled(others, degrees).tested()
         self.errors = np.hypot(noise, others)
+        # The square's noise grows as r², so it can count where that of the coefficients does not.
+        variance_noise = lengths**2 * solution.square.std / count
+        self._is_blurred = variance_noise > COVARIANCE_NOISE * self.errors**2
         allowed = 6 * noise + np.nan_to_num(sampling) / 2
         self.is_settled = abs(from_whitened @ solution.last_move) <= allowed
         if solution.clipped.sums[0] < _FEW_CLIPPED:  # a step then errs only as the link bends
@@ -155,6 +158,12 @@ class _Estimate:
     ) -> list[Figure]:
         """Their own error is that of the Hessian and of the scores' square."""
         errors, hessian_doubt = self.errors[shown], self._doubt[shown]
+        doubts = [
+            doubt or own or (NOISY_COVARIANCE if is_blurred else None)
+            for doubt, own, is_blurred in zip(
+                doubts, self.doubts.of_covariances, self._is_blurred, strict=True
+            )
+        ]
         reasons, doubts = reasons[shown], doubts[shown]
         square_doubt = min(
             self.solution.square.std * len(self._scaled) / self._mean_square, _MISFIT

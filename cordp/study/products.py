@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cordp.study.blocks import Block, Cells, Entries
+from cordp.study.cautions import COVARIANCE_NOISE, NOISY_COVARIANCE
 from cordp.study.design import Analysis, Design, Part, Sums
 from cordp.study.fields import Field
 from cordp.study.intervals import (
@@ -78,7 +79,7 @@ class Regression(Analysis):
         yield Part(self.key, self.block, self.weight)
 
     def figures(self, sums: Sums) -> list[Figure]:
-        return _coefficients(self, self.block, sums.of(self.key), constant=sums.group)
+        return _least_squares(self, sums)
 
 
 def read_correlation(field: Field, columns: Variables) -> Correlation:
@@ -212,33 +213,71 @@ def _pearson(spread: Spread, people: float) -> Spread:
     return tested.widened(np.tanh(centre - reach), np.tanh(centre + reach)).within(-1, 1)
 
 
-def _coefficients(
-    model: Regression, block: Products, products: Noisy, constant: Collection[str]
-) -> list[Figure]:
-    """The least-squares fit, without the predictors that are `constant` within the group."""
+def _least_squares(model: Regression, sums: Sums) -> list[Figure]:
+    """The coefficients, without the predictors that are constant within the group. In version 3,
+    the people and the covariances follow."""
+    block, products, outcome = model.block, sums.of(model.key), model.outcome
     spans = zip(model.predictors, block.spans, strict=False)
-    varying = [(column, span) for column, span in spans if column.name not in constant]
+    varying = [(column, span) for column, span in spans if column.name not in sums.group]
     terms = [term for column, _ in varying for term in _terms(column)]
     kept = [0, *(place for _, span in varying for place in span)]
     moments = _matrices(block, products)
     gram, targets = moments[:, kept][:, :, kept], moments[:, kept, -1:]
     names = [INTERCEPT, *(term.name for term in terms)]
+    pairs = [" & ".join(pair) for pair in itertools.combinations_with_replacement(names, 2)]
+    people = Spread.normal(gram[0, 0, :1], products.std).within(0).figures(outcome.name, "people")
     if not is_clear_of_zero(gram[:, 0, :1]):
-        return [Figure(model.outcome.name, "coefficient", name) for name in names]
+        blanks = [Figure(outcome.name, "coefficient", name) for name in names]
+        if sums.design.version < 3:
+            return blanks
+        return [*blanks, *people, *(Figure(outcome.name, "covariance", pair) for pair in pairs)]
     inverse = _positive_inverse(gram, products.std)
     to_units = _to_units(terms)
     fits = (inverse @ targets)[:, :, 0]
-    draws = model.outcome.half_width * fits @ to_units.T
-    draws[:, 0] += model.outcome.middle
+    draws = outcome.half_width * fits @ to_units.T
+    draws[:, 0] += outcome.middle
     known = _is_determined(gram, inverse[0], to_units)
     degrees = gram[0, 0, 0] - len(kept)
     residual = max(moments[0, -1, -1] - fits[0] @ targets[0, :, 0], 0.0) / degrees
     variances = residual * np.diag(to_units @ inverse[0] @ to_units.T)
-    spread = Spread.of(draws).sampled(model.outcome.half_width * np.sqrt(variances), degrees)
+    spread = Spread.of(draws).sampled(outcome.half_width * np.sqrt(variances), degrees)
     reasons = [why for column, span in varying for why in _reasons(column, span, moments[:, 0])]
     of_intercept = next(itertools.compress(reasons, ~known[1:]), _FLAT.format("a predictor"))
-    return spread.tested().figures(
-        model.outcome.name, "coefficient", names, known, [of_intercept, *reasons]
+    reasons = [of_intercept, *reasons]
+    figures = spread.tested().figures(outcome.name, "coefficient", names, known, reasons)
+    if sums.design.version < 3:
+        return figures
+    squares = np.maximum(moments[:, -1, -1] - (fits * targets[:, :, 0]).sum(axis=1), 0.0)
+    residuals = outcome.half_width**2 * squares / degrees if degrees > 0 else squares * np.nan
+    matrices = _covariances(draws, spread, residuals, to_units @ inverse @ to_units.T)
+    return [*figures, *people, *_paired(figures, pairs, matrices)]
+
+
+def _covariances(draws: Floats, spread: Spread, residuals: Floats, inverses: Floats) -> Floats:
+    """Each draw's matrix, from sampling and noise. Sums of products cannot give the sandwich, so
+    the residuals are taken to have one variance, as they are for the intervals."""
+    tamed = np.clip(draws[1:], 2 * spread.low - spread.high, 2 * spread.high - spread.low)
+    noise = np.atleast_2d(np.cov(tamed.T, bias=True))
+    growth = np.diagonal(inverses, axis1=1, axis2=2) / np.diag(inverses[0])
+    sampling = residuals[:, None, None] * inverses
+    return np.asarray(sampling + noise * growth[:, :, None] * growth[:, None, :])
+
+
+def _paired(coefficients: Sequence[Figure], pairs: Sequence[str], matrices: Floats) -> list[Figure]:
+    """A figure for each pair of the coefficients, from draws of their covariance matrix."""
+    one, other = np.triu_indices(len(coefficients))
+    spread, errors = Spread.of(matrices[:, one, other]), np.sqrt(np.diag(matrices[0]))
+    are_blurred = spread.standard_error > COVARIANCE_NOISE * errors[one] * errors[other]
+    lacks = [
+        a.reason or b.reason for a, b in itertools.combinations_with_replacement(coefficients, 2)
+    ]
+    return spread.figures(
+        coefficients[0].column,
+        "covariance",
+        pairs,
+        known=[not lack for lack in lacks],
+        reason=[lack or TOO_FEW for lack in lacks],
+        caution=[NOISY_COVARIANCE if is_blurred else None for is_blurred in are_blurred],
     )
 
 

@@ -145,6 +145,6 @@ def _cautions(
         cautions.append("This site’s own rows were not counted.")
     if plan.epsilon > _WEAK_EPSILON:
         cautions.append(f"An ε of {plan.epsilon:g} gives little or no protection.")
-    if any(record["caution"] for record in statistics):
+    if any(record["caution"] for record in statistics if record["statistic"] != "covariance"):
         cautions.append("Some figures have a caution beside them. Quote it with the figure.")
     return f'<p class="caution">{" ".join(cautions)}</p>\n' if cautions else ""
