@@ -28,7 +28,7 @@ services:
       CORDP_ROUNDS: "2"
       CORDP_DIM: "4"
       CORDP_EPSILON: "8"
-      CORDP_DEADLINE: "10"
+      CORDP_DEADLINE: "60"
       CORDP_JOIN_DEADLINE: "180"
     volumes:
       - tls:/tls:ro

@@ -64,10 +64,11 @@ VECTORS = """
 import sys, types, numpy as np, cordp
 study = cordp.Study.load(sys.argv[1])
 site, rng, results, vectors = study.read(sys.argv[2]), np.random.default_rng(1), [], []
-for _ in range(study.stages):
+for number in range(1, study.stages + 1):
     total = site.total(results)
     noisy = total.vector(1.0) + rng.normal(0, 0.5, study.dim)
-    results.append(types.SimpleNamespace(alpha=1, estimate=noisy, standard_error=0.5))
+    known = {"round": number, "alpha": 1, "standard_error": 0.5, "sites": ()}
+    results.append(types.SimpleNamespace(estimate=noisy, **known))
     vectors.append(total.levels)
 np.savez(sys.argv[3], vectors=vectors, text=study.canonical)
 """

@@ -192,12 +192,12 @@ def plant(monkeypatch, place, **faults):
             keys, std * ((precision is np.float64 and faults.get("scale")) or 1), precision
         )
 
-    def faulty(self, *arguments):
+    def faulty(self, *arguments, **keywords):
         with monkeypatch.context() as patch:
             if self.enrolment.client_id == f"trustee-{place:02}":
                 patch.setattr(noise, "Streams", scaled)
                 patch.setattr(self, "_entropy", faults.get("entropy", self._entropy))
-            return answer(self, *arguments)
+            return answer(self, *arguments, **keywords)
 
     monkeypatch.setattr(trustee.Trustee, "answer", faulty)
 

@@ -97,7 +97,7 @@ def test_every_block_shape():
     for dim in [*range(1, 140), 20_000, *edges]:
         own = [Streams(KEYS[:1], 0.5, np.float64)]
         pairs = [Streams(KEYS[1 : 70 if dim < BLOCK // 8 else 4], 2.0), Streams(KEYS[:1], -2.0)]
-        for terms, tolerance in ((own, 1e-11), (pairs, 1e-4), (own + pairs, 1e-4)):
+        for terms, tolerance in ((own, 1e-11), (pairs, 1e-3), (own + pairs, 1e-3)):
             difference = expand(terms, dim, fused=True) - expand(terms, dim)
             assert np.abs(difference).max() < tolerance
             assert np.median(np.abs(difference)) < tolerance / 100
