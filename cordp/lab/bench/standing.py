@@ -199,7 +199,7 @@ async def _hub(tell: Tell, local: LocalNetwork) -> None:
     async def report() -> None:
         for turn in itertools.count():
             await hub.schedule.changes.until(lambda: hub.schedule.records.turn >= turn)  # noqa: B023
-            tell({"hub": {"mb": resident_bytes(peak=False) / 1e6}})
+            tell({"hub": {"mb": _own_megabytes()}})
 
     async with local.hub() as hub:
         await together(hub.run(), report())
@@ -211,7 +211,7 @@ async def _nodes(
     async def report() -> None:
         for turn in itertools.count():
             await until_turn(nodes, turn)
-            memory = {"mb": (resident_bytes(peak=False) + _workers_bytes()) / 1e6}
+            memory = {"mb": _own_megabytes()}
             tell(
                 {
                     node.name: memory | {"held_s": keeper.hold.seconds, "overruns": node.overruns}
@@ -224,8 +224,15 @@ async def _nodes(
         await together(report(), *(node.run() for node in nodes))
 
 
-def _workers_bytes() -> int:
-    """The resident memory of the processes that hold the nodes' rows. Only Linux says."""
-    paths = [Path(f"/proc/{worker.pid}/status") for worker in multiprocessing.active_children()]
-    texts = [path.read_text() for path in paths if path.exists()]
-    return sum(int(text.split("VmRSS:")[1].split()[0]) * 1024 for text in texts)
+def _own_megabytes() -> float:
+    """The memory of this process and of those that hold its nodes' rows.
+
+    On Linux it leaves out mapped libraries, whose pages the system takes back as it likes, which
+    would hide any growth.
+    """
+    pids = ["self", *(child.pid for child in multiprocessing.active_children())]
+    paths = [Path(f"/proc/{pid}/status") for pid in pids]
+    if not paths[0].exists():
+        return resident_bytes(peak=False) / 1e6
+    texts = (path.read_text() for path in paths)
+    return sum(int(text.split("RssAnon:")[1].split()[0]) * 1024 for text in texts) / 1e6
