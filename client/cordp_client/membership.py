@@ -7,14 +7,10 @@ short calls, and nobody waits for it.
 import asyncio
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
-from functools import partial
-from threading import Event
-from typing import Any, TypeVar
 
-from cordp_client import replies, waiting
+from cordp_client import waiting
 from cordp_client.connection import AttendStream, Connection, steps
 from cordp_client.participant import (
     Contribution,
@@ -24,209 +20,20 @@ from cordp_client.participant import (
     TrusteeParticipant,
     Uploader,
 )
+from cordp_client.preparer import Preparer
+from cordp_client.progress import Progress
 from cordp_client.replies import Results
+from cordp_client.schema import Schema
 from cordp_client.stages import left_out
 from cordp_client.state import Outbox
 from cordp_common.errors import EmptyRoundError, InputError, Reason, RefusedError, SessionError
-from cordp_common.eventloop import Changes, offload
 from cordp_common.limits import CHUNK_BYTES
 from cordp_common.masking.identity import Members
-from cordp_common.transport import messages, wire
 from cordp_common.transport.messages import Result, Upload
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_common.transport.schema import Layout, layout_difference, same_columns
+from cordp_common.transport.schema import Layout, same_columns
 
 log = logging.getLogger("cordp.client")
-
-T = TypeVar("T")
-
-_SETUP_VALUES = 8192  # a stream's key and cipher take about as long as this many values
-
-
-class Progress:
-    """How far the session has got, and the client's verified seat."""
-
-    def __init__(self, participant: Uploader, members: Members | None) -> None:
-        self._participant, self._members = participant, members
-        self._assignment: pb.Assignment | None = None
-        self._trustees: list[pb.TrusteeKey] | None = None
-        self.rounds = participant.terms.plan.rounds
-        self.status: pb.Status | None = None
-        self.seat: Seat | None = None
-        self.last_seated = 0
-        self.error: Exception | None = None
-        self.changes = Changes()
-
-    @property
-    def opened(self) -> int:
-        return self.status.opened if self.status else 0
-
-    @property
-    def closed(self) -> int:
-        return self.status.closed if self.status else 0
-
-    @property
-    def is_over(self) -> bool:
-        return self.closed >= self.rounds
-
-    @property
-    def usable_round(self) -> int | None:
-        """The open round, if this client has a seat in it and has not spent it."""
-        status = self.status
-        if status is None or not status.seated or status.counted:
-            return None
-        return status.opened if status.opened > self._participant.spent else None
-
-    async def update(self, status: pb.Status) -> None:
-        """Checks the status, and its assignment if that is new, before believing either."""
-        replies.check_status(
-            status, self.status or pb.Status(), self.rounds, self._participant.spent
-        )
-        if status.HasField("assignment") and status.assignment != self._assignment:
-            self._take_seat(await asyncio.to_thread(self._accept, status.assignment))
-            self._assignment = status.assignment
-        self._believe(status)
-
-    def update_polled(self, status: pb.Status) -> None:
-        """As `update`, in a session with trustees: their keys take the place of an assignment."""
-        participant = self._participant
-        assert isinstance(participant, TrusteeParticipant)
-        replies.check_polled(status, self.status or pb.Status(), self.rounds, participant.spent)
-        if status.seated and status.listed == status.opened:
-            raise wire.invalid("status", "it seats this client while no round takes uploads")
-        if status.opened and (trustees := list(status.trustees)) != self._trustees:
-            self._take_seat(participant.accept([wire.trustee_from_wire(it) for it in trustees]))
-            self._trustees = trustees
-        self._believe(status)
-
-    def fail(self, error: Exception) -> None:
-        """Makes every waiting or later call fail, with the first error."""
-        self.error = self.error or error
-        self.changes.notify()
-
-    async def before_close(self, call: Coroutine[Any, Any, T], number: int) -> T | None:
-        """Awaits `call`, giving up when round `number` closes: the server may then be gone."""
-        task = asyncio.ensure_future(call)
-        task.add_done_callback(lambda _: self.changes.notify())
-        try:
-            await self.changes.until(lambda: task.done() or self.closed >= number or self.error)
-            if task.done():
-                return task.result()
-        finally:
-            task.cancel()
-        if self.error is not None:
-            raise self.error
-        return None
-
-    def _take_seat(self, seat: Seat) -> None:
-        if self.seat is None:
-            log.info("verified %s", seat.guarantee)
-        if seat.panel is not None and not seat.panel.is_whole:
-            log.warning("%s", waiting.smaller(seat.panel))
-        self.seat = seat
-
-    def _believe(self, status: pb.Status) -> None:
-        if status.seated:
-            if self.seat is None:
-                raise SessionError("the server seats this client, but has not said where")
-            self.last_seated = status.opened
-        self.status = status
-        self.changes.notify()
-
-    def _accept(self, message: pb.Assignment) -> Seat:
-        assert isinstance(self._participant, Participant)
-        assignment = wire.assignment_from_wire(message)
-        if self._members is not None and message.placement_seed:
-            seed, bitmap = message.placement_seed, message.seated_members
-            assignment = replace(
-                assignment, ids=messages.seated_ids(seed, bitmap, self._members.ids)
-            )
-        return self._participant.accept(assignment)
-
-
-class Preparer:
-    """Expands one round's noise ahead of time, and calls `on_ready` when that ends.
-
-    A short job gets no thread, where it would spend more time waiting for the interpreter's lock
-    than working.
-    """
-
-    def __init__(self, on_ready: Callable[[], None]) -> None:
-        self._on_ready = on_ready
-        self._wanted: tuple[bytes, int] | None = None
-        self._job: asyncio.Future[RoundNoise] | None = None
-        self._stop = Event()
-
-    def get(self, participant: Uploader, seat: Seat, number: int) -> RoundNoise | None:
-        """The noise if it is ready. If it was not under way, it is now."""
-        if self._job is None or self._wanted != (seat.session_digest, number):
-            self.discard()
-            self._wanted = seat.session_digest, number
-            work = partial(participant.prepare, seat, number, stop=self._stop)
-            values = (seat.plan.dim + _SETUP_VALUES) * (seat.plan.degree + 1)
-            self._job = asyncio.ensure_future(offload(values, work))
-            self._job.add_done_callback(self._finished)
-        return self._job.result() if self._job.done() else None
-
-    def discard(self) -> None:
-        if self._job is not None:
-            self._stop.set()
-            self._job.cancel()
-        self._job, self._stop = None, Event()
-
-    def _finished(self, job: asyncio.Future[RoundNoise]) -> None:
-        if not job.cancelled():
-            job.exception()  # `get` raises it if the noise is ever needed
-            self._on_ready()
-
-
-class Schema:
-    """Agrees with the server on the arrays or columns that the values stand for.
-
-    The server is asked once, before a round is spent. If the session ends before it answers, the
-    client keeps its own layout and names.
-    """
-
-    def __init__(
-        self, connection: Connection, credentials: pb.Credentials, progress: Progress, dim: int
-    ) -> None:
-        self._connection, self._credentials = connection, credentials
-        self._progress, self._dim = progress, dim
-        self._layout: Layout | None = None
-        self._names: tuple[str, ...] | None = None
-        self.digest = b""
-
-    async def declare(self, layout: Layout) -> Layout:
-        """The session's layout, which is `layout` if it had none."""
-        progress = self._progress
-        if self._layout is None and not progress.is_over:
-            request = pb.DeclareRequest(
-                credentials=self._credentials, layout=wire.layout_to_wire(layout)
-            )
-            reply = await progress.before_close(self._connection.declare(request), progress.rounds)
-            if reply is not None:
-                self._layout = wire.checked_layout(reply, self._dim)
-                self.digest = messages.layout_digest(self._layout)
-        return layout if self._layout is None else self._layout
-
-    async def check(self, layout: Layout) -> None:
-        """Raises InputError if the server would refuse an upload with this layout."""
-        if difference := layout_difference(layout, await self.declare(layout)):
-            raise InputError(f"client {self._credentials.client_id!r} is refused: {difference}")
-
-    async def name_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        """The names of the session's columns, which become `names` if it has none."""
-        progress = self._progress
-        if self._names is None and not progress.is_over:
-            request = pb.NamesRequest(
-                credentials=self._credentials, names=wire.names_to_wire(names)
-            )
-            call = self._connection.name_columns(request)
-            reply = await progress.before_close(call, progress.rounds)
-            if reply is None and not progress.is_over:
-                log.warning("the server cannot compare column names, so their order must agree")
-            self._names = names if reply is None or reply == request.names else tuple(reply.names)
-        return self._names or names
 
 
 class Membership(ABC):

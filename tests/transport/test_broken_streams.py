@@ -11,7 +11,7 @@ import pytest
 import cordp
 from cordp_client.connection import Connection
 from cordp_client.endpoint import Endpoint
-from cordp_client.membership import Progress
+from cordp_client.progress import Progress
 from cordp_common.masking.identity import Identity
 from cordp_common.transport import messages
 from cordp_common.transport.messages import Sum, Upload

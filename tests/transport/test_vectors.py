@@ -12,9 +12,9 @@ import reference_plans
 
 import cordp
 from cordp_client import replies
-from cordp_client.membership import Progress
 from cordp_client.participant import Participant, TrusteeParticipant
 from cordp_client.policy import Limits
+from cordp_client.progress import Progress
 from cordp_client.trustee import Trustee
 from cordp_common.masking import encoding, noise
 from cordp_common.masking.binding import Binding, caller_claim
