@@ -3,9 +3,11 @@
 import asyncio
 import logging
 import os
+import time
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -17,13 +19,14 @@ from cordp_common.eventloop import is_long
 from cordp_common.files import PathLike
 from cordp_common.masking.binding import load_trustees
 from cordp_common.masking.identity import Members
+from cordp_common.periods import Periods, parse_duration, parse_time
 from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address
 from cordp_common.transport.schema import Column, Layout
 from cordp_server.host import Listener, hosting
-from cordp_server.options import Options
+from cordp_server.options import Options, parse_origin
 from cordp_server.runner import AnyRunner
 from cordp_server.tally import choose_estimator
 
@@ -72,6 +75,14 @@ class Server:
         trustees: The path of a trustees file, for a plan made with as many `trustees`.
         inbox: With trustees, a directory in which the server writes `invitation.json` and counts
             the upload files that appear.
+        every: With trustees, makes round k the k-th period of the clock: a timedelta, or a text
+            such as "1d", "6h", "90m" or "30s". A result then has its `period`.
+        start: When round 1 begins: a datetime or ISO 8601 text, in UTC unless it has a zone. The
+            default is the beginning of the present period, or the start that `state` holds.
+        late: How long after its end a period still takes uploads. The default is one period.
+        http: With trustees, HOST:PORT on which to take devices' uploads over HTTP, with the same
+            TLS settings. `http_address` gives it as bound.
+        origins: The origins of the pages that may call `http`. By default any may.
         tls_cert: The path of the server's PEM certificate chain.
         tls_key: The path of that certificate's PEM key.
         insecure: Allows plaintext on an address that is not loopback.
@@ -107,6 +118,11 @@ class Server:
         members: PathLike | None = None,
         trustees: PathLike | None = None,
         inbox: PathLike | None = None,
+        every: str | timedelta | None = None,
+        start: str | datetime | None = None,
+        late: str | timedelta | None = None,
+        http: str | None = None,
+        origins: Sequence[str] = (),
         tls_cert: PathLike | None = None,
         tls_key: PathLike | None = None,
         insecure: bool = False,
@@ -132,6 +148,11 @@ class Server:
             study=kinds.as_study(study),
             members=members,
             trustees=None if trustees is None else load_trustees(trustees),
+            every=every,
+            start=start,
+            late=late,
+            http=http,
+            origins=origins,
             keep_results=keep_results,
             max_clients=max_clients,
             max_staged_bytes=max_staged_bytes,
@@ -161,6 +182,12 @@ class Server:
     def address(self) -> str:
         """HOST:PORT as bound, so with the real port if 0 was asked for."""
         return str(self._started()[1])
+
+    @property
+    def http_address(self) -> str | None:
+        """As `address`, for `http`. None without it."""
+        address = self._started()[0].http_address
+        return None if address is None else str(address)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -225,6 +252,10 @@ def set_up(
     trustees: Members | None,
     keep_results: int | None,
     layout: Layout | None = None,
+    every: str | timedelta | None = None,
+    start: str | datetime | None = None,
+    late: str | timedelta | None = None,
+    origins: Sequence[str] = (),
     **settings: Any,
 ) -> tuple[Options, kinds.Kind]:
     """The server's options and the kind of its data. `settings` go to `Options` as they are."""
@@ -253,11 +284,29 @@ def set_up(
         study="" if study is None else study.canonical,
         members=None if members is None else Members.load(Path(members)),
         trustees=trustees,
+        periods=_periods(every, start, late),
+        start_is_default=start is None,
+        origins=tuple(map(parse_origin, [origins] if isinstance(origins, str) else origins)),
         stages=stages,
         keep_results=max(stages, limits.whole("keep_results", keep_results, 1, 10**6)),
         **settings,
     )
     return options, kind
+
+
+def _periods(
+    every: str | timedelta | None, start: str | datetime | None, late: str | timedelta | None
+) -> Periods | None:
+    if every is None:
+        if start is not None or late is not None:
+            raise ConfigError(f"--{'late' if start is None else 'start'} needs --every")
+        return None
+    every_ms = parse_duration("--every", every)
+    late_ms = every_ms if late is None else parse_duration("--late", late)
+    if start is not None:
+        return Periods(parse_time("--start", start), every_ms, late_ms)
+    since_1970 = Periods(0, every_ms, late_ms)  # so that days begin at midnight, in UTC
+    return replace(since_1970, start_ms=since_1970.begins(since_1970.round_at(1000 * time.time())))
 
 
 def _results_to_keep(plan: Plan) -> int:

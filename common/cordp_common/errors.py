@@ -43,6 +43,7 @@ class Reason(Enum):
     TOO_LONG = "the upload's norm is beyond what a clipped and noised vector can have"
     NOT_OPEN = "the round has not opened"
     LATE = "the round has closed"
+    FULL = "the period has all the uploads that its plan allows"
     CONFLICT = "the client already uploaded other bytes for this round"
     NO_RESULT = "the round has no result, or it is no longer kept"
     BUSY = "the server cannot take this now; try again"

@@ -84,11 +84,50 @@ class SessionFlags:
     ] = limits.MAX_STAGED_BYTES
 
 
+@dataclass(frozen=True)
+class DeviceFlags:
+    every: Annotated[
+        str | None,
+        Option(
+            metavar="LENGTH",
+            help="With trustees: each round is a period of the clock, such as 1d, 6h, 90m or 30s.",
+        ),
+    ] = None
+    start: Annotated[
+        str | None,
+        Option(
+            metavar="TIME",
+            help="When round 1 begins, such as 2027-01-31T06:00+01:00; in UTC without a zone. "
+            "Default: when the present period began.",
+        ),
+    ] = None
+    late: Annotated[
+        str | None,
+        Option(
+            metavar="LENGTH",
+            help="How long after its end a period still takes uploads. Default: one period.",
+        ),
+    ] = None
+    http: Annotated[
+        str | None,
+        Option(metavar="HOST:PORT", help="With trustees: take devices' uploads over HTTP here."),
+    ] = None
+    origins: Annotated[
+        list[str] | None,
+        Option(
+            "--origin",
+            metavar="URL",
+            help="A site whose pages may call --http; repeat it for more. Default: any.",
+        ),
+    ] = None
+
+
 @grouped
 def serve(
     flags: PlanFlags,
     listening: ListenFlags,
     session: SessionFlags,
+    devices: DeviceFlags,
     logs: LogFlags,
     cohort: Annotated[
         Literal["fixed", "live"] | None,
@@ -143,6 +182,11 @@ def serve(
         study=study,
         members=members,
         trustees=trustees,
+        every=devices.every,
+        start=devices.start,
+        late=devices.late,
+        http=devices.http,
+        origins=devices.origins or (),
         **vars(session),
     )
     listener = Listener(

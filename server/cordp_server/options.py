@@ -2,17 +2,39 @@
 
 import math
 from dataclasses import dataclass
+from urllib.parse import urlsplit
 
 from cordp_common import limits
 from cordp_common.errors import ConfigError
 from cordp_common.limits import number, seconds, whole
 from cordp_common.masking.encoding import WIDEST
 from cordp_common.masking.identity import Members
+from cordp_common.periods import Periods
 from cordp_common.planning.estimators import Estimator
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.schema import Column, Layout, layout_size
 
 _DEFAULT_GRACE = 5.0
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+
+
+def parse_origin(text: str) -> str:
+    """A page's origin, as a browser writes it in a request."""
+    wrong = ConfigError(
+        f"--origin must be a scheme and a host, such as https://app.example.org, not {text!r}"
+    )
+    try:
+        url = urlsplit(text)
+        host, port = url.hostname or "", url.port
+    except (ValueError, AttributeError):
+        raise wrong from None
+    has_more = url.path not in ("", "/") or url.query or url.fragment or "@" in url.netloc
+    if not url.scheme or not host or "*" in host or has_more:
+        raise wrong
+    if not host.isascii():
+        raise ConfigError(f"--origin needs the host of {text!r} in ASCII, with its xn-- labels")
+    origin = f"{url.scheme}://[{host}]" if ":" in host else f"{url.scheme}://{host}"
+    return origin if port in (None, _DEFAULT_PORTS.get(url.scheme)) else f"{origin}:{port}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +56,13 @@ class Options:
     """The rounds that the study's one set of results takes."""
     members: Members | None = None
     trustees: Members | None = None
+    periods: Periods | None = None
+    start_is_default: bool = False
+    """Whether the operator named no start, so that a stored session keeps its own."""
+    http: str | None = None
+    """HOST:PORT on which to take devices' uploads."""
+    origins: tuple[str, ...] = ()
+    """The pages that may call `http`; any, if there are none."""
     keep_results: int = limits.KEEP_RESULTS
     max_clients: int = limits.MAX_CLIENTS
     max_staged_bytes: int = limits.MAX_STAGED_BYTES
@@ -47,6 +76,7 @@ class Options:
         self._check_deadlines_for_losses()
         self._check_plan()
         self._check_trustees()
+        self._check_devices()
         whole("keep_results", self.keep_results, self.stages, 10**6)
         whole("a server's clients", plan.clients, 1, limits.MAX_CLIENTS)
         whole("a server's dim", plan.dim, 1, limits.MAX_DIM)
@@ -103,12 +133,25 @@ class Options:
                 + ("--cohort" if self.live else "--grace")
             )
 
+    def _check_devices(self) -> None:
+        for flag, value in (("--every", self.periods), ("--http", self.http)):
+            if value is not None and not self.plan.trustees:
+                raise ConfigError(f"{flag} needs --trustees")
+            if value is not None and self.stages > 1:
+                raise ConfigError(
+                    f"{flag} cannot run a study in stages, which needs the same sites in each"
+                )
+        if self.http is not None and self.members is not None:
+            raise ConfigError("a device sends no id, so --http cannot go with --members")
+        if self.origins and self.http is None:
+            raise ConfigError("--origin needs --http")
+
     def _check_plan(self) -> None:
         plan = self.plan
-        if plan.max_participations is not None:
+        if plan.max_participations is not None and not plan.trustees:
             raise ConfigError(
-                "max_participations is for Flower, which samples its nodes; "
-                "this server may seat a client in every round"
+                "max_participations is for Flower, which samples its nodes, and for trustees; "
+                "without them this server may seat a client in every round"
             )
         if plan.adjacency == "row" and plan.rows is None and not self.study:
             raise ConfigError(

@@ -28,6 +28,7 @@ class UploadClaim:
     """An upload's header, from an authenticated client."""
 
     client_id: str
+    """Empty for a device, which has none: its `public_key` is then what stops a repeat."""
     round: int
     session_digest: bytes
     layout_digest: bytes = b""

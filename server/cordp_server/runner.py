@@ -13,7 +13,9 @@ from typing import Generic, TypeVar
 
 from cordp_common.errors import Reason, RefusedError, SessionError
 from cordp_common.eventloop import Changes, offload
+from cordp_common.masking.binding import Panel
 from cordp_common.transport.messages import Result
+from cordp_common.transport.network import Address
 from cordp_server.progress import Phase, Progress
 from cordp_server.roll_call import named
 from cordp_server.room import TURN_SECONDS, Room
@@ -86,6 +88,8 @@ class BaseRunner(ABC, Generic[S]):
 
     news: Progress
     """The session's progress as far as it is on disk, and so may be told."""
+    http_address: Address | None = None
+    """Where devices reach the session, if they can."""
 
     def __init__(self, session: S, state: ServerState, staging: Staging) -> None:
         self.session, self.staging, self._state = session, staging, state
@@ -354,6 +358,11 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
             if self.failure is not None:
                 raise RefusedError(Reason.BUSY, "the server has stopped")
             await self.progress.wait()
+
+    async def open_panels(self) -> list[tuple[int, int, Panel]]:
+        """The session's `open_panels`, once they are on disk and so may be told."""
+        await self.announced()
+        return self.session.open_panels(now())
 
     def told_of_end(self, name: str, *, is_trustee: bool, is_waiting: bool) -> None:
         """Notes that a caller has learnt that the session is over.

@@ -388,7 +388,14 @@ class BaseService(ABC, Generic[R]):
         return handle
 
     async def _describe(self, data: bytes, _: Any) -> pb.Terms:
-        if not parse(pb.DescribeRequest, data).knows_trustees and self._terms.plan.trustees:
+        request = parse(pb.DescribeRequest, data)
+        if not request.knows_periods and self._terms.HasField("periods"):
+            raise RefusedError(
+                Reason.MALFORMED,
+                "this session's rounds follow the clock, which this version of cordp does not "
+                "know of; upgrade cordp",
+            )
+        if not request.knows_trustees and self._terms.plan.trustees:
             raise RefusedError(
                 Reason.MALFORMED,
                 "this session has trustees, which this client does not know of; upgrade cordp",

@@ -96,6 +96,7 @@ class ServerState:
                 live=options.live,
                 columns=options.columns,
                 study=options.study,
+                periods=options.periods,
             )
             self.fingerprint_key = os.urandom(32)
             terms = wire.terms_to_wire(self.terms).SerializeToString()

@@ -103,6 +103,13 @@ class TrusteeSession(BaseSession):
             return False
         return name in current.answers if is_trustee else self._tag(name) in current.receipts
 
+    def open_panels(self, now: float) -> list[tuple[int, int, Panel]]:
+        """The rounds that take uploads, as runs from a first to a last with the same panel."""
+        current = self.round
+        if current is None or self.phase is not Phase.COLLECTING or self.is_due_to_list(now):
+            return []
+        return [(current.number, current.number, current.panel)]
+
     def is_counted(self, client_id: str, number: int) -> bool:
         return self._counted[number].get(self._tag(client_id)) is not None
 
@@ -111,7 +118,7 @@ class TrusteeSession(BaseSession):
         if claim.is_trustee:
             self._check_answer(claim)
         else:
-            self._check_upload(claim, self._tag(claim.client_id), now)
+            self._check_upload(claim, self._tag_of(claim), now)
 
     def vet(self, claim: UploadClaim, payload: bytes) -> bytes:
         """Checks an upload's size and a member's signature, and returns its fingerprint.
@@ -140,7 +147,7 @@ class TrusteeSession(BaseSession):
         """Counts an upload or an answer that `vet` passed. False if it was counted before."""
         if claim.is_trustee:
             return self._count_answer(claim, payload, fingerprint)
-        name, tag = claim.client_id, self._tag(claim.client_id)
+        name, tag = claim.client_id, self._tag_of(claim)
         receipt = int.from_bytes(fingerprint[:_RECEIPT_BYTES], "little")
         if (earlier := self._check_upload(claim, tag, now)) is not None:
             if receipt != earlier:
@@ -156,6 +163,8 @@ class TrusteeSession(BaseSession):
         self._records.save_arrival(current.responders, record, current.tally.total)
         current.receipts[tag] = receipt
         self._start_deadline(current, now)
+        if not name:  # nothing else is kept of a device, and nothing is logged
+            return True
         if current.number == 1 and (self._is_few or self.stages.are_several):
             self._first_uploaders.add(name)
             self._records.save_id("site", name)
@@ -346,6 +355,10 @@ class TrusteeSession(BaseSession):
         tagger = self._tagger.copy()
         tagger.update(client_id.encode())
         return int.from_bytes(tagger.digest(), "little")
+
+    def _tag_of(self, claim: UploadClaim) -> int:
+        """Stands for the sender: its id, or a device's key. No id has a line break."""
+        return self._tag(claim.client_id or "\n" + claim.public_key.hex())
 
     def _note_caller(self, name: str) -> None:
         if self._is_few and len(self._callers) < 2 * FEW_CLIENTS:

@@ -1,8 +1,8 @@
 """What a session with trustees signs, and how it derives each client's stream with each trustee.
 
-Everything is bound to the session, its plan and the trustees file. Parties that were told
-different things refuse each other's signatures, and share no noise. A round that uses only some
-of the trustees is bound to that panel too.
+Everything is bound to the session, its plan, its periods and the trustees file. Parties that were
+told different things refuse each other's signatures, and share no noise. A round that uses only
+some of the trustees is bound to that panel too.
 """
 
 import hashlib
@@ -19,6 +19,7 @@ from cordp_common.planning.trustees import TRUSTEES_RANGE
 from cordp_common.transport.messages import Enrolment, Terms, Upload
 
 _SESSION_LABEL = b"cordp/v3/session"
+_CLOCK_SESSION_LABEL = b"cordp/v6/session"
 _KEY_LABEL = b"cordp/v3/trustee-key"
 _KEYS_LABEL = b"cordp/v3/trustee-keys"
 _STREAM_LABEL = b"cordp/v3/stream"
@@ -76,7 +77,11 @@ class Binding:
 
     def __init__(self, terms: Terms, trustees: Members) -> None:
         self.trustees, self.ids = trustees, trustees.ids
-        parts = (_SESSION_LABEL, terms.session_id, terms.plan.digest, trustees.digest)
+        label, times = _SESSION_LABEL, b""
+        if (periods := terms.periods) is not None:  # or a server could mark a device by its own
+            label = _CLOCK_SESSION_LABEL
+            times = struct.pack("<3Q", periods.start_ms, periods.every_ms, periods.late_ms)
+        parts = (label, terms.session_id, terms.plan.digest, trustees.digest, times)
         self.digest = hashlib.sha256(b"".join(parts)).digest()
         self._plan = terms.plan
         self._latest: Panel | None = None

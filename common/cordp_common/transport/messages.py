@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from itertools import compress
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from cordp_common.arrays import Floats
 from cordp_common.errors import PrivacyError
+from cordp_common.periods import Periods, time_text
 from cordp_common.planning.plan import Plan
 from cordp_common.transport.schema import Column, Layout
 
@@ -32,6 +34,8 @@ class Terms:
     columns: tuple[Column, ...] = ()
     study: str = ""
     """The canonical text of the study that the session runs, if it runs one."""
+    periods: Periods | None = None
+    """With trustees, the rounds' times if they follow the clock."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,8 @@ class Result:
     """With trustees, the ids of those that the round used."""
     sites: tuple[str, ...] = ()
     """For a study in stages, the ids of the sites behind the figures."""
+    period: tuple[datetime, datetime] | None = None
+    """For a round by the clock, its beginning and its end, in UTC."""
 
     def summary(self) -> dict[str, Any]:
         """The round's figures as JSON values, without the estimate."""
@@ -105,7 +111,11 @@ class Result:
         counted = {} if self.counted is None else {"counted": self.counted}
         parties = {"panel": list(self.panel), "sites": list(self.sites)}
         named = {key: ids for key, ids in parties.items() if ids}
-        return {name: getattr(self, name) for name in names} | counted | named
+        summary = {name: getattr(self, name) for name in names} | counted | named
+        if self.period is not None:
+            start, end = map(time_text, self.period)
+            summary["period"] = {"start": start, "end": end}
+        return summary
 
 
 def ids_digest(ids: Iterable[str]) -> bytes:

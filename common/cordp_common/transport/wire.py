@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, asdict, fields, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from cordp_common.limits import (
     id_fault,
 )
 from cordp_common.masking.keys import KEY_BYTES
+from cordp_common.periods import Periods
 from cordp_common.planning import estimators
 from cordp_common.planning.plan import Plan, Settings
 from cordp_common.transport.messages import (
@@ -68,6 +69,7 @@ def terms_to_wire(terms: Terms) -> pb.Terms:
         live=terms.live,
         columns=[pb.Column(name=c.name, low=c.low, high=c.high) for c in terms.columns],
         study=terms.study,
+        periods=None if terms.periods is None else pb.Periods(**asdict(terms.periods)),
     )
 
 
@@ -87,7 +89,17 @@ def terms_from_wire(message: pb.Terms) -> Terms:
         live=message.live,
         columns=columns,
         study=message.study,
+        periods=_periods_from_wire(message.periods, plan) if message.HasField("periods") else None,
     )
+
+
+def _periods_from_wire(message: pb.Periods, plan: Plan) -> Periods:
+    if not plan.trustees:
+        raise SessionError("the server's rounds follow the clock, but its plan has no trustees")
+    try:
+        return Periods(message.start_ms, message.every_ms, message.late_ms)
+    except ConfigError as error:
+        raise SessionError(f"the server's periods are not valid: {error}") from None
 
 
 def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
@@ -125,6 +137,10 @@ def trustee_to_wire(key: Enrolment) -> pb.TrusteeKey:
 
 def trustee_from_wire(message: pb.TrusteeKey) -> Enrolment:
     return Enrolment(message.id, message.public_key, message.signature)
+
+
+def open_panel_to_wire(first: int, last: int, keys: Sequence[Enrolment]) -> pb.OpenPanel:
+    return pb.OpenPanel(first=first, last=last, trustees=map(trustee_to_wire, keys))
 
 
 def layout_to_wire(layout: Layout) -> pb.Layout:
@@ -230,7 +246,14 @@ def checked_result(
         result = result_from_wire(header, data)
     if not (np.isfinite(result.estimate).all() and math.isfinite(result.standard_error)):
         raise invalid("result", "it has a value that is not finite")
-    return result
+    return dated(result, terms)
+
+
+def dated(result: Result, terms: Terms) -> Result:
+    """The result with its period, if the session's rounds follow the clock."""
+    if terms.periods is None:
+        return result
+    return replace(result, period=terms.periods.span(result.round))
 
 
 def _check_header(header: pb.ResultHeader, most_clients: int) -> None:

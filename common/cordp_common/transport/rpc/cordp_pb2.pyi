@@ -66,24 +66,38 @@ class Column(_message.Message):
     def __init__(self, name: _Optional[str] = ..., low: _Optional[float] = ..., high: _Optional[float] = ...) -> None: ...
 
 class DescribeRequest(_message.Message):
-    __slots__ = ("knows_trustees",)
+    __slots__ = ("knows_trustees", "knows_periods")
     KNOWS_TRUSTEES_FIELD_NUMBER: _ClassVar[int]
+    KNOWS_PERIODS_FIELD_NUMBER: _ClassVar[int]
     knows_trustees: bool
-    def __init__(self, knows_trustees: bool = ...) -> None: ...
+    knows_periods: bool
+    def __init__(self, knows_trustees: bool = ..., knows_periods: bool = ...) -> None: ...
+
+class Periods(_message.Message):
+    __slots__ = ("start_ms", "every_ms", "late_ms")
+    START_MS_FIELD_NUMBER: _ClassVar[int]
+    EVERY_MS_FIELD_NUMBER: _ClassVar[int]
+    LATE_MS_FIELD_NUMBER: _ClassVar[int]
+    start_ms: int
+    every_ms: int
+    late_ms: int
+    def __init__(self, start_ms: _Optional[int] = ..., every_ms: _Optional[int] = ..., late_ms: _Optional[int] = ...) -> None: ...
 
 class Terms(_message.Message):
-    __slots__ = ("session_id", "plan", "live", "columns", "study")
+    __slots__ = ("session_id", "plan", "live", "columns", "study", "periods")
     SESSION_ID_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
     LIVE_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     STUDY_FIELD_NUMBER: _ClassVar[int]
+    PERIODS_FIELD_NUMBER: _ClassVar[int]
     session_id: bytes
     plan: Plan
     live: bool
     columns: _containers.RepeatedCompositeFieldContainer[Column]
     study: str
-    def __init__(self, session_id: _Optional[bytes] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., live: bool = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., study: _Optional[str] = ...) -> None: ...
+    periods: Periods
+    def __init__(self, session_id: _Optional[bytes] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., live: bool = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., study: _Optional[str] = ..., periods: _Optional[_Union[Periods, _Mapping]] = ...) -> None: ...
 
 class Credentials(_message.Message):
     __slots__ = ("session_id", "client_id", "token", "is_trustee", "knows_panels")
@@ -164,7 +178,7 @@ class Assignment(_message.Message):
     def __init__(self, plan: _Optional[_Union[Plan, _Mapping]] = ..., position: _Optional[int] = ..., public_key: _Optional[bytes] = ..., neighbour_keys: _Optional[bytes] = ..., ids_digest: _Optional[bytes] = ..., keys_digest: _Optional[bytes] = ..., ids: _Optional[_Iterable[str]] = ..., signatures: _Optional[_Iterable[bytes]] = ..., pins: _Optional[_Iterable[bytes]] = ..., placement_seed: _Optional[bytes] = ..., seated_members: _Optional[bytes] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("opened", "closed", "seated", "assignment", "counted", "failure", "takes_upload", "declined", "result", "listed", "trustees", "joined_key", "awaited")
+    __slots__ = ("opened", "closed", "seated", "assignment", "counted", "failure", "takes_upload", "declined", "result", "listed", "trustees", "joined_key", "awaited", "panels")
     OPENED_FIELD_NUMBER: _ClassVar[int]
     CLOSED_FIELD_NUMBER: _ClassVar[int]
     SEATED_FIELD_NUMBER: _ClassVar[int]
@@ -178,6 +192,7 @@ class Status(_message.Message):
     TRUSTEES_FIELD_NUMBER: _ClassVar[int]
     JOINED_KEY_FIELD_NUMBER: _ClassVar[int]
     AWAITED_FIELD_NUMBER: _ClassVar[int]
+    PANELS_FIELD_NUMBER: _ClassVar[int]
     opened: int
     closed: int
     seated: bool
@@ -191,7 +206,18 @@ class Status(_message.Message):
     trustees: _containers.RepeatedCompositeFieldContainer[TrusteeKey]
     joined_key: bytes
     awaited: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, opened: _Optional[int] = ..., closed: _Optional[int] = ..., seated: bool = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., counted: bool = ..., failure: _Optional[str] = ..., takes_upload: bool = ..., declined: _Optional[int] = ..., result: _Optional[_Union[ResultChunk, _Mapping]] = ..., listed: _Optional[int] = ..., trustees: _Optional[_Iterable[_Union[TrusteeKey, _Mapping]]] = ..., joined_key: _Optional[bytes] = ..., awaited: _Optional[_Iterable[str]] = ...) -> None: ...
+    panels: _containers.RepeatedCompositeFieldContainer[OpenPanel]
+    def __init__(self, opened: _Optional[int] = ..., closed: _Optional[int] = ..., seated: bool = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., counted: bool = ..., failure: _Optional[str] = ..., takes_upload: bool = ..., declined: _Optional[int] = ..., result: _Optional[_Union[ResultChunk, _Mapping]] = ..., listed: _Optional[int] = ..., trustees: _Optional[_Iterable[_Union[TrusteeKey, _Mapping]]] = ..., joined_key: _Optional[bytes] = ..., awaited: _Optional[_Iterable[str]] = ..., panels: _Optional[_Iterable[_Union[OpenPanel, _Mapping]]] = ...) -> None: ...
+
+class OpenPanel(_message.Message):
+    __slots__ = ("first", "last", "trustees")
+    FIRST_FIELD_NUMBER: _ClassVar[int]
+    LAST_FIELD_NUMBER: _ClassVar[int]
+    TRUSTEES_FIELD_NUMBER: _ClassVar[int]
+    first: int
+    last: int
+    trustees: _containers.RepeatedCompositeFieldContainer[TrusteeKey]
+    def __init__(self, first: _Optional[int] = ..., last: _Optional[int] = ..., trustees: _Optional[_Iterable[_Union[TrusteeKey, _Mapping]]] = ...) -> None: ...
 
 class TrusteeKey(_message.Message):
     __slots__ = ("id", "public_key", "signature")
