@@ -82,6 +82,14 @@ class PlanFlags:
     delta: Annotated[float, Option(help="Total delta over all rounds.")] = _DELTA
     clip: Annotated[float, Option(help="C: longer vectors are scaled to this norm.")] = 1.0
     rounds: Annotated[int, Option(help="T, the rounds that share the budget.")] = 1
+    max_participations: Annotated[
+        int | None,
+        Option(
+            metavar="P",
+            help="With --trustees: the most rounds that one client uploads in. Only so many share "
+            "the budget, which lowers the noise. Default: all.",
+        ),
+    ] = None
     degree: Annotated[
         str, Option(metavar="auto|full|K", help="Neighbours per client in the pair graph.")
     ] = "auto"
@@ -116,6 +124,10 @@ class PlanFlags:
     def study_plan(self, study: "Study", **defaults: Any) -> "Plan":
         """The plan for these flags and a study, which sets the budget and the vector itself."""
         values = self._values(defaults, required=("clients",))
+        if study.stages > 1 and self.max_participations is not None:
+            raise ConfigError(
+                "a site is in all of a study's stages; leave out --max-participations"
+            )
         fixed: dict[str, Any] = {"dim": study.dim, "epsilon": study.epsilon, "delta": study.delta}
         fixed |= {"adjacency": "row", "clip": 1.0, "sample_rate": 1.0}
         fixed |= {"rounds": study.stages} if study.stages > 1 else {}
@@ -133,6 +145,10 @@ class PlanFlags:
         for name in required:
             if values.get(name) is None:
                 raise ConfigError(f"--{name} is required")
+        if self.max_participations is not None and values.get("trustees") is None:
+            raise ConfigError(
+                "--max-participations needs --trustees; without them a client is in every round"
+            )
         if self.degree.isdecimal():
             values["degree"] = int(self.degree)
         return values

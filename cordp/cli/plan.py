@@ -217,11 +217,12 @@ def _print_noise(plan: "Plan") -> None:
         turnout = f"a quorum of {plan.min_responders:,}, expected dropout rate {rate:g}"
     rows = f"; {plan.rows:,} rows" if plan.rows else ""
     sampling = f" at sample rate {plan.sample_rate:g}" if plan.sample_rate < 1 else ""
+    each = f", at most {most:,} for each client" if (most := plan.max_participations) else ""
     output.print_line(
         f"{plan.clients:,} clients, {turnout}, {advice.collusion(plan)}; "
         f"dim {plan.dim:,}, clip {plan.clip:g}{rows}\n"
         f"Budget: epsilon {plan.epsilon:g}, delta {plan.delta:g} over {plan.rounds:,} round(s)"
-        f"{sampling}, {advice.guarantee(plan)}\n"
+        f"{sampling}{each}, {advice.guarantee(plan)}\n"
         f"Noise per round: Gaussian variance {plan.gaussian_variance:.5g}, "
         f"own variance {plan.own_variance:.5g}, pair variance {plan.pair_variance:.5g}"
         f"{_masking_in_words(plan)}"
@@ -276,8 +277,9 @@ def _print_errors(plan: "Plan") -> None:
         )
     else:
         _print_wrapped(
-            f"A round never closes short of {plan.min_responders:,} responders. The noise does not "
-            "depend on that number, so a lower --min-responders costs nothing. SecAgg is for "
+            f"A round never closes short of {plan.min_responders:,} responders, unless rounds "
+            "follow the clock (serve --every). The noise does not depend on that number, so a "
+            "lower --min-responders costs nothing. SecAgg is for "
             f"{baselines.colluding_clients(plan):,} colluding client(s)."
         )
     if plan.mse_expected is not None:

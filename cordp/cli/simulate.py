@@ -170,6 +170,8 @@ def demo(
     from cordp.lab.simulation.loopback import choose_leavers, run_demo
     from cordp_server.tally import choose_estimator
 
+    if flags.max_participations is not None:
+        raise ConfigError("a demo's clients are in every round; leave out --max-participations")
     logging.getLogger("cordp").setLevel(logging.ERROR)  # or every client would warn again
     if study := as_study(data.study):
         run = _study_over_grpc(study.canonical, flags, absent, dropouts)

@@ -176,3 +176,20 @@ def test_contradictions_get_one_line(cli, arguments, message):
     status, out, err = cli("plan", *arguments.split())
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err
+
+
+def test_only_a_clients_participations_share_the_budget(cli, shown):
+    devices = "--trustees 3 --clients 1000000 --dim 100 --epsilon 8"
+    monthly = f"{devices} --rounds 365 --max-participations 30"
+    assert shown(monthly)["mse_unbiased"] == shown(f"{devices} --rounds 30")["mse_unbiased"]
+    assert "over 365 round(s), at most 30 for each client" in cli("plan", *monthly.split())[1]
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [("plan --clients 9 --dim 2", "needs --trustees"), ("demo --trustees 3", "in every round")],
+)
+def test_participations_are_refused_where_a_client_is_in_every_round(cli, command, cause):
+    flags = "--epsilon 1 --rounds 4 --max-participations 2"
+    status, _, err = cli(*command.split(), *flags.split())
+    assert (status, cause in err) == (2, True)
