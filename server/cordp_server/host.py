@@ -82,12 +82,13 @@ class Listener:
                 "(`cordp certs` makes them), or --insecure to allow plaintext"
             )
 
-    def make_room(self, plan: Plan) -> Room:
+    def make_room(self, plan: Plan, *, has_door: bool = False) -> Room:
         """Refuses to start a server that cannot hold those who must be connected together."""
         if self.shared:
-            return Room.make(needed=1, expected=1)
+            return Room.make(needed=1, expected=1, has_door=has_door)
         if plan.trustees:
-            return Room.make(needed=plan.trustees, expected=plan.trustees + plan.clients)
+            expected = plan.trustees + plan.clients
+            return Room.make(needed=plan.trustees, expected=expected, has_door=has_door)
         return Room.make(needed=plan.clients, expected=plan.clients)
 
     def bind(self, room: Room) -> tuple[Any, Address]:
@@ -219,7 +220,8 @@ async def hosting(
     if inbox is not None and options.trustees is None:
         raise ConfigError("--inbox needs --trustees: without them, clients must connect to join")
     inbox = None if inbox is None else check_inbox(inbox, directory, output)
-    room = listener.make_room(options.plan)
+    door = None if options.http is None else replace(listener, address=Address.parse(options.http))
+    room = listener.make_room(options.plan, has_door=door is not None)
     async with AsyncExitStack() as stack:
         stack.enter_context(collected_in_small_steps(options.plan.clients))
         store = Store(directory, "server")
@@ -238,6 +240,11 @@ async def hosting(
                 files.remove_stale_invitation()
                 stack.callback(files.close)
                 stack.callback(asyncio.create_task(files.run()).cancel)
+            if door is not None and isinstance(runner, TrusteeRunner):
+                from cordp_server.door import serving  # aiohttp is slow to load
+
+                doorway = serving(runner, door, room.door_connections)
+                runner.http_address = await stack.enter_async_context(doorway)
             if metrics is not None:
                 # An HTTP server is slow to load.
                 from cordp_server.metrics import SessionCollector, serve_metrics
@@ -251,7 +258,10 @@ async def hosting(
             await server.start()
             stack.push_async_callback(server.stop, _STOP_SECONDS)
         stack.callback(asyncio.create_task(runner.run()).cancel)
-        log.info("listening", extra={"address": str(address), "resumed": state.resumed})
+        fields = {"address": str(address), "resumed": state.resumed}
+        if runner.http_address is not None:
+            fields["http"] = str(runner.http_address)
+        log.info("listening", extra=fields)
         if session.is_finished:
             log.warning("%s", _session_is_over(directory, stored_output or output))
         if output is not None and not (session.is_finished and stored_output):
