@@ -11,7 +11,6 @@ from cordp_common.files import scratch_file, write_whole
 if TYPE_CHECKING:
     from cordp.kinds import Kind
     from cordp.tables import Table
-    from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
 _RESULT_FILES = ("round-*.npy", "statistics.csv", "report.html")
@@ -67,7 +66,7 @@ def report_round(
     elif as_json:
         output.print_json(result.summary() | dict(report.keys()))
     else:
-        show(report.shown(_headline(result, kind.plan, unseated)))
+        show(report.shown(_headline(result, kind, unseated)))
     if fault:
         raise StateError(f"{fault}; the result is printed instead")
 
@@ -80,7 +79,8 @@ def show(parts: "Iterable[str | Table]") -> None:
             output.print_table(*part)
 
 
-def _headline(result: "Result", plan: "Plan", unseated: Collection[str]) -> str:
+def _headline(result: "Result", kind: "Kind", unseated: Collection[str]) -> str:
+    plan = kind.plan
     counted = {None: "", True: ", this one included", False: ", not this one"}[result.counted]
     flag = " (below the threshold)" if result.below_threshold else ""
     if unseated:
@@ -91,7 +91,7 @@ def _headline(result: "Result", plan: "Plan", unseated: Collection[str]) -> str:
         flag += f" (with {len(result.panel)} of the {plan.trustees} trustees)"
     clients = result.clients + len(unseated)
     # The error of a study's sum, or of a total of unknown rows, is in no unit that a reader knows.
-    is_mean = plan.adjacency != "row" or plan.rows
+    is_mean = plan.rows or (plan.adjacency != "row" and not hasattr(kind, "study"))
     return (
         f"round {result.round}: {result.responders} of {clients} clients responded"
         f"{flag}{counted}" + (f"; predicted MSE {result.predicted_mse:.4g}" if is_mean else "")

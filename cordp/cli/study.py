@@ -33,6 +33,8 @@ def print_check(site: Site, as_json: bool) -> None:
     people = "each row is taken as a person"
     if site.design.person is not None:
         people = f"{site.people:,} people by {site.design.person}"
+    elif site.design.is_of_clients:
+        people = "all are taken as one person's, and are averaged"
     kept = f", of which `where` keeps {site.kept_rows:,}" * (site.design.where is not None)
     output.print_table(
         f"{site.rows:,} rows{kept}; {people}",
@@ -81,7 +83,7 @@ def show_plan(study: Study, plan: "Plan", as_json: bool) -> None:
         return
     stages = f" in each of {study.stages} stages" * (study.stages > 1)
     output.print_line(
-        f"{plan.clients:,} sites, {collusion(plan)}; each uploads {study.dim:,} values "
+        f"{plan.clients:,} {study.design.party}s, {collusion(plan)}; each uploads {study.dim:,} values "
         f"({output.size(plan.upload_bytes)}){stages}\n"
         f"Guarantee: {printable(wording.guarantee(study.design, plan))}"
     )
@@ -95,7 +97,7 @@ def _remarks(study: Study, plan: "Plan", expected: "Forecast") -> Iterator[str]:
     yield f"The errors are {expected.curator_ratio:.3g} times a trusted Gaussian curator's."
     if expected.dropout_ratio is not None and plan.trustees is None:
         factor = f"{expected.dropout_ratio:.3g}"
-        yield f"A site that vanishes within the round makes them {factor} times larger."
+        yield f"A {study.design.party} that vanishes within the round makes them {factor} times larger."
     yield from _smaller_panels(plan)
     if unsure := expected.unsure:
         yield (
@@ -110,6 +112,9 @@ def _remarks(study: Study, plan: "Plan", expected: "Forecast") -> Iterator[str]:
         bool(r["standard_error"] and not r["crowded_error"]) for r in expected.statistics
     ):
         yield f"If the columns are crowded, {lost:,} statistic(s) with an error here have no value."
+    if study.design.is_of_clients:
+        yield from _for_clients(plan)
+        return
     if any(model.family is None for model in study.design.regressions):
         yield (
             "A regression without a `family` is fitted in one round, and loses its coefficients if "
@@ -117,6 +122,14 @@ def _remarks(study: Study, plan: "Plan", expected: "Forecast") -> Iterator[str]:
         )
     if plan.rounds > study.stages:
         yield "One round would be more accurate, unless the data changes between rounds."
+
+
+def _for_clients(plan: "Plan") -> Iterator[str]:
+    if plan.charged_rounds > 1:
+        yield (
+            f"A client's budget is spread over {plan.charged_rounds:,} uploads. With a quarter as "
+            "many (--max-participations), the noise would be half."
+        )
 
 
 def _smaller_panels(plan: "Plan") -> Iterator[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,15 +18,15 @@ from cordp.study.site import columns_of, site_of
 from cordp.study.variables import Codes, Mask, Rows
 from cordp_common.errors import ConfigError, InputError
 from cordp_common.files import write_whole
-from cordp_common.masking.rows import RowTotal
 
 if TYPE_CHECKING:
     from cordp.lab.simulation.holdings import Later
     from cordp.study.simulation import Trials
+    from cordp_client.participant import Contribution
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
-Run = Callable[["Plan", list[RowTotal], "Later | None"], Iterable[tuple["Result", Mask]]]
+Run = Callable[["Plan", list[Any], "Later | None"], Iterable[tuple["Result", Mask]]]
 """Runs a plan on the sites' first totals, and on those of any later stages. It gives each round's
 result and the sites that it counted."""
 
@@ -54,13 +54,17 @@ def run_simulation(
         raise ConfigError(
             "the study uses site(), so give --split-by COLUMN: each of its values is a site's id"
         )
-    plan, options = None if split_by else flags.study_plan(study), file.options()
+    is_dealt = not (split_by or study.design.is_of_clients)
+    plan, options = flags.study_plan(study) if is_dealt else None, file.options()
     read = columns_of(study.design, file.check_readable(), options, False, split_by or None)
     ids = read.labels[split_by] if split_by else None
     pooled = site_of(study.design, study.layout, read, ids, options.date_format)
     for warning in pooled.warnings:
         output.warn(warning)
-    if plan is None:
+    if study.design.is_of_clients:
+        site, sites = _clients(pooled.rows, ids, flags.clients)
+        plan = flags.study_plan(study, clients=sites)
+    elif plan is None:
         assert split_by
         site, sites = _split(pooled.table, split_by, read.labels[split_by], flags.clients)
         plan = flags.study_plan(study, clients=sites)
@@ -70,15 +74,38 @@ def run_simulation(
     tables = simulation.site_tables(study, pooled.table, site, plan.clients)
     totals_after = partial(simulation.stage_totals, plan, tables)
     totals = totals_after(())
-    rounds = run(plan, totals, totals_after if study.stages > 1 else None)
+    sent: list[Contribution] = [*totals]
+    if study.design.is_of_clients:
+        sent = [total.vector(plan.clip) for total in totals]
+    rounds = run(plan, sent, totals_after if study.stages > 1 else None)
     trials = simulation.judge(study, plan, totals, pooled.rows, rounds, tables)
     if directory is not None:
         for name, data in report.files(study, trials.result, plan, trials.statistics).items():
             write_whole(directory / name, data)
     counts = {"rows": pooled.rows, "people": pooled.people}
+    if study.design.is_of_clients:
+        counts["people"] = plan.clients
     if panel_size is not None:
         counts["panel_size"] = panel_size
     (_print_json if as_json else _print_text)(study, plan, trials, counts)
+
+
+def _clients(rows: int, ids: Labels | None, clients: int | None) -> tuple[Codes, int]:
+    """Each row's client, and their number. Without `ids`, each row is a client."""
+    from cordp.study import simulation
+
+    if ids is not None and ids.missing()[ids.codes].any():
+        raise InputError("some rows have no value under --split-by, so they could be any client's")
+    client, count = (np.arange(rows, dtype=np.int32), rows) if ids is None else simulation.split(ids)
+    if not count:
+        raise InputError("the file has no rows, so there is no client")
+    if clients not in (None, count):
+        each = "row" if ids is None else "value under --split-by"
+        raise ConfigError(
+            f"the study has adjacency, so each {each} is a client. That makes {count:,}, and "
+            f"--clients cannot be {clients:,}; leave it out, or use cordp plan"
+        )
+    return client, count
 
 
 def _split(rows: Rows, name: str, labels: Labels, clients: int | None) -> tuple[Codes, int]:
@@ -115,9 +142,10 @@ def _print_json(study: Study, plan: "Plan", trials: "Trials", counts: dict[str, 
 
 def _print_text(study: Study, plan: "Plan", trials: "Trials", counts: dict[str, int]) -> None:
     people = f" of {counts['people']:,} people" * (study.design.person is not None)
+    parties = f"{study.design.party}s"
     output.print_line(
-        f"{counts['rows']:,} rows{people} at {plan.clients:,} sites; "
-        f"{trials.result.responders:,} sites are counted, in the true values too"
+        f"{counts['rows']:,} rows{people} at {plan.clients:,} {parties}; "
+        f"{trials.result.responders:,} {parties} are counted, in the true values too"
     )
     if "panel_size" in counts:
         output.print_line(f"{counts['panel_size']} of the {plan.trustees} trustees took part")

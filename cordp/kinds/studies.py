@@ -58,4 +58,7 @@ class Studies:
             after = Staged(partial(site.total, plan=self.plan), site.digest)
             return Offer(partial(after, ()), warnings=site.warnings, draw_after=after)
         total = site.total()
+        if self.study.design.is_of_clients:
+            vector = total.vector(self.plan.clip)
+            return Offer(lambda: vector, warnings=site.warnings)
         return Offer(lambda: total, warnings=site.warnings)

@@ -75,6 +75,8 @@ def check(network: NetworkFile, study: Study) -> None:
         raise ConfigError(
             f"a network runs studies of version {STUDY_VERSION}, not {design.version}"
         )
+    if design.is_of_clients:
+        raise ConfigError("adjacency: a network's sites hold many people, so a study has none")
     if design.person != network.person:
         raise ConfigError("person: the study's differs from the network's")
     formulas = {"where": design.where}

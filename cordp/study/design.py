@@ -19,6 +19,7 @@ from cordp.study.blocks import Block, StagedBlock
 from cordp.study.expressions import Expression
 from cordp.study.intervals import Figure, Noisy
 from cordp.study.variables import Factor, Group, Measure, Rows, Variable
+from cordp_common.planning.budget import Adjacency
 
 _Kind = TypeVar("_Kind", bound="Analysis")
 
@@ -38,6 +39,17 @@ class Design:
     where: Expression | None = None
     stages: int | None = None
     """The rounds that a model is fitted in, if the file says."""
+    adjacency: Adjacency = "row"
+
+    @property
+    def is_of_clients(self) -> bool:
+        """Whether each client is one person, whose vector is protected as a whole."""
+        return self.adjacency != "row"
+
+    @property
+    def has_people(self) -> bool:
+        """Whether one person may have several rows."""
+        return self.is_of_clients or self.person is not None
 
     @property
     def expressions(self) -> list[Expression]:
@@ -72,12 +84,19 @@ class Design:
     @property
     def unit(self) -> str:
         """What the guarantee protects."""
+        if self.is_of_clients:
+            return "client"
         return "row" if self.person is None else "person"
 
     @property
     def units(self) -> str:
         """What counts count."""
-        return "rows" if self.person is None else "people"
+        return "people" if self.unit == "person" else f"{self.unit}s"
+
+    @property
+    def party(self) -> str:
+        """What makes an upload."""
+        return "client" if self.is_of_clients else "site"
 
     @property
     def measures(self) -> list[Measure]:

@@ -38,6 +38,8 @@ def staged_records(
     }
     for group, analysis, number, figure in _figures(design, layout, stages, counted, None):
         record = _record(group, analysis, number, figure)
+        if design.is_of_clients and record["reason"] == TOO_FEW:
+            record["reason"] = "too few clients"
         by_group.setdefault(frozenset(group.items()), []).append(record)
     return [record for records in by_group.values() for record in records]
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from cordp.inputs.names import name_key, quoted
 from cordp.study import crosstabs, models, products
+from cordp.study.blocks import StagedBlock
 from cordp.study.design import Analysis, Design
 from cordp.study.expressions import Expression, NeedsVersion3
 from cordp.study.fields import MAX_BYTES, MAX_LISTED, MAX_TEXT, Field, child_key
@@ -28,7 +29,7 @@ from cordp.study.variables import (
     bin_names,
 )
 from cordp_common.errors import ConfigError, printable
-from cordp_common.planning.budget import DELTA_RANGE, EPSILON_RANGE
+from cordp_common.planning.budget import DELTA_RANGE, EPSILON_RANGE, Adjacency
 
 VERSION = 3
 DEFAULT_DELTA = 1e-6
@@ -48,7 +49,7 @@ _TABLES: Mapping[str, Callable[[Field, Variables, int], Analysis]] = {
 }
 """What reads each table that a file may repeat, in the vector's order. It gets the version too."""
 
-_SETTINGS = ("epsilon", "delta", "person", "group_by", "where", "stages")
+_SETTINGS = ("epsilon", "delta", "person", "group_by", "where", "stages", "adjacency")
 _KEYS = (*_SETTINGS, "columns", "correlation", *_TABLES)
 _MEASURE_KEYS = ("range", "std", "bins", "quantiles", "missing", "weight", "from")
 _FACTOR_KEYS = ("categories", "edges", "missing", "weight", "from")
@@ -96,10 +97,12 @@ def _design(root: Field, stated: int | None) -> Design:
     reads = (not column.source or column.source.columns for column in columns.values())
     if not (any(reads) or root["person"] or (where and where.columns)):
         root["columns"].refuse("none is read from the file; list one that is, with weight = 0")
-    return Design(
+    adjacency = _adjacency(root)
+    design = Design(
         version=stated or (2 if newer else 1),
         where=where,
-        stages=_stages(root["stages"]) if version >= 3 else None,
+        stages=_stages(root["stages"]) if version >= 3 and adjacency == "row" else None,
+        adjacency=adjacency,
         epsilon=root["epsilon"].number(*EPSILON_RANGE),
         delta=root["delta"].number(*DELTA_RANGE, default=DEFAULT_DELTA),
         person=_person(root["person"], columns),
@@ -107,6 +110,34 @@ def _design(root: Field, stated: int | None) -> Design:
         columns={column.name: column for column in columns.values()},
         analyses=analyses,
     )
+    if design.is_of_clients:
+        _refuse_models_in_stages(design)
+    return design
+
+
+def _adjacency(root: Field) -> Adjacency:
+    field = root["adjacency"]
+    if not field:
+        return "row"
+    if field.value == "row":
+        field.refuse("a study protects each row or person unless it has this key; leave it out")
+    if field.value not in ("replace", "zero-out"):
+        field.expect('"replace" or "zero-out"')
+    if root["person"]:
+        root["person"].refuse("with adjacency, each client is one person; leave this out")
+    if root["stages"]:
+        root["stages"].refuse("a study with adjacency has no stages; for several, give --rounds")
+    return "replace" if field.value == "replace" else "zero-out"
+
+
+def _refuse_models_in_stages(design: Design) -> None:
+    for analysis in design.analyses:
+        if any(isinstance(part.block, StagedBlock) for part in analysis.parts(design)):
+            keys = "family" if analysis.table == "regression" else "predictors, strata and case_weights"
+            raise ConfigError(
+                f"{analysis.key}: is fitted in stages, and a study with adjacency has none; "
+                f"leave out its {keys} for what one round can give"
+            )
 
 
 def _stages(field: Field) -> int:
@@ -115,8 +146,9 @@ def _stages(field: Field) -> int:
 
 def _refuse_keys_of_version_3(root: Field) -> None:
     """This comes before any other check, since version 3 may allow what that one would refuse."""
-    if root["stages"]:
-        raise NeedsVersion3(root["stages"].key)
+    for key in ("stages", "adjacency"):
+        if root[key]:
+            raise NeedsVersion3(key)
     columns = root["columns"].value if isinstance(root["columns"].value, dict) else {}
     names = {name_key(name[:MAX_TEXT]) for name in itertools.islice(columns, MAX_COLUMNS)}
     for table, keys in _TABLE_KEYS_OF_VERSION_3.items():
@@ -362,7 +394,8 @@ def from_text(text: str) -> Design:
 
 def difference(ours: Design, theirs: Design) -> str | None:
     """The first key at which two designs differ, with both values."""
-    return _difference("", _document(ours), _document(theirs))
+    first = _difference("adjacency", ours.adjacency, theirs.adjacency)
+    return first or _difference("", _document(ours), _document(theirs))
 
 
 def _difference(key: str, ours: Any, theirs: Any) -> str | None:
@@ -402,6 +435,8 @@ def _document(design: Design) -> dict[str, Any]:
     } | {name: [each.document() for each in design.tables(name)] for name in _TABLES}
     if design.version >= 3:
         document["stages"] = design.stages
+    if design.is_of_clients:
+        document["adjacency"] = design.adjacency
     if design.version == 1:
         return {key: value for key, value in document.items() if key not in _KEYS_OF_VERSION_2}
     return document

@@ -99,7 +99,7 @@ def exact_statistics(
     for record in exact:
         if record["statistic"] in _OF_THE_NOISE:
             record["value"] = None
-        elif record["statistic"] in COUNTS and record["value"] and study.design.person is None:
+        elif record["statistic"] in COUNTS and record["value"] and not study.design.has_people:
             record["value"] = float(round(record["value"]))
     return exact
 

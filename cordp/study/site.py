@@ -23,6 +23,7 @@ from cordp.study.evaluation import Cells, Parsed
 from cordp.study.expressions import TRUTH_VALUES, Expression
 from cordp.study.layout import Layout
 from cordp.study.matching import NOBODY, category_key, levels_of, merge_warnings, people_of
+from cordp.study.records import as_table
 from cordp.study.totals import Totals
 from cordp.study.variables import Codes, Factor, Mask, Measure, Rows, Variable
 from cordp_common.arrays import Floats
@@ -106,7 +107,7 @@ class Site:
 
     @property
     def people(self) -> int:
-        """Those with a row that is kept. Without a `person` column, each row is a person."""
+        """Those with a row that is kept. Without `person` or `adjacency`, each row is a person."""
         return self.headcount.people
 
     @property
@@ -118,10 +119,11 @@ class Site:
         """Those of the warnings that are not about one of the study's columns."""
         yield from self.notes
         person = quoted(self.design.person or "")
+        only_noise = f"so this {self.design.party} adds only its share of the noise"
         if not self.rows:
-            yield "there are no rows, so this site adds only its share of the noise"
+            yield f"there are no rows, {only_noise}"
         elif not self.kept_rows:
-            yield "`where` keeps no row, so this site adds only its share of the noise"
+            yield f"`where` keeps no row, {only_noise}"
         if count := self.headcount.rows_without_person:
             yield f"{count:,} row(s) have no {person} and are left out, as they could be anyone's"
         if count := self.headcount.respelled_ids:
@@ -150,6 +152,8 @@ def read_site(
     lenient: bool,
     site: str | None = None,
 ) -> Site:
+    if design.is_of_clients:
+        source = as_table(design, source)
     read = columns_of(design, source, options, lenient)
     return site_of(design, layout, read, site, options.date_format)
 
@@ -305,6 +309,8 @@ def site_of(
     if design.person is not None:
         person, headcount = _people(read.labels[design.person], counted)
         notes += _given_once(design, read, person)
+    elif design.is_of_clients:
+        person, headcount = np.zeros(read.rows, np.int32), Headcount(min(headcount.people, 1))
     table = Rows(count=read.rows, numbers=numbers, levels=levels, person=person, kept=kept)
     for survival in design.tables("survival"):
         for column in filter(None, [survival.time, survival.entry]):

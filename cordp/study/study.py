@@ -18,6 +18,7 @@ from cordp_common.files import PathLike
 
 if TYPE_CHECKING:
     from cordp.study.basis import Basis
+    from cordp_common.planning.budget import Adjacency
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
@@ -81,16 +82,27 @@ class Study:
         return self.design.delta
 
     @property
+    def adjacency(self) -> "Adjacency":
+        """What the guarantee hides. It is "row" unless each client is one person."""
+        return self.design.adjacency
+
+    @property
     def _fixed(self) -> dict[str, Any]:
         """The plan's settings that follow from the study."""
-        shape = {"adjacency": "row", "dim": self.dim, "clip": 1.0, "sample_rate": 1.0}
-        shape |= {"rounds": self.stages} if self.stages > 1 else {}
-        return shape | {"epsilon": self.epsilon, "delta": self.delta, "max_rows": MAX_ROWS}
+        shape = {"adjacency": self.adjacency, "dim": self.dim, "clip": 1.0, "sample_rate": 1.0}
+        shape |= {"rounds": self.stages, "max_participations": None} if self.stages > 1 else {}
+        shape |= {} if self.design.is_of_clients else {"max_rows": MAX_ROWS}
+        return shape | {"epsilon": self.epsilon, "delta": self.delta}
 
     def plan(self, *, clients: int, **settings: Any) -> "Plan":
         """The plan for this many sites. Takes those keywords of `cordp.plan` that are left open."""
         from cordp_common.planning import planner
 
+        if self.design.is_of_clients and settings.get("rows") is not None:
+            raise ConfigError(
+                "the study has adjacency, so each client is one person; leave out --rows, and give "
+                "those expected in a round as --min-responders"
+            )
         for name, value in self._fixed.items():
             if settings.get(name) not in (None, value):
                 raise ConfigError(
@@ -118,6 +130,7 @@ class Study:
     ) -> Site:
         """One site's file, data frame or mapping of columns, read and checked whole.
 
+        A study with `adjacency` also takes one record, as a dict, or a list of them.
         With `lenient`, no cell can cause a refusal: one that is unreadable counts as missing.
         `site` is the client's id, which the study's expressions know as `site()`.
         The other keywords say how to read a file, as the flags of `cordp client` do, such as

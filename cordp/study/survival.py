@@ -78,13 +78,13 @@ class Survival(Analysis):
         }
 
     def parts(self, design: Design) -> Iterator[Part]:
-        yield Part(self.key, self._life_table(design.person), self.weight)
+        yield Part(self.key, self._life_table(design), self.weight)
 
     def assume(self, rows: Rows, rng: np.random.Generator) -> Rows:
         return self.follow_up.assumed(rows, rng)
 
     def figures(self, sums: Sums) -> Iterator[Figure]:
-        table, cells = self._life_table(sums.design.person), sums.of(self.key)
+        table, cells = self._life_table(sums.design), sums.of(self.key)
         counts, is_compared = table.counts(cells), bool(self._compared(sums))
         census = table.census(cells) if isinstance(table, LifeTable) else None
         firsts = (
@@ -108,14 +108,14 @@ class Survival(Analysis):
         """Each category of `by` against the first."""
         if not (names := self._compared(sums)):
             return []
-        counts = self._life_table(sums.design.person).counts(sums.of(self.key))
+        counts = self._life_table(sums.design).counts(sums.of(self.key))
         figures = comparison.hazard_ratios(self.time.name, names, counts)
         return [each for each in figures if self.version >= 3 or each.statistic != "covariance"]
 
-    def _life_table(self, person: str | None) -> EdgeTable | LifeTable:
+    def _life_table(self, design: Design) -> EdgeTable | LifeTable:
         if self.version < 3:
             return EdgeTable(self.follow_up, self.by)
-        return LifeTable(self.follow_up, self.by, has_spells=bool(self.entry and person))
+        return LifeTable(self.follow_up, self.by, has_spells=bool(self.entry and design.has_people))
 
     def _compared(self, sums: Sums) -> list[str]:
         """The categories of `by`, unless it is constant within this group."""

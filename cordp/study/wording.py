@@ -143,12 +143,27 @@ def protected(design: Design) -> str:
     return f"one person (all of a site's rows with the same {design.person})"
 
 
+def change(design: Design) -> str:
+    """What the guarantee hides."""
+    if design.adjacency == "replace":
+        return "replacing all of one client's records"
+    if design.adjacency == "zero-out":
+        return (
+            "one client's records against none (zero-out adjacency, which is weaker than replace)"
+        )
+    return f"adding or removing {protected(design)}"
+
+
+def span(plan: "Plan") -> str:
+    """The rounds that the budget covers, if there are several."""
+    if plan.charged_rounds < plan.rounds:
+        return f"the {plan.charged_rounds:,} of {plan.rounds:,} rounds that a client may upload in"
+    return f"all {plan.rounds:,} rounds" if plan.rounds > 1 else ""
+
+
 def guarantee(design: Design, plan: "Plan") -> str:
     """The guarantee in one line, with its unit."""
-    rounds = f", over all {plan.rounds:,} rounds" if plan.rounds > 1 else ""
+    rounds = f", over {span(plan)}" if plan.rounds > 1 else ""
     if plan.trustees:
         rounds += f", if at most {plan.max_colluders} of the {plan.trustees} trustees collude"
-    return (
-        f"epsilon {plan.epsilon:g}, delta {plan.delta:g} for adding or removing "
-        f"{protected(design)}{rounds}"
-    )
+    return f"epsilon {plan.epsilon:g}, delta {plan.delta:g} for {change(design)}{rounds}"

@@ -28,7 +28,6 @@ _HEAD = f"""<!DOCTYPE html>
 <meta name="cordp-report" content="{VERSION}">
 <title>Study report</title>
 """
-_WEAK_EPSILON = 10
 KEYS = ("group", "column", "statistic", "level", "value", "standard_error", "low", "high")
 _LATER_KEYS = (
     "model",
@@ -107,7 +106,7 @@ def page(
     fingerprint = hashlib.sha256(study.canonical.encode()).hexdigest()[:16]
     return (
         f"{_HEAD}<style>\n{style}</style>\n</head>\n<body>\n<h1>Study report</h1>\n"
-        f"{_facts(study, result, plan)}{_cautions(result, plan, statistics, losses)}"
+        f"{_facts(study, result, plan)}{_cautions(study, result, plan, statistics, losses)}"
         f"<nav>\n{links}</nav>\n{body}"
         f"<footer>Made by cordp, from the study with fingerprint {fingerprint}.</footer>\n"
         "</body>\n</html>\n"
@@ -116,9 +115,8 @@ def page(
 
 def _facts(study: Study, result: "Result", plan: "Plan") -> str:
     facts = {
-        "Sites counted": f"{result.responders:,} of {max(plan.clients, result.clients):,}",
-        "Protects": f"each {study.design.unit}",
-        "Budget (epsilon, delta)": f"ε = {plan.epsilon:g}, δ = {plan.delta:g}",
+        f"{study.design.party.capitalize()}s counted": f"{result.responders:,} of {max(plan.clients, result.clients):,}",
+        **prose.protection(study.design, plan),
     }
     if plan.rounds > study.stages:
         facts["Round"] = f"{result.round:,} of {plan.rounds:,}"
@@ -129,22 +127,28 @@ def _facts(study: Study, result: "Result", plan: "Plan") -> str:
 
 
 def _cautions(
-    result: "Result", plan: "Plan", statistics: Sequence[Record], losses: Sequence[str]
+    study: Study,
+    result: "Result",
+    plan: "Plan",
+    statistics: Sequence[Record],
+    losses: Sequence[str],
 ) -> str:
-    cautions = []
+    cautions, party = [], study.design.party
     if "true_value" in statistics[0]:
         cautions.append("This is a simulation. Its noise protects nobody.")
     cautions += losses
-    if (absent := plan.clients - result.responders) > 0:
+    if study.design.is_of_clients:
+        if result.below_threshold:
+            cautions.append(f"Fewer clients uploaded than the {plan.min_responders:,} planned for.")
+    elif (absent := plan.clients - result.responders) > 0:
         cautions.append(f"The rows of {absent:,} site(s) are in none of these figures.")
     if result.responders < result.clients and not plan.trustees:
         cautions.append(
-            "Sites that left during the round left noise behind. The intervals show it."
+            f"{party.capitalize()}s that left during the round left noise behind. The intervals show it."
         )
     if result.counted is False:
-        cautions.append("This site’s own rows were not counted.")
-    if plan.epsilon > _WEAK_EPSILON:
-        cautions.append(f"An ε of {plan.epsilon:g} gives little or no protection.")
+        cautions.append(f"This {party}’s own rows were not counted.")
+    cautions += prose.weaknesses(plan)
     if any(record["caution"] for record in statistics if record["statistic"] != "covariance"):
         cautions.append("Some figures have a caution beside them. Quote it with the figure.")
     return f'<p class="caution">{" ".join(cautions)}</p>\n' if cautions else ""

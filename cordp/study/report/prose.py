@@ -11,11 +11,27 @@ from cordp.study.report.markup import bullets, event_name, note, text
 from cordp.study.study import Study
 from cordp.study.survival import Survival
 from cordp.study.variables import Factor, Variable
-from cordp.study.wording import listed
+from cordp.study.wording import change, listed, span
 
 if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
+
+_WEAK_EPSILON = 10
+
+
+def protection(design: Design, plan: "Plan") -> dict[str, str]:
+    """The facts of the guarantee, for the top of a page."""
+    weaker = ", zero-out (weaker)" if plan.adjacency == "zero-out" else ""
+    return {
+        "Protects": f"each {design.unit}{weaker}",
+        "Budget (epsilon, delta)": f"ε = {plan.epsilon:g}, δ = {plan.delta:g}",
+    }
+
+
+def weaknesses(plan: "Plan") -> Iterator[str]:
+    if plan.epsilon > _WEAK_EPSILON:
+        yield f"An ε of {plan.epsilon:g} gives little or no protection."
 
 
 def methods(study: Study, result: "Result", plan: "Plan", whose: Sequence[str] = ()) -> str:
@@ -23,13 +39,15 @@ def methods(study: Study, result: "Result", plan: "Plan", whose: Sequence[str] =
 
     `whose` has sentences of markup on the sites behind the figures, and on any that were lost.
     """
-    design, sites = study.design, f"{result.responders:,} site{'s' * (result.responders != 1)}"
+    design = study.design
+    sites = f"{result.responders:,} {design.party}{'s' * (result.responders != 1)}"
+    hidden = change(design) if design.is_of_clients else f"adding or removing one {design.unit}"
     rounds = f" over {plan.rounds:,} rounds" * (plan.rounds > 1)
     sentences = [
         f"Records from {sites} were analysed with cordp {metadata.version('cordp')}, without "
-        "pooling them. Each site released only sums with Gaussian noise added, under differential "
-        f"privacy (ε = {plan.epsilon:g}, δ = {plan.delta:g}{rounds}) for adding or removing "
-        f"one {design.unit}{_trust(plan)}.",
+        f"pooling them. Each {design.party} released only sums with Gaussian noise added, under "
+        f"differential privacy (ε = {plan.epsilon:g}, δ = {plan.delta:g}{rounds}) for "
+        f"{hidden}{_trust(plan, design.party)}.",
         *whose,
         *_cohort(design),
         *_analyses(design),
@@ -51,18 +69,18 @@ def _definition(column: Variable) -> str:
     return f"{text(column.name)}, {', '.join(parts)}." * bool(parts)
 
 
-def _trust(plan: "Plan") -> str:
+def _trust(plan: "Plan", party: str) -> str:
     if plan.trustees:
         return f", provided that at most {plan.max_colluders} of {plan.trustees} trustees colluded"
     if plan.max_colluders:
-        return f", provided that at most {plan.max_colluders:,} of the sites colluded"
-    return ", provided that no site colluded with the server"
+        return f", provided that at most {plan.max_colluders:,} of the {party}s colluded"
+    return f", provided that no {party} colluded with the server"
 
 
 def _cohort(design: Design) -> Iterator[str]:
     if design.where is not None:
         yield f"Records were included if <code>{text(str(design.where))}</code>."
-    if design.person is not None:
+    if design.has_people:
         aside = ", survival aside," if design.tables("survival") else ""
         yield f"Each person’s records{aside} were averaged, so that every person weighs the same."
         if any(model.exposure for model in design.asked(Model)):
@@ -109,9 +127,9 @@ def _survival(design: Design, tables: Sequence[Survival]) -> Iterator[str]:
         yield "Medians were interpolated within an interval, and their limits span whole intervals."
     if entries := dict.fromkeys(text(table.entry.name) for table in tables if table.entry):
         yield f"Entry was delayed, to the time in <code>{'</code> or <code>'.join(entries)}</code>."
-        if design.person is not None:
+        if design.has_people:
             yield "A person’s spells were added up to the first event, and overlaps counted once."
-    if design.person is not None and not all(table.entry for table in tables):
+    if design.has_people and not all(table.entry for table in tables):
         subject = "Without an entry, it" if entries else "It"
         yield f"{subject} took each person’s earliest event, or else the latest censoring."
     if others := dict.fromkeys(each for table in tables for each in table.follow_up.competing):
@@ -149,32 +167,49 @@ def _settings(model: Any) -> Iterator[str]:
         yield f"records were weighted by {text(weights.name)}, which was taken as known"
 
 
-def guarantee(study: Study, plan: "Plan") -> str:
+def guarantee(study: Study, plan: "Plan", *, is_over_time: bool = False) -> str:
     design = study.design
-    if design.person is None:
-        unit, limit = "one row", "A person with several rows is less protected"
-    else:
-        unit = f"one person, meaning all of a site’s rows with the same {text(design.person)},"
-        limit = "A person with rows at several sites is less protected"
+    party, (hidden, limits) = design.party, _hidden(design)
     odds = (
         f"{math.exp(plan.epsilon):,.3g}" if plan.epsilon <= 6 else f"e<sup>{plan.epsilon:g}</sup>"
     )
-    others = f"the {plan.trustees} trustees and every other site" if plan.trustees else ""
-    helpers = f", even if it works with {plan.max_colluders:,} of {others or 'the other sites'}"
-    rounds = f" It covers all {plan.rounds:,} rounds together" * (plan.rounds > 1)
+    others = f"the {plan.trustees} trustees and every other {party}" if plan.trustees else ""
+    helpers = f", even if it works with {plan.max_colluders:,} of {others or f'the other {party}s'}"
+    rounds = f" It covers {span(plan)} together" * (plan.rounds > 1)
     if rounds:
-        rounds += "; these figures are from one alone." if plan.rounds > study.stages else "."
+        is_part = plan.rounds > study.stages and not is_over_time
+        rounds += "; these figures are from one alone." if is_part else "."
     chance = f"1 in {math.floor(1 / plan.delta * (1 + 1e-15)):,}"
-    trust = "A site that holds no list of members trusts the server that the other sites are real."
-    return (
-        f"<p>Adding or removing {unit} makes no outcome more than {odds} times as likely, but for "
-        f"a chance of {chance}. This is differential privacy. It holds for this report and for all "
-        f"that the server saw{helpers * bool(plan.max_colluders)}: each site sent only sums with "
-        f"noise already added.{rounds}</p>\n"
-    ) + note(
-        f"{limit}. Sites themselves are not hidden: a site’s size and averages can show. "
-        + trust * (not plan.trustees)
+    trust = (
+        f"A {party} that holds no list of members trusts the server that the other {party}s are "
+        "real."
     )
+    return (
+        f"<p>{hidden} makes no outcome more than {odds} times as likely, but for "
+        f"a chance of {chance}. This is differential privacy. It holds for this report and for all "
+        f"that the server saw{helpers * bool(plan.max_colluders)}: each {party} sent only sums "
+        f"with noise already added.{rounds}</p>\n"
+    ) + note(f"{limits} {'' if plan.trustees else trust}")
+
+
+def _hidden(design: Design) -> tuple[str, str]:
+    """The change that the guarantee hides, and what it does not cover."""
+    of_clients = "A person with several clients is less protected. That a client uploaded can show."
+    of_sites = "Sites themselves are not hidden: a site’s size and averages can show."
+    if design.adjacency == "replace":
+        return "Replacing all of one client’s records with any others", of_clients
+    if design.adjacency == "zero-out":
+        return (
+            "Emptying one client’s records",
+            "This is zero-out adjacency, which is weaker than replace: between two different "
+            f"records, ε can be more than twice as large. {of_clients}",
+        )
+    if design.person is None:
+        limit = "A person with several rows is less protected."
+        return "Adding or removing one row", f"{limit} {of_sites}"
+    unit = f"one person, meaning all of a site’s rows with the same {text(design.person)},"
+    limit = "A person with rows at several sites is less protected."
+    return f"Adding or removing {unit}", f"{limit} {of_sites}"
 
 
 def reading(design: Design) -> str:
@@ -183,7 +218,9 @@ def reading(design: Design) -> str:
         "sampling and for the privacy noise, and is the thin line of a plot.",
         "“Noise alone” is a 95% interval for the figure that the pooled rows would give. It is the "
         "thick line of a plot.",
-        f"Every {design.unit} weighs the same, so a large site counts for more.",
+        "Every client weighs the same, however many records it has."
+        if design.is_of_clients
+        else f"Every {design.unit} weighs the same, so a large site counts for more.",
         "Counts are noisy too, so parts need not add up, and an empty category can show a few "
         f"{design.units}. An impossible figure is moved to the nearest possible one.",
         "A figure that the noise hides is left out, and the reason stands in its place.",
@@ -191,7 +228,7 @@ def reading(design: Design) -> str:
     ]
     if design.version >= 3 and (design.regressions or design.tables("survival")):
         items.append("The covariances of each model’s terms are in statistics.csv.")
-    if design.person is not None:
+    if design.has_people:
         items.append("A person’s rows are averaged, so one can count partly in several categories.")
     if design.group_by:
         items.append("The overall figures also include the rows that are in no listed group.")

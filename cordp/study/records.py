@@ -1,0 +1,68 @@
+"""One client's records as a table, by the rules in docs/protocol.md, which a device follows too."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cordp.inputs.cells import TRUTH, is_number
+from cordp.inputs.frames import is_series
+from cordp.inputs.names import name_key
+from cordp.study.design import Design
+from cordp.study.variables import Measure
+from cordp_common.errors import InputError
+
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+
+
+def as_table(design: Design, source: Any) -> Any:
+    """The columns of one record, or of a list of them. A file or a table comes back as it is."""
+    records = [source] if _is_record(source) else source
+    if not isinstance(records, list | tuple):
+        return source
+    for number, record in enumerate(records, 1):
+        if not isinstance(record, Mapping):
+            raise InputError(
+                f"record {number} must map names to values, as a dict does; "
+                f"it is a {type(record).__name__}"
+            )
+    table = {name: [_value(record, name) for record in records] for name in _names(design)}
+    for name, column in design.columns.items():
+        if not column.source and (isinstance(column, Measure) or column.edges):
+            table[name] = [_plain(cell) for cell in table[name]]
+    return table
+
+
+def _is_record(source: Any) -> bool:
+    """A mapping that has nothing but sequences is a table's columns."""
+    if not isinstance(source, Mapping):
+        return False
+    return not source or not all(
+        isinstance(value, list | tuple | range | np.ndarray) or is_series(value)
+        for value in source.values()
+    )
+
+
+def _names(design: Design) -> Iterable[str]:
+    """Each name that the study reads, once."""
+    read = [name for expression in design.expressions for name in expression.columns]
+    read += [name for name, column in design.columns.items() if not column.source]
+    return {name_key(name): name for name in read}.values()
+
+
+def _value(record: Mapping[Any, Any], name: str) -> Any:
+    if name in record:
+        return record[name]
+    wanted = name_key(name)
+    return next((value for key, value in record.items() if name_key(str(key)) == wanted), None)
+
+
+def _plain(cell: Any) -> Any:
+    """A record has no header to show what the mark in a text such as 1,500 means."""
+    if not isinstance(cell, str):
+        return cell
+    folded = name_key(cell)
+    if folded in TRUTH or _PLAIN_NUMBER.fullmatch(folded):
+        return folded
+    return None if is_number(cell) else cell
