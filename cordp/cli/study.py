@@ -83,8 +83,8 @@ def show_plan(study: Study, plan: "Plan", as_json: bool) -> None:
         return
     stages = f" in each of {study.stages} stages" * (study.stages > 1)
     output.print_line(
-        f"{plan.clients:,} {study.design.party}s, {collusion(plan)}; each uploads {study.dim:,} values "
-        f"({output.size(plan.upload_bytes)}){stages}\n"
+        f"{plan.clients:,} {study.design.party}s, {collusion(plan)}; "
+        f"each uploads {study.dim:,} values ({output.size(plan.upload_bytes)}){stages}\n"
         f"Guarantee: {printable(wording.guarantee(study.design, plan))}"
     )
     for table in tables(study, expected):
@@ -96,8 +96,8 @@ def show_plan(study: Study, plan: "Plan", as_json: bool) -> None:
 def _remarks(study: Study, plan: "Plan", expected: "Forecast") -> Iterator[str]:
     yield f"The errors are {expected.curator_ratio:.3g} times a trusted Gaussian curator's."
     if expected.dropout_ratio is not None and plan.trustees is None:
-        factor = f"{expected.dropout_ratio:.3g}"
-        yield f"A {study.design.party} that vanishes within the round makes them {factor} times larger."
+        party, factor = study.design.party, f"{expected.dropout_ratio:.3g}"
+        yield f"A {party} that vanishes within the round makes them {factor} times larger."
     yield from _smaller_panels(plan)
     if unsure := expected.unsure:
         yield (

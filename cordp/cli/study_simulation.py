@@ -96,7 +96,9 @@ def _clients(rows: int, ids: Labels | None, clients: int | None) -> tuple[Codes,
 
     if ids is not None and ids.missing()[ids.codes].any():
         raise InputError("some rows have no value under --split-by, so they could be any client's")
-    client, count = (np.arange(rows, dtype=np.int32), rows) if ids is None else simulation.split(ids)
+    client, count = (
+        (np.arange(rows, dtype=np.int32), rows) if ids is None else simulation.split(ids)
+    )
     if not count:
         raise InputError("the file has no rows, so there is no client")
     if clients not in (None, count):

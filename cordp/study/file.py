@@ -133,7 +133,11 @@ def _adjacency(root: Field) -> Adjacency:
 def _refuse_models_in_stages(design: Design) -> None:
     for analysis in design.analyses:
         if any(isinstance(part.block, StagedBlock) for part in analysis.parts(design)):
-            keys = "family" if analysis.table == "regression" else "predictors, strata and case_weights"
+            keys = (
+                "family"
+                if analysis.table == "regression"
+                else "predictors, strata and case_weights"
+            )
             raise ConfigError(
                 f"{analysis.key}: is fitted in stages, and a study with adjacency has none; "
                 f"leave out its {keys} for what one round can give"

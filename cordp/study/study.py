@@ -89,7 +89,8 @@ class Study:
     @property
     def _fixed(self) -> dict[str, Any]:
         """The plan's settings that follow from the study."""
-        shape = {"adjacency": self.adjacency, "dim": self.dim, "clip": 1.0, "sample_rate": 1.0}
+        shape: dict[str, Any] = {"adjacency": self.adjacency, "dim": self.dim}
+        shape |= {"clip": 1.0, "sample_rate": 1.0}
         shape |= {"rounds": self.stages, "max_participations": None} if self.stages > 1 else {}
         shape |= {} if self.design.is_of_clients else {"max_rows": MAX_ROWS}
         return shape | {"epsilon": self.epsilon, "delta": self.delta}

@@ -85,20 +85,6 @@ class Totals:
         return levels
 
 
-def stage_total(
-    design: Design, layout: Layout, rows: Rows, earlier: Sequence["Result"], plan: "Plan | None"
-) -> RowTotal:
-    """`Totals.after`, for a table that is used once."""
-    return Totals(design, layout, rows).after(earlier, plan)
-
-
-def staged_levels(
-    design: Design, layout: Layout, rows: Rows, earlier: Sequence[Noisy | None]
-) -> Ints:
-    """`Totals.staged`, for a table that is used once."""
-    return Totals(design, layout, rows).staged(earlier)
-
-
 def total(design: Design, layout: Layout, rows: Rows) -> RowTotal:
     """The sum of every person's plain blocks. Rows that belong to nobody are left out."""
     levels, group = np.zeros(layout.dim, np.int64), rows.groups(design.group_by)

@@ -88,9 +88,9 @@ def played(study, table, seed=0):
     """Each stage's sums, with the noise that ten sites would add."""
     design, layout, rows = study.design, study.layout, study.read(table).table
     rng, noise, stages = np.random.default_rng(seed), noise_std(study.plan(clients=10), 10), []
-    plain = totals.total(design, layout, rows).levels
+    own = totals.Totals(design, layout, rows)
     for _ in range(study.stages):
-        sums = (plain + totals.staged_levels(design, layout, rows, stages)) / ROW_UNITS
+        sums = (own.plain + own.staged(stages)) / ROW_UNITS
         stages.append(Noisy(sums + rng.normal(0, noise, study.dim), noise))
     return stages
 

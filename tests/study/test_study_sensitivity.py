@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from study_support import FULL, patients, study_of
 
-from cordp import PrivacyError, plan
+from cordp import PrivacyError, kinds, plan
 from cordp.study import totals
-from cordp_common.masking.rows import ROW_RADIUS
+from cordp_common.masking.rows import ROW_RADIUS, ROW_UNITS
 
 NUMBERS = st.one_of(
     st.sampled_from([18, 90, 80, 220, 0, -1e308, 1e308, None, "NA", "junk", math.inf]),
@@ -135,6 +135,35 @@ def test_one_person_adds_a_bounded_vector_that_depends_on_nobody_else(text, othe
     )
     assert squared_norm(both - without) <= ROW_RADIUS**2
     assert np.array_equal(both - without, alone)
+
+
+def vector_of_client(text, records, adjacency="replace"):
+    study = study_of(f'adjacency = "{adjacency}"\n{text}')
+    return kinds.choose(study.plan(clients=10), study=study).offer(records).draw()
+
+
+@pytest.mark.slow
+@settings(max_examples=150)
+@given(
+    st.one_of(
+        st.tuples(st.sampled_from(STUDIES), st.lists(ROW, max_size=6)),
+        st.tuples(st.sampled_from(SPELL_STUDIES), st.lists(SPELL, max_size=6)),
+    )
+)
+def test_a_clients_records_are_one_persons_and_stay_in_the_ball(case):
+    """So two clients' vectors are at most 2C apart, and clipping changes neither."""
+    text, records = case
+    text = text.replace('"smoker" }]', '"smoker", event_value = "yes" }]')
+    text = text.replace('event = "smoker"\n', 'event = "smoker"\nevent_value = "yes"\n')
+    vector = vector_of_client(text, records)
+    assert squared_norm((vector * ROW_UNITS).astype(np.int64)) <= ROW_RADIUS**2
+    by_person = study_of('version = 3\nperson = "id"\n' + text.replace("version = 3", ""))
+    names = ("entered", "left", "status", "arm", "ward", "age", "systolic", "sex", "smoker")
+    table = {name: [record.get(name) for record in records] for name in (*names, "region")}
+    own = by_person.read(table | {"id": [7] * len(records)}, lenient=True).total()
+    assert np.array_equal(vector, own.vector(1.0))
+    assert np.array_equal(vector_of_client(text, records[::-1], "zero-out"), vector)
+    assert records or not vector.any()
 
 
 @pytest.mark.slow

@@ -114,10 +114,9 @@ def page(
 
 
 def _facts(study: Study, result: "Result", plan: "Plan") -> str:
-    facts = {
-        f"{study.design.party.capitalize()}s counted": f"{result.responders:,} of {max(plan.clients, result.clients):,}",
-        **prose.protection(study.design, plan),
-    }
+    counted = f"{result.responders:,} of {max(plan.clients, result.clients):,}"
+    facts = {f"{study.design.party.capitalize()}s counted": counted}
+    facts |= prose.protection(study.design, plan)
     if plan.rounds > study.stages:
         facts["Round"] = f"{result.round:,} of {plan.rounds:,}"
     items = "".join(
@@ -144,7 +143,8 @@ def _cautions(
         cautions.append(f"The rows of {absent:,} site(s) are in none of these figures.")
     if result.responders < result.clients and not plan.trustees:
         cautions.append(
-            f"{party.capitalize()}s that left during the round left noise behind. The intervals show it."
+            f"{party.capitalize()}s that left during the round left noise behind. "
+            "The intervals show it."
         )
     if result.counted is False:
         cautions.append(f"This {party}’s own rows were not counted.")
