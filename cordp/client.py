@@ -47,7 +47,7 @@ class Client:
         allow_adjacency: Also accepts this weaker guarantee: "zero-out" or "row". With "row", a
             table is taken as rows whatever the server announces.
         study: This site's own copy of the session's `cordp.Study`, or the path of its file. To
-            hold a study is to accept row adjacency.
+            hold a study is to accept its adjacency.
         buffers: Names or patterns of a model's arrays that are left out of the average.
         state: A directory for the privacy ledger, and for what resumes a session after a crash.
         identity: The path of this client's key from `cordp keygen`, for a session with members.
@@ -145,6 +145,7 @@ class Client:
         `data` is an array, or a list or mapping of arrays, and the estimate has its structure. For
         a study, or if the server announced columns, it is a data frame or maps names to values.
         It may then be a file's path too. The keywords say how to read it, as for `Study.read`.
+        For a study with `adjacency` it is one person's record, as a dict, or a list of them.
 
         If a crash or a cancellation interrupted a round, this call finishes that one, with the
         bytes already made for it, and `data` is not sent.
@@ -155,6 +156,9 @@ class Client:
 
         If a round is lost with a trustee, it is spent, and `data` goes into the next one. If there
         is no next one, this raises RefusedError, or SessionError if no round has a result.
+
+        If rounds follow the clock, this is `submit` and then `result`. That comes once the period
+        has closed, which is the server's `late` after its end, so use `submit` to be in every one.
         """
         offer = self._kind.offer(data, ReadOptions(**reading))
         if offer.draw_after is None:
@@ -182,6 +186,10 @@ class Client:
         call was interrupted, the bytes that were made then stand, and `data` is not sent. That
         takes `state`: without it only the server's word stops a second upload, and a warning says
         so.
+
+        If rounds follow the clock, the round is the present period by this machine's clock. If that
+        is full or has closed, this raises RefusedError. An upload that an interrupted call left for
+        an earlier period is sent first.
         """
         if self._sums_rows:
             raise InputError("the session's guarantee is for rows; use submit_rows")
@@ -251,7 +259,7 @@ class Client:
         try:
             result = await self._client.contribute(drawn, offer.layout)
         except EmptyRoundError as empty:
-            if empty.round == self.plan.rounds:
+            if empty.round == self.plan.rounds or self._client.terms.periods is not None:
                 raise
             return None
         self._restore = offer.restore
@@ -292,7 +300,7 @@ class Trustee:
         max_dim: The longest vector to accept.
         max_degree: The most trustees to accept.
         allow_adjacency: Also accepts this weaker guarantee: "zero-out" or "row". A session that
-            runs a study needs none, as each site accepts rows by holding the study.
+            runs a study needs none, as each client accepts its adjacency by holding it.
         ca: Uses TLS, and trusts the PEM certificate at this path.
         tls: Uses TLS, and trusts the public certificate authorities.
         server_name: The name on the server's certificate, if it is not HOST.
@@ -374,10 +382,14 @@ class Trustee:
 
 
 def opt_in(allowed: OptIn | None, study: "Study | None") -> OptIn | None:
-    """The weaker adjacency that a client accepts. To hold a study is to accept rows."""
-    if study is not None and allowed not in (None, "row"):
-        raise ConfigError(f"a study has row adjacency, which contradicts allowing {allowed}")
-    return allowed if study is None else "row"
+    """The weaker adjacency that a client accepts. To hold a study is to accept the study's."""
+    if study is None:
+        return allowed
+    if allowed not in (None, adjacency := study.adjacency):
+        raise ConfigError(
+            f"a study has {adjacency} adjacency, which contradicts allowing {allowed}"
+        )
+    return None if adjacency == "replace" else adjacency
 
 
 async def agreed(client: NetworkClient, offer: kinds.Offer) -> kinds.Offer:

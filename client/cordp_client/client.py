@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
 
+from cordp_client.by_the_clock import ClockMembership
 from cordp_client.connection import Connection
 from cordp_client.endpoint import Endpoint
 from cordp_client.membership import Membership, RosterMembership, TrusteeMembership
@@ -130,9 +131,18 @@ class NetworkClient:
 
         With `round`, it takes part in that round or in none, and returns that round's result. It
         raises EmptyRoundError if `round` has none, or a round that used up a sampled total, or the
-        last round with trustees.
+        last round with trustees. By the clock, the round is the present period, and never another.
         """
-        result = await self._contribute(data, layout, round)
+        if not isinstance(membership := self.membership, ClockMembership):
+            result = await self._contribute(data, layout, round)
+        else:
+            assert round is None
+            await membership.move_on()
+            number, _ = await self._submit(data, layout, None)
+            membership = self.membership  # a server that restarted may have another session
+            assert isinstance(membership, ClockMembership)
+            with self._reminding():  # without the turn, so that later periods can have uploads
+                result = await membership.conclude(number)
         if not result.counted:
             log.warning("round %d closed without this client's upload", result.round)
         return result
@@ -174,17 +184,6 @@ class NetworkClient:
 
         If no round takes uploads, it waits for one: for `patience` seconds, if that is given.
         """
-
-        async def attempt() -> Submitted:
-            membership = self.membership
-            assert isinstance(membership, TrusteeMembership)
-            number, drawn = await membership.open_round(patience), data
-            is_spent = membership.participant.spent >= number
-            if isinstance(drawn, Staged):
-                drawn = await self._draw(number, drawn, await membership.earlier_stages(number))
-            await membership.submit(number, await self._checked(drawn, layout), layout)
-            return Submitted(number, already=is_spent)
-
         if self._trustees is None:
             raise ConfigError("only a client with trustees may leave before its round closes")
         if self._directory is None and not self.membership.participant.spent:
@@ -193,9 +192,7 @@ class NetworkClient:
                 "second upload for one round, which would cost more privacy than was agreed; pass "
                 "`state`, a directory that is kept"
             )
-        async with self._turn:
-            with self._reminding():
-                return await self._rejoining(attempt)
+        return await self._submit(data, layout, patience)
 
     async def declare(self, layout: Layout) -> Layout:
         """The session's layout, which becomes `layout` if it has none. It spends no budget."""
@@ -213,6 +210,23 @@ class NetworkClient:
 
     def _reminding(self) -> AbstractContextManager[None]:
         return reminding(log, lambda: self.membership.awaited, self._endpoint.retry_for)
+
+    async def _submit(
+        self, data: Contribution | Staged, layout: Layout, patience: float | None
+    ) -> Submitted:
+        async def attempt() -> Submitted:
+            membership = self.membership
+            assert isinstance(membership, TrusteeMembership)
+            number, drawn = await membership.open_round(patience), data
+            is_spent = membership.participant.spent >= number
+            if isinstance(drawn, Staged):
+                drawn = await self._draw(number, drawn, await membership.earlier_stages(number))
+            await membership.submit(number, await self._checked(drawn, layout), layout)
+            return Submitted(number, already=is_spent)
+
+        async with self._turn:
+            with self._reminding():
+                return await self._rejoining(attempt)
 
     async def _contribute(self, data: Contribution, layout: Layout, number: int | None) -> Result:
         data = await self._checked(data, layout)
@@ -232,6 +246,10 @@ class NetworkClient:
             log.info("stage %d of %d is over", number, stages)
 
     async def _draw(self, number: int, staged: Staged, earlier: list[Result]) -> Contribution:
+        if self.terms.periods is not None:
+            raise SessionError(
+                "the server's rounds follow the clock, which a study's stages cannot"
+            )
         if number > self.membership.participant.spent:
             self._state.hold_table(self.terms.session_id, staged.table_digest)
         return await asyncio.to_thread(staged, earlier)
@@ -304,7 +322,8 @@ class NetworkClient:
         if identity is not None:
             credentials.token = identity.sign(caller_claim(session_id, self._id, is_trustee=False))
         self._outbox = Outbox(participant, self._state, self._limits, self._directory)
-        joined = TrusteeMembership(participant, credentials, self._connection, self._outbox)
+        kind = TrusteeMembership if terms.periods is None else ClockMembership
+        joined = kind(participant, credentials, self._connection, self._outbox)
         await joined.poll()
         return joined
 

@@ -89,7 +89,8 @@ class Connection:
         await self._channel.close()
 
     async def describe(self) -> Terms:
-        request, timeout = pb.DescribeRequest(knows_trustees=True), self.endpoint.answer_seconds
+        request = pb.DescribeRequest(knows_trustees=True, knows_periods=True)
+        timeout = self.endpoint.answer_seconds
         reply = await self._retry(lambda: self.stub.Describe(request, timeout=timeout))
         return wire.terms_from_wire(reply)
 

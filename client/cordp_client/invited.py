@@ -42,6 +42,8 @@ class InvitedClient:
     ) -> None:
         if fault := id_fault(client_id):
             raise ConfigError(fault)
+        if invitation.terms.periods is not None:
+            raise InputError("the session's rounds follow the clock, so it takes no upload by file")
         terms, signer = (
             invitation.terms,
             None if identity is None else Identity.load(Path(identity)),

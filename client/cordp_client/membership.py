@@ -71,7 +71,8 @@ class Membership(ABC):
 
     @property
     def has_rounds_left(self) -> bool:
-        return self._outbox.pending is not None or self.participant.spent < self.progress.rounds
+        outbox, is_last_spent = self._outbox, self.participant.spent >= self.progress.rounds
+        return outbox.pending is not None or (outbox.has_participations_left and not is_last_spent)
 
     @property
     def is_bound(self) -> bool:
@@ -113,6 +114,7 @@ class Membership(ABC):
         await self._keep_up()
         await self._outbox.idle()
         if not self.has_rounds_left:
+            self._outbox.check_participations()
             raise SessionError(f"all {rounds} round(s) of the session are over")
         await self.schema.check(layout)
         if pending := self._outbox.pending:

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -71,14 +71,25 @@ class Progress:
     def update_polled(self, status: pb.Status) -> None:
         """As `update`, in a session with trustees: their keys take the place of an assignment."""
         participant = self._participant
-        assert isinstance(participant, TrusteeParticipant)
-        replies.check_polled(status, self.status or pb.Status(), self.rounds, participant.spent)
+        earlier = self.status or pb.Status()
+        replies.check_polled(status, earlier, participant.terms, participant.spent)
         if status.seated and status.listed == status.opened:
             raise wire.invalid("status", "it seats this client while no round takes uploads")
-        if status.opened and (trustees := list(status.trustees)) != self._trustees:
-            self._take_seat(participant.accept([wire.trustee_from_wire(it) for it in trustees]))
-            self._trustees = trustees
+        if participant.terms.periods is None and status.opened:
+            self.take_panel(status.trustees)
+        elif status.panels:
+            self.take_panel(status.panels[-1].trustees)
         self._believe(status)
+
+    def take_panel(self, trustees: Sequence[pb.TrusteeKey]) -> Seat:
+        """The client's seat with these trustees, whose keys are verified if they are new."""
+        participant = self._participant
+        assert isinstance(participant, TrusteeParticipant)
+        if list(trustees) != self._trustees:
+            self._take_seat(participant.accept([wire.trustee_from_wire(it) for it in trustees]))
+            self._trustees = list(trustees)
+        assert self.seat is not None
+        return self.seat
 
     def fail(self, error: Exception) -> None:
         """Makes every waiting or later call fail, with the first error."""

@@ -22,21 +22,30 @@ def check_rounds(status: pb.Status, earlier: pb.Status, rounds: int, spent: int)
         raise PrivacyError(f"round {status.opened} is beyond the {rounds} that were agreed")
     if status.closed < earlier.closed or status.opened < max(earlier.opened, spent):
         raise PrivacyError(f"the server replays round {status.closed + 1}, which is over")
-    if status.opened - status.closed not in (0, 1):
-        raise wire.invalid("status", f"round {status.opened} opened, and {status.closed} closed")
 
 
-def check_polled(status: pb.Status, earlier: pb.Status, rounds: int, spent: int) -> None:
+def _check_one_at_a_time(begun: int, closed: int, stage: str) -> None:
+    if begun - closed not in (0, 1):
+        raise wire.invalid("status", f"round {begun} {stage}, and {closed} closed")
+
+
+def check_polled(status: pb.Status, earlier: pb.Status, terms: Terms, spent: int) -> None:
     """Checks a status of a session with trustees, for a client or a trustee."""
     check_failure(status)
-    check_rounds(status, earlier, rounds, spent)
+    check_rounds(status, earlier, terms.plan.rounds, spent)
+    if terms.periods is None:
+        _check_one_at_a_time(status.opened, status.closed, "opened")
+    elif any(not status.listed < run.first <= run.last <= status.opened for run in status.panels):
+        raise wire.invalid("status", "it offers a round that is listed, or has not opened")
     if not max(status.closed, earlier.listed) <= status.listed <= status.opened:
         raise wire.invalid("status", f"round {status.opened} opened, and {status.listed} is listed")
+    _check_one_at_a_time(status.listed, status.closed, "is listed")
 
 
 def check_status(status: pb.Status, earlier: pb.Status, rounds: int, spent: int) -> None:
     """Checks a status of a session with a roster."""
     check_rounds(status, earlier, rounds, spent)
+    _check_one_at_a_time(status.opened, status.closed, "opened")
     if status.seated and status.opened == status.closed:
         raise wire.invalid("status", "it seats this client while no round is open")
     if not status.seated and (status.counted or status.HasField("assignment")):

@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -51,6 +51,8 @@ class SessionRecord:
     max_participations: int | None = None
     upload_key: str = ""
     """With trustees, the public key that was made for the latest upload."""
+    periods: list[int] | None = None
+    """By the clock: the start, a period's length and how late an upload may be, in milliseconds."""
 
     @property
     def rounds_left(self) -> int:
@@ -111,6 +113,10 @@ class ClientState:
             if (record.plan_digest, record.live) != (terms.plan.digest.hex(), terms.live):
                 raise PrivacyError(
                     "the server changed the plan of a session that this client joined"
+                )
+            if record.periods != _periods_of(terms):
+                raise PrivacyError(
+                    "the server changed the periods of a session that this client joined"
                 )
             if record.rounds_left:
                 self._check_person(terms)
@@ -287,7 +293,12 @@ def _new_record(terms: Terms, client_id: str) -> SessionRecord:
         adjacency=plan.adjacency,
         sample_rate=plan.sample_rate,
         max_participations=plan.max_participations,
+        periods=_periods_of(terms),
     )
+
+
+def _periods_of(terms: Terms) -> list[int] | None:
+    return None if terms.periods is None else list(astuple(terms.periods))
 
 
 def _random(count: int) -> str:
@@ -325,6 +336,18 @@ class Outbox:
         self._spending = asyncio.get_running_loop().run_in_executor(None, work)
         return await asyncio.shield(self._spending)
 
+    @property
+    def has_participations_left(self) -> bool:
+        record = self._state.sessions[self._terms.session_id.hex()]
+        return record.rounds_spent != record.max_participations
+
+    def check_participations(self) -> None:
+        if not self.has_participations_left:
+            raise PrivacyError(
+                f"this client has uploaded in {self._terms.plan.max_participations} round(s), "
+                "which is the most that the session's budget allows one client; no more is sent"
+            )
+
     async def idle(self) -> None:
         if self._spending is not None and not self._spending.done():
             await asyncio.wait([self._spending])
@@ -345,6 +368,7 @@ class Outbox:
                 self._state.settle(self._terms.session_id)
 
     def _seal_and_store(self, noise: RoundNoise, data: Contribution) -> Upload:
+        self.check_participations()
         upload = self._participant.seal(noise, data)
         self._state.spend(self._terms.session_id, upload, self._limits)
         self.pending = upload

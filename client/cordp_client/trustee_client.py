@@ -32,6 +32,7 @@ from cordp_common.limits import RETRY_FOR
 from cordp_common.masking.binding import Binding, caller_claim
 from cordp_common.masking.identity import Identity, Members
 from cordp_common.masking.keys import KEY_BYTES, KeyPair
+from cordp_common.periods import duration_text, moment, time_text
 from cordp_common.store import Store
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Enrolment, Terms, Upload
@@ -47,7 +48,7 @@ class TrusteeRecord:
     session_id: str
     trustee_id: str
     binding: str
-    """The digest of the session, its plan and the trustees file."""
+    """The digest of the session, its plan, its periods and the trustees file."""
     public_key: str
     private_key: str = field(repr=False)
     """Empty once it is erased."""
@@ -82,7 +83,8 @@ class TrusteeState:
             raise StateError(f"this state joined the session as trustee {record.trustee_id!r}")
         if record.binding != binding.hex():
             raise PrivacyError(
-                "the plan or the trustees file has changed since this trustee joined the session"
+                "the periods, the plan or the trustees file has changed since this trustee joined "
+                "the session"
             )
         return record
 
@@ -234,10 +236,14 @@ class NetworkTrustee:
         """Checks the terms, and takes up the session's key from the state."""
         self._vet(terms)
         limits, session_id = self._limits, terms.session_id
-        if terms.study and limits.allow_adjacency is None:  # each site accepts rows by holding it
-            limits = replace(limits, allow_adjacency="row")
+        adjacency = terms.plan.adjacency
+        if terms.study and adjacency != "replace" and limits.allow_adjacency is None:
+            limits = replace(limits, allow_adjacency=adjacency)  # clients accept it by holding it
         check_trustees(terms.plan, self._trustees)
         log.info("verified %s", limits.verify(terms.plan))
+        if (periods := terms.periods) is not None:
+            start, every = time_text(moment(periods.start_ms)), duration_text(periods.every_ms)
+            log.info("the rounds follow the clock: one every %s from %s", every, start)
         digest = Binding(terms, self._trustees).digest
         self._record = record = self._state.begin(session_id, self._id, digest)
         self._with_key = partial(
@@ -295,7 +301,7 @@ class NetworkTrustee:
         if status is not None and self._is_left_out(status) and not self._is_left_out(earlier):
             log.warning(
                 "round %d goes on without this trustee, which stands by for a later one",
-                status.opened,
+                status.listed if status.listed > status.closed else status.opened,
             )
         return status
 
@@ -315,7 +321,7 @@ class NetworkTrustee:
         if status.failure:
             self._erase_key()
         record, rounds = self._record, self.terms.plan.rounds
-        replies.check_polled(status, earlier or pb.Status(), rounds, record.answered)
+        replies.check_polled(status, earlier or pb.Status(), self.terms, record.answered)
         if not record.private_key and record.answered < rounds and status.closed < rounds:
             raise PrivacyError("the server replays a session that has ended for this trustee")
         # The panel may have an earlier key of a trustee that has joined afresh, or none.

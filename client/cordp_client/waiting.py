@@ -15,14 +15,18 @@ _FIRST_SECONDS, _MOST_SECONDS = 10.0, 3600.0
 def awaited(status: pb.Status | None, terms: Terms, trustees: Sequence[str] = ()) -> str:
     """What holds the session up, by the server's word, and what would end the wait.
 
-    `trustees` are the ids in the party's own file. No other is shown.
+    `trustees` are the ids in the party's own file. No other is shown. By the clock it is empty
+    while only time has to pass.
     """
     if status is None:
         return "the server has not said how far the session has got"
     if status.closed == terms.plan.rounds:
         return "the session is over, and its result is on its way"
     number, is_open = status.closed + 1, status.opened > status.closed
-    if is_open and status.listed < status.opened:
+    if terms.periods is not None:
+        if not status.awaited:
+            return ""
+    elif is_open and status.listed < status.opened:
         if terms.study and number > 1:
             return (
                 f"round {number} waits for the sites' uploads; between a study's stages, the "
@@ -52,7 +56,7 @@ def smaller(panel: Panel) -> str:
 def reminding(
     log: logging.Logger, describe: Callable[[], str], warn_after: float
 ) -> Iterator[None]:
-    """While the block lasts, logs `describe()` at intervals that double.
+    """While the block lasts, logs `describe()` at intervals that double, unless it is empty.
 
     A wait that has outlasted `warn_after` seconds is logged as a warning.
     """
@@ -62,7 +66,8 @@ def reminding(
     def remind(waited: float) -> None:
         nonlocal timer
         level = logging.WARNING if waited >= warn_after else logging.INFO
-        log.log(level, "still waiting after %g s: %s", waited, describe())
+        if cause := describe():
+            log.log(level, "still waiting after %g s: %s", waited, cause)
         gap = min(waited, _MOST_SECONDS)
         timer = loop.call_later(gap, remind, waited + gap)
 

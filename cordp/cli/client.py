@@ -16,15 +16,18 @@ from cordp_common import limits
 from cordp_common.errors import (
     ConfigError,
     EmptyRoundError,
+    InputError,
     Reason,
     RefusedError,
     SessionError,
     printable,
 )
 from cordp_common.files import write_whole
+from cordp_common.periods import time_text
 
 if TYPE_CHECKING:
-    from cordp.kinds import Kind, Offer
+    from cordp.kinds import Kind, Offer, Source
+    from cordp_client.by_the_clock import ClockMembership
     from cordp_client.client import NetworkClient
     from cordp_client.invited import InvitedClient
     from cordp_client.policy import Limits
@@ -37,6 +40,7 @@ _STATE_FILES = tuple(
     for role in ("client", "trustee", "server")
     for ending in ("sqlite", "lock", "settled")
 )
+_NEVER_COUNTED = "the session ended without counting any upload from this client"
 _ALREADY = "; it is the one that was made earlier, and this run's input was not used"
 
 
@@ -157,6 +161,8 @@ def client(
         ) as connected:
             if no_wait:
                 await _submit(connected, ready[-1][1], server.retry_for, as_json)
+            elif connected.terms.periods is not None:
+                await _stay(connected, *ready[-1], source, directory, as_json)
             else:
                 await _report_rounds(connected, *ready[-1], directory, as_json)
 
@@ -266,10 +272,16 @@ async def _submit(client: "NetworkClient", offer: "Offer", patience: float, as_j
     offer, last = await agreed(client, offer), client.terms.plan.rounds
     data = offer.draw_after or offer.draw()
     number, already = await client.submit(data, offer.layout, patience=patience)
+    outcome: dict[str, object] = {"round": number, "rounds": last}
+    name = f"round {number} of {last}"
+    if (periods := client.terms.periods) is not None:
+        start, end = map(time_text, periods.span(number))
+        outcome["period"] = {"start": start, "end": end}
+        name += f" ({start} to {end})"
     if as_json:
-        output.print_json({"round": number, "rounds": last, "stored": True, "already": already})
+        output.print_json(outcome | {"stored": True, "already": already})
         return
-    line = f"round {number} of {last}: the server has stored this client's upload"
+    line = f"{name}: the server has stored this client's upload"
     output.print_line(line + _ALREADY if already else line)
 
 
@@ -306,11 +318,89 @@ async def take_part(client: "NetworkClient", offer: "Offer") -> AsyncIterator["R
             latest, number = [], empty.round
         for result in await _missed(client, range(unreported, number + 1 - len(latest))) + latest:
             was_counted |= bool(result.counted)
-            restore = offer.restore
-            yield result if restore is None else replace(result, estimate=restore(result.estimate))
+            yield _restored(result, offer)
         unreported = number + 1
     if not was_counted:
-        raise SessionError("the session ended without counting any upload from this client")
+        raise SessionError(_NEVER_COUNTED)
+
+
+def _restored(result: "Result", offer: "Offer") -> "Result":
+    restore = offer.restore
+    return result if restore is None else replace(result, estimate=restore(result.estimate))
+
+
+async def _stay(
+    client: "NetworkClient",
+    kind: "Kind",
+    offer: "Offer",
+    source: "Source",
+    directory: Path | None,
+    as_json: bool,
+) -> None:
+    """By the clock: uploads in each period, and meanwhile reports the results as they come."""
+    from cordp.lab.processes import together
+    from cordp_client.by_the_clock import ClockMembership
+
+    membership, last = client.membership, client.terms.plan.rounds
+    assert isinstance(membership, ClockMembership)
+    spent, progress = membership.participant.spent, membership.progress
+    first = min(spent, progress.closed + 1) if spent else max(1, min(membership.present, last))
+
+    async def report() -> None:
+        unreported, was_counted = first, spent > 0
+        while unreported <= last:
+            newest = max(unreported, progress.closed)
+            for result in await _missed(client, range(unreported, newest + 1)):
+                was_counted |= bool(result.counted)
+                shown = _restored(result, offer)
+                await asyncio.to_thread(rounds.report_round, shown, kind, directory, as_json)
+            unreported = newest + 1
+        if not was_counted:
+            raise SessionError(_NEVER_COUNTED)
+
+    await together(_upload_each_period(client, membership, kind, offer, source), report())
+
+
+async def _upload_each_period(
+    client: "NetworkClient",
+    membership: "ClockMembership",
+    kind: "Kind",
+    offer: "Offer",
+    source: "Source",
+) -> None:
+    """The file is read as each period begins, so that no period gets an earlier one's data."""
+    from cordp.client import agreed
+
+    plan, number = client.terms.plan, membership.present
+    is_pipe = not source.path.is_file()  # which can be read only once
+    await membership.catch_up(number)
+    is_stale, number = number < 1, max(1, number)
+    while number <= plan.rounds:
+        await membership.begun(number)
+        await membership.catch_up(number)
+        if not membership.has_rounds_left:
+            break
+        try:
+            if is_stale and not is_pipe:
+                offer = await asyncio.to_thread(kind.read, source)
+                for warning in offer.warnings:
+                    output.warn(warning)
+            offer = await agreed(client, offer)
+            drawn = await asyncio.to_thread(offer.draw)
+            if (number := membership.present) <= plan.rounds:
+                number, _ = await client.submit(drawn, offer.layout)
+        except InputError as error:
+            output.warn(f"round {number} gets no upload from this client: {error}")
+        except RefusedError as refusal:
+            if refusal.reason not in (Reason.LATE, Reason.FULL):
+                raise
+            output.warn(str(refusal))
+        is_stale, number = True, number + 1
+    if number <= plan.rounds and membership.participant.spent < plan.rounds:
+        output.warn(
+            f"this client has uploaded in {plan.max_participations} round(s), which is the most "
+            "that the budget allows; it stays only for the results"
+        )
 
 
 async def _next_result(client: "NetworkClient", offer: "Offer") -> "Result":

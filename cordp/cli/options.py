@@ -129,7 +129,7 @@ class PlanFlags:
                 "a site is in all of a study's stages; leave out --max-participations"
             )
         fixed: dict[str, Any] = {"dim": study.dim, "epsilon": study.epsilon, "delta": study.delta}
-        fixed |= {"adjacency": "row", "clip": 1.0, "sample_rate": 1.0}
+        fixed |= {"adjacency": study.adjacency, "clip": 1.0, "sample_rate": 1.0}
         fixed |= {"rounds": study.stages} if study.stages > 1 else {}
         for name, value in fixed.items():
             values.pop(name, None)

@@ -38,8 +38,8 @@ if TYPE_CHECKING:
     from cordp.lab.simulation.trials import Outcome, Runs
     from cordp.study import Study
     from cordp_client.client import NetworkClient
+    from cordp_client.participant import Contribution
     from cordp_common.arrays import Floats
-    from cordp_common.masking.rows import RowTotal
     from cordp_common.planning.plan import Plan
     from cordp_common.transport.messages import Result
 
@@ -60,7 +60,7 @@ class DataFlags:
     bounds: Bounds = None
     study: StudyFile = None
     split_by: Annotated[
-        str | None, Option(metavar="COLUMN", help="With --study: a site for each of its values.")
+        str | None, Option(metavar="COLUMN", help="With --study: a client for each of its values.")
     ] = None
     directory: Annotated[
         Path | None,
@@ -111,7 +111,8 @@ def simulate(
 ) -> None:
     """Measure a plan's error in memory.
 
-    Each row of the data is a client. With --adjacency row or --study, rows are dealt to --clients.
+    Each row of the data is a client. With --adjacency row, or a --study without `adjacency`, rows
+    are dealt to --clients.
     """
     import numpy as np
 
@@ -162,7 +163,8 @@ def demo(
 ) -> None:
     """Run a server and its clients over loopback gRPC. Epsilon defaults to 2.
 
-    Each row of the data is a client. With --adjacency row or --study, rows are dealt to --clients.
+    Each row of the data is a client. With --adjacency row, or a --study without `adjacency`, rows
+    are dealt to --clients.
     """
     import numpy as np
 
@@ -331,7 +333,7 @@ def _study_over_grpc(
     from cordp.lab.simulation.loopback import choose_leavers, in_stages, run_session
 
     def run(
-        plan: "Plan", totals: list["RowTotal"], later: "Later | None" = None
+        plan: "Plan", totals: list["Contribution"], later: "Later | None" = None
     ) -> list[tuple["Result", "Mask"]]:
         seated, responds = choose_leavers(plan, absent, dropouts)
         plan = _closing_at(plan, flags, responds)
@@ -384,7 +386,7 @@ def _study_in_memory(runs: "Runs") -> "Run":
     from cordp.lab.simulation.holdings import fixed
 
     def run(
-        plan: "Plan", totals: list["RowTotal"], later: "Later | None" = None
+        plan: "Plan", totals: list["Contribution"], later: "Later | None" = None
     ) -> Iterator[tuple["Result", "Mask"]]:
         with _shown(runs, plan) as shown:
             results, masks = shown.play(plan, fixed(totals), "unbiased", later)

@@ -124,6 +124,8 @@ class Site:
             stack.enter_context(self._link)
             if self._link.plan.adjacency != "row":
                 raise ConfigError("cordp.torch needs a server with --adjacency row")
+            if self._link.follows_the_clock:
+                raise ConfigError("each step needs the one before, so train without serve --every")
             self._exit = stack.pop_all()
         return self
 

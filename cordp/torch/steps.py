@@ -49,6 +49,10 @@ class Link(BlockingClient):
         return self._network.terms.session_id.hex()
 
     @property
+    def follows_the_clock(self) -> bool:
+        return self._network.terms.periods is not None
+
+    @property
     def closed(self) -> int:
         """How many rounds are known to be over."""
         status = self._network.membership.status
