@@ -7,8 +7,10 @@ NumPy.
 import json
 import re
 
+import reference_devices as devices
 import reference_masking as masking
 import reference_plan_cases as cases
+import reference_records as records
 import reference_rosters as roster
 import reference_studies as studies
 import reference_trustees as trustees
@@ -125,7 +127,7 @@ def _with_numbers(pairs):
 
 def vectors():
     return {
-        "version": 4,
+        "version": 5,
         "stream": _stream(OWN_KEY, (0, 1, 32768, 65535, 65536, 65540)),
         "own_stream": _own_stream(),
         "session": {
@@ -162,14 +164,18 @@ def vectors():
         "trustee_plans": _with_numbers(trustees.plans()),
         "trustee_keys": list(trustees.offers()),
         "trustee_lists": list(trustees.lists()),
+        "clock_session": devices.session(),
+        "periods": list(devices.periods()),
         "study": studies.study(),
+        "study_records": list(records.studies()),
     }
 
 
 def text():
-    """The vectors as JSON, with each plan and each list of numbers on one line."""
+    """The vectors as JSON, with each plan, each list of numbers and each of records on one line."""
     spread = json.dumps(vectors(), indent=1, default=bytes.hex)
     short = r'\{\s+"clients"[^}]*\}|\[\n[-+.,e\d\s]+\]'
+    short += r'|(?<="records": )\[\n[\s\S]*?\](?=,\s+"vector")'
     return re.sub(short, lambda found: json.dumps(json.loads(found[0])), spread) + "\n"
 
 

@@ -20,8 +20,11 @@ OWN_KEY, VECTOR = bytes([0xAA]) * 32, [0.3, 0.0, -0.4, 0.0, 0.0, 0.5]
 WHOLE, SMALLER = (0, 1, 2), (0, 2)
 
 
-def binding(plan=PLAN, session_id=SESSION_ID, names=TRUSTEES):
+def binding(plan=PLAN, session_id=SESSION_ID, names=TRUSTEES, periods=None):
     parts = session_id + masking.plan_digest(plan) + members_digest(names)
+    if periods is not None:
+        times = u64(periods["start_ms"], periods["every_ms"], periods["late_ms"])
+        return sha256(b"cordp/v6/session" + parts + times)
     return sha256(b"cordp/v3/session" + parts)
 
 
@@ -34,13 +37,14 @@ def signed_key(name, key, digest=None):
     return {"id": name, "public_key": key, "signature": signature}
 
 
-def salt(panel):
-    return binding() if panel == WHOLE else sha256(b"cordp/v4/panel" + binding() + u64(*panel))
+def salt(panel, digest=None):
+    digest = digest or binding()
+    return digest if panel == WHOLE else sha256(b"cordp/v4/panel" + digest + u64(*panel))
 
 
-def keys_digest(panel):
+def keys_digest(panel, digest=None):
     keys = b"".join(TRUSTEE_KEYS[place] for place in panel)
-    return sha256(b"cordp/v3/trustee-keys" + salt(panel) + keys)
+    return sha256(b"cordp/v3/trustee-keys" + salt(panel, digest) + keys)
 
 
 def scaled(panel):
@@ -50,9 +54,9 @@ def scaled(panel):
     return {name: kappa * PLAN[name] for name in names} | {"step": math.sqrt(kappa) * PLAN["step"]}
 
 
-def stream_key(secret, place, client_key, panel):
+def stream_key(secret, place, client_key, panel, digest=None):
     info = b"cordp/v3/stream" + u64(ROUND, place) + client_key + TRUSTEE_KEYS[place]
-    return hmac.digest(hmac.digest(salt(panel), secret, "sha256"), info + b"\1", "sha256")
+    return hmac.digest(hmac.digest(salt(panel, digest), secret, "sha256"), info + b"\1", "sha256")
 
 
 def _noise(own, sign, keys, panel):
@@ -69,13 +73,15 @@ def _encoded(values, width, panel):
     return masking.encode(values, step, width)
 
 
-def upload(panel=WHOLE):
+def upload(panel=WHOLE, digest=None):
     private, ours = PRIVATE_KEYS[2], KEYS[2]
-    keys = [stream_key(shared_secret(private, TRUSTEE_KEYS[j]), j, ours, panel) for j in panel]
+    keys = [
+        stream_key(shared_secret(private, TRUSTEE_KEYS[j]), j, ours, panel, digest) for j in panel
+    ]
     noise = _noise("own_variance", 1, keys, panel)
     values = [x + z for x, z in zip(VECTOR, noise, strict=True)]
     payload = _encoded(values, PLAN["bytes_per_value"], panel)
-    claim = b"cordp/v3/upload" + u64(ROUND) + keys_digest(panel) + ours
+    claim = b"cordp/v3/upload" + u64(ROUND) + keys_digest(panel, digest) + ours
     claim += sha256(b"") + sha256(payload) + CLIENT.encode()
     names = ["x", "é"]
     return {
@@ -86,7 +92,7 @@ def upload(panel=WHOLE):
         "own_key": OWN_KEY,
         "stream_keys": keys,
         "vector": VECTOR,
-        "trustee_keys_digest": keys_digest(panel),
+        "trustee_keys_digest": keys_digest(panel, digest),
         "payload": payload,
         "signature": SIGNERS[CLIENT].sign(claim),
         "token": SIGNERS[CLIENT].sign(b"cordp/v3/as-member" + SESSION_ID + CLIENT.encode()),
@@ -120,7 +126,7 @@ def _are_usable(private, keys):
     return True
 
 
-def verify_keys(offered):
+def verify_keys(offered, digest=None):
     """The reason for a client to refuse the trustees' keys, or None."""
     ids = [entry["id"] for entry in offered]
     if ids != [name for name in TRUSTEES if name in ids]:
@@ -129,7 +135,7 @@ def verify_keys(offered):
         return "panel"
     try:
         for entry in offered:
-            claim = key_claim(binding(), entry["id"], entry["public_key"])
+            claim = key_claim(digest or binding(), entry["id"], entry["public_key"])
             SIGNERS[entry["id"]].public_key().verify(entry["signature"], claim)
     except InvalidSignature:
         return "signature"

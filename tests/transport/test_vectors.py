@@ -9,6 +9,7 @@ import pytest
 import reference
 import reference_masking
 import reference_plans
+from google.protobuf import json_format
 
 import cordp
 from cordp_client import replies
@@ -27,6 +28,7 @@ from cordp_common.transport.by_file import UploadFile
 from cordp_common.transport.messages import Enrolment, Sum, Terms
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.schema import ArraySpec
+from cordp_server.door import BODY_HEAD, BODY_VERSION
 from cordp_server.roster import Roster
 from cordp_server.tally import decode
 from support import ROOT
@@ -40,7 +42,7 @@ POSITION = VECTORS["upload"]["position"]
 MEMBERS = Members({id: bytes.fromhex(key) for id, key in VECTORS["members"]["public_keys"].items()})
 # What cordp says for each of the page's reasons.
 MESSAGES = {
-    "malformed": "plan is not valid",
+    "malformed": "plan is not valid|periods are not valid",
     "adjacency": "--allow-adjacency",
     "limits": "above --max-|below --min-",
     "placement": "--random-placement",
@@ -370,6 +372,56 @@ def test_the_trustees_keys(case):
 def test_lists(case):
     with verdict(case):
         trustee("Z").answer(1, bytes.fromhex(case["list"]))
+
+
+CLOCK = VECTORS["clock_session"]
+CLOCK_TERMS = wire.terms_from_wire(
+    json_format.ParseDict(CLOCK["terms_document"]["terms"], pb.Terms())
+)
+
+
+def test_a_session_by_the_clock():
+    periods = CLOCK_TERMS.periods
+    assert (vars(periods), CLOCK_TERMS.plan) == (CLOCK["periods"], TRUSTEE_TERMS.plan)
+    assert Binding(CLOCK_TERMS, TRUSTEES).digest.hex() == CLOCK["binding"]
+    written = json_format.MessageToDict(
+        wire.terms_to_wire(CLOCK_TERMS), preserving_proto_field_name=True
+    )
+    assert written == CLOCK["terms_document"]["terms"]
+    for ms, number, taking in (case.values() for case in CLOCK["times"]):
+        assert periods.round_at(ms) == number
+        assert [k for k in (1, 2) if periods.begins(k) <= ms < periods.closes(k)] == taking
+
+
+def test_a_devices_upload():
+    case = CLOCK["upload"]
+    drawn = iter([case["own_key"], case["private_key"]])
+    client = TrusteeParticipant(
+        CLOCK_TERMS, "a", TRUSTEES, Limits(), entropy=lambda _: bytes.fromhex(next(drawn))
+    )
+    panel = json_format.ParseDict(CLOCK["terms_document"]["panels"][1], pb.OpenPanel())
+    seat = client.accept(list(map(wire.trustee_from_wire, panel.trustees)))
+    upload = client.seal(client.prepare(seat, case["round"]), np.array(case["vector"]))
+    head = BODY_VERSION, SESSION_ID, upload.round, upload.session_digest, upload.public_key
+    assert (BODY_HEAD.pack(*head) + upload.payload).hex() == case["body"]
+
+
+@each("periods")
+def test_periods(case):
+    message = pb.Terms(session_id=SESSION_ID, plan=WITH_TRUSTEES["plan"], periods=case["periods"])
+    with verdict(case):
+        terms = wire.terms_from_wire(message)
+        TrusteeParticipant(terms, "a", TRUSTEES, Limits()).accept(offered(case))
+
+
+@each("study_records")
+def test_a_clients_records(case, tmp_path):
+    (path := tmp_path / "study.toml").write_text(case["file"], "utf-8")
+    study = cordp.Study.load(path)
+    assert study.canonical == case["canonical"]
+    for records, vector in (client.values() for client in case["cases"]):
+        found = study.read(records, lenient=True).total().vector(1.0)
+        np.testing.assert_allclose(found, vector, 0, 1e-9 * len(records), err_msg=str(records))
 
 
 def test_a_studys_canonical_text(tmp_path):
