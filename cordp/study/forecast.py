@@ -68,7 +68,8 @@ class Forecast:
 
 
 def forecast(study: Study, plan: Plan) -> Forecast:
-    rows, responders = plan.rows or ASSUMED_ROWS, plan.planned_responders
+    responders = plan.planned_responders
+    rows = responders if study.design.is_of_clients else plan.rows or ASSUMED_ROWS
     noise = noise_std(plan, responders)
     return Forecast(
         rows=rows,
@@ -224,12 +225,15 @@ def _bell_error(record: Record) -> float:
 def _assumptions(study: Study, plan: Plan, rows: int, responders: int) -> Iterator[str]:
     design = study.design
     size = f"{rows:,} {design.units} in all" + ("" if plan.rows else " (give --rows to change it)")
+    if design.is_of_clients:
+        size = f"{rows:,} clients upload in a round (give --min-responders to change it)"
     kept = ", after `where`" * bool(design.where)
     yield (
         f"{size}{kept}, with nothing missing. The noise in counts holds for any number; the "
         "others' halves when it doubles."
     )
-    yield f"{responders:,} of {plan.clients:,} sites upload."
+    if not design.is_of_clients:
+        yield f"{responders:,} of {plan.clients:,} sites upload."
     if design.factors:
         yield (
             f"{'Groups and categories' if design.group_by else 'Categories'} are even. A rare one "

@@ -132,7 +132,7 @@ class Rehearsal:
 
     def _completed(self, table: Rows, rng: np.random.Generator) -> Rows:
         """With the values that the analysis makes up, and one row for each person."""
-        person = np.arange(table.count, dtype=np.int32) if self._design.person else None
+        person = np.arange(table.count, dtype=np.int32) if self._design.has_people else None
         return replace(self._analysis.assume(table, rng), person=person)
 
     def _in_groups(self, table: Rows, places: Indices) -> Rows:
