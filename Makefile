@@ -1,11 +1,11 @@
-# Each target sets up what it needs in .venv. Only Python 3.11+ and make are required.
+# Each target sets up what it needs in .venv. Most need only Python 3.11+ and make.
 PYTHON ?= python3
 VENV ?= .venv
 # The PyTorch that the tests and the manual's figures use.
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint calibration compose-test windows-test install-test lowest stubs clean
+.PHONY: demo test quick lint calibration device-test compose-test windows-test install-test lowest stubs clean
 
 demo: $(VENV)/.lab
 	$(BIN)/cordp demo --dataset digits --expected-dropout-rate 0.002 --absent 90 --dropouts 3 --max-colluders 10 --estimator unbiased
@@ -26,6 +26,11 @@ lint: $(VENV)/.dev
 calibration: $(VENV)/.dev
 	$(BIN)/python tests/calibration --workers 2 $(SITUATIONS); noisy=$$?; \
 	$(BIN)/python tests/calibration --exact --workers 2 $(SITUATIONS) && exit $$noisy
+
+# The JavaScript client, by itself and then with a server and a browser. Needs Node 20+, Chromium and nginx.
+device-test: $(VENV)/.dev
+	cd client/js && npm install --no-audit --no-fund && npm run lint && npm run types && npm test
+	$(BIN)/pytest -q tests/devices
 
 # Uses the Docker at hand, or as root on Debian sets up a private engine.
 compose-test:
@@ -61,7 +66,7 @@ stubs:
 		--python_out=common --pyi_out=common --grpc_python_out=common proto/cordp.proto proto/hub.proto
 
 clean:
-	rm -rf $(VENV) $(VENV)-protoc $(VENV)-lowest .venv-windows
+	rm -rf $(VENV) $(VENV)-protoc $(VENV)-lowest .venv-windows client/js/node_modules
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("cordp needs Python 3.11+: try make PYTHON=python3.11")'
