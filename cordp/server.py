@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import os
-import time
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from cordp import kinds
 from cordp.inputs.flattening import flatten
-from cordp_common import forking, limits
+from cordp_common import forking, limits, periods
 from cordp_common.errors import ConfigError, PrivacyError
 from cordp_common.eventloop import is_long
 from cordp_common.files import PathLike
@@ -277,7 +276,7 @@ def set_up(
         keep_results = _results_to_keep(plan)
     options = Options(
         plan=plan,
-        estimator=choose_estimator(estimator, columns, plan),
+        estimator=choose_estimator(estimator if study is None else "unbiased", columns, plan),
         live=has_roll_call if cohort is None else cohort == "live",
         columns=tuple(columns),
         layout=layout,
@@ -306,7 +305,7 @@ def _periods(
     if start is not None:
         return Periods(parse_time("--start", start), every_ms, late_ms)
     since_1970 = Periods(0, every_ms, late_ms)  # so that days begin at midnight, in UTC
-    return replace(since_1970, start_ms=since_1970.begins(since_1970.round_at(1000 * time.time())))
+    return replace(since_1970, start_ms=since_1970.begins(since_1970.round_at(periods.now_ms())))
 
 
 def _results_to_keep(plan: Plan) -> int:

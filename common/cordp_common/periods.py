@@ -1,6 +1,7 @@
 """Rounds by the clock: round k is the k-th period. Times are whole milliseconds of Unix time."""
 
 import re
+import time
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
@@ -56,6 +57,11 @@ class Periods:
     def span(self, number: int) -> tuple[datetime, datetime]:
         """The beginning and the end of round `number`, in UTC."""
         return moment(self.begins(number)), moment(self.ends(number))
+
+
+def now_ms() -> int:
+    """The wall clock, which periods follow. It may step back or forward."""
+    return time.time_ns() // 1_000_000
 
 
 def parse_duration(name: str, value: str | timedelta) -> int:

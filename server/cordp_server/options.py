@@ -153,6 +153,8 @@ class Options:
                 "max_participations is for Flower, which samples its nodes, and for trustees; "
                 "without them this server may seat a client in every round"
             )
+        if plan.max_participations is not None and self.stages > 1:
+            raise ConfigError("a study in stages needs its sites in each: drop max_participations")
         if plan.adjacency == "row" and plan.rows is None and not self.study:
             raise ConfigError(
                 "--adjacency row needs --rows, a public estimate of all clients' rows together, "

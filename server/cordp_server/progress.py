@@ -6,6 +6,9 @@ Every round goes the same way, with trustees or without:
        ^                                                  │
        └───────────────────── close ──────────────────────┘
 
+By the clock, later periods open ahead of their turn. The phase is then that of the oldest round
+that has not closed. When it does, the session moves on to the next, which is COLLECTING.
+
 The session decides when each event is due. The counters `opened`, `listed` and `closed`, which are
 stored and told to clients, follow from the round and its phase.
 """
@@ -29,15 +32,22 @@ class Phase(Enum):
 
 class Event(Enum):
     OPEN = auto()
+    OPEN_AHEAD = auto()
     STOP_UPLOADS = auto()
     CLOSE = auto()
+    MOVE_ON = auto()
     CLOSE_LAST = auto()
 
 
 TRANSITIONS = {
     Phase.WAITING: {Event.OPEN: Phase.COLLECTING},
-    Phase.COLLECTING: {Event.STOP_UPLOADS: Phase.SUMMING},
-    Phase.SUMMING: {Event.CLOSE: Phase.WAITING, Event.CLOSE_LAST: Phase.OVER},
+    Phase.COLLECTING: {Event.STOP_UPLOADS: Phase.SUMMING, Event.OPEN_AHEAD: Phase.COLLECTING},
+    Phase.SUMMING: {
+        Event.CLOSE: Phase.WAITING,
+        Event.CLOSE_LAST: Phase.OVER,
+        Event.OPEN_AHEAD: Phase.SUMMING,
+        Event.MOVE_ON: Phase.COLLECTING,
+    },
     Phase.OVER: {},
 }
 
@@ -49,27 +59,37 @@ class Progress:
     opened: int
     """The latest round to open, or 0."""
     phase: Phase
+    ahead: int = 0
+    """How many rounds have opened after the one that has this phase."""
 
     @classmethod
     def of(cls, *, opened: int, listed: int, closed: int, rounds: int) -> Self:
         """From stored counters. A roster's round stores no `listed`, and so collects again."""
         if closed == opened:
             return cls(opened, Phase.OVER if closed == rounds else Phase.WAITING)
-        return cls(opened, Phase.SUMMING if listed == opened else Phase.COLLECTING)
+        phase = Phase.SUMMING if listed > closed else Phase.COLLECTING
+        return cls(opened, phase, opened - closed - 1)
 
     @cached_property
     def listed(self) -> int:
         """The latest round to take no more uploads, or 0."""
-        return self.opened - 1 if self.phase is Phase.COLLECTING else self.opened
+        return self.closed + 1 if self.phase is Phase.SUMMING else self.closed
 
     @cached_property
     def closed(self) -> int:
         """The latest round to close, or 0."""
         is_open = self.phase in (Phase.COLLECTING, Phase.SUMMING)
-        return self.opened - 1 if is_open else self.opened
+        return self.opened - self.ahead - 1 if is_open else self.opened
 
     def after(self, event: Event) -> "Progress":
         """Raises RuntimeError for an event that this phase does not allow, which is a bug."""
         if (phase := TRANSITIONS[self.phase].get(event)) is None:
             raise RuntimeError(f"a session that is {self.phase.name} cannot {event.name}")
-        return Progress(self.opened + 1 if event is Event.OPEN else self.opened, phase)
+        opened, ahead = self.opened, self.ahead
+        if event in (Event.OPEN, Event.OPEN_AHEAD):
+            opened += 1
+        if event is Event.OPEN_AHEAD:
+            ahead += 1
+        elif event is Event.MOVE_ON:
+            ahead -= 1
+        return Progress(opened, phase, ahead)

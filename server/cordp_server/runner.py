@@ -11,11 +11,13 @@ from contextlib import aclosing, contextmanager
 from functools import partial
 from typing import Generic, TypeVar
 
+from cordp_common import periods
 from cordp_common.errors import Reason, RefusedError, SessionError
 from cordp_common.eventloop import Changes, offload
 from cordp_common.masking.binding import Panel
 from cordp_common.transport.messages import Result
 from cordp_common.transport.network import Address
+from cordp_server.period_session import PeriodSession
 from cordp_server.progress import Phase, Progress
 from cordp_server.roll_call import named
 from cordp_server.room import TURN_SECONDS, Room
@@ -24,6 +26,7 @@ from cordp_server.session import RECONNECT_GRACE, BaseSession, Session
 from cordp_server.staging import Staging
 from cordp_server.state import ServerState
 from cordp_server.trustee_records import TrusteeRecords
+from cordp_server.trustee_round import TrusteeRound
 from cordp_server.trustee_session import TrusteeSession
 from cordp_server.writer import Writer
 
@@ -38,6 +41,9 @@ _FIRST_REMINDER_SECONDS = (1.0, 10.0)  # one deadline, but within these
 _MOST_REMINDER_SECONDS = 3600.0
 
 _POLL_SECONDS = 20.0
+
+_WALL_CLOCK_SECONDS = 1.0  # how often it is read, as no timer notices when it steps
+_LARGE_STEP_SECONDS = 2.0
 
 LINGER_SECONDS = 30.0
 _SLOW_SITE_SECONDS = 600.0
@@ -212,14 +218,21 @@ class BaseRunner(ABC, Generic[S]):
             self._log_awaited()
             self._reminder_gap = min(2 * self._reminder_gap, _MOST_REMINDER_SECONDS)
             self._remind_at = time + self._reminder_gap
-        await self.activity.wait(min(self.session.next_timer(time), self._remind_at) - now())
+        await self.activity.wait(self._wake_at(time) - now())
+
+    def _wake_at(self, time: float) -> float:
+        return min(self.session.next_timer(time), self._remind_at)
+
+    @property
+    def _waits_for_reader(self) -> bool:
+        return self.session.phase is Phase.WAITING and self._is_held_back
 
     def _log_awaited(self) -> None:
-        if self.session.phase is Phase.WAITING and self._is_held_back:
+        if self._waits_for_reader:
             log.warning(
                 "round %d waits until the server's own program has taken the result of round %d; "
                 "a larger --keep-results lets the rounds run further ahead of it",
-                *(self.session.opened + 1, self._read),
+                *(self.session.closed + 1, self._read),
             )
         else:
             self.session.log_awaited()
@@ -326,7 +339,8 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
         if not session.count(claim, payload, fingerprint, came_at):
             return False
         self.writer.soon()  # even if the caller is cancelled
-        if claim.is_trustee or session.next_timer(came_at) != timer:
+        is_due = claim.is_trustee or session.is_due_to_list(came_at)
+        if is_due or session.next_timer(came_at) != timer:
             self.activity.notify()
         return True
 
@@ -409,23 +423,94 @@ class TrusteeRunner(BaseRunner[TrusteeSession]):
             )
 
     async def _advance(self, time: float) -> bool:
-        session, plan = self.session, self.session.terms.plan
+        session = self.session
         before = session.progress
         if session.is_due_to_list(time):
             async with self.reading_files:
                 session.list_round(now())
             self.staging.evict()
-        if (current := session.round) is not None and session.phase is Phase.SUMMING:
-            size = _SORT_BYTES * current.responders
-            if current.key_list is None:
-                await offload(size, current.sort_keys)
-            if session.is_answered:
-                session.close(*await offload(size + 8 * plan.dim, current.publish))
-            elif session.is_due_to_give_up(time):
-                session.give_up()
+        await self._close_round(time)
         if session.is_due_to_open(time) and not self._is_held_back:
             session.open(now())
         return before != session.progress
+
+    async def _close_round(self, time: float) -> None:
+        """Makes the listed round's list, and closes the round if it is answered or overdue."""
+        session = self.session
+        if (current := session.round) is None or session.phase is not Phase.SUMMING:
+            return
+        await _sort_keys(current)
+        if session.is_answered:
+            size = 8 * session.terms.plan.dim
+            session.close(*await offload(size, current.publish))
+        elif session.is_due_to_give_up(time):
+            session.give_up()
+
+
+async def _sort_keys(current: TrusteeRound) -> None:
+    if current.key_list is None:
+        await offload(_SORT_BYTES * current.responders, current.sort_keys)
+
+
+def _epoch() -> float:
+    return periods.now_ms() / 1000 - now()
+
+
+class PeriodRunner(TrusteeRunner):
+    """Runs a session by the wall clock. A slow reader holds back results, but no period."""
+
+    session: PeriodSession
+
+    def __init__(
+        self, session: PeriodSession, state: ServerState, staging: Staging, room: Room
+    ) -> None:
+        super().__init__(session, state, staging, room)
+        session.epoch = _epoch()
+        session.log_periods()
+
+    async def announced(self) -> None:
+        """It first waits for a period that has just begun, since a cache may keep what is told."""
+        while self._is_behind_clock() and self.failure is None:
+            self.activity.notify()
+            await self.progress.wait(_WALL_CLOCK_SECONDS)
+        await super().announced()
+
+    def _is_behind_clock(self) -> bool:
+        self._read_wall_clock()
+        return self.session.is_due_to_open(now())
+
+    @property
+    def _waits_for_reader(self) -> bool:
+        return self._is_held_back
+
+    def _wake_at(self, time: float) -> float:
+        return min(super()._wake_at(time), time + _WALL_CLOCK_SECONDS)
+
+    async def _advance(self, time: float) -> bool:
+        session = self.session
+        before = session.progress
+        self._read_wall_clock()
+        session.follow_clock(now())
+        for waiting in session.newly_waiting():
+            await _sort_keys(waiting)
+            session.shelve(waiting)
+        if not self._is_held_back:
+            if (number := session.shelved_head) is not None:
+                session.unshelve(await self.writer.read(partial(session.read_period, number)))
+            if session.is_due_to_list(time):
+                session.list_round(now())
+            await self._close_round(time)
+        self.writer.soon()
+        return before != session.progress
+
+    def _read_wall_clock(self) -> None:
+        epoch = _epoch()
+        if abs(step := epoch - self.session.epoch) > _LARGE_STEP_SECONDS:
+            log.warning(
+                "the machine's clock has moved %s by %.0f s; periods follow it, but none reopens",
+                *("forward" if step > 0 else "back", abs(step)),
+            )
+        self.session.epoch = epoch
 
 
 AnyRunner = Runner | TrusteeRunner

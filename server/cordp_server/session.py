@@ -9,11 +9,12 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from cordp_common.errors import EmptyRoundError, Reason, RefusedError, SessionError
 from cordp_common.limits import MAX_AXES
-from cordp_common.transport import messages
+from cordp_common.transport import messages, wire
 from cordp_common.transport.messages import Enrolment
 from cordp_common.transport.network import MAX_BACKOFF_SECONDS
 from cordp_common.transport.schema import Layout, layout_size, same_columns
@@ -39,6 +40,8 @@ class Headcount(NamedTuple):
     connected: int
     ready: int
     uploads: int
+    unanswered: int = 0
+    """The rounds that take no more uploads, and lack their trustees' answers."""
 
 
 class Schema:
@@ -176,13 +179,20 @@ class BaseSession(ABC):
     def _pass(self, event: Event) -> None:
         self.progress = self.progress.after(event)
 
+    def _closing_event(self, number: int) -> Event:
+        if number == self.terms.plan.rounds:
+            return Event.CLOSE_LAST
+        return Event.MOVE_ON if number < self.opened else Event.CLOSE
+
     def _keep(self, number: int, published: Published | None) -> None:
         """Closes round `number` with this result, and forgets the results that are too old."""
         if published is not None and self.stages.sites is not None:
             published = published.naming(sites=self.stages.sites)
+        if published is not None and self.terms.periods is not None:
+            published = replace(published, result=wire.dated(published.result, self.terms))
         expired = [old for old in self.results if old <= number - self.options.keep_results]
         self._state.save_closing(number, published, expired, self.dropouts)
-        self._pass(Event.CLOSE_LAST if number == self.terms.plan.rounds else Event.CLOSE)
+        self._pass(self._closing_event(number))
         self.unseated.pop(number - self.options.keep_results, None)
         for old in expired:
             del self.results[old]
@@ -192,6 +202,7 @@ class BaseSession(ABC):
             self.results[number] = published
             figures = published.result.summary()
             figures.pop("sites", None)  # they may be thousands, and the log names any that is lost
+            figures.pop("period", None)  # logged as the round opened
             self._state.log(logging.INFO, "round closed", **figures)
 
     def _upload_log_level(self, number: int) -> int:

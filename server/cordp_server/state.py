@@ -13,9 +13,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from cordp_common import periods
 from cordp_common.arrays import Ints
-from cordp_common.errors import StateError
+from cordp_common.errors import ConfigError, StateError
 from cordp_common.limits import SESSION_ID_BYTES
+from cordp_common.periods import Periods, duration_text, moment, time_text
 from cordp_common.store import Key, Store
 from cordp_common.transport import wire
 from cordp_common.transport.messages import Terms
@@ -41,10 +43,10 @@ class Batch:
     cleared: set[str] = field(default_factory=set)
     uploads: dict[str, Payload] = field(default_factory=dict)
     unwanted_files: list[Path] = field(default_factory=list)
-    # With trustees, no upload is stored: only the round's sum, and a short record of each arrival.
-    total: Ints | None = field(default=None, repr=False)
-    arrivals: bytearray = field(default_factory=bytearray, repr=False)
-    arrivals_before: int = 0
+    # With trustees, no upload is stored: only a round's sum, and a short record of each arrival.
+    # Both are by the kind of their record. Arrivals come with the number of those before them.
+    totals: dict[str, Ints] = field(default_factory=dict, repr=False)
+    arrivals: dict[str, tuple[int, bytearray]] = field(default_factory=dict, repr=False)
     lines: list[Callable[[], None]] = field(default_factory=list, repr=False)
     """What the log says of these changes, once they are stored."""
 
@@ -56,6 +58,8 @@ class Batch:
         for kind in clear:
             self.cleared.add(kind)
             self.put = {key: value for key, value in self.put.items() if key[0] != kind}
+            self.totals.pop(kind, None)
+            self.arrivals.pop(kind, None)
         self.put.update(put)
 
     def add_upload(self, client_id: str, payload: Payload) -> None:
@@ -64,14 +68,13 @@ class Batch:
     def drop_uploads(self) -> None:
         self.unwanted_files += [it.file for it in self.uploads.values() if it.file]
         self.uploads.clear()
-        self.total, self.arrivals = None, bytearray()
 
     def freeze(self) -> None:
-        """Copies the running sum as it stands, so that it is stored with just the uploads in it."""
-        if self.total is not None:
-            self.put["total", ""] = self.total.astype("<i8", copy=False).tobytes()
-        if self.arrivals:
-            self.put["arrivals", str(self.arrivals_before)] = bytes(self.arrivals)
+        """Copies each running sum as it stands, to store it with just the uploads in it."""
+        for kind, total in self.totals.items():
+            self.put[kind, ""] = total.astype("<i8", copy=False).tobytes()
+        for kind, (before, records) in self.arrivals.items():
+            self.put[kind, str(before)] = bytes(records)
 
 
 class ServerState:
@@ -90,6 +93,7 @@ class ServerState:
         stored = store.get("session", "terms")
         self.resumed = stored is not None
         if stored is None:
+            _check_time_is_left(options)
             self.terms = Terms(
                 session_id=os.urandom(SESSION_ID_BYTES),
                 plan=options.plan,
@@ -207,12 +211,17 @@ class ServerState:
     def save_opening(self, number: int) -> None:
         self.note({("counter", "opened"): b"%d" % number})
 
+    def save_skipped(self, numbers: range) -> None:
+        """Closes rounds that had no upload, and of which nothing is stored."""
+        records = {("empty", str(number)): b"" for number in numbers}
+        self.note(records | {("counter", "closed"): b"%d" % numbers[-1]})
+
     def results(self) -> Iterator[Published]:
         for name, value in self.store.items("result"):
             header, data = pb.ResultHeader.FromString(value), self.required("estimate", name)
             receipts = json.loads(self.required("receipts", name))
             yield Published(
-                replace(wire.result_from_wire(header, data), counted=None),
+                wire.dated(replace(wire.result_from_wire(header, data), counted=None), self.terms),
                 {client_id: bytes.fromhex(receipt) for client_id, receipt in receipts.items()},
                 wire.sum_from_wire(header, data),
             )
@@ -251,6 +260,10 @@ class ServerState:
         settings: dict[str, Any] = {"trustees": plan.trustees} | plan.settings()
         pairs = {name: (getattr(stored.plan, name), value) for name, value in settings.items()}
         pairs["cohort"] = ("live" if stored.live else "fixed", "live" if options.live else "fixed")
+        before, after = _as_flags(stored.periods), _as_flags(options.periods)
+        if options.start_is_default:
+            del before["--start"]
+        pairs |= {flag: (before[flag], after[flag]) for flag in before}
         if plan.degree_choice != "auto":
             pairs["degree"] = (stored.plan.degree, plan.degree)
         differences = [
@@ -270,3 +283,24 @@ class ServerState:
                 "restore that setting, or use a new directory"
             )
         return replace(stored, plan=replace(stored.plan, degree_choice=plan.degree_choice))
+
+
+def _as_flags(times: Periods | None) -> dict[str, str]:
+    if times is None:
+        return dict.fromkeys(("--every", "--start", "--late"), "unset")
+    return {
+        "--every": duration_text(times.every_ms),
+        "--start": time_text(moment(times.start_ms)),
+        "--late": duration_text(times.late_ms),
+    }
+
+
+def _check_time_is_left(options: Options) -> None:
+    """Refuses a new session that could take no upload, before it uses up a state directory."""
+    if options.periods is None:
+        return
+    if (end := options.periods.closes(options.plan.rounds)) <= periods.now_ms():
+        raise ConfigError(
+            f"the last period closed at {time_text(moment(end))}; "
+            "choose a later --start, or more --rounds"
+        )

@@ -127,14 +127,11 @@ class TrusteeTally:
         self._plan = plan
         self.total = np.zeros(plan.dim, np.int64) if total is None else total
         self._keys = set(keys)
+        self.responders = len(self._keys)
         self._longest = math.inf
         if plan.adjacency != "row":  # an honest upload is longer with probability under 1e-13
             noise = (math.sqrt(plan.sigma2) + plan.step) * (math.sqrt(plan.dim) + 8)
             self._longest = (plan.clip + noise) / plan.step
-
-    @property
-    def responders(self) -> int:
-        return len(self._keys)
 
     def add(self, public_key: bytes, payload: bytes) -> None:
         """Counts one client's whole upload. A refusal changes nothing."""
@@ -148,10 +145,15 @@ class TrusteeTally:
             raise RefusedError(Reason.TOO_LONG)
         self.total += levels
         self._keys.add(public_key)
+        self.responders += 1
 
     def key_list(self) -> bytes:
         """What every trustee is sent: the uploads' keys end to end, in increasing order."""
         return np.sort(np.fromiter(self._keys, f"S{KEY_BYTES}", len(self._keys))).tobytes()
+
+    def forget_keys(self) -> None:
+        """Frees their memory, once the list is made and no more uploads can come."""
+        self._keys.clear()
 
     def add_answer(self, payload: bytes) -> None:
         """Counts a trustee's answer to `key_list`. The caller sees to it that each comes once."""

@@ -1,4 +1,4 @@
-"""What only a session with trustees stores: their keys, the open round's sum, and its answers."""
+"""What only a session with trustees stores: their keys, each open round's sum, and answers."""
 
 from collections.abc import Iterator, Sequence
 from typing import Literal
@@ -31,12 +31,10 @@ class TrusteeRecords:
 
     def panel(self) -> tuple[Enrolment, ...]:
         """The trustees of the latest round to open, with the keys that it has for them."""
-        stored = pb.Status.FromString(self._store.get("session", "panel") or b"")
-        return tuple(map(wire.trustee_from_wire, stored.trustees))
+        return _panel_from_bytes(self._store.get("session", "panel") or b"")
 
     def save_panel(self, keys: Sequence[Enrolment]) -> None:
-        message = pb.Status(trustees=map(wire.trustee_to_wire, keys))
-        self._state.note({("session", "panel"): message.SerializeToString()})
+        self._state.note({("session", "panel"): _panel_to_bytes(keys)})
 
     def ids(self, kind: IdKind) -> set[str]:
         return {name for name, _ in self._store.items(kind)}
@@ -47,38 +45,80 @@ class TrusteeRecords:
     def drop_id(self, kind: IdKind, name: str) -> None:
         self._state.note({}, delete=[(kind, name)])
 
-    def total(self) -> Ints:
+    def total(self, number: int) -> Ints:
         """The sum of a round with trustees, which must have an upload."""
-        return np.frombuffer(self._state.required("total", ""), "<i8").astype(np.int64)
+        stored = self._state.required(self._kind("total", number), "")
+        return np.frombuffer(stored, "<i8").astype(np.int64)
 
-    def arrivals(self) -> Iterator[bytes]:
-        """What `save_arrival` was given in the open round, several records end to end."""
-        return (records for _, records in self._store.items("arrivals"))
+    def arrivals(self, number: int) -> Iterator[bytes]:
+        """What `save_arrival` was given in an open round, several records end to end."""
+        return (records for _, records in self._store.items(self._kind("arrivals", number)))
 
-    def save_arrival(self, count_before: int, record: bytes, total: Ints) -> None:
+    def save_arrival(self, number: int, count_before: int, record: bytes, total: Ints) -> None:
         """Notes an upload that was added to `total`, the array that later ones are added to too."""
         if batch := self._state.batch_to_change():
-            if not batch.arrivals:
-                batch.arrivals_before = count_before
-            batch.arrivals += record
-            batch.total = total
+            kind = self._kind("arrivals", number)
+            _, records = batch.arrivals.setdefault(kind, (count_before, bytearray()))
+            records += record
+            batch.totals[self._kind("total", number)] = total
 
     def save_listing(self, number: int) -> None:
         """Fixes the trustees' list, which is the keys of all arrivals so far."""
         self._state.note({("counter", "listed"): b"%d" % number})
 
     def answers(self) -> dict[str, bytes]:
-        """The fingerprint of each trustee's answer in the open round."""
+        """The fingerprint of each trustee's answer in the listed round."""
         return dict(self._store.items("answer"))
 
-    def save_answer(self, trustee_id: str, receipt: bytes, total: Ints) -> None:
+    def save_answer(self, number: int, trustee_id: str, receipt: bytes, total: Ints) -> None:
         if batch := self._state.batch_to_change():
-            batch.total = total
+            batch.totals[self._kind("total", number)] = total
             self._state.note({("answer", trustee_id): receipt})
 
     def counted(self, number: int) -> bytes:
-        """The packed receipts of a kept result of a session with trustees."""
+        """The packed receipts of a kept result, or of a shelved period."""
         return self._state.required("counted", str(number))
 
     def save_counted(self, number: int, receipts: bytes) -> None:
         self._state.note({("counted", str(number)): receipts})
+
+    def periods(self) -> set[int]:
+        """Those that have opened and not closed, less any that are past and empty."""
+        return {int(name) for name, _ in self._store.items("period")}
+
+    def period(self, number: int) -> tuple[Enrolment, ...]:
+        """The panel of one of those."""
+        return _panel_from_bytes(self._state.required("period", str(number)))
+
+    def save_period(self, number: int, panel: Sequence[Enrolment]) -> None:
+        self._state.note({("period", str(number)): _panel_to_bytes(panel)})
+
+    def drop_period(self, number: int) -> None:
+        self._state.note(
+            {},
+            delete=[(kind, str(number)) for kind in ("period", "shelved", "counted")],
+            clear=[self._kind(kind, number) for kind in ("total", "arrivals")],
+        )
+
+    def save_past(self, number: int) -> None:
+        self._state.note({("counter", "past"): b"%d" % number})
+
+    def shelved(self) -> dict[int, int]:
+        """The periods that have had to wait for their turn, and the uploads in each."""
+        return {int(name): int(count) for name, count in self._store.items("shelved")}
+
+    def save_shelved(self, number: int, uploads: int, receipts: bytes) -> None:
+        self._state.note({("shelved", str(number)): b"%d" % uploads})
+        self.save_counted(number, receipts)
+
+    def _kind(self, kind: str, number: int) -> str:
+        """By the clock several rounds are open, so each has kinds of its own."""
+        return kind if self._state.terms.periods is None else f"{kind}-{number}"
+
+
+def _panel_to_bytes(keys: Sequence[Enrolment]) -> bytes:
+    return pb.Status(trustees=map(wire.trustee_to_wire, keys)).SerializeToString()
+
+
+def _panel_from_bytes(stored: bytes) -> tuple[Enrolment, ...]:
+    return tuple(map(wire.trustee_from_wire, pb.Status.FromString(stored).trustees))

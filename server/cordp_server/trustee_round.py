@@ -13,7 +13,7 @@ from cordp_server.tally import TrusteeTally
 
 
 class Receipts:
-    """The receipts of a closed round by tag, as two sorted arrays: 16 bytes for each upload."""
+    """The receipts of a round that takes no more, by tag, as two sorted arrays: 16 bytes each."""
 
     def __init__(self, packed: bytes) -> None:
         self.packed = packed
@@ -24,6 +24,9 @@ class Receipts:
         parts = (receipts.keys(), receipts.values())
         table = np.array([np.fromiter(part, "<u8", len(receipts)) for part in parts])
         return cls(table[:, np.argsort(table[0])].tobytes())
+
+    def __len__(self) -> int:
+        return len(self._tags)
 
     def get(self, tag: int) -> int | None:
         at = int(self._tags.searchsorted(np.uint64(tag)))
@@ -46,8 +49,8 @@ class TrusteeRound:
         """When it takes no more uploads, once that is known."""
         self.answers_by = math.inf
         """When it stops waiting for a trustee, once it has its list."""
-        self.receipts: dict[int, int] = {}
-        """Each upload's receipt, by the tag of its client's id."""
+        self.receipts: dict[int, int] | Receipts = {}
+        """Each upload's receipt, by the tag of its client's id. `sort_keys` packs them."""
         self.answers: dict[str, bytes] = {}
         """Each answer's fingerprint, by the trustee's id."""
         self.key_list: bytes | None = None
@@ -56,20 +59,30 @@ class TrusteeRound:
 
     @property
     def responders(self) -> int:
-        return len(self.receipts)
+        return self.tally.responders
 
     @property
     def unanswered(self) -> list[str]:
         return [name for name in self.panel.ids if name not in self.answers]
 
+    def add(self, tag: int, receipt: int, public_key: bytes, payload: bytes) -> None:
+        """Counts one upload. A refusal changes nothing."""
+        assert isinstance(self.receipts, dict)
+        self.tally.add(public_key, payload)
+        self.receipts[tag] = receipt
+
     def sort_keys(self) -> None:
-        """Makes the trustees' list. Call it only once no upload can be counted."""
+        """Makes the trustees' list. Call it once, when no more uploads can be counted."""
+        assert isinstance(self.receipts, dict)
+        self.receipts = Receipts.of(self.receipts)
         keys = self.tally.key_list()
+        self.tally.forget_keys()
         self.list_digest, self.key_list = self.panel.list_digest(keys), keys
 
     def publish(self) -> tuple[Published, Receipts]:
         """The result, and who is in it. Without every answer, the sum would be all noise."""
         assert not self.unanswered
+        assert isinstance(self.receipts, Receipts)
         result = replace(self.tally.decode(self.number, self._estimator), panel=self.panel.ids)
         published = Published.of(self.panel.plan, result, self.tally.total, {})
-        return published, Receipts.of(self.receipts)
+        return published, self.receipts

@@ -84,6 +84,9 @@ class TrusteeService(BaseService[TrusteeRunner]):
             trustees=map(wire.trustee_to_wire, self._keys_for(request.credentials)),
             awaited=session.awaited_trustees,
         )
+        if session.terms.periods is not None:
+            for first, last, panel in session.open_panels(now()):
+                status.panels.append(wire.open_panel_to_wire(first, last, panel.keys))
         if is_trustee and name in session.trustees.keys:
             status.joined_key = session.trustees.keys[name].public_key
         if session.is_finished or status.failure:
@@ -93,9 +96,9 @@ class TrusteeService(BaseService[TrusteeRunner]):
         return status
 
     def _keys_for(self, who: pb.Credentials) -> Sequence[Enrolment]:
-        """The latest panel, for a caller that knows of panels."""
+        """The session's panel, for a caller that knows of panels."""
         trustees = self._runner.session.trustees
-        if (panel := trustees.panel) is None:
+        if (panel := self._runner.session.panel) is None:
             return ()
         if who.knows_panels:
             return panel.keys

@@ -60,9 +60,21 @@ class TrusteeSession(BaseSession):
         """Among a few clients, those that have made any call, so that the log can name them."""
         start = now + RECONNECT_GRACE if state.resumed else now
         self._join_by = self._trustees_due(start)
-        self.round: TrusteeRound | None = None
-        if self.phase in (Phase.COLLECTING, Phase.SUMMING):
-            self._resume(start)
+        self.rounds: dict[int, TrusteeRound] = {}
+        """Those that have opened and not closed. Only by the clock can there be several."""
+        self._resume(start)
+
+    @property
+    def round(self) -> TrusteeRound | None:
+        """The oldest round that has not closed, which is the one that `phase` speaks of."""
+        return self.rounds.get(self.closed + 1)
+
+    @property
+    def panel(self) -> Panel | None:
+        """That of the round which awaits answers, or else of the latest to open."""
+        if self.phase is Phase.SUMMING and self.round is not None:
+            return self.round.panel
+        return self.trustees.panel
 
     @property
     def awaited_trustees(self) -> list[str]:
@@ -90,25 +102,29 @@ class TrusteeSession(BaseSession):
             raise RefusedError(Reason.MALFORMED, fault)
 
     def seats(self, name: str, *, is_trustee: bool) -> bool:
-        """Whether the open round takes this client's upload, or awaits this trustee's answer."""
-        if (current := self.round) is None:
+        """Whether the newest round takes this client's upload, or this trustee's answer is due."""
+        if (current := self._round_of(is_trustee)) is None:
             return False
         if is_trustee:
             return self.phase is Phase.SUMMING and name in self._silent(current)
-        return self.phase is Phase.COLLECTING and self.stages.admits(name)
+        return not self._is_stopped(current) and self.stages.admits(name)
 
     def has_uploaded(self, name: str, *, is_trustee: bool) -> bool:
-        """Whether the open round has this client's upload, or this trustee's answer."""
-        if (current := self.round) is None:
+        """Whether that round has this client's upload, or this trustee's answer."""
+        if (current := self._round_of(is_trustee)) is None:
             return False
-        return name in current.answers if is_trustee else self._tag(name) in current.receipts
+        return name in current.answers if is_trustee else not self._absent(current, [name])
 
     def open_panels(self, now: float) -> list[tuple[int, int, Panel]]:
         """The rounds that take uploads, as runs from a first to a last with the same panel."""
-        current = self.round
-        if current is None or self.phase is not Phase.COLLECTING or self.is_due_to_list(now):
-            return []
-        return [(current.number, current.number, current.panel)]
+        runs: list[tuple[int, int, Panel]] = []
+        for number, current in self.rounds.items():
+            if self._takes_uploads(current, now):
+                first = number
+                if runs and runs[-1][1] == number - 1 and runs[-1][2].keys == current.panel.keys:
+                    first, _, _ = runs.pop()
+                runs.append((first, number, current.panel))
+        return runs
 
     def is_counted(self, client_id: str, number: int) -> bool:
         return self._counted[number].get(self._tag(client_id)) is not None
@@ -153,15 +169,14 @@ class TrusteeSession(BaseSession):
             if receipt != earlier:
                 raise RefusedError(Reason.CONFLICT)
             return False
-        current = self.round
-        assert current is not None
-        current.tally.add(claim.public_key, payload)
+        current = self.rounds[claim.round]
+        before = current.responders
+        current.add(tag, receipt, claim.public_key, payload)
         self.schema.declare(())
         if claim.names:
             self.schema.name_columns(claim.names)
         record = _ARRIVAL.pack(tag, receipt, claim.public_key)
-        self._records.save_arrival(current.responders, record, current.tally.total)
-        current.receipts[tag] = receipt
+        self._records.save_arrival(current.number, before, record, current.tally.total)
         self._start_deadline(current, now)
         if not name:  # nothing else is kept of a device, and nothing is logged
             return True
@@ -187,13 +202,12 @@ class TrusteeSession(BaseSession):
         return current.key_list
 
     def is_due_to_open(self, now: float) -> bool:
-        if self.phase is not Phase.WAITING:
-            return False
-        unjoined = self.trustees.unjoined
-        return (not unjoined or now >= self._join_by) and self.trustees.can_do_without(unjoined)
+        return self.phase is Phase.WAITING and self._has_panel(now)
 
     def is_due_to_list(self, now: float) -> bool:
-        return self.phase is Phase.COLLECTING and now >= self._listing_time()
+        if (current := self.round) is None or self.phase is not Phase.COLLECTING:
+            return False
+        return now >= self._closing_time(current)
 
     @property
     def is_answered(self) -> bool:
@@ -208,27 +222,24 @@ class TrusteeSession(BaseSession):
             return False
         if not current.responders:
             return True
-        return now >= current.answers_by and self.trustees.can_do_without(self._silent(current))
+        is_overdue = now >= self._answers_due(current)
+        return is_overdue and self.trustees.can_do_without(self._silent(current))
 
     def next_timer(self, now: float) -> float:
-        if self.phase is Phase.COLLECTING:
-            return self._listing_time()
-        due = self._join_by if self.round is None else self.round.answers_by
+        current = self.round
+        if current is not None and self.phase is Phase.COLLECTING:
+            return self._closing_time(current)
+        due = self._join_by if current is None else current.answers_by
         return due if due > now else math.inf  # after that, only a trustee's call changes anything
 
     def open(self, now: float) -> None:
         self._pass(Event.OPEN)
         self._state.save_opening(self.opened)
-        self.trustees.leave_out(self.trustees.unjoined)
-        before, panel = self.trustees.panel, self.trustees.next_panel()
-        self.round = current = self._new_round(panel, TrusteeTally(panel.plan), now)
-        self._state.log(logging.INFO, "round opened", round=current.number, clients=current.size)
-        if not panel.is_whole and (before is None or before.ids != panel.ids):
-            self._state.log(
-                logging.WARNING,
-                f"round {current.number} goes on with the trustees {named(panel.ids)}, and so "
-                f"with more noise, until {named(self.trustees.away)} can be taken back",
-            )
+        number, panel = self.opened, self._next_panel()
+        self.rounds[number] = current = self._new_round(
+            number, panel, TrusteeTally(panel.plan), now
+        )
+        self._state.log(logging.INFO, "round opened", round=number, clients=current.size)
 
     def list_round(self, now: float) -> None:
         """From now on the open round takes no upload, and its list is fixed."""
@@ -237,14 +248,7 @@ class TrusteeSession(BaseSession):
         self._pass(Event.STOP_UPLOADS)
         self._records.save_listing(current.number)
         current.answers_by = self._trustees_due(now)
-        if (sites := self.stages.sites) is not None:
-            uploaders = sites - self._absent(current, sites)
-            for name in self.stages.go_on_with(current.number, uploaders):
-                self._records.drop_id("site", name)
-        else:
-            self.stages.go_on_with(current.number, self._first_uploaders)
-            if current.responders < current.size:
-                self._warn_of_slow(self._absent(current, self._callers), current.number)
+        self._go_on_without_absent(current)
         if current.responders:
             self._state.log(
                 logging.INFO if current.number == 1 or self.options.study else logging.DEBUG,
@@ -279,8 +283,9 @@ class TrusteeSession(BaseSession):
             raise SessionError("no round has a result, because a trustee did not answer in time")
 
     def headcount(self) -> Headcount:
-        current = self.round
-        return Headcount(len(self.trustees.keys), 0, 0, current.responders if current else 0)
+        current, unanswered = self.round, self.listed - self.closed
+        uploads = current.responders if current else 0
+        return Headcount(len(self.trustees.keys), 0, 0, uploads, unanswered)
 
     def log_awaited(self) -> None:
         awaited = self.awaited_trustees
@@ -322,28 +327,67 @@ class TrusteeSession(BaseSession):
             return way
         return f"{way}, but {self.trustees.shortfall(missing)}"
 
+    def _round_of(self, is_trustee: bool) -> TrusteeRound | None:
+        return self.round if is_trustee else self.rounds.get(self.opened)
+
+    def _has_panel(self, now: float) -> bool:
+        unjoined = self.trustees.unjoined
+        return (not unjoined or now >= self._join_by) and self.trustees.can_do_without(unjoined)
+
+    def _next_panel(self) -> Panel:
+        """Fixes the panel of round `opened`."""
+        self.trustees.leave_out(self.trustees.unjoined)
+        before, panel = self.trustees.panel, self.trustees.next_panel()
+        if not panel.is_whole and (before is None or before.ids != panel.ids):
+            self._state.log(
+                logging.WARNING,
+                f"round {self.opened} goes on with the trustees {named(panel.ids)}, and so "
+                f"with more noise, until {named(self.trustees.away)} can be taken back",
+            )
+        return panel
+
+    def _go_on_without_absent(self, current: TrusteeRound) -> None:
+        if (sites := self.stages.sites) is not None:
+            uploaders = sites - self._absent(current, sites)
+            for name in self.stages.go_on_with(current.number, uploaders):
+                self._records.drop_id("site", name)
+        else:
+            self.stages.go_on_with(current.number, self._first_uploaders)
+            if current.responders < current.size:
+                self._warn_of_slow(self._absent(current, self._callers), current.number)
+
     def _silent(self, current: TrusteeRound) -> list[str]:
         """Those that owe an answer. One that has joined afresh cannot give it, but is not gone."""
-        return [name for name in current.unanswered if self.trustees.sits(name)]
+        return [name for name in current.unanswered if self.trustees.sits(name, current.panel)]
 
     def _trustees_due(self, now: float) -> float:
         deadline = self.options.trustee_deadline
         return math.inf if deadline is None else now + deadline
 
-    def _listing_time(self) -> float:
-        current = self.round
-        assert current is not None
+    def _answers_due(self, current: TrusteeRound) -> float:
+        return current.answers_by
+
+    def _is_stopped(self, current: TrusteeRound) -> bool:
+        return current.number <= self.listed
+
+    def _takes_uploads(self, current: TrusteeRound, now: float) -> bool:
+        return not self._is_stopped(current) and now < self._closing_time(current)
+
+    def _too_late(self, number: int, now: float) -> RefusedError:
+        return late(number)
+
+    def _closing_time(self, current: TrusteeRound) -> float:
         if current.responders >= current.size:
             return -math.inf
         return current.closes_at if self.stages.is_later or self._has_quorum(current) else math.inf
 
     def _end_round(self, published: Published | None) -> int:
-        current, self.round = self.round, None
-        assert current is not None
+        current = self.rounds.pop(self.closed + 1)
         self.dropouts = self.dropouts.after(current.size, current.responders)
         self._keep(current.number, published)
         for old in self._counted.keys() - self.results.keys():
-            del self._counted[old]
+            if old <= current.number:
+                del self._counted[old]
         return current.number
 
     @property
@@ -365,7 +409,7 @@ class TrusteeSession(BaseSession):
             self._callers.add(name)
 
     def _absent(self, current: TrusteeRound, ids: Iterable[str]) -> set[str]:
-        return {name for name in ids if self._tag(name) not in current.receipts}
+        return {name for name in ids if current.receipts.get(self._tag(name)) is None}
 
     def _has_quorum(self, current: TrusteeRound) -> bool:
         return not self.stages.is_later and current.responders >= self.terms.plan.min_responders
@@ -379,12 +423,12 @@ class TrusteeSession(BaseSession):
         if not 1 <= claim.round <= self.opened:
             raise _not_open(claim.round)
         check_size(self.terms.plan, claim.size)
-        current = self.round if claim.round > self.closed else None
+        current = self.rounds.get(claim.round)
         receipts = self._counted.get(claim.round) if current is None else current.receipts
         if receipts is not None and (earlier := receipts.get(tag)) is not None:
             return earlier
-        if current is None or self.phase is not Phase.COLLECTING or self.is_due_to_list(now):
-            raise late(claim.round)
+        if current is None or not self._takes_uploads(current, now):
+            raise self._too_late(claim.round, now)
         self.stages.check(claim.client_id)
         if claim.session_digest != current.keys_digest:
             raise RefusedError(Reason.WRONG_SESSION, "the upload is for other trustees' keys")
@@ -399,17 +443,19 @@ class TrusteeSession(BaseSession):
         if 1 <= number <= self.closed:
             return None
         current = self.round
-        if current is None or current.number != number or current.key_list is None:
+        if current is None or number != self.listed or current.key_list is None:
             raise RefusedError(Reason.NOT_OPEN, f"round {number} has no list yet")
         return current
 
     def _check_answer(self, claim: UploadClaim) -> TrusteeRound | None:
         check_answer_size(self.terms.plan, claim.size)
         current = self._listed_round(claim.round)
-        if current is not None and claim.session_digest != current.list_digest:
+        if current is None:
+            return None
+        if claim.session_digest != current.list_digest:
             raise RefusedError(Reason.WRONG_SESSION, "the answer is for another list")
         name = claim.client_id
-        if current is not None and name not in current.answers and not self.trustees.sits(name):
+        if name not in current.answers and not self.trustees.sits(name, current.panel):
             raise RefusedError(Reason.LATE, f"round {claim.round} goes on without this trustee")
         return current
 
@@ -423,7 +469,7 @@ class TrusteeSession(BaseSession):
             return False
         current.tally.add_answer(payload)
         current.answers[name] = fingerprint
-        self._records.save_answer(name, fingerprint, current.tally.total)
+        self._records.save_answer(current.number, name, fingerprint, current.tally.total)
         self._state.log(
             logging.INFO if current.number == 1 or self.options.study else logging.DEBUG,
             "trustee answered",
@@ -432,31 +478,42 @@ class TrusteeSession(BaseSession):
         )
         return True
 
-    def _new_round(self, panel: Panel, tally: TrusteeTally, now: float) -> TrusteeRound:
+    def _new_round(
+        self, number: int, panel: Panel, tally: TrusteeTally, now: float
+    ) -> TrusteeRound:
         sites, size = self.stages.sites, self.terms.plan.clients
         if sites is not None:
             size = len(sites)
         elif self.options.members is not None:  # nobody else can come
             size = min(size, len(self.options.members))
-        current = TrusteeRound(self.opened, panel, self.options.estimator, size, tally)
+        current = TrusteeRound(number, panel, self.options.estimator, size, tally)
         if sites is not None:
             current.closes_at = self.stages.closing_time(now)
         return current
 
     def _resume(self, now: float) -> None:
         """Takes up the stored round, with its own panel. A deadline that ran starts again."""
+        if self.phase in (Phase.COLLECTING, Phase.SUMMING):
+            assert self.trustees.panel is not None
+            self.rounds[self.opened] = self._read_round(self.opened, self.trustees.panel, now)
+            self._resume_answers(now)
+
+    def _read_round(self, number: int, panel: Panel, now: float) -> TrusteeRound:
         receipts, keys = {}, []
-        for records in self._records.arrivals():
+        for records in self._records.arrivals(number):
             for tag, receipt, key in _ARRIVAL.iter_unpack(records):
                 receipts[tag] = receipt
                 keys.append(key)
-        total, panel = self._records.total() if keys else None, self.trustees.panel
-        assert panel is not None
-        self.round = current = self._new_round(panel, TrusteeTally(panel.plan, total, keys), now)
-        current.receipts, current.answers = receipts, self._records.answers()
+        total = self._records.total(number) if keys else None
+        current = self._new_round(number, panel, TrusteeTally(panel.plan, total, keys), now)
+        current.receipts = receipts
         self._start_deadline(current, now)
+        return current
+
+    def _resume_answers(self, now: float) -> None:
         if self.phase is Phase.SUMMING:
-            current.answers_by = self._trustees_due(now)
+            current = self.rounds[self.listed]
+            current.answers, current.answers_by = self._records.answers(), self._trustees_due(now)
             current.sort_keys()
 
 

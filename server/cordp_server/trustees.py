@@ -30,9 +30,11 @@ class Trustees:
         self._know_panels = self._records.ids("knows-panels")
         self.panel: Panel | None = None
         """That of the latest round to open."""
-        if state.counter("opened"):
+        if stored := self._records.panel():
+            self._seat(stored)
+        elif state.counter("opened") and state.terms.periods is None:
             # Format 3 stored no panel, as every round had all the trustees.
-            self._seat(self._records.panel() or self._keys_of(self.ids))
+            self._seat(self._keys_of(self.ids))
 
     @property
     def unjoined(self) -> list[str]:
@@ -50,7 +52,7 @@ class Trustees:
             )
         if name in self.keys and self.keys[name].public_key == key.public_key:
             return
-        if self.sits(name) and not self._may_replace:
+        if self.sits(name, self.panel) and not self._may_replace:
             raise RefusedError(
                 Reason.CONFLICT,
                 f"trustee {name!r} joined with another key, which clients have been given; "
@@ -82,9 +84,9 @@ class Trustees:
             self._state.log(logging.INFO, "trustee taken back", trustee=name)
         return has_changed or is_back
 
-    def sits(self, name: str) -> bool:
-        """Whether the latest panel has this trustee, and it has not joined afresh since."""
-        return self.panel is not None and self.keys.get(name) in self.panel.keys
+    def sits(self, name: str, panel: Panel | None) -> bool:
+        """Whether the panel has this trustee, and it has not joined afresh since."""
+        return panel is not None and self.keys.get(name) in panel.keys
 
     def can_do_without(self, missing: Collection[str]) -> bool:
         return len(self._remaining(missing)) > self._colluders

@@ -4,9 +4,12 @@ import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from typing import TypeVar
 
 from cordp_common.errors import StateError
 from cordp_server.state import ServerState
+
+T = TypeVar("T")
 
 # A quick round closes within this time, and its uploads then need not be written at all.
 _LAZY_SECONDS = 0.25
@@ -54,6 +57,11 @@ class Writer:
             await self.stored()
             return True
         return False
+
+    async def read(self, reader: Callable[[], T]) -> T:
+        """Calls `reader` once every change so far is on disk, in the one thread that uses it."""
+        await self.stored()
+        return await asyncio.get_running_loop().run_in_executor(self._thread, reader)
 
     def soon(self) -> None:
         """Stores the changes so far within a moment, without making the caller wait."""

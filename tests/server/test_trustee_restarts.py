@@ -118,7 +118,7 @@ async def test_a_crowd_shares_writes_and_no_upload_is_acknowledged_before_its_ow
 
     def recorded(state, batch):
         commit(state, batch)
-        written.append(bytes(batch.arrivals))
+        written.extend(bytes(records) for _, records in batch.arrivals.values())
 
     async def send(name, upload):
         await them.send(name, upload)

@@ -106,7 +106,7 @@ def test_the_server_keeps_little_for_an_upload_and_stores_many_in_one_record(tmp
         used, _ = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         assert used < 2000 * 400
-        assert [len(records) for records in TrusteeRecords(state).arrivals()] == [2000 * 48]
+        assert [len(records) for records in TrusteeRecords(state).arrivals(1)] == [2000 * 48]
 
 
 async def test_a_bad_upload_is_refused_and_changes_nothing(trustees):
