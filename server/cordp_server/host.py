@@ -24,10 +24,11 @@ from cordp_common.transport import network
 from cordp_common.transport.network import SERVICE_NAME, Address
 from cordp_server.inbox import Inbox, check_inbox
 from cordp_server.options import Options
+from cordp_server.period_session import PeriodSession
 from cordp_server.progress import Phase
 from cordp_server.room import Room
 from cordp_server.runner import AnyRunner as AnyRunner
-from cordp_server.runner import Runner, TrusteeRunner, now
+from cordp_server.runner import PeriodRunner, Runner, TrusteeRunner, now
 from cordp_server.service import Service
 from cordp_server.session import Session
 from cordp_server.staging import Staging
@@ -187,7 +188,10 @@ def _runner_and_handler(
     if options.trustees is None:
         runner = Runner(Session(options, state, now()), state, staging)
         return runner, Service(runner).handler()
-    with_trustees = TrusteeRunner(TrusteeSession(options, state, now()), state, staging, room)
+    if options.periods is None:
+        with_trustees = TrusteeRunner(TrusteeSession(options, state, now()), state, staging, room)
+    else:
+        with_trustees = PeriodRunner(PeriodSession(options, state, now()), state, staging, room)
     return with_trustees, TrusteeService(with_trustees).handler()
 
 
@@ -219,6 +223,11 @@ async def hosting(
     check_algorithms()
     if inbox is not None and options.trustees is None:
         raise ConfigError("--inbox needs --trustees: without them, clients must connect to join")
+    if inbox is not None and options.periods is not None:
+        raise ConfigError(
+            "--inbox cannot go with --every: an invitation is for one round, and would put a "
+            "later day's data into it"
+        )
     inbox = None if inbox is None else check_inbox(inbox, directory, output)
     door = None if options.http is None else replace(listener, address=Address.parse(options.http))
     room = listener.make_room(options.plan, has_door=door is not None)
