@@ -133,7 +133,10 @@ class Door:
             raise _DoorError("MALFORMED", f"this path takes {methods[0]}", 405)
         if request.method == "POST":
             await self._count(await self._body(request, connection))
-            return web.Response(body=_STORED, headers=self._headers)
+            response = web.Response(body=_STORED, headers=self._headers)
+            if connection.is_wanted:  # a browser would keep it open, with nothing more to send
+                response.force_close()
+            return response
         return await self._terms()
 
     async def _terms(self) -> web.Response:

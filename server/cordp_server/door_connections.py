@@ -62,6 +62,10 @@ class Connections:
         """The connections whose peer has the next move, by when each last made progress."""
         self._freed = Changes()
 
+    @property
+    def is_crowded(self) -> bool:
+        return 2 * len(self._open) > self._places
+
     async def accept(self, listening: socket.socket) -> None:
         """Until it is cancelled. Those for whom there is no place wait in the system's queue."""
         while True:
@@ -162,6 +166,11 @@ class Connection(web.RequestHandler):
             self._reading = None
         self._connections.await_server(self)
         return b"".join(parts)
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether others may soon need this connection's place."""
+        return self._connections.is_crowded
 
     def replied(self) -> None:
         """The peer has to take the reply, and then to close or to send its next request."""

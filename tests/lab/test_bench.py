@@ -9,7 +9,7 @@ import pytest
 
 import cordp
 import release
-from cordp.lab.bench import compared, fitting, million
+from cordp.lab.bench import compared, devices, fitting, million
 from cordp.lab.bench.compared import counting_relay
 from cordp.lab.bench.suites import ALONE, COMPARED
 from support import run_cli
@@ -67,8 +67,11 @@ def test_a_crowd_is_counted_whole(bench):
 
 
 @pytest.mark.slow
-def test_a_round_with_trustees_counts_every_upload_and_each_partys_cost():
-    whole_round, *parties = asyncio.run(million.one_round(clients=600, whole=2))
+@pytest.mark.parametrize(
+    "route", [devices.GRPC, devices.HTTP, devices.AS_DEVICES[-1]], ids=lambda route: route.name
+)
+def test_a_round_with_trustees_counts_every_upload_and_each_partys_cost(route):
+    whole_round, *parties = asyncio.run(million.one_round(clients=600, whole=2, route=route))
     # Chi-squared on 64 values. One stream that did not cancel would multiply it by about 8.
     assert 0.25 < whole_round["error_over_predicted"] < 2.6
     assert len(parties) == 4
