@@ -7,7 +7,7 @@ from cordp_common.errors import Reason
 from cordp_common.masking.binding import Binding, load_trustees
 from cordp_common.transport.by_file import Invitation, UploadFile
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from cordp_server import service
+from cordp_server import door, service
 from support import ROOT
 
 PAGE = (ROOT / "docs/protocol.md").read_text(encoding="utf-8")
@@ -46,6 +46,11 @@ def test_every_refusal_has_its_status_code():
     codes = {reason.name: "FAILED_PRECONDITION" for reason in Reason}
     codes |= {reason.name: code.name for reason, code in service._CODES.items()}
     assert {names(row[0])[0]: names(row[1])[0] for row in rows("Refusals")} == codes
+
+
+def test_every_refusal_over_http_has_its_status():
+    listed = {name: int(row[1]) for row in rows("Devices") for name in names(row[0])}
+    assert listed == door.STATUSES
 
 
 def test_every_vector_and_reason_is_explained():
