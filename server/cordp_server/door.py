@@ -12,7 +12,6 @@ import os
 import socket
 import ssl
 import struct
-import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
@@ -23,6 +22,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from google.protobuf.json_format import MessageToDict
 
+from cordp_common import periods
 from cordp_common.errors import ConfigError, Reason, RefusedError, SessionError, StateError
 from cordp_common.files import PathLike
 from cordp_common.limits import SESSION_ID_BYTES
@@ -170,7 +170,7 @@ class Door:
         changes_ms = terms.periods.closes(oldest)
         if newest < terms.plan.rounds:
             changes_ms = min(changes_ms, terms.periods.begins(newest + 1))
-        return max(0, min(_MOST_CACHE_SECONDS, int(changes_ms / 1000 - time.time())))
+        return max(0, min(_MOST_CACHE_SECONDS, (changes_ms - periods.now_ms()) // 1000))
 
     async def _body(self, request: web.BaseRequest, connection: Connection) -> bytes:
         """Refuses what it can by the headers alone, and never reads much beyond an upload."""

@@ -173,6 +173,37 @@ async def test_the_terms_are_the_sessions_with_the_open_rounds_panel(door):
         assert not {"set-cookie", "etag", "last-modified"} & reply.headers.keys()
 
 
+async def test_by_the_clock_a_cache_keeps_the_terms_until_they_change(door, monkeypatch):
+    start, hour = 1_798_761_600, 3600
+    by_clock = {"every": "1h", "late": "30m", "start": "2027-01-01"}
+
+    def set_clock(seconds):
+        monkeypatch.setattr("cordp_common.periods.now_ms", lambda: int(1000 * (start + seconds)))
+
+    async def at(seconds):
+        set_clock(seconds)
+        reply = await visitor.terms()
+        runs = [(run["first"], run["last"]) for run in reply.json["panels"]]
+        return runs, reply.headers["cache-control"].removeprefix("public, max-age=")
+
+    set_clock(0)
+    async with door(trustee_plan(clients=3, rounds=3), **by_clock) as visitor:
+        assert await at(1) == ([(1, 1)], "300")
+        assert await at(hour - 20.5) == ([(1, 1)], "20")
+        assert await at(hour - 0.5) == ([(1, 1)], "no-store")
+        assert await at(hour) == ([(1, 2)], "300")
+        sent = [visitor.body(number=number) for number in (1, 1, 2, 2, 2, 2, 3)]
+        assert [await visitor.send(body) for body in sent[1:]] == [
+            *[STORED] * 4,
+            (410, "FULL"),
+            (425, "NOT_OPEN"),
+        ]
+        assert (await at(1.5 * hour - 7))[0] == [(1, 1)]
+        assert await at(2 * hour) == ([(3, 3)], "300")
+        assert [await visitor.send(body) for body in sent[:2]] == [(410, "LATE"), STORED]
+        assert await at(3.5 * hour - 7) == ([(3, 3)], "7")
+
+
 async def test_each_bad_upload_has_its_reason_and_changes_nothing(door):
     async with door(trustee_plan(rounds=2, epsilon=8)) as visitor:
         good, body = visitor.body(), visitor.body
@@ -272,6 +303,15 @@ async def test_a_long_upload_may_take_longer_while_it_moves(door, monkeypatch):
             passed += 3
         assert passed > door_connections.PATIENCE_SECONDS
         assert (await read_reply(reader)).outcome == STORED
+
+
+async def test_in_a_crowd_a_device_that_has_uploaded_gives_up_its_place(door, monkeypatch):
+    monkeypatch.setattr(door_connections, "_MEMORY_BYTES", 0)
+    monkeypatch.setattr(door_connections, "_CROWDED_PATIENCE_SECONDS", 3600)
+    monkeypatch.setattr(door_connections, "PATIENCE_SECONDS", 3600)
+    async with door(trustee_plan(clients=20)) as visitor:
+        crowd = [await visitor.connect(post(visitor.body())) for _ in range(10)]
+        assert [(await read_reply(reader)).outcome for reader, _ in crowd] == [STORED] * 10
 
 
 async def test_an_upload_is_acknowledged_only_once_it_is_on_disk(door, tmp_path, monkeypatch):
