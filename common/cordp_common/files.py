@@ -4,6 +4,7 @@ import errno
 import logging
 import os
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
@@ -35,7 +36,7 @@ def read_setting(path: PathLike, what: str, most_bytes: int = MAX_SETTING_BYTES)
     return data
 
 
-def write_whole(path: Path, data: bytes, *, secret: bool = False) -> None:
+def write_whole(path: Path, data: bytes | Iterable[bytes], *, secret: bool = False) -> None:
     """Writes `path` durably, so that a reader or a crash sees all of `data` or none."""
     draft = path.with_name(f".{path.name}.part")
     try:
@@ -43,7 +44,7 @@ def write_whole(path: Path, data: bytes, *, secret: bool = False) -> None:
         draft.unlink(missing_ok=True)
         mode = 0o600 if secret else 0o666
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(data)
+            file.writelines([data] if isinstance(data, bytes | bytearray) else data)
             file.flush()
             _sync(file.fileno())
         draft.replace(path)

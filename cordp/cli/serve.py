@@ -1,9 +1,12 @@
 """`cordp serve`: the server."""
 
 import asyncio
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
@@ -23,6 +26,13 @@ from cordp_common import limits
 from cordp_common.errors import ConfigError, StateError
 from cordp_common.limits import whole
 from cordp_common.transport.network import DEFAULT_ADDRESS, Address, allow_many_connections
+
+if TYPE_CHECKING:
+    from cordp.kinds import Kind
+    from cordp_server.runner import AnyRunner
+
+_Reports = AsyncGenerator[tuple[int, Callable[[], None]], None]
+"""For each round that has something to report, its number and the work of doing so."""
 
 
 @dataclass(frozen=True)
@@ -204,25 +214,59 @@ def serve(
     async def main() -> None:
         host = hosting(options, listener, state, metrics_address, inbox=inbox, output=directory)
         async with host as (runner, _):
+            clock = runner.session.terms.periods
             if not runner.session.opened:
                 rounds.refuse_to_overwrite(directory, is_study=study is not None)
-            elif runner.session.is_finished and rounds.lacks_results(directory):
+            elif (runner.session.is_finished or clock) and rounds.lacks_results(directory):
                 runner.rewind()
+            if clock and directory:
+                history = rounds.history_in(directory, kind, clock)
+                history.claim(runner.session.terms.session_id)
+            reports = _period_reports if clock else _round_reports
             unsaved = None
-            async for result, earlier in server.final_results(runner):
-                unseated = runner.session.unseated.get(result.round, ())
-                staged = kinds.after(kind, earlier)
+            async for number, report in reports(runner, kind, directory, as_json):
                 try:
-                    await asyncio.to_thread(
-                        rounds.report_round, result, staged, directory, as_json, unseated
-                    )
+                    await asyncio.to_thread(report)
                 except StateError as error:
                     if state is not None:  # a restart writes this result, and goes on
                         raise
-                    if result.round < plan.rounds:
+                    if number < plan.rounds:
                         output.warn(str(error))
                     unsaved = error
             if unsaved:
                 raise unsaved
 
     signals.run(main())
+
+
+async def _round_reports(
+    runner: "AnyRunner", kind: "Kind", directory: Path | None, as_json: bool
+) -> _Reports:
+    from cordp import kinds, server
+
+    async with aclosing(server.final_results(runner)) as results:
+        async for result, earlier in results:
+            unseated = runner.session.unseated.get(result.round, ())
+            staged = kinds.after(kind, earlier)
+            report = partial(rounds.report_round, result, staged, directory, as_json, unseated)
+            yield result.round, report
+
+
+async def _period_reports(
+    runner: "AnyRunner", kind: "Kind", directory: Path | None, as_json: bool
+) -> _Reports:
+    """What covers all periods is written only for the latest to have closed, so it keeps up."""
+    session = runner.session
+    assert session.terms.periods is not None
+    async with aclosing(runner.closings()) as closings:
+        async for number in closings:
+            published, is_latest = session.results.get(number), number >= runner.news.closed
+            if not (published or is_latest):
+                continue
+            is_lost = {n: n in session.lost_rounds for n in session.empty_rounds if n <= number}
+            if published:
+                own = partial(rounds.report_round, published.result, kind, directory, as_json)
+                yield number, partial(own, is_lost=is_lost, is_latest=is_latest)
+            else:
+                clock = session.terms.periods
+                yield number, partial(rounds.report_no_result, kind, directory, clock, is_lost)

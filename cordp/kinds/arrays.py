@@ -22,7 +22,7 @@ _SPREADSHEET_ROWS = 2**20
 class Arrays:
     plan: Plan
     buffers: Sequence[str] = ()
-    warning = None
+    warning = study = None
 
     def offer(self, data: Any, options: ReadOptions = AS_SAVED) -> Offer:
         if options != AS_SAVED:

@@ -18,6 +18,7 @@ from cordp_common.transport.schema import Layout
 
 if TYPE_CHECKING:
     from cordp.inputs.columns import Table as Numbers
+    from cordp.study import Study
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,9 @@ class Report:
 class Kind(Protocol):
     @property
     def plan(self) -> Plan: ...
+
+    @property
+    def study(self) -> "Study | None": ...
 
     @property
     def warning(self) -> str | None:

@@ -23,6 +23,7 @@ class Means:
     plan: Plan
     columns: tuple[Column, ...]
     may_be_empty = False
+    study = None
 
     @property
     def standard_errors(self) -> dict[str, float]:

@@ -36,7 +36,7 @@ class AllRows:
 @dataclass(frozen=True)
 class Rows:
     plan: Plan
-    warning = None
+    warning = study = None
 
     def offer(self, data: Any, options: ReadOptions = AS_SAVED) -> Offer:
         if not isinstance(data, AllRows):

@@ -3,12 +3,13 @@
 import hashlib
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import resources
 from typing import TYPE_CHECKING
 
 from cordp.inputs.export import text_cell
 from cordp.study.report import analyses, characteristics, columns, prose
+from cordp.study.report.arrangement import Section
 from cordp.study.report.markup import text
 from cordp.study.study import Study
 from cordp.study.wording import Record
@@ -26,7 +27,6 @@ _HEAD = f"""<!DOCTYPE html>
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta name="cordp-report" content="{VERSION}">
-<title>Study report</title>
 """
 KEYS = ("group", "column", "statistic", "level", "value", "standard_error", "low", "high")
 _LATER_KEYS = (
@@ -51,13 +51,13 @@ def files(
 ) -> dict[str, bytes]:
     """statistics.csv and report.html, by name.
 
-    Each of several rounds is a study of its own, and has a copy under its own number too.
+    Each of several rounds is a study of its own, and has a copy under its own number too. By the
+    clock, the report is `over_time.page`, which is of all periods.
     """
-    made = {
-        "statistics.csv": statistics_csv(statistics),
-        "report.html": page(study, result, plan, statistics, basis).encode(),
-    }
-    if plan.rounds == study.stages:
+    made = {"statistics.csv": statistics_csv(statistics)}
+    if result.period is None:
+        made["report.html"] = page(study, result, plan, statistics, basis).encode()
+    if plan.rounds == study.stages and result.period is None:
         return made
     return {f"round-{result.round:04}-{name}": data for name, data in made.items()} | made
 
@@ -97,6 +97,23 @@ def page(
         ("Reading the figures", prose.reading(design)),
         *columns.sections(design, statistics),
     ]
+    cautions = _cautions(study, result, plan, statistics, losses)
+    return document(study, "Study report", _facts(study, result, plan), cautions, parts)
+
+
+def document(
+    study: Study,
+    heading: str,
+    facts: Mapping[str, str],
+    cautions: Sequence[str],
+    parts: Sequence[Section],
+    lead: str = "",
+) -> str:
+    """A whole page, from pieces of HTML."""
+    items = "".join(
+        f"<div><dt>{name}</dt><dd>{value}</dd></div>\n" for name, value in facts.items()
+    )
+    caution = f'<p class="caution">{" ".join(cautions)}</p>\n' if cautions else ""
     links = "".join(f'<a href="#s{n}">{title}</a>\n' for n, (title, _) in enumerate(parts))
     body = "".join(
         f'<section id="s{n}">\n<h2>{title}</h2>\n{content}</section>\n'
@@ -105,24 +122,21 @@ def page(
     style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
     fingerprint = hashlib.sha256(study.canonical.encode()).hexdigest()[:16]
     return (
-        f"{_HEAD}<style>\n{style}</style>\n</head>\n<body>\n<h1>Study report</h1>\n"
-        f"{_facts(study, result, plan)}{_cautions(study, result, plan, statistics, losses)}"
+        f"{_HEAD}<title>{heading}</title>\n<style>\n{style}</style>\n</head>\n<body>\n"
+        f"<h1>{heading}</h1>\n{lead}<dl>\n{items}</dl>\n{caution}"
         f"<nav>\n{links}</nav>\n{body}"
         f"<footer>Made by cordp, from the study with fingerprint {fingerprint}.</footer>\n"
         "</body>\n</html>\n"
     )
 
 
-def _facts(study: Study, result: "Result", plan: "Plan") -> str:
+def _facts(study: Study, result: "Result", plan: "Plan") -> dict[str, str]:
     counted = f"{result.responders:,} of {max(plan.clients, result.clients):,}"
     facts = {f"{study.design.party.capitalize()}s counted": counted}
     facts |= prose.protection(study.design, plan)
     if plan.rounds > study.stages:
         facts["Round"] = f"{result.round:,} of {plan.rounds:,}"
-    items = "".join(
-        f"<div><dt>{name}</dt><dd>{value}</dd></div>\n" for name, value in facts.items()
-    )
-    return f"<dl>\n{items}</dl>\n"
+    return facts
 
 
 def _cautions(
@@ -131,7 +145,7 @@ def _cautions(
     plan: "Plan",
     statistics: Sequence[Record],
     losses: Sequence[str],
-) -> str:
+) -> list[str]:
     cautions, party = [], study.design.party
     if "true_value" in statistics[0]:
         cautions.append("This is a simulation. Its noise protects nobody.")
@@ -151,4 +165,4 @@ def _cautions(
     cautions += prose.weaknesses(plan)
     if any(record["caution"] for record in statistics if record["statistic"] != "covariance"):
         cautions.append("Some figures have a caution beside them. Quote it with the figure.")
-    return f'<p class="caution">{" ".join(cautions)}</p>\n' if cautions else ""
+    return cautions
