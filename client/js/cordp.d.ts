@@ -26,12 +26,11 @@ export interface DeviceOptions {
 }
 
 /**
- * A person's values, by the study's column names. One that is left out, null or NaN is missing. A
- * number outside its range is clamped, and a category that is not listed counts as "(other)".
+ * A person's numbers, texts and booleans, by the study's column names. Other keys are ignored. No
+ * value is refused: one that is left out, null or unreadable is missing, a number outside its range
+ * is clamped, and a category that is not listed counts as "(other)".
  */
-export type StudyRecord = {
-  readonly [column: string]: number | bigint | string | boolean | null | undefined;
-};
+export type StudyRecord = object;
 
 /** With a study: one record, or several that are averaged. Without one: a vector. */
 export type Contribution = StudyRecord | readonly StudyRecord[] | ArrayLike<number>;
@@ -43,7 +42,8 @@ export interface Receipt {
    * - `stored`: the server has said that the upload is on its disk.
    * - `queued`: it is kept on the device, and `flush` and the next `submit` try again.
    * - `already`: this period has a record of the device's, so this one is dropped.
-   * - `late`: it is dropped, as its period is closed, full, or not one of the session's.
+   * - `late`: it is dropped, as its period is closed, full or not one of the session's, or the
+   *   queue is full. If a reply was lost, the server may have counted it all the same.
    */
   status: "stored" | "queued" | "already" | "late";
 }

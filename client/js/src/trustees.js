@@ -112,7 +112,11 @@ export class Binding {
     const name = `${place} ${hex(key)} ${hex(signature)}`;
     if (this.#verified.has(name)) return;
     const { identity } = this.trustees[place];
-    const verifier = await crypto.subtle.importKey("raw", identity, "Ed25519", false, ["verify"]);
+    const verifier = await crypto.subtle
+      .importKey("raw", identity, "Ed25519", false, ["verify"])
+      .catch(() => {
+        throw new ConfigError("this WebCrypto cannot read an Ed25519 key; is the browser too old?");
+      });
     const claim = joined("cordp/v3/trustee-key", this.digest, key, id);
     if (key.length !== 32 || !(await crypto.subtle.verify("Ed25519", verifier, signature, claim))) {
       throw new PrivacyError(
