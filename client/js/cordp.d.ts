@@ -7,7 +7,7 @@ export interface DeviceOptions {
   study?: string;
   /** The directory for the ledger, which Node needs. A browser ignores it, and uses IndexedDB. */
   state?: string;
-  /** The most ε that this device ever spends, over all sessions and addresses. The default is 8. */
+  /** The most ε that this device spends, over all sessions and addresses. The default is 8. */
   maxEpsilon?: number;
   /** The δ that goes with `maxEpsilon`. The default is 1e-5. */
   maxDelta?: number;
@@ -48,7 +48,7 @@ export interface Receipt {
   status: "stored" | "queued" | "already" | "late";
 }
 
-/** One person's client. All of those in a browser profile's origin, or a `state`, share a ledger. */
+/** One person's client. Those of one origin in a browser, or of one `state`, share a ledger. */
 export class Device {
   /** Throws a ConfigError for an option that is not valid. It makes no request. */
   constructor(options: DeviceOptions);
@@ -66,7 +66,7 @@ export class Device {
   readonly queuedBecause: string | null;
 }
 
-/** The plan is outside the device's limits, the budget is spent, or a check of the server failed. */
+/** The plan is outside the device's limits, the budget is spent, or the terms fail a check. */
 export class PrivacyError extends Error {}
 /** An option, the trustees file or the study is not valid. */
 export class ConfigError extends Error {}

@@ -79,8 +79,8 @@ function resultOf(request) {
 }
 
 /**
- * Writes only over the text that was read: a tab that closes gives up its lock, while its last write
- * may still be on the way. Says whether it wrote.
+ * Writes only over the text that was read: a tab that closes gives up its lock, while its last
+ * write may still be on the way. Says whether it wrote.
  * @param {IDBDatabase} database @param {unknown} text @param {string} changed
  * @returns {Promise<boolean>}
  */

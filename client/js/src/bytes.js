@@ -30,8 +30,9 @@ export function randomBytes(count) {
 /** @param {number[]} numbers */
 export function u64(numbers) {
   const view = new DataView(new ArrayBuffer(8 * numbers.length));
-  for (const [index, number] of numbers.entries())
+  for (const [index, number] of numbers.entries()) {
     view.setBigUint64(8 * index, BigInt(number), true);
+  }
   return new Uint8Array(view.buffer);
 }
 

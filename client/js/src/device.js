@@ -20,7 +20,7 @@ const OPTIONS = [
   ...["allowAdjacency", "timeoutMs"],
 ];
 const NO_PANEL =
-  "the server has not opened the record's round; are its trustees up, and is this clock right?";
+  "the record's round takes no uploads: it may be full, the trustees away, or this clock wrong";
 
 /** @implements {api.Device} */
 export class Device {
@@ -70,6 +70,7 @@ export class Device {
       data: base64(f64(vector)),
     };
     const ids = await update(this.#storage, (ledger) => {
+      dropClosed(ledger, madeMs);
       enqueue(ledger, { ...entry });
       return waiting(ledger, channel);
     });

@@ -20,7 +20,7 @@ export class Door {
     }
     if (address.username || address.password || address.search || address.hash) {
       throw new ConfigError(
-        "options.url must have no user, query or fragment, which could tell this device from others",
+        "options.url must have no user, query or fragment, which could mark this device",
       );
     }
     this.url = `${address.origin}${address.pathname.replace(/\/?$/, "/")}`;
@@ -81,7 +81,7 @@ function parsedUrl(url) {
 }
 
 /**
- * The reply's object; an empty one if it is too long, or is something else, such as a portal's page.
+ * The reply's object; an empty one if it is too long, or is, say, a portal's page.
  * @param {Response} response @param {number} mostBytes @returns {Promise<Record<string, unknown>>}
  */
 async function jsonOf(response, mostBytes) {

@@ -1,9 +1,9 @@
 // The package in Node. The ledger is a file in the `state` directory.
 //
 // Node has no lock that ends with its process, so the lock is a file too. A process makes one under
-// a name of its own, and holds the lock if it then sees no other. It writes the new ledger into that
-// very file, and renames it to the ledger's name. So anyone may remove a lock that seems abandoned:
-// if its holder is alive after all, its rename fails, nothing is sent, and it starts again.
+// a name of its own, and holds the lock if it then sees no other. It writes the new ledger into
+// that very file, and renames it to the ledger's name. So anyone may remove a lock that seems
+// abandoned: if its holder is alive after all, its rename fails, nothing is sent, and it retries.
 
 import { mkdir, open, readdir, readFile, rename, rm } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";

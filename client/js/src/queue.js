@@ -84,8 +84,9 @@ export function receiptOf(ledger, id) {
   const entry = ledger.queue.find((each) => each.id === id);
   if (entry) return { round: entry.round, status: "queued" };
   const outcome = ledger.outcomes.find((each) => each.id === id);
-  if (!outcome?.refusal)
+  if (!outcome?.refusal) {
     return { round: outcome?.round ?? null, status: outcome?.status ?? "late" };
+  }
   const { error, message } = outcome.refusal;
   if (error === "PrivacyError") return new PrivacyError(message);
   return error === "InputError" ? new InputError(message) : new SessionError(message);

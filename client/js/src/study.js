@@ -23,6 +23,11 @@ import { folded, levelReader, listedKey, numberReader, trimmed } from "./matchin
 /** @typedef {{ first: Factor, second: Factor, weight: number }} Crosstab */
 
 const KEYS = ["version", "adjacency", "epsilon", "delta", "group_by", "columns", "crosstab"];
+// Among a range's codes for missing, these stand for the numbers too.
+const TRUTHS = new Map([
+  ["true", "1"],
+  ["false", "0"],
+]);
 const QUANTILE_BINS = 40; // for quantiles that are asked for without a histogram
 const MOST_CHARACTERS = 2 ** 20;
 const MOST_LISTED = 100;
@@ -63,8 +68,9 @@ export function readStudy(text) {
 
 /** @param {string} text */
 function parsedToml(text) {
-  if (text.length > MOST_CHARACTERS)
+  if (text.length > MOST_CHARACTERS) {
     throw new ConfigError("the study is too long for a study file");
+  }
   try {
     const lines = text.replace(/\r\n?/g, "\n").replace(/^\ufeff+/, "");
     return parse(lines, { integersAsBigInt: "asNeeded" });
@@ -130,7 +136,7 @@ function readMeasure(field, missing) {
     high,
     std,
     bins: bins || (quantiles.length ? QUANTILE_BINS : 0),
-    read: numberReader(missing),
+    read: numberReader(missing.map((code) => TRUTHS.get(folded(code)) ?? code)),
     document: { range: [low, high], std, bins: bins ? BigInt(bins) : null, quantiles },
   };
 }

@@ -34,7 +34,7 @@ export function readTrustees(text) {
     const [, key, id] = /^cordp-ed25519-v1\s+(\S+)\s+(\P{C}+)$/u.exec(line.trim()) ?? [];
     if (!id || fromBase64(key).length !== 32 || joined(id).length > 128) {
       throw new ConfigError(
-        `${place}: expected "cordp-ed25519-v1 KEY ID", as cordp keygen prints; pass the file's text`,
+        `${place}: expected "cordp-ed25519-v1 KEY ID"; is this the file's text?`,
       );
     }
     if ((keys.get(id) ?? key) !== key) {

@@ -1,4 +1,4 @@
-// A device as its user sees it: with a network that fails, a clock that jumps and a server that lies.
+// A device as its user sees it, when the network fails, the clock jumps or the server lies.
 
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";

@@ -114,8 +114,9 @@ for (const [name, part, variance] of [
   test(`the checks fail for a copy of the package whose ${name} is 10% short`, async (t) => {
     const copy = temporary(t);
     const ours = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
-    for (const path of ["src", "package.json"])
+    for (const path of ["src", "package.json"]) {
       cpSync(ours(path), join(copy, path), { recursive: true });
+    }
     symlinkSync(ours("node_modules"), join(copy, "node_modules"));
     const source = readFileSync(ours("src/upload.js"), "utf8");
     writeFileSync(

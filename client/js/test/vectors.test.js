@@ -115,8 +115,9 @@ for (const { name, plan, reason, limits, numbers } of VECTORS.trustee_plans) {
 
 test("every plan for a roster is refused, the sound ones too", async () => {
   assert.ok(VECTORS.plans.length > 40);
-  for (const { plan } of VECTORS.plans)
+  for (const { plan } of VECTORS.plans) {
     await assert.rejects(verified(documentOf(plan)), PrivacyError);
+  }
 });
 
 for (const { name, reason, trustees } of VECTORS.trustee_keys) {
