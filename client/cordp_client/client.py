@@ -168,7 +168,10 @@ class NetworkClient:
         """The results of those stages before this one that have any. Each is fetched once."""
         for earlier in range(1, number):
             if earlier not in self._stages:
-                self._stages[earlier] = await _unless_empty(self.result(earlier))
+                # A client that will leave must not follow the session, or the server waits for it.
+                is_closed = earlier <= self.membership.progress.closed
+                fetch = self.membership.results.get if is_closed else self.result
+                self._stages[earlier] = await _unless_empty(fetch(earlier))
         return [result for earlier in range(1, number) if (result := self._stages[earlier])]
 
     async def stage_results(self) -> list[Result]:
@@ -220,7 +223,7 @@ class NetworkClient:
             number, drawn = await membership.open_round(patience), data
             is_spent = membership.participant.spent >= number
             if isinstance(drawn, Staged):
-                drawn = await self._draw(number, drawn, await membership.earlier_stages(number))
+                drawn = await self._draw(number, drawn, await self._stages_with_this_site(number))
             await membership.submit(number, await self._checked(drawn, layout), layout)
             return Submitted(number, already=is_spent)
 
@@ -235,6 +238,16 @@ class NetworkClient:
         async with self._turn:
             with self._reminding():
                 return await self._take_part(data, layout, number)
+
+    async def _stages_with_this_site(self, number: int) -> list[Result]:
+        """As `results_before`, but raises SessionError if one of them lacks this site."""
+        if number > 1 and not self.membership.participant.spent:
+            raise left_out(1)
+        results = await self.results_before(number)
+        for result in results:
+            if not result.counted:
+                raise left_out(result.round)
+        return results
 
     async def _take_stage(self, number: int, staged: Staged) -> None:
         data = await self._draw(number, staged, await self.results_before(number))

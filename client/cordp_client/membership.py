@@ -8,7 +8,7 @@ import asyncio
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from cordp_client import waiting
 from cordp_client.connection import AttendStream, Connection, steps
@@ -24,7 +24,6 @@ from cordp_client.preparer import Preparer
 from cordp_client.progress import Progress
 from cordp_client.replies import Results
 from cordp_client.schema import Schema
-from cordp_client.stages import left_out
 from cordp_client.state import Outbox
 from cordp_common.errors import EmptyRoundError, InputError, Reason, RefusedError, SessionError
 from cordp_common.limits import CHUNK_BYTES
@@ -53,7 +52,7 @@ class Membership(ABC):
         self.progress = Progress(participant, members)
         self.schema = Schema(connection, credentials, self.progress, terms.plan.dim)
         self._preparer = Preparer(self.progress.changes.notify)
-        self._results = Results(connection, credentials, terms)
+        self.results = Results(connection, credentials, terms)
         self._last_reported = 0
 
     @property
@@ -91,7 +90,7 @@ class Membership(ABC):
 
     async def read_in_order(self) -> None:
         """Keeps the server waiting after the last round, until the caller has got its result."""
-        self._results.is_read_in_order = True
+        self.results.is_read_in_order = True
         await self._keep_up()
 
     async def seated(self) -> Seat:
@@ -163,7 +162,7 @@ class Membership(ABC):
         await progress.changes.until(lambda: progress.closed >= number or progress.error)
         if progress.error is not None:
             raise progress.error
-        return await self._results.get(number)
+        return await self.results.get(number)
 
     @abstractmethod
     async def _follow(self) -> None:
@@ -251,10 +250,10 @@ class RosterMembership(Membership):
     async def _on_status(self, status: pb.Status) -> bool:
         await self.progress.update(status)
         if status.HasField("result"):
-            self._results.offered = status.result
+            self.results.offered = status.result
         self._poll_noise()
         if self.progress.is_over:
-            await self._results.finish()
+            await self.results.finish()
         return not self.progress.is_over
 
     async def _await_seat(self, is_ready: Callable[[], object]) -> None:
@@ -359,18 +358,6 @@ class TrusteeMembership(Membership):
                 raise
             self._settle(number)
 
-    async def earlier_stages(self, number: int) -> list[Result]:
-        """The results that there are before the open stage. Raises if one lacks this site."""
-        if number > 1 and not self.participant.spent:
-            raise left_out(1)
-        results = []
-        for earlier in range(1, number):
-            with suppress(EmptyRoundError):
-                results.append(result := await self._results.get(earlier))
-                if not result.counted:
-                    raise left_out(earlier)
-        return results
-
     async def _seal_for(self, number: int, data: Contribution) -> None:
         progress = self.progress
         self._check_id_is_free()
@@ -395,7 +382,7 @@ class TrusteeMembership(Membership):
         while not self.progress.is_over:
             self._poll_noise()
             await self.poll(for_news=True)
-        await self._results.finish()
+        await self.results.finish()
 
     async def _keep_up(self) -> None:
         if not self._is_waiting.is_set():
