@@ -7,12 +7,12 @@ that period takes uploads: it may refuse a record, but it cannot move one to ano
 import asyncio
 import logging
 import math
-import time
 
 from cordp_client.connection import Connection
 from cordp_client.membership import TrusteeMembership
 from cordp_client.participant import Contribution, TrusteeParticipant
 from cordp_client.state import Outbox
+from cordp_common import periods
 from cordp_common.errors import Reason, RefusedError, SessionError
 from cordp_common.periods import moment, time_text
 from cordp_common.transport.messages import Result, Upload
@@ -24,10 +24,6 @@ log = logging.getLogger("cordp.client")
 _MOST_SKEW_MS = 300_000
 _GLANCE_SECONDS = 0.5  # a longer sleep would miss a clock that is set, or a machine that wakes
 _NO_MORE_UPLOADS = (Reason.LATE, Reason.FULL)
-
-
-def now_ms() -> int:
-    return time.time_ns() // 10**6
 
 
 class ClockMembership(TrusteeMembership):
@@ -47,12 +43,12 @@ class ClockMembership(TrusteeMembership):
     @property
     def present(self) -> int:
         """The round that this machine's clock is in, which may be beyond the session's rounds."""
-        return self.periods.round_at(now_ms())
+        return self.periods.round_at(periods.now_ms())
 
     async def begun(self, number: int) -> None:
         """Returns once period `number` has begun, by this machine's clock."""
         progress = self.progress
-        while (left_ms := self.periods.begins(number) - now_ms()) > 0:
+        while (left_ms := self.periods.begins(number) - periods.now_ms()) > 0:
             if progress.error is not None:
                 raise progress.error
             await progress.changes.wait(min(left_ms / 1000, _GLANCE_SECONDS))
@@ -76,7 +72,7 @@ class ClockMembership(TrusteeMembership):
 
     async def catch_up(self, present: int) -> None:
         """Sends an upload that is left from another period, and compares the two clocks."""
-        asked_ms = now_ms()
+        asked_ms = periods.now_ms()
         await self.poll()
         await self._outbox.idle()
         if (pending := self._outbox.pending) and pending.round != present:
@@ -95,7 +91,7 @@ class ClockMembership(TrusteeMembership):
         if number < (spent := self.participant.spent):
             raise SessionError(
                 f"this client has uploaded for {self._named(spent)}, but this machine's clock says "
-                f"{time_text(moment(now_ms()))}, which is earlier; no new data is sent"
+                f"{time_text(moment(periods.now_ms()))}, which is earlier; no new data is sent"
             )
         if number > spent:
             self._outbox.check_participations()
@@ -127,7 +123,7 @@ class ClockMembership(TrusteeMembership):
         if number == self.progress.opened:
             self._check_id_is_free()
         if (panel := self._panel_of(number)) is None:
-            is_closed = self.periods.closes(number) <= max(now_ms(), self._server_ms[0])
+            is_closed = self.periods.closes(number) <= max(periods.now_ms(), self._server_ms[0])
             reason = Reason.LATE if is_closed else Reason.FULL
             raise self._refusal(number, reason, "nothing is sent or spent")
         seat = self.progress.take_panel(panel.trustees)
@@ -145,7 +141,7 @@ class ClockMembership(TrusteeMembership):
         except RefusedError as refusal:
             if refusal.reason not in _NO_MORE_UPLOADS:
                 raise
-            cost = "the upload that this client made for it is not counted"
+            cost = "the server never confirmed the upload that this client made for it"
             log.warning("%s", self._refusal(number, refusal.reason, cost))
         else:
             log.info("the server has stored the upload that was made for round %d", number)
@@ -186,7 +182,7 @@ class ClockMembership(TrusteeMembership):
     def _check_clock(self, asked_ms: int) -> None:
         """Refuses a clock that is far from the server's, as it would put data in a wrong period."""
         earliest, latest = self._server_ms
-        if earliest - _MOST_SKEW_MS <= now_ms() and asked_ms <= latest + _MOST_SKEW_MS:
+        if earliest - _MOST_SKEW_MS <= periods.now_ms() and asked_ms <= latest + _MOST_SKEW_MS:
             return
         theirs = f"in {self._named(opened)}" if (opened := self.progress.opened) else ""
         raise SessionError(

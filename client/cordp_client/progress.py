@@ -118,7 +118,7 @@ class Progress:
         self.seat = seat
 
     def _believe(self, status: pb.Status) -> None:
-        if status.seated:
+        if status.seated and self._participant.terms.periods is None:
             if self.seat is None:
                 raise SessionError("the server seats this client, but has not said where")
             self.last_seated = status.opened
