@@ -73,7 +73,10 @@ export class Server {
     const server = Object.assign(new Server(), changes);
     const http = createServer((request, response) => server.#serve(request, response));
     await once(http.listen(0, "127.0.0.1"), "listening");
-    t.after(() => http.close().closeAllConnections());
+    t.after(() => {
+      http.close();
+      http.closeAllConnections();
+    });
     server.url = `http://127.0.0.1:${http.address().port}/app`;
     server.state = join(temporary(t), "state");
     const now = t.mock.method(Date, "now");
