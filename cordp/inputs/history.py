@@ -94,8 +94,10 @@ class History:
     @property
     def _terms(self) -> str:
         """What periods must share to belong in one table."""
-        terms = f"{self.clock.start_ms} {self.clock.every_ms} {self.study}"
-        return hashlib.sha256(self.plan.digest + terms.encode()).hexdigest()
+        plan, clock = self.plan, self.clock
+        sizes = (plan.clients, plan.dim, plan.rounds, clock.start_ms, clock.every_ms)
+        terms = json.dumps([*sizes, plan.epsilon, plan.adjacency, self.study])
+        return hashlib.sha256(terms.encode()).hexdigest()
 
     def add(self, result: Result) -> None:
         status: Status = "below_threshold" if result.below_threshold else "ok"
@@ -118,16 +120,18 @@ class History:
         ]
 
     def lines(self, period: Period) -> list[bytes]:
-        """The period's own table, header first; or nothing, if it has none or that was removed."""
+        """The period's own table, header first. It is empty if there is none, or no longer is one
+        as cordp writes it, as after a spreadsheet has saved it with semicolons."""
         if self.table_name is None or not period.has_result:
             return []
         path = self.directory / self.table_name.format(period.round)
         try:
-            return path.read_bytes().removeprefix(codecs.BOM_UTF8).splitlines()
+            data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
         except FileNotFoundError:
             return []
         except OSError as error:
             raise StateError(f"cannot read {path}: {error.strerror}") from None
+        return data.splitlines() if data.startswith((b"group,", b"column,")) else []
 
     def save_record(self) -> None:
         periods = [

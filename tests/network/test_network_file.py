@@ -202,3 +202,15 @@ def test_a_derived_column_reads_the_networks_dates_and_serves_a_table():
     year = {"from": "year(admitted)", "edges": [2000, 2015, 2030], "weight": 0}
     columns = columns_of(columns={"era": year}, crosstab=[{"columns": ["era", "sex"]}])
     assert columns.keys() == {"era", "sex"}
+
+
+def test_a_study_of_whole_clients_is_refused_even_if_it_comes_ready_made():
+    network = network_file()
+    document = json.loads(
+        studies.complete(network, {"epsilon": 1, "columns": {"age": {}}}).canonical
+    )
+    study = cordp.Study.from_canonical(
+        json.dumps(document | {"adjacency": "replace", "stages": None})
+    )
+    with pytest.raises(cordp.ConfigError, match="adjacency: a network's sites hold many people"):
+        studies.check(network, study)

@@ -28,6 +28,7 @@ _MOST_PERIODS = 750
 _MOST_PLOTS, _MOST_IN_A_PANEL, _OPEN_PLOTS = 480, 60, 9
 _RECENT = 7
 _MOST_NAMED = 12
+_PACES = {"1h": "hour by hour", "1d": "day by day", "7d": "week by week"}
 _NOT_DRAWN = ("covariance", "chi_square", "log_rank", "clipped", "at_risk")
 _OF_LEVELS = ("frequency", "histogram", "cell")
 _NUMBERS = ("value", "standard_error", "low", "high", "population_low", "population_high")
@@ -78,7 +79,8 @@ def page(study: Study, history: History) -> str:
     if gone := [p for p, own in zip(periods, read, strict=True) if p.has_result and own is None]:
         cautions.append(f"The files of {calendar.runs(gone)} are gone or changed, and not drawn.")
     span = " to ".join(dict.fromkeys(map(calendar.full, (periods[0], periods[-1]))))
-    lead = note(f"{span} (UTC), in periods of {duration_text(history.clock.every_ms)}")
+    length = duration_text(history.clock.every_ms)
+    lead = note(f"{span} (UTC), {_PACES.get(length) or f'in periods of {length}'}")
     return document(study, "Figures over time", facts, cautions, parts, lead)
 
 
@@ -287,7 +289,8 @@ class _Plots:
         if np.isnan(trend.value).all():
             return f'<figure>{caption}<p class="note">No period has a value.</p></figure>\n'
         unit = "%" if self._is_share(place) else ""
-        plot = trends.line(trend, trends.round_axis(extent), unit, self.calendar.ticks)
+        axis = trends.round_axis(extent, 100) if unit else trends.round_axis(extent)
+        plot = trends.line(trend, axis, unit, self.calendar.ticks)
         doubt = ""
         if count := int(np.nansum(self.figures[place][-1])):
             doubt = f'<p class="doubt">{count:,} period(s) have a caution in {TABLE}.</p>'
@@ -300,7 +303,7 @@ class _Plots:
         value, low, high = (float(each[at]) for each in (trend.value, trend.low, trend.high))
         statistic = "share" if unit else record["statistic"]
         figure = {"statistic": statistic, "value": value, "low": low, "high": high}
-        figure["standard_error"] = (high - low) / 4
+        figure["standard_error"] = (high - low) / 2
         return (
             f"<p><b>{wording.rounded(figure)}{unit}</b> "
             f'<span class="note">({wording.interval(figure)}){when}</span></p>'
@@ -336,4 +339,6 @@ def _notes(design: Design) -> Iterator[str]:
     )
     if design.measures:
         yield "Numbers outside a column’s range were moved to its nearer end."
+    if any(measure.quantiles for measure in design.measures):
+        yield "A quantile is interpolated within a bin, and its band spans whole bins."
     yield f"{TABLE} has every figure of every period, with any tests."

@@ -13,7 +13,7 @@ from cordp.study.variables import Mask
 from cordp_common.arrays import Floats
 
 _HEIGHT = 200
-_MOST_DOTS = 40
+_MOST_DOTS, _MOST_SPACED_BARS = 40, 100
 _FEWER_UPLOADS, _WIDER_INTERVAL = 4, 3
 
 
@@ -47,7 +47,7 @@ class Trend:
         return [float(self.low[self.is_firm].min()), float(self.high[self.is_firm].max())]
 
 
-def round_axis(ends: Sequence[float]) -> Axis:
+def round_axis(ends: Sequence[float], most: float = math.inf) -> Axis:
     """One that holds these values, and whose ends and middle are round numbers."""
     low, high = min(ends, default=0.0), max(ends, default=1.0)
     least = max((high - low) / 8, 1e-6 * abs(high), 1e-9)
@@ -55,6 +55,8 @@ def round_axis(ends: Sequence[float]) -> Axis:
     step = next(each * power for each in (1, 2, 5, 10) if each * power >= least)
     first = math.floor(low / step)
     steps = 2 * max(math.ceil((high / step - first) / 2), 1)
+    if (first + steps) * step > most:
+        return Axis(max(most - steps * step, 0), most)
     return Axis(first * step, (first + steps) * step)
 
 
@@ -79,19 +81,25 @@ def line(trend: Trend, axis: Axis, unit: str, dates: str) -> str:
 
 
 def uploads(periods: Sequence[Period], titles: Sequence[str], threshold: int, dates: str) -> str:
-    """A bar for each period, in the colour of how it ended. One without a result is a stripe."""
-    axis, bars = round_axis([0, max(2, *(period.uploads or 0 for period in periods))]), []
-    width = 0.8 if len(periods) <= 100 else 1
+    """A bar for each period. One that did not end as planned has a mark of its colour below."""
+    axis = round_axis([0, max(2, *(period.uploads or 0 for period in periods))])
+    width, bars, marks = 0.8 if len(periods) <= _MOST_SPACED_BARS else 1, [], []
     for place, (period, title) in enumerate(zip(periods, titles, strict=True)):
-        height = max(axis.share(period.uploads) * _HEIGHT / 100, 2) if period.uploads else _HEIGHT
-        bars.append(
-            f'<rect class="{period.status}" x="{place - width / 2:g}" width="{width}" '
-            f'y="{_HEIGHT - height:.1f}" height="{height:.1f}"><title>{title}</title></rect>'
-        )
+        start = f'<rect class="{period.status}" x="{place - width / 2:g}" width="{width}"'
+        end = f"><title>{title}</title></rect>"
+        if period.uploads:
+            height = axis.share(period.uploads) * _HEIGHT / 100
+            bars.append(f'{start} y="{_HEIGHT - height:.1f}" height="{height:.1f}"{end}')
+        if period.status != "ok":
+            marks.append(f'{start} height="1"{end}')
     if threshold <= axis.high:
         level = _HEIGHT * (1 - axis.share(threshold) / 100)
         bars.append(f'<path class="threshold" d="M-.5,{level:.1f}h{len(periods)}"/>')
-    return _frame("".join(bars), len(periods), axis, "", dates)
+    below = (
+        f'<svg class="marks" aria-hidden="true" viewBox="-.5 0 {len(periods)} 1" '
+        f'preserveAspectRatio="none">{"".join(marks)}</svg>'
+    )
+    return _frame("".join(bars), len(periods), axis, "", below + dates)
 
 
 def _frame(marks: str, count: int, axis: Axis, unit: str, dates: str) -> str:
