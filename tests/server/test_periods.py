@@ -42,7 +42,7 @@ class Calendar:
         plan = trustee_plan(clients=3, min_responders=2, dim=1, rounds=rounds, max_participations=1)
         self.settings = {"plan": plan, "trustees": FILE, "estimator": "unbiased", "periods": DAYS}
         self.settings |= settings
-        self.present, self.lists, self.answers = set(joined), [], set()
+        self.present, self.lists, self.answers = set(joined), [], {}
         self.boot()
         self.them = Parties(None, self.state.terms)
         self.join(*joined)
@@ -116,7 +116,7 @@ class Calendar:
                 keys, panel = session.key_list(session.listed), session.panel.keys
                 answer = self.them.trustees[name].answer(session.listed, keys, panel=panel)
                 self.send(answer, name, is_trustee=True)
-                self.answers.add(answer)
+                self.answers[name, answer.round] = answer
 
     def seal(self, number):
         """An upload for an open period, with a value that shows which."""
@@ -402,7 +402,7 @@ def test_a_kill_at_any_point_loses_nothing_acknowledged_and_counts_nothing_twice
     assert days.counts() == {number: numbers.count(number) for number in set(numbers)}
     assert len(stored) > 5
     for number, published in days.session.results.items():
-        parts = [it.payload for it in (*stored, *days.answers) if it.round == number]
+        parts = [it.payload for it in (*stored, *days.answers.values()) if it.round == number]
         total = sum(int.from_bytes(part, "little", signed=True) for part in parts)
         assert int.from_bytes(published.sum.data, "little", signed=True) == total
 

@@ -141,5 +141,6 @@ async def parties(address):
     quick = [(f"grpc.{it}_reconnect_backoff_ms", 100) for it in ("initial", "max")]
     async with grpc.aio.insecure_channel(address, quick) as channel:
         stub = AggregatorStub(channel)
-        terms = await stub.Describe(pb.DescribeRequest(knows_trustees=True), wait_for_ready=True)
+        request = pb.DescribeRequest(knows_trustees=True, knows_periods=True)
+        terms = await stub.Describe(request, wait_for_ready=True)
         yield Parties(stub, wire.terms_from_wire(terms))
