@@ -34,6 +34,14 @@ DAY = timedelta(days=1)
 START = datetime(2100, 1, 1, tzinfo=UTC)
 DAYS = Periods(parse_time("start", START), 86_400_000, 86_400_000)
 X = np.full(6, 0.1)
+STUDY = """
+version = 3
+adjacency = "zero-out"
+epsilon = 1e6
+
+[columns.ms]
+range = [0, 1000]
+"""
 
 
 class Clock:
@@ -361,8 +369,26 @@ async def test_an_idle_trustee_logs_nothing_and_erases_its_key_without_an_answer
         await asyncio.sleep(0.5)
         clock.go_to(8)
         assert await all_results(server) == []
-    assert not [line for line in caplog.messages if "waiting after" in line and "join" not in line]
+    reminders = [line for line in caplog.messages if "still waiting" in line]
+    assert all("to join" in line or "has not said" in line for line in reminders)
     assert trustee_record(tmp_path / "alpha")["private_key"] == ""
+
+
+async def test_holding_a_study_accepts_its_adjacency_and_a_trustee_needs_no_flag(
+    board, clock, daily, tmp_path
+):
+    (tmp_path / "app.toml").write_text(STUDY)
+    study = cordp.Study.load(tmp_path / "app.toml")
+    plan = study.plan(clients=2, trustees=3, rounds=3, max_participations=1)
+    async with daily(plan, running=(), study=study) as server:
+        trustees = asyncio.gather(*(board.run(server.address, name) for name in board.names))
+        for name, ms in (("a", 400), ("b", 600)):
+            assert await board.submit(server.address, name, {"ms": ms}, study=study) == 1
+        clock.go_to(8)
+        [result] = await all_results(server)
+        await trustees
+    [mean] = [it["value"] for it in result.statistics if it["statistic"] == "mean"]
+    assert (plan.adjacency, mean) == ("zero-out", pytest.approx(500, abs=10))
 
 
 @pytest.mark.slow
