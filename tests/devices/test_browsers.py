@@ -10,6 +10,12 @@ from playwright.sync_api import sync_playwright
 
 LIGHT, DARK, WIDE = ("light", 500), ("dark", 900), ("dark", 1900)
 COUNT_NOISE, WIDTH_NOISE = 0.02, 45  # standard deviations of a total, from `cordp plan`
+# An upload then takes so long to make that tabs would overlap in it, but for their lock.
+SLOW_KEYS = """() => {
+    const derive = crypto.subtle.deriveBits.bind(crypto.subtle);
+    const pause = () => new Promise(resolve => setTimeout(resolve, 500));
+    crypto.subtle.deriveBits = (...all) => pause().then(() => derive(...all));
+}"""
 # Gives the stored ledger, after replacing it if it is given a text.
 LEDGER = """text => new Promise(resolve => {
     indexedDB.open("cordp").onsuccess = ({ target: { result: database } }) => {
@@ -84,6 +90,7 @@ def test_tabs_that_report_at_the_same_instant_count_once(world):
     tabs = [world.profiles[0].visit() for _ in range(3)]
     for tab in tabs:
         show(tab, DARK)
+        tab.evaluate(SLOW_KEYS)
         tab.evaluate("new BroadcastChannel('go').onmessage = () => send.click(); null")
     tabs[0].evaluate("new BroadcastChannel('go').postMessage(null)")
     for tab in tabs:
