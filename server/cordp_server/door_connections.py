@@ -60,6 +60,8 @@ class Connections:
         self._open: dict[Connection, asyncio.Task[None]] = {}
         self._awaited: OrderedDict[Connection, float] = OrderedDict()
         """The connections whose peer has the next move, by when each last made progress."""
+        self._time = 0.0
+        """Seconds, counted in sweeps. They slow down with a busy loop, which is no peer's fault."""
         self._freed = Changes()
 
     @property
@@ -85,6 +87,7 @@ class Connections:
         """Gives up on slow and idle connections, until it is cancelled."""
         while True:
             await asyncio.sleep(_SWEEP_SECONDS)
+            self._time += _SWEEP_SECONDS
             while stalled := self._take_stalled(PATIENCE_SECONDS):
                 stalled.time_out()
 
@@ -102,7 +105,7 @@ class Connections:
     def await_peer(self, connection: "Connection") -> None:
         """Starts this connection's time afresh."""
         if connection in self._open:
-            self._awaited[connection] = self._loop.time()
+            self._awaited[connection] = self._time
             self._awaited.move_to_end(connection)
 
     def await_server(self, connection: "Connection") -> None:
@@ -112,7 +115,7 @@ class Connections:
     def _take_stalled(self, patience: float) -> "Connection | None":
         """The connection that has been awaited longest, if that is longer than `patience`."""
         connection, since = next(iter(self._awaited.items()), (None, 0.0))
-        if connection is None or self._loop.time() < since + patience:
+        if connection is None or self._time <= since + patience:
             return None
         del self._awaited[connection]
         return connection

@@ -11,6 +11,7 @@ import struct
 import subprocess
 import sys
 import threading
+import time
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 
@@ -291,17 +292,29 @@ async def test_slow_and_idle_connections_are_ended(door, monkeypatch):
         assert all([await is_ended(reader) for reader in (silent, in_headers, in_body, idle)])
 
 
+@pytest.mark.slow
 async def test_a_long_upload_may_take_longer_while_it_moves(door, monkeypatch):
-    async with door(trustee_plan(dim=50_000)) as visitor:
-        loop, whole = asyncio.get_running_loop(), post(visitor.body(0.001))
+    monkeypatch.setattr(door_connections, "PATIENCE_SECONDS", 1.5)
+    async with door(trustee_plan(dim=100_000)) as visitor:
+        whole = post(visitor.body(0.001))
         reader, writer = await visitor.connect()
-        clock, passed = loop.time, 0.0
-        monkeypatch.setattr(loop, "time", lambda: clock() + passed)
-        for start in range(0, len(whole), 20_000):
-            writer.write(whole[start : start + 20_000])
-            await visitor.terms()
-            passed += 3
-        assert passed > door_connections.PATIENCE_SECONDS
+        step = len(whole) // 6
+        for start in range(0, len(whole), step):
+            await asyncio.sleep(0.4)
+            writer.write(whole[start : start + step])
+        assert (await read_reply(reader)).outcome == STORED
+
+
+@pytest.mark.slow
+async def test_a_busy_server_does_not_call_a_device_slow(door, monkeypatch):
+    monkeypatch.setattr(door_connections, "PATIENCE_SECONDS", 1.5)
+    async with door() as visitor:
+        whole = post(visitor.body())
+        reader, writer = await visitor.connect(whole[:-1])
+        await visitor.terms()
+        time.sleep(2)
+        await visitor.terms()
+        writer.write(whole[-1:])
         assert (await read_reply(reader)).outcome == STORED
 
 
