@@ -24,7 +24,7 @@ from cordp.cli import rounds
 from cordp.study import Study
 from cordp.study.file import parse
 from cordp.study.report import over_time
-from cordp_client import by_the_clock
+from cordp_common import periods
 from cordp_common.periods import Periods, parse_time
 from cordp_server.tally import result_of
 from support import free_address
@@ -89,11 +89,11 @@ def drawn(card, kind="line"):
 
 def test_one_table_has_every_period_with_its_times_and_how_it_ended(tmp_path):
     table = Session(tmp_path).week().table
-    periods = table.drop_duplicates("round")
-    assert list(periods.status) == ["ok", "empty", "full", "lost", "lost", "below_threshold"]
-    assert list(periods.uploads.fillna(-1)) == [6000, 0, 9000, -1, -1, 4000]
-    assert list(periods.start) == [f"2027-01-0{day}T00:00:00Z" for day in range(1, 7)]
-    assert list(periods.end) == [f"2027-01-0{day}T00:00:00Z" for day in range(2, 8)]
+    each = table.drop_duplicates("round")
+    assert list(each.status) == ["ok", "empty", "full", "lost", "lost", "below_threshold"]
+    assert list(each.uploads.fillna(-1)) == [6000, 0, 9000, -1, -1, 4000]
+    assert list(each.start) == [f"2027-01-0{day}T00:00:00Z" for day in range(1, 7)]
+    assert list(each.end) == [f"2027-01-0{day}T00:00:00Z" for day in range(2, 8)]
     assert list(table[table.statistic == "mean"].value) == pytest.approx([400, 500, 700])
     own = pd.read_csv(tmp_path / "round-0003-statistics.csv")
     assert list(table[table["round"] == 3].high) == list(own.high)
@@ -113,8 +113,8 @@ def test_the_report_draws_each_figure_with_its_interval_and_names_the_odd_period
     ):
         assert sentence in session.words
     for caption, expected in (("Mean", [400, 500, 700]), ("mac", [100, 50, 75])):
-        periods, values = np.hstack(drawn(session.card(caption)))
-        assert list(periods) == [1, 3, 6]
+        numbers, values = np.hstack(drawn(session.card(caption)))
+        assert list(numbers) == [1, 3, 6]
         assert values == pytest.approx(expected, rel=0.005)
     last = session.table.query("round == 6 and statistic == 'mean'").iloc[0]
     _, band = drawn(session.card("Mean"), "band")[-1]
@@ -127,11 +127,11 @@ def test_a_nearly_empty_period_makes_no_spike_but_a_real_change_does(tmp_path):
     for number, (uploads, ms) in enumerate([(8000, 400)] * 3 + [(300, 990), (8000, 600)], 1):
         session.close(number, uploads, {"ms": ms, "os": "mac"})
     card = session.card("Mean")
-    periods, values = np.hstack(drawn(card))
-    assert list(periods) == [1, 2, 3, 5]
+    numbers, values = np.hstack(drawn(card))
+    assert list(numbers) == [1, 2, 3, 5]
     assert values == pytest.approx([400, 400, 400, 600], rel=0.005)
-    ((periods, _),) = drawn(card, "band")
-    assert 4 in periods
+    ((numbers, _),) = drawn(card, "band")
+    assert 4 in numbers
     assert float(re.search(r"<span>([\d.]+)<", card)[1]) < 750
 
 
@@ -281,7 +281,7 @@ async def test_a_server_that_keeps_one_result_is_killed_and_its_report_stays_who
         offset = parse_time("", "2100-01-01T12:00") + (day - 1) * DAY - time.time_ns() // 10**6
         (tmp_path / "draft").write_text(str(offset))
         (tmp_path / "draft").replace(ahead)
-        monkeypatch.setattr(by_the_clock, "now_ms", lambda: time.time_ns() // 10**6 + offset)
+        monkeypatch.setattr(periods, "now_ms", lambda: time.time_ns() // 10**6 + offset)
 
     def serve(state="state"):
         flags = f"--listen {address} --clients 3 --rounds 8 --every 1d --late 0s --keep-results 1"
