@@ -153,7 +153,7 @@ class Connection(web.RequestHandler):
         self.lost: asyncio.Future[None] = loop.create_future()
         self._connections, self._socket = connections, accepted
         self._received = 0
-        """Since the last reply."""
+        """Since every request had its reply."""
         self._is_overrun = False
         self._reading: web.BaseRequest | None = None
 
@@ -177,7 +177,8 @@ class Connection(web.RequestHandler):
 
     def replied(self) -> None:
         """The peer has to take the reply, and then to close or to send its next request."""
-        self._received = 0
+        if not self._messages:  # or requests that were sent ahead could pile up
+            self._received = 0
         self._connections.await_peer(self)
 
     def time_out(self) -> None:

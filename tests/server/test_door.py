@@ -280,6 +280,17 @@ async def test_what_is_too_large_or_malformed_is_refused_without_waiting_for_it(
         assert runner_of(visitor.server).session.headcount().uploads == 1
 
 
+async def test_requests_that_are_sent_ahead_cannot_pile_up(door, monkeypatch):
+    monkeypatch.setattr(door_connections, "PATIENCE_SECONDS", 3600)
+    async with door() as visitor:
+        one = request("GET", "/v1/terms", Padding="x" * 1000)
+        reader, writer = await visitor.connect(one * 20)
+        with pytest.raises((asyncio.IncompleteReadError, ConnectionError)):  # noqa: PT012
+            for _ in range(100):
+                writer.write(one * 20)
+                await read_reply(reader)
+
+
 async def test_slow_and_idle_connections_are_ended(door, monkeypatch):
     async with door() as visitor:
         whole = post(visitor.body())
