@@ -338,7 +338,6 @@ async def _stay(
     as_json: bool,
 ) -> None:
     """By the clock: uploads in each period, and meanwhile reports the results as they come."""
-    from cordp.lab.processes import together
     from cordp_client.by_the_clock import ClockMembership
 
     membership, last = client.membership, client.terms.plan.rounds
@@ -358,7 +357,14 @@ async def _stay(
         if not was_counted:
             raise SessionError(_NEVER_COUNTED)
 
-    await together(_upload_each_period(client, membership, kind, offer, source), report())
+    upload = _upload_each_period(client, membership, kind, offer, source)
+    tasks = [asyncio.create_task(upload), asyncio.create_task(report())]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
 
 
 async def _upload_each_period(
