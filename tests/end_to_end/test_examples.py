@@ -61,6 +61,18 @@ def test_the_readmes_commands_parse_and_its_study_is_planned_and_checked(
             assert (status, "high" in output) == (0, True)
 
 
+def test_the_commands_for_devices_parse_and_their_study_is_planned(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/devices.md").read_text(encoding="utf-8").replace("\\\n", "")
+    (tmp_path / "app.toml").write_text(*re.findall("```toml\n(.*?)```", page, re.DOTALL))
+    commands = [shlex.split(line)[1:] for line in re.findall(r"^cordp \w+ --.*", page, re.M)]
+    assert [name for name, *_ in commands] == ["plan", "serve", "trustee"]
+    for name, *arguments in commands:
+        build().commands[name].make_context(name, list(arguments))
+    status, output, _ = cli(*commands[0])
+    assert (status, "startup_ms" in output) == (0, True)
+
+
 def test_the_reference_covers_every_command_flag_and_public_argument():
     cli, api = ((ROOT / f"docs/{page}.md").read_text(encoding="utf-8") for page in ("cli", "api"))
     for name, command in build().commands.items():
