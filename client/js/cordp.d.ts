@@ -28,7 +28,7 @@ export interface DeviceOptions {
 /**
  * A person's numbers, texts and booleans, by the study's column names. Other keys are ignored. No
  * value is refused: one that is left out, null or unreadable is missing, a number outside its range
- * is clamped, and a category that is not listed counts as "(other)".
+ * is clamped, and a category that is not listed counts as "(other)". `check` finds these.
  */
 export type StudyRecord = object;
 
@@ -57,6 +57,13 @@ export class Device {
    * this record is left to send, unless the cause is a StateError.
    */
   submit(data: Contribution): Promise<Receipt>;
+  /**
+   * For development and tests: a sentence for each column that is left out, as by a misspelt key,
+   * or is unreadable, outside its range or not a listed category. Write null for a value that is
+   * missing on purpose. It sends and stores nothing, and throws an InputError as `submit` would.
+   * The sentences have no value, but they tell of the record, so keep them on the device.
+   */
+  check(data: Contribution): string[];
   /**
    * Tries the queued records again, and gives a receipt for each, oldest first. With none, it makes
    * no request. It rejects as `submit` would have for any of them.

@@ -7,7 +7,7 @@ import { Field } from "./field.js";
 import { Door, Unavailable } from "./http.js";
 import { update } from "./ledger.js";
 import { dropClosed, enqueue, finish, nextUpload, receiptOf, sortOffline } from "./queue.js";
-import { plainVector, studyVector } from "./records.js";
+import { plainVector, studyDoubts, studyVector } from "./records.js";
 import { readStudy } from "./study.js";
 import { verifyTerms } from "./terms.js";
 import { readTrustees, trusteesDigest } from "./trustees.js";
@@ -85,6 +85,13 @@ export class Device {
       });
       throw error;
     }
+  }
+
+  /** @param {api.Contribution} data */
+  check(data) {
+    if (this.#study) return studyDoubts(this.#study, data);
+    plainVector(data);
+    return [];
   }
 
   async flush() {

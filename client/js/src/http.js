@@ -31,7 +31,7 @@ export class Door {
   async terms() {
     const { status, reply } = await this.#request("v1/terms", MOST_TERMS_BYTES);
     if (status === 200 && reply.format === "cordp-terms") return reply;
-    throw failure("v1/terms", status, reply);
+    throw failure(`${this.url}v1/terms`, status, reply);
   }
 
   /** @param {Bytes} body @returns {Promise<"stored" | "late">} */
@@ -39,7 +39,7 @@ export class Door {
     const { status, reply } = await this.#request("v1/upload", MOST_REPLY_BYTES, body);
     if (status === 200 && reply.status === "stored") return "stored";
     if (status === 410 && (reply.reason === "LATE" || reply.reason === "FULL")) return "late";
-    throw failure("v1/upload", status, reply);
+    throw failure(`${this.url}v1/upload`, status, reply);
   }
 
   /** @param {string} path @param {number} mostBytes @param {Bytes} [body] */
@@ -59,16 +59,27 @@ export class Door {
         signal: stop.signal,
       });
       return { status: response.status, reply: await jsonOf(response, mostBytes) };
-    } catch {
-      const cause = stop.signal.aborted
-        ? `none came in ${this.timeoutMs} ms`
-        : "the network is down, or the request was redirected or blocked";
+    } catch (error) {
+      const cause = stop.signal.aborted ? `none came in ${this.timeoutMs} ms` : causeOf(error);
       throw new Unavailable(`${this.url}${path} gave no reply: ${cause}`);
     } finally {
       clearTimeout(timer);
       stop.abort(); // ends a reply that was too long to read
     }
   }
+}
+
+/**
+ * Node says why `fetch` failed. A browser tells only its console.
+ * @param {unknown} error
+ */
+function causeOf(error) {
+  const cause = /** @type {{ cause?: { code?: string, message?: string } }} */ (error).cause;
+  if (cause) return quoted([cause.code, cause.message].filter(Boolean).join(": "), 200);
+  return (
+    "the server or the network is down, the certificate is not trusted, or the request was " +
+    "redirected or blocked, as by --origin; the browser's console says which"
+  );
 }
 
 /** @param {string} url */
@@ -103,12 +114,13 @@ async function jsonOf(response, mostBytes) {
   }
 }
 
-/** @param {string} path @param {number} status @param {Record<string, unknown>} reply */
-function failure(path, status, { reason, message }) {
+/** @param {string} url @param {number} status @param {Record<string, unknown>} reply */
+function failure(url, status, { reason, message }) {
   if (typeof reason !== "string" || !/^[A-Z_]{1,40}$/.test(reason) || typeof message !== "string") {
-    return new Unavailable(`${path} gave HTTP ${status}, and no reply of cordp's; check the url`);
+    const advice = status >= 500 ? "is the server behind that proxy running?" : "check the url";
+    return new Unavailable(`${url} gave HTTP ${status}, and no reply of cordp's; ${advice}`);
   }
-  const text = `the server refused ${path} with ${reason}: ${quoted(message, 400)}`;
+  const text = `the server refused ${url} with ${reason}: ${quoted(message, 400)}`;
   const isFinal = status >= 400 && status < 500 && ![408, 425, 429].includes(status);
   return isFinal ? new SessionError(text) : new Unavailable(text);
 }

@@ -1,13 +1,13 @@
 // What `submit` was given, as a vector. No message here has any of its values.
 
 import { InputError } from "./errors.js";
-import { isTable } from "./field.js";
+import { isTable, quoted } from "./field.js";
 import { UNITS } from "./layout.js";
 import { folded } from "./matching.js";
 import { MAX_DIM } from "./plan.js";
 
 /** @import { Row } from "./layout.js" */
-/** @import { Study } from "./study.js" */
+/** @import { Column, Study } from "./study.js" */
 
 /** @param {unknown} data */
 export function plainVector(data) {
@@ -27,7 +27,7 @@ export function plainVector(data) {
  * @param {Study} study @param {unknown} data
  */
 export function studyVector(study, data) {
-  const rows = (Array.isArray(data) ? Array.from(data) : [data]).map((it) => rowOf(study, it));
+  const rows = recordsOf(study, data).map(rowOf);
   const vector = new Float64Array(study.dim);
   for (const { block, start, scale, groups } of study.slots) {
     const used = rows.flatMap((row) => {
@@ -45,23 +45,64 @@ export function studyVector(study, data) {
   return vector;
 }
 
-/** @param {Study} study @param {unknown} record @returns {Row} */
-function rowOf({ columns }, record) {
-  if (!isTable(record)) {
-    throw new InputError(
-      "with a study, submit takes an object of values by column name, or an array of such objects",
-    );
-  }
-  const keys = new Map(
-    Object.keys(record)
-      .reverse()
-      .map((key) => [folded(key), key]),
+/**
+ * A sentence for each thing in the records that would not count as it was given.
+ * @param {Study} study @param {unknown} data
+ */
+export function studyDoubts(study, data) {
+  const records = recordsOf(study, data);
+  if (!records.length) return ["there is no record, so the upload would add to no figure"];
+  const doubts = records.flatMap((record) =>
+    Array.from(record).flatMap(([column, value]) => {
+      const doubt = doubtOf(column, value);
+      return doubt ? [`${quoted(column.name)} ${doubt}`] : [];
+    }),
   );
-  const read = new Map();
-  for (const column of columns) {
-    const key = Object.hasOwn(record, column.name) ? column.name : keys.get(folded(column.name));
-    read.set(column, column.read(key === undefined ? null : record[key]));
+  return [...new Set(doubts)];
+}
+
+/** @param {Column} column @param {unknown} value */
+function doubtOf(column, value) {
+  if (value === null) return null;
+  if (value === undefined) return "is not a key of the record, or is undefined, so it is missing";
+  const read = column.read(value);
+  const isMissing = "categories" in column ? read > column.categories : Number.isNaN(read);
+  if (isMissing) return `has a value of type ${typeof value} that counts as missing`;
+  if ("categories" in column) {
+    return read === column.categories ? "is in no listed category, so it counts as (other)" : null;
   }
+  return read < column.low || read > column.high ? "is outside its range, so it is clamped" : null;
+}
+
+/**
+ * Each record's values, as they were given, by column.
+ * @param {Study} study @param {unknown} data @returns {Map<Column, unknown>[]}
+ */
+function recordsOf({ columns }, data) {
+  return Array.from(Array.isArray(data) ? data : [data], (record) => {
+    if (!isTable(record)) {
+      throw new InputError(
+        "with a study, submit takes an object of values by column name, or an array of such objects",
+      );
+    }
+    const keys = new Map(
+      Object.keys(record)
+        .reverse()
+        .map((key) => [folded(key), key]),
+    );
+    const values = new Map();
+    for (const column of columns) {
+      const key = Object.hasOwn(record, column.name) ? column.name : keys.get(folded(column.name));
+      values.set(column, key === undefined ? undefined : record[key]);
+    }
+    return values;
+  });
+}
+
+/** @param {Map<Column, unknown>} record @returns {Row} */
+function rowOf(record) {
+  const read = new Map();
+  for (const [column, value] of record) read.set(column, column.read(value));
   return (column) => read.get(column);
 }
 

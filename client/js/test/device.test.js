@@ -167,7 +167,9 @@ test("terms that stall, never end or are not cordp's leave the record queued", a
     [() => {}, 50, /none came in 50 ms/],
     [(response) => response.write("{"), 50, /none came in 50 ms/],
     [endless, 600_000, /no reply of cordp's/],
-    [(response) => reply(response, 404, "Not found"), 600_000, /HTTP 404.*check the url/],
+    [(response) => reply(response, 404, "Not found"), 600_000, /app.v1.terms.*404.*check the url/],
+    [(response) => reply(response, 502, "Bad gateway"), 600_000, /HTTP 502.*server.*running/],
+    [(response) => reply(response, 301, "", { location: "/" }), 600_000, /unexpected redirect/],
   ]) {
     server.announce = announce;
     const device = server.device({ timeoutMs });
@@ -265,6 +267,13 @@ test("a second address of one session gets no second upload", async (t) => {
   await server.device().submit(VECTOR);
   const other = server.device({ url: `${server.url}/other` });
   assert.deepEqual(await other.submit(VECTOR), receipt(1, "already"));
+});
+
+test("a connection that fails is told by its cause", async (t) => {
+  const server = await Server.start(t);
+  const device = server.device({ url: server.url.replace("http:", "https:") });
+  assert.equal((await device.submit(VECTOR)).status, "queued");
+  assert.match(device.queuedBecause, /ERR_SSL_|EPROTO/);
 });
 
 test("participations are counted", async (t) => {
@@ -398,6 +407,34 @@ test("no value decides whether a record is sent, and none is kept as it was give
     server.uploads.map(({ length }) => length),
     values.map(() => HEAD_BYTES + 12),
   );
+});
+
+test("check names what would not count as it was given, and no value or other key", async (t) => {
+  const server = await Server.start(t, withStudy());
+  const device = server.device({ study: STUDY });
+  const fine = { os: "mac", startup_ms: 0 };
+  for (const data of [fine, { OS: "Linux", startup_ms: "2000", id: 7 }, { ...fine, os: null }]) {
+    assert.deepEqual(device.check(data), []);
+  }
+  for (const [data, doubt] of [
+    [{ os: "mac", ms31337: 31337 }, /"startup_ms" is not a key/],
+    [{ ...fine, startup_ms: "31337 ms" }, /"startup_ms".*type string.*missing/],
+    [{ ...fine, startup_ms: 31337 }, /"startup_ms".*clamped/],
+    [{ ...fine, startup_ms: -31337 }, /"startup_ms".*clamped/],
+    [{ ...fine, os: [31337] }, /"os".*type object.*missing/],
+    [{ ...fine, os: "31337" }, /"os".*\(other\)/],
+    [[fine, { os: "mac" }, { os: "linux" }], /"startup_ms" is not a key/],
+    [[], /no record/],
+  ]) {
+    const [first, ...others] = device.check(data);
+    assert.match(first, doubt);
+    assert.doesNotMatch(first, /31337/);
+    assert.deepEqual(others, []);
+  }
+  assert.throws(() => device.check("os"), InputError);
+  assert.throws(() => server.device().check([Number.NaN]), InputError);
+  assert.deepEqual(server.device().check(VECTOR), []);
+  assert.ok(!existsSync(server.state) && !server.requests.length);
 });
 
 test("bad input is refused before anything is stored, by an error without its values", async (t) => {

@@ -9,6 +9,7 @@ interface Startup {
 
 export async function report(trustees: string, record: Startup): Promise<Receipt[]> {
   const device = new Device({ url: "/cordp", trustees, maxEpsilon: 2 });
+  device.check(record) satisfies string[];
   try {
     return [
       await device.submit(record),
