@@ -190,6 +190,13 @@ situation(
     {"age": (18, 100), "y": (70, 190)},
     nulls=("arm=B",),
 )(ordinary)
+situation(
+    "linear, one round with loose ranges",
+    model(None, ["age", "sex", "arm"]),
+    {"age": (0, 160)},
+    may_withhold=True,
+    must_flag=("age",),
+)(ordinary)
 
 
 @situation("linear, unequal variances", model("linear"), **NULL)
@@ -380,6 +387,8 @@ def exposed(rng, rows):
     "poisson, exposure, weights and an interaction",
     {"person": "id"} | EVERYTHING,
     nulls=("arm=B:sex=M",),
+    may_withhold=True,
+    must_flag=("(intercept)", "arm=B"),  # a dozen people with large weights move these
 )
 def exposed_visits(rng, count):
     """A person's rows are added up, as their time at risk is."""
@@ -390,6 +399,12 @@ def exposed_visits(rng, count):
 def exposed_people(rng, count):
     table = confounded(rng, people(rng, count), strength=0.4)
     return exposed(rng, table.assign(iptw=table.iptw / 2))
+
+
+@situation("poisson, counts with a log-normal spread", model("poisson"), **NULL)
+def spread_counts(rng, count):
+    table = people(rng, count)
+    return table.assign(visits=rng.poisson(np.exp(1 + table.risk + rng.normal(0, 0.7, count))))
 
 
 @situation("poisson, skewed counts", model("poisson"), may_withhold=True, **NULL)

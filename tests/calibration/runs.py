@@ -1,6 +1,8 @@
 """Runs a situation through cordp's real blocks and estimators, and sets each figure beside R's.
 
 Sites' sums are exact, so the rows are added in one go, and each stage gets the noise of the plan.
+Runs come in pairs, with rows of their own and opposite noise. Most of the noise then cancels in
+their mean, which shows a bias that is far smaller than it.
 """
 
 import math
@@ -101,9 +103,18 @@ def _noise(study: Study, trustees: int | None) -> float:
     return noise_std(study.plan(clients=SITES, **others), SITES)
 
 
+@dataclass(frozen=True)
+class _Mirrored:
+    rng: np.random.Generator
+
+    def normal(self, centres: np.ndarray, std: float) -> np.ndarray:
+        return 2 * centres - self.rng.normal(centres, std)
+
+
 def _records(situation: Situation, study: Study, noise: float, seed: int, number: int) -> dict:
     rows = study.read(situation.sample(seed, number)).table
-    stages = simulation.rehearse(study, rows, noise, situation.rng(2, seed, number))
+    rng = situation.rng(2, seed, number // 2)
+    stages = simulation.rehearse(study, rows, noise, _Mirrored(rng) if number % 2 else rng)
     return {
         key_of(map("=".join, record["group"].items()), record["statistic"], record["level"]): record
         for record in estimates.staged_records(study.design, study.layout, stages)

@@ -43,7 +43,7 @@ class Finding(NamedTuple):
 
 
 class Share(NamedTuple):
-    """How often something held, in runs that each had several chances."""
+    """How often something held, in pairs of runs that each had several chances."""
 
     hits: np.ndarray
     chances: np.ndarray
@@ -52,7 +52,9 @@ class Share(NamedTuple):
     def of(cls, pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Share":
         """From each figure's masks of the runs in which it held, and in which it could have."""
         masks = [(held & could, could) for held, could in pairs]
-        return cls(*np.sum(masks, axis=0)) if masks else cls(np.zeros(0), np.zeros(0))
+        if not masks:
+            return cls(np.zeros(0), np.zeros(0))
+        return cls(*map(_by_pair, np.sum(masks, axis=0)))
 
     @classmethod
     def joined(cls, shares: Sequence["Share"]) -> "Share":
@@ -80,6 +82,11 @@ class Share(NamedTuple):
             text = f"{what} {self.rate:.1%} of {self.chances.sum():.0f} times, under {limit:.0%}"
             misses = Share(self.chances - self.hits, self.chances)
             yield Finding(text, misses.is_surely_above(1 - limit))
+
+
+def _by_pair(of_runs: np.ndarray) -> np.ndarray:
+    """The sum of each two runs, which share their noise."""
+    return np.add.reduceat(of_runs, np.arange(0, len(of_runs), 2))
 
 
 def covered(series: Iterable[Series]) -> Share:
@@ -112,11 +119,14 @@ def estimates(series: Iterable[Series]) -> list[Series]:
 
 def bias(series: Series) -> tuple[float, float]:
     """The mean gap from R in the runs without a caution, and what chance may have added to it."""
-    gaps = series.gaps[series.is_plain & np.isfinite(series.gaps)]
-    if len(gaps) < _FEWEST_RUNS:
+    is_used = series.is_plain & np.isfinite(series.gaps)
+    pairs = np.count_nonzero(_by_pair(is_used * 1))
+    if is_used.sum() < _FEWEST_RUNS:
         return math.nan, math.nan
-    reach = stats.t.isf(LEVEL / 2, len(gaps) - 1) * gaps.std(ddof=1) / math.sqrt(len(gaps))
-    return float(gaps.mean()), float(reach)
+    mean = series.gaps[is_used].mean()
+    strays = _by_pair(np.where(is_used, series.gaps - mean, 0.0))
+    std = math.sqrt((strays**2).sum() * pairs / (pairs - 1)) / is_used.sum()
+    return float(mean), float(stats.t.isf(LEVEL / 2, pairs - 1) * std)
 
 
 def error(series: Series) -> float:
