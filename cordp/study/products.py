@@ -244,13 +244,36 @@ def _least_squares(model: Regression, sums: Sums) -> list[Figure]:
     reasons = [why for column, span in varying for why in _reasons(column, span, moments[:, 0])]
     of_intercept = next(itertools.compress(reasons, ~known[1:]), _FLAT.format("a predictor"))
     reasons = [of_intercept, *reasons]
-    figures = spread.tested().figures(outcome.name, "coefficient", names, known, reasons)
+    least = max(residual * degrees - 3 * products.std, products.std / 16) / max(degrees, 1.0)
+    cautions = _swamped(inverse[0], fits, to_units, least, products.std)
+    figures = spread.tested().figures(outcome.name, "coefficient", names, known, reasons, cautions)
     if sums.design.version < 3:
         return figures
     squares = np.maximum(moments[:, -1, -1] - (fits * targets[:, :, 0]).sum(axis=1), 0.0)
     residuals = outcome.half_width**2 * squares / degrees if degrees > 0 else squares * np.nan
     matrices = _covariances(draws, spread, residuals, to_units @ inverse @ to_units.T)
     return [*figures, *people, *_paired(figures, pairs, matrices)]
+
+
+_BIAS = 0.4  # in sampling errors
+_SWAMPED = (
+    "the noise is so large that it may bias this; narrow the ranges, or fit the model in stages "
+    'with family = "linear"'
+)
+
+
+def _swamped(
+    inverse: Floats, fits: Floats, to_units: Floats, residual: float, std: float
+) -> list[str | None]:
+    """A caution for each coefficient that the noise N in the products G may bias.
+
+    To second order the bias is G⁻¹·E[N·G⁻¹·N]·β. But β and the residuals' variance can be lost in
+    the noise too, so this takes a large draw of the one, and the least that the other may be.
+    """
+    expected = std**2 * (inverse + np.diag(np.trace(inverse) - np.diag(inverse)))
+    biases = np.quantile(abs(fits @ (to_units @ inverse @ expected).T), 0.9, axis=0)
+    errors = np.sqrt(residual * np.diag(to_units @ inverse @ to_units.T))
+    return [_SWAMPED if is_biased else None for is_biased in biases > _BIAS * errors]
 
 
 def _covariances(draws: Floats, spread: Spread, residuals: Floats, inverses: Floats) -> Floats:
