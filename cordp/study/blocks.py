@@ -5,14 +5,14 @@ A `Block` is the same in every round. A `StagedBlock` depends on the results of 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cordp.study.intervals import Noisy
 from cordp.study.variables import Codes, Group, Mask, Rows, Variable
-from cordp_common.arrays import Floats
+from cordp_common.arrays import Floats, Ints
 
 Cells = NDArray[np.signedinteger[Any]]
 Entries = Iterator[tuple[Cells, Floats | float]]
@@ -71,6 +71,16 @@ class Block(_AnyBlock):
         """What the used rows add. If it `sums_rows`, they are those of whole people."""
 
 
+class Scattered(NamedTuple):
+    """Vectors that are mostly zero, as a line of cells and a line of values for each."""
+
+    cells: Ints
+    values: Floats
+
+
+Vectors = Callable[[Rows], Floats | Scattered]
+
+
 class StagedBlock(_AnyBlock):
     """Cells that a person fills according to the results of the earlier rounds.
 
@@ -79,9 +89,7 @@ class StagedBlock(_AnyBlock):
     """
 
     @abstractmethod
-    def stage(
-        self, earlier: Sequence[Noisy | None], stages: int, group: Group
-    ) -> Callable[[Rows], Floats]:
+    def stage(self, earlier: Sequence[Noisy | None], stages: int, group: Group) -> Vectors:
         """The function that gives each person's vector in the next of the study's `stages`.
 
         `earlier` has None for a stage without a result, after which the settings stay as they
@@ -91,5 +99,6 @@ class StagedBlock(_AnyBlock):
         The function gets the used rows of whole people, with `person` None or sorted and numbered
         from 0, and returns a new array with a line for each person. It must never raise, and a line
         must depend on that person's rows alone, down to its rounding. The lines may stop short of
-        the block's width, and the cells beyond are then zero.
+        the block's width, and the cells beyond are then zero. If `person` is None, they may be
+        `Scattered`.
         """

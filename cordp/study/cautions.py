@@ -32,6 +32,9 @@ FAR_VALUES = (
     "a few people have far values of {}, and counted for less; take its logarithm, or cut it into "
     "bands"
 )
+FEW_STEPS = (
+    "the effects are strong for so few stages, so the fit may have stopped short; use more stages"
+)
 NOISY_COVARIANCE = (
     "the noise hides how widely people's residuals spread, so this may be off by over a tenth of "
     "the product of the two errors"
@@ -47,14 +50,17 @@ COVARIANCE_NOISE = 0.1 / 3  # over the product of the two errors, from which it 
 _NEGLIGIBLE = 0.1  # the noise over the sampling error, under which next to nobody is clipped
 _LONG, _LONGEST = 11.0, 45.0  # a long score, and the longest in sight, over the median one
 _LONG_SHARE, _LONG_SHARE_OF_COUNTS = 0.0105, 0.017  # of people with long scores, for a caution
-_LONG_BIAS = 4.0  # sampling errors that a tail may move a coefficient by, short of a caution
+_MOST_EXCESS = 8.0  # the length that clipping took, over the error of the scores' sum
+_LONG_BIAS = 5.5  # sampling errors that a tail may move a coefficient by, short of a caution
 _LARGE = 4.0  # a case weight over their mean, up to which it is hardly clipped
 _VARIED, _VARIED_FOR_COUNTS = 0.52, 0.35  # the weights' standard deviation over their mean
-_WEIGHTS_BIAS = 2.5  # sampling errors, for each unit of that
-_FAR_SHARE, _FAR_SHARE_OF_ODDS = 0.004, 0.008  # of people with far values; odds heed them less
+_WEIGHTS_BIAS = 4.0  # sampling errors, for each unit of that
+_FAR_SHARE, _FAR_SHARE_OF_ODDS = 0.004, 0.011  # of people with far values; odds heed them less
 _STRONG = 3.0  # a coefficient over its error; the far values of a weaker one change little
-_RELATED = 0.5  # the correlation of two coefficients, from which one's caution is the other's
+_RELATED = 0.7  # the correlation of two coefficients, from which one's caution is the other's
 _FAR_BIAS, _FAR_BIAS_OF_RATES = 3.0, 9.0  # sampling errors that far values may move their own by
+_FAR_START = 0.9  # the linear predictor's move since exploring ended, as a root mean square
+_MISSED_BIAS, _SHARED_BIAS = 4.0, 2.5  # their own, just short of a caution; any other, for counts
 
 
 class Doubts:
@@ -79,16 +85,18 @@ class Doubts:
         if fit.family.is_hazard and fit.version < 3:
             self.cautions = [OLD_HAZARDS] * count
             return
-        far = dict(_strong_with_far_values(progress, readings, strengths))
+        far = list(_strong_with_far_values(progress, readings, strengths))
         is_rate = not (fit.family.is_linear or fit.family.has_ceiling)
         if is_rate:  # a far row's Hessian grows with its rate, and is clipped before its score is
-            for name, own in far.items():
-                for term in own:
+            for name, own, farness in far:
+                for term in own if farness > 1 else ():
                     self.of_covariances[term] = FAR_COVARIANCE.format(name)
         if noise_ratio < _NEGLIGIBLE:
             return
+        if fit.family.is_hazard and _has_hurried(progress):
+            self.cautions = [FEW_STEPS] * count
         if not fit.has_single_events:
-            length = _tail_length(progress)
+            length = _tail_length(progress, readings, noise_ratio)
             self.biases += _LONG_BIAS * max(length - 0.4, 0.0) * (length <= 1)
             if length > 1:
                 self.cautions = [LONG_TAIL.format(fit.columns[0].name)] * count
@@ -97,8 +105,13 @@ class Doubts:
             self.biases = np.maximum(self.biases, _WEIGHTS_BIAS * variation)
             if variation > (_VARIED_FOR_COUNTS if fit.family.has_counts else _VARIED):
                 self.cautions = [LARGE_WEIGHTS.format(fit.case_weights.column.name)] * count
-        for name, own in far.items():
+        for name, own, farness in far:
             related = abs(correlations[own]).max(axis=0)
+            if farness <= 1:  # the count is noisy, so the caution may have been missed
+                self.biases = np.maximum(self.biases, _MISSED_BIAS * (2 * farness - 1) * related)
+                continue
+            if fit.family.has_counts:  # the people who were weighted down bear on every term
+                self.biases = np.maximum(self.biases, _SHARED_BIAS)
             bias = _FAR_BIAS_OF_RATES if is_rate else _FAR_BIAS
             self.biases = np.maximum(self.biases, bias * related * (related <= _RELATED))
             for place in np.flatnonzero(related > _RELATED):
@@ -106,8 +119,33 @@ class Doubts:
                     self.cautions[place] = FAR_VALUES.format(name)
 
 
-def _tail_length(progress: Progress) -> float:
-    """Over the one that gets a caution. A count's scores have a longer tail at the same bias."""
+def _has_hurried(progress: Progress) -> bool:
+    """Whether two closing stages were all that followed a long step. Risk sets then lag behind."""
+    closing, step = progress.closing(), progress.step
+    explored = list(progress.readings.values())[-len(closing) - 1]
+    move = np.linalg.solve(step.whitening, step.coefficients - explored.coefficients)
+    return bool(len(closing) < 3 and move @ move > _FAR_START**2 * progress.curvature)
+
+
+def _tail_length(progress: Progress, readings: Sequence[Reading], noise_ratio: float) -> float:
+    """Over the one that gets a caution.
+
+    Version 3 also measures the length that clipping took from the scores. If all of it lay in one
+    direction, it would be the bias there. Each sign is noisy, but their noise is independent.
+    """
+    measured = [reading.excess for reading in readings if reading.excess.std]
+    if not measured:
+        return _tallied_length(progress)
+    (excess,), std = pooled(measured)
+    square, square_std = progress.solution().square
+    variance = max(float(np.trace(square)) / len(square), square_std)
+    error = math.sqrt(progress.count * variance) * math.hypot(1, noise_ratio)
+    clipped_length = float(excess / max(_MOST_EXCESS * error, 3 * std))
+    return (clipped_length + _tallied_length(progress)) / 2
+
+
+def _tallied_length(progress: Progress) -> float:
+    """A count's scores have a longer tail at the same bias."""
     (people,), std = _long_scores(progress)
     is_linear = progress.fit.family.is_linear
     needed = max((_LONG_SHARE if is_linear else _LONG_SHARE_OF_COUNTS) * progress.count, 2 * std)
@@ -147,17 +185,18 @@ def _long_scores(progress: Progress) -> Noisy:
 
 def _strong_with_far_values(
     progress: Progress, readings: Sequence[Reading], strengths: Floats
-) -> Iterator[tuple[str, list[int]]]:
-    """The predictors with far values and a clear effect, each with the places of its terms."""
-    for name in _with_far_values(progress, readings):
+) -> Iterator[tuple[str, list[int], float]]:
+    """The predictors with a clear effect that may have far values, each with the places of its
+    terms and its farness."""
+    for name, farness in _farness(progress, readings):
         own = [place for place, term in enumerate(progress.fit.terms.each, 1) if name in term]
-        if abs(strengths[own]).max() < _STRONG:
-            continue
-        yield name, own
+        if farness > 0.5 and abs(strengths[own]).max() >= _STRONG:
+            yield name, own, farness
 
 
-def _with_far_values(progress: Progress, readings: Sequence[Reading]) -> Iterator[str]:
-    """The predictors with a range in which some people's values are far from the others'."""
+def _farness(progress: Progress, readings: Sequence[Reading]) -> Iterator[tuple[str, float]]:
+    """For each predictor with a range, the people whose values are far from the others', over
+    those that get a caution."""
     counted = [reading.far for reading in readings if reading.far.std]
     share = _FAR_SHARE_OF_ODDS if progress.fit.family.has_ceiling else _FAR_SHARE
     for place, number in enumerate(progress.terms.numbers):
@@ -168,8 +207,8 @@ def _with_far_values(progress: Progress, readings: Sequence[Reading]) -> Iterato
             people, std = _far_in_histogram(number)
             if 1 - abs(number.scale.centre) < 1.3 * number.scale.std:  # it can only be skewed
                 errors = 0.5
-        if people > max(share * progress.count, errors * std) and not number.is_flag:
-            yield number.column.name
+        if not number.is_flag:
+            yield number.column.name, people / max(share * progress.count, errors * std)
 
 
 def _far_in_histogram(number: Number) -> tuple[float, float]:

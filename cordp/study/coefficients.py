@@ -32,6 +32,7 @@ _COLLINEAR = 10.0  # the factor on a term's variance beyond which the other term
 _FADED = 0.1  # a mean eigenvalue of the Hessian, which was whitened to 1
 _WIDE_GAP = 1.5  # on the link's scale, between two categories
 _FEW_CLIPPED = 0.05
+_COUNTS_BIAS = 0.6  # the least allowance over the noise, as counts are only clipped from above
 _STEP_ERROR = 8.0  # a wide margin on the bend of the link, over the square of a step
 _RARE = 0.03
 _AMPLE = 10.0  # events for each term, and over the noise in their count
@@ -117,6 +118,7 @@ class _Estimate:
         # The square's noise grows as r², so it can count where that of the coefficients does not.
         variance_noise = lengths**2 * solution.square.std / count
         self._is_blurred = variance_noise > COVARIANCE_NOISE * self.errors**2
+        self._square_doubt = np.minimum(variance_noise, _MISFIT * sampling**2) / self.errors**2
         allowed = 6 * noise + np.nan_to_num(sampling) / 2
         self.is_settled = abs(from_whitened @ solution.last_move) <= allowed
         if solution.clipped.sums[0] < _FEW_CLIPPED:  # a step then errs only as the link bends
@@ -165,12 +167,12 @@ class _Estimate:
             )
         ]
         reasons, doubts = reasons[shown], doubts[shown]
-        square_doubt = min(
-            self.solution.square.std * len(self._scaled) / self._mean_square, _MISFIT
-        )
+        square_doubt = self._square_doubt[shown]
         one, other = np.triu_indices(len(errors))
         scales = errors[one] * errors[other]
-        doubt = np.hypot(hessian_doubt[one] + hessian_doubt[other], square_doubt / 2)
+        doubt = np.hypot(
+            hessian_doubt[one] + hessian_doubt[other], (square_doubt[one] + square_doubt[other]) / 2
+        )
         pairs = list(zip(one.tolist(), other.tolist(), strict=True))
         return _unnamed(
             Spread.normal(scales * self.correlations[shown, shown][one, other], scales * doubt),
@@ -218,7 +220,8 @@ class _Estimate:
         fit = self.progress.fit
         if fit.family.bias is not None and fit.has_single_events:
             return fit.family.bias
-        return min(8 * math.pow(self._tail, 1.5), 2.0)
+        least = _COUNTS_BIAS if fit.family.has_counts else 0.0
+        return float(np.clip(8 * math.pow(self._tail, 1.5), least, 2.0))
 
     def _counts_of(self, predictor: Predictor) -> Noisy | None:
         """The people in each category, if it is one column of those."""

@@ -6,7 +6,7 @@ docs/models.md has the method. Every party replays it from the published sums al
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -14,14 +14,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cordp.study import scales
-from cordp.study.blocks import StagedBlock
+from cordp.study.blocks import Scattered, StagedBlock, Vectors
 from cordp.study.families import Family, Start
 from cordp.study.intervals import CLEAR_ERRORS, Noisy
 from cordp.study.scales import SCALE_BINS, Amount, Scale
-from cordp.study.scores import Inputs, People, Places, Reading, Shares, Step, Tail
+from cordp.study.scores import Inputs, People, Places, Reading, Shares, Step, Tail, UsualResidual
 from cordp.study.terms import ScaledTerms, Terms, slices
 from cordp.study.variables import Group, Mask, Measure, Rows, Variable
-from cordp_common.arrays import Floats
+from cordp_common.arrays import Floats, Ints
 
 NEARLY_WHOLE = 1 - 1e-8
 _FEWEST_EXPLORING, _FEWEST_CLOSING, _FEWEST_HURRIED = 2, 5, 2
@@ -33,9 +33,11 @@ _EXPLORING_NOISE, _CLOSING_NOISE = 0.3, 0.5  # the spectral norm of a whitened H
 _CALM_STEP, _LONG_STEP, _CALM_STRETCH = 0.3, 0.6, 2.0
 _ROOMY, _AFFORDED = 1.3, 1.7  # the widest radius: over the smallest, and over √n/s
 _CLIPPED_WEIGHTED = 0.7  # fewer, as the people with the largest case weights are of one kind
-_USUAL = 3.3  # standard deviations of a count that are not clipped
 _SUMMED_CAP = 10  # the cap on summed events widens later, as no range holds back its noise
 _PRECISE = 0.025  # the noise in a whitened Hessian that needs no more stages
+_MANY_FAR = 0.008  # the share of people with far values of one predictor
+_MOST_GROWTH = 5.0  # of a count's overdispersion, from that at the typical mean
+_HASTE = 0.15  # of a person's squared norm, for a square that is precise in fewer stages
 _PERIOD_PADDING = 0.7  # the periods' intercepts are not reported, and so may be noisier
 
 
@@ -56,9 +58,9 @@ _VERSION_2 = Budgets(
 )
 _VERSION_3 = Budgets(
     exploring=Shares(0.25, 0.0, 0.35, counts=0.05, far=0.2, whole=NEARLY_WHOLE),
-    closing=Shares(0.85, 0.07, 0.04, counts=0.01, far=0.25, whole=NEARLY_WHOLE),
+    closing=Shares(0.85, 0.07, 0.04, counts=0.01, far=0.25, excess=0.3, whole=NEARLY_WHOLE),
     exploring_unclipped=Shares(0.25, 0.0, 0.35, whole=NEARLY_WHOLE),
-    closing_unclipped=Shares(0.6, 0.3, 0.01, counts=0.01, whole=NEARLY_WHOLE),
+    closing_unclipped=Shares(0.6, 0.3, 0.01, counts=0.04, whole=NEARLY_WHOLE),
 )
 
 
@@ -134,27 +136,35 @@ class Fit(StagedBlock):
     def progress(self, earlier: Sequence[Noisy | None], stages: int) -> "Progress":
         return Progress(self, earlier, stages)
 
-    def stage(
-        self, earlier: Sequence[Noisy | None], stages: int, group: Group
-    ) -> Callable[[Rows], Floats]:
+    def stage(self, earlier: Sequence[Noisy | None], stages: int, group: Group) -> Vectors:
         fit = self.within(group)
-        cells_of = fit.progress(earlier, stages).step.cells if any(earlier) else fit.first_cells
-        return lambda rows: cells_of(rows).T
+        if not any(earlier):
+            return fit._first_vectors
+        step = fit.progress(earlier, stages).step
+        return lambda rows: step.cells(rows).T
+
+    def _first_vectors(self, rows: Rows) -> Floats | Scattered:
+        """Version 2's are measured at their full width, which decides their rounding."""
+        if rows.person is not None or self.family.is_hazard or self.version < 3:
+            return self.first_cells(rows).T
+        cells = self._filled(rows).T
+        return Scattered(cells, np.full(cells.shape, 1 / self._first_divisor))
+
+    def _filled(self, rows: Rows) -> Ints:
+        """A column for each row, with its cell in each histogram."""
+        places = [np.zeros(rows.count, np.intp), *self.family.cells_of(rows)]
+        places += [scales.cell_of(column, rows) for column in self.terms.columns]
+        places += [self.case_weights.cell_of(rows)] if self.case_weights else []
+        pairs = zip(self.histograms, places, strict=True)
+        return np.array([span.start + place for span, place in pairs], np.int64)
 
     def first_cells(self, rows: Rows) -> Floats:
         """A column for each person, with their rows' mean in each histogram."""
         people = People(rows)
-        places = [0, *self.family.cells_of(rows)]
-        places += [scales.cell_of(column, rows) for column in self.terms.columns]
-        places += [self.case_weights.cell_of(rows)] if self.case_weights else []
-        starts = (span.start for span in self.histograms)
-        filled = [
-            (start + place) * people.count + people.of_row
-            for start, place in zip(starts, places, strict=True)
-        ]
+        filled = self._filled(rows) * people.count + people.of_row
         cells = np.zeros(self.histograms[-1].stop * people.count)
-        np.add.at(cells, np.ravel(filled), 1.0)
-        cells[np.array(filled)] /= people.divisors[people.of_row] * self._first_divisor
+        np.add.at(cells, filled.ravel(), 1.0)
+        cells[filled] /= people.divisors[people.of_row] * self._first_divisor
         return cells.reshape(-1, people.count)
 
     @property
@@ -236,13 +246,26 @@ class Progress:
             is_lean = self.fit.version > 2 and left > 1 and self._knows_matrices(solution)
             shares = self._closing_shares
             if is_lean:
-                shares = shares._replace(score=shares.score + shares.square, square=0.0)
+                shares = shares._replace(score=shares.score + shares.square, square=0.0, far=0.0)
             self.step = replace(
-                self.step, coefficients=solution.cautious, shares=shares, is_lean=is_lean
+                self.step,
+                coefficients=solution.cautious,
+                radius=min(self.step.radius, self._longest_score(solution, stage.std)),
+                shares=shares,
+                is_lean=is_lean,
             )
         else:
             self._explore(number, stage.std, left)
             self._closing_shares = self.step.shares
+
+    def _longest_score(self, solution: Solution, std: float) -> float:
+        """No person's ψψᵀ exceeds the sum of them all. Where nobody is to be clipped, the radius
+        is from the scores before a long step, and can be so wide that its noise hides that sum."""
+        if self.fit.version < 3 or self._clipped(std) >= 1:
+            return math.inf
+        square, noise = solution.square
+        largest = max(float(np.linalg.eigvalsh(square)[-1]), 0.0) + noise
+        return max(math.sqrt(self.count * largest), self._smallest_radius())
 
     def _knows_matrices(self, solution: Solution) -> bool:
         """Whether the Hessian and the square are precise, and were measured near enough. The last
@@ -329,7 +352,7 @@ class Progress:
         growth = tail.norm_above(clipped if is_closing else 2 * clipped)
         growth = min(growth * np.clip(clipped**-0.25, 1, 2), 3 if clips else 30)
         radius = min(old.radius * growth * self._thinning(reading), self._largest_radius(std))
-        exploring, closing = self.fit.budgets[:2] if clips else self.fit.budgets[2:]
+        exploring = self.fit.budgets.exploring if clips else self.fit.budgets.exploring_unclipped
         self.step = replace(
             old,
             coefficients=old.coefficients + move,
@@ -338,11 +361,31 @@ class Progress:
             hessian_radius=self._hessian_radius(
                 std, _CLOSING_NOISE if is_closing else _EXPLORING_NOISE
             ),
-            shares=closing if is_closing else exploring,
+            shares=self._shares_for_closing(std) if is_closing else exploring,
             is_closing=is_closing,
             is_weighted=is_closing and clips and not family.is_linear,
-            usual_residual=_USUAL * residual if is_newer and family.has_counts else 0.0,
+            usual=self._usual(residual) if is_newer and family.has_counts else None,
         )
+
+    def _usual(self, residual: float) -> UsualResidual:
+        """Weighting down the rows with high means leaves a true model unbiased. But a model seldom
+        fits a predictor's far values, and would then move further from the ordinary fit."""
+        measured = [reading.far for reading in self.readings.values() if reading.far.std]
+        far, std = pooled(measured) if measured else (np.zeros(0), 0.0)
+        has_far_values = (far > max(_MANY_FAR * self.count, 3 * std)).any()
+        return UsualResidual(residual**2, self.curvature, 0.5 if has_far_values else _MOST_GROWTH)
+
+    def _shares_for_closing(self, std: float) -> Shares:
+        fit = self.fit
+        if self._clipped(std) < 1:
+            return fit.budgets.closing_unclipped
+        shares = fit.budgets.closing
+        if fit.has_single_events:  # its rows are weighted down, and hardly any is clipped
+            shares = shares._replace(excess=0.0)
+        hessian_std = self._hessian_radius(std, _CLOSING_NOISE) * std / self.count
+        if fit.version > 2 and hessian_std < 2 * _PRECISE:  # the square alone holds up lean stages
+            shares = shares._replace(score=shares.score - _HASTE, square=shares.square + _HASTE)
+        return shares
 
     def _thinning(self, reading: Reading) -> float:
         """How much longer the new whitening makes every score, if a site was lost in this stage."""

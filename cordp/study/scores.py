@@ -26,7 +26,9 @@ from cordp_common.arrays import Floats
 NORM_EDGES = 2.0 ** (np.arange(-27, 20) / 2)  # of the tally's bins, in units of r
 MOST_LEVERAGE = 3.0  # a score that far outweighs its clipped Hessian makes the steps overshoot
 FAR = 3.0  # standard deviations from which a value starts to count as far; at twice that, fully
+LONGEST_EXCESS = 2.0  # in radii: what is counted of the length that clipping takes from a score
 _TALLY = len(NORM_EDGES) + 1
+_USUAL, _USUAL_BEYOND = 3.3, 4.5  # standard deviations of a count that are not clipped
 
 
 class Shares(NamedTuple):
@@ -38,6 +40,7 @@ class Shares(NamedTuple):
     counts: float = 0.0
     """For the person, and as much again for their events."""
     far: float = 0.0
+    excess: float = 0.0
     periods: float = 0.0
     whole: float = 1.0
     """Just under 1, it spares `totals.bounded` its slower measurement."""
@@ -55,7 +58,9 @@ class Reading(NamedTuple):
     hessian: Noisy
     square: Noisy
     tally: Noisy
-    """People in each bin of ‖ψ‖. In a closing stage, the first cell has those who were clipped."""
+    """People in each bin of ‖ψ‖. In a closing stage, one cell has those who were clipped."""
+    excess: Noisy
+    """In a closing stage, the total length that clipping took from the scores."""
     people: Noisy
     events: Noisy
     far: Noisy
@@ -73,14 +78,17 @@ class Places(NamedTuple):
     counts: slice
     far: slice
     periods: slice
+    excess: slice
     tally: slice
 
     @classmethod
-    def of(cls, order: int, matrices: int, others: Sequence[int], tally: int = _TALLY) -> "Places":
+    def of(
+        cls, order: int, matrices: int, others: Sequence[int], excess: int = 0, tally: int = _TALLY
+    ) -> "Places":
         """For so many coefficients, with both matrices, the Hessian alone, or neither. `others` has
-        the lengths of the three parts that version 3 adds."""
+        the lengths of the counts, the far values and the periods."""
         hessian, square = (triangle(order) * (matrices > place) for place in range(2))
-        return cls(*slices([order, hessian, square, *others, tally]))
+        return cls(*slices([order, hessian, square, *others, excess, tally]))
 
 
 class Derivatives(NamedTuple):
@@ -94,6 +102,24 @@ class Derivatives(NamedTuple):
     risk_sets: Floats
     """These two are for a hazard's baseline. A column of residuals has a norm of at most 1, and
     the risk sets share the Hessian's."""
+    leverage: Floats | None = None
+    """The Hessian's norm, where there is a quicker way to it than through its cells."""
+
+
+class UsualResidual(NamedTuple):
+    """A few standard deviations of a negative binomial count."""
+
+    dispersion: float
+    """The variance over the mean, of a count that has the typical mean."""
+    typical: float
+    most_growth: float
+    """The most that the variance over the mean grows by, with the mean."""
+
+    def at(self, mean: Floats | float) -> Floats:
+        """What is beyond Poisson's variance has a longer tail, and grows with the mean."""
+        beyond = max(self.dispersion - 1, 0.0) * np.minimum(mean / self.typical, self.most_growth)
+        spread = _USUAL**2 * min(self.dispersion, 1.0) + _USUAL_BEYOND**2 * beyond
+        return np.asarray(np.sqrt(mean * spread))
 
 
 class People:
@@ -154,18 +180,20 @@ class Step:
     is_weighted: bool = False
     """Whether a row is weighted down so far that no single event of its is clipped. Unlike
     clipping, that treats events and their absence alike, and so does not bias a true model."""
-    usual_residual: float = 0.0
-    """For counts, a residual of up to this many times √μ is not clipped either. Otherwise clipping
-    would fall on the rows with high means, and flatten every slope."""
+    usual: UsualResidual | None = None
+    """For counts, a residual up to this one is not clipped either. Otherwise clipping would fall
+    on the rows with high means, and flatten every slope."""
     is_lean: bool = False
-    """Whether both matrices are known well enough, and left out to save the sites' time."""
+    """Whether both matrices and the far values are known well enough, and left out to save the
+    sites' time."""
 
     @cached_property
     def places(self) -> Places:
         """Version 2 keeps a place for the square in the stages that leave it zero."""
         others = self.inputs.others
         matrices = 0 if self.is_lean else 2 if self.is_closing or not any(others) else 1
-        return Places.of(len(self.whitening), matrices, others, 1 if self.is_closing else _TALLY)
+        excess, tally = int(self.shares.excess > 0), 1 if self.is_closing else _TALLY
+        return Places.of(len(self.whitening), matrices, others, excess, tally)
 
     def cells(self, rows: Rows) -> Floats:
         """A column for each person, with a norm of at most 1 if it is finite."""
@@ -173,10 +201,12 @@ class Step:
         people, factors = People(rows, self.inputs.sums_rows), self.inputs.terms.factors(rows)
         cells = np.zeros((places.tally.stop, people.count))
         derived = self.derivatives(rows, people, factors, hessian=cells[places.hessian])
-        score, leverage = derived.score, norms(cells[places.hessian])
-        score /= np.maximum(leverage / MOST_LEVERAGE, 1.0)
+        score, leverage = derived.score, derived.leverage
+        if leverage is None:
+            leverage = norms(cells[places.hessian])
+        _shorten(score, leverage / MOST_LEVERAGE)
         norm = norms(score)
-        score /= np.maximum(norm, 1.0)
+        _shorten(score, norm)
         length = np.minimum(norm, 1.0) ** 2
 
         is_tallied = np.ones(people.count, np.bool_)
@@ -188,12 +218,19 @@ class Step:
             cells[places.tally][bins, np.arange(people.count)] = math.sqrt(shares.tally)
         if shares.counts:
             cells[places.counts] = math.sqrt(shares.counts) * self._counts(rows, people)
+        room = np.zeros(people.count)  # that a closing stage's score makes for rare people's cells
         if shares.far and self.inputs.terms.numbers:
             farness, far_square = self._farness(factors, people)
             np.multiply(math.sqrt(shares.far), farness, out=cells[places.far])
-            if self.is_closing:  # the score makes room, whatever the outcome
-                kept = 1 - shares.far * far_square / shares.score
-                score, length = score * np.sqrt(kept), length * kept
+            room += shares.far * far_square
+        if shares.excess:
+            cut = ((norm - 1) / LONGEST_EXCESS).clip(0.0, 1.0)
+            cells[places.excess] = math.sqrt(shares.excess) * cut
+            room += shares.excess * cut**2
+        if self.is_closing and (shares.far or shares.excess):
+            kept = 1 - room / shares.score
+            score *= np.sqrt(kept)
+            length *= kept
         _, residuals, risk_sets = slices(
             [places.periods.start, len(derived.residuals), len(derived.risk_sets)]
         )
@@ -205,12 +242,12 @@ class Step:
 
         taken = shares.score * length + shares.square * length**2 + shares.tally * is_tallied
         taken += norms(cells[places.counts.start : risk_sets.start]) ** 2
+        if shares.excess:
+            taken += cells[places.excess][0] ** 2
         if len(derived.risk_sets):
             leverage = np.sqrt(leverage**2 + norms(derived.risk_sets) ** 2)
-        excess = leverage / np.sqrt(shares.whole - taken)
-        long = np.flatnonzero(~(excess <= 1))
         for part in (places.hessian, risk_sets):
-            cells[part, long] /= excess[long]
+            _shorten(cells[part], leverage / np.sqrt(shares.whole - taken))
         return cells
 
     def _counts(self, rows: Rows, people: People) -> Floats:
@@ -220,17 +257,22 @@ class Step:
     def _farness(self, factors: Factors, people: People) -> tuple[Floats, Floats]:
         """How far each person's value of each number is, with a norm of at most 1; its square."""
         values = np.array([factors[number.column.name][0] for number in self.inputs.terms.numbers])
-        farness = people.joined((abs(values) * (1 / FAR) - 1).clip(0.0, 1.0))
+        np.abs(values, out=values)
+        values *= 1 / FAR
+        values -= 1
+        farness = people.joined(values.clip(0.0, 1.0, out=values))
         norm = norms(farness)
-        return farness / np.maximum(norm, 1.0), np.minimum(norm, 1.0) ** 2
+        _shorten(farness, norm)
+        return farness, np.minimum(norm, 1.0) ** 2
 
     def linear_parts(self, factors: Factors, count: int) -> tuple[Floats, Floats]:
         """β·x and Wx/r of each row, both without the intercepts."""
         whitening, values = self.whitening / self.radius, self.inputs.terms.values(factors)
         slopes, whitened = np.zeros(count), np.zeros((len(whitening), count))
+        part = np.empty_like(whitened)
         for place, term in enumerate(values, len(whitening) - len(values)):
             slopes += self.coefficients[place] * term
-            whitened += whitening[:, place, None] * term
+            whitened += np.multiply(whitening[:, place, None], term, out=part)
         return slopes, whitened
 
     def derivatives(
@@ -241,13 +283,13 @@ class Step:
         assert isinstance(family, Regression)
         slopes, whitened = self.linear_parts(factors, rows.count)
         is_lightened = np.zeros(rows.count, np.bool_)
-        score = np.zeros((len(whitened), people.count))
+        score, leverage = np.zeros((len(whitened), people.count)), None
         fits = family.residuals(rows, self.coefficients[: family.intercepts], slopes)
         for place, (residual, curvature, event) in enumerate(fits):
             u = weighted = whitened + self.whitening[:, place, None] / self.radius
             if self.is_weighted:
-                variance = people.totals(curvature) if self.inputs.sums_rows else curvature
-                length, usual = norms(u), self.usual_residual * np.sqrt(variance)
+                mean = people.totals(curvature) if self.inputs.sums_rows else curvature
+                length, usual = norms(u), self.usual.at(mean) if self.usual else 0.0
                 weighted = u / np.maximum(length * np.maximum(event, usual), 1.0)
                 is_lightened |= (length * event > 1) & (curvature > 0)
             score += people.joined(weighted * (residual * weights))
@@ -256,10 +298,12 @@ class Step:
             left = weighted * (curvature * weights * (self.radius**2 / self.hessian_radius))
             if family.intercepts == 1 and rows.person is None:  # the same, without a copy
                 upper_products(left, u, out=hessian)
+                if any(self.inputs.others):  # version 2 keeps its rounding
+                    leverage = norms(left) * norms(u)
             else:
                 hessian += people.joined(upper_products(left, u))
         nothing = np.zeros((0, people.count))
-        return Derivatives(score, people.any(is_lightened), nothing, nothing)
+        return Derivatives(score, people.any(is_lightened), nothing, nothing, leverage)
 
     def read(self, stage: Noisy, count: float) -> Reading:
         """The sums of `count` people's cells."""
@@ -269,7 +313,8 @@ class Step:
             factor = unit / math.sqrt(share) if share else 0.0
             return Noisy(sums * factor, stage.std * factor)
 
-        score, hessian, square, counts, far, periods, tally = (stage.sums[at] for at in places)
+        parts = (stage.sums[at] for at in places)
+        score, hessian, square, counts, far, periods, excess, tally = parts
         return Reading(
             self.coefficients,
             self.radius,
@@ -279,6 +324,7 @@ class Step:
             ),
             square=scaled(_symmetric(square, order), self.radius**2 / count, shares.square),
             tally=scaled(tally, 1.0, shares.tally),
+            excess=scaled(excess, self.radius * LONGEST_EXCESS, shares.excess),
             people=scaled(counts[:1], 1.0, shares.counts),
             events=scaled(counts[1:], self.most_events, shares.counts),
             far=scaled(far, 1.0, shares.far),
@@ -311,6 +357,12 @@ class Tail:
         return math.exp(np.interp(math.log(2 * self._most), self._above, self._edges))
 
 
+def _shorten(columns: Floats, factors: Floats) -> None:
+    """Divides each column by its factor, if that is over 1. Few are."""
+    long = np.flatnonzero(~(factors <= 1))
+    columns[:, long] /= factors[long]
+
+
 def triangle(order: int) -> int:
     return order * (order + 1) // 2
 
@@ -335,6 +387,6 @@ def _symmetric(cells: Floats, order: int) -> Floats:
 def norms(columns: Floats) -> Floats:
     """Summed in the same order for any number of columns, which `sum` does not promise."""
     total = np.zeros(columns.shape[1])
-    for line in columns:
-        total += line * line
+    for line in np.square(columns):
+        total += line
     return np.sqrt(total)

@@ -13,14 +13,14 @@ Nothing depends on another person's rows, and the sums are exact. From version 3
 on the order of a person's own rows either.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cordp.study.blocks import Block, Entries, StagedBlock
+from cordp.study.blocks import Block, Entries, Scattered, StagedBlock, Vectors
 from cordp.study.design import Design
 from cordp.study.intervals import Noisy
 from cordp.study.layout import Layout, Slot
@@ -34,11 +34,9 @@ if TYPE_CHECKING:
 
 # Levels are added as floats. A line gives a cell a whole number below 2³², so 2²¹ add exactly.
 _CHUNK_ROWS = 1 << 14
-_CHUNK_STAGED_ROWS = 1 << 12
+_CHUNK_STAGED_ROWS = 1 << 13
 _CHUNK_VALUES = 1 << 21
 _SURELY_SHORT = 1 - 1e-9  # of the largest squared norm; far beyond the rounding of any line's sum
-
-_Vectors = Callable[[Rows], Floats]
 
 
 class Totals:
@@ -193,7 +191,7 @@ def _merged(cells: Ints, lines: Floats) -> tuple[Ints, Floats]:
 
 def _stage(
     block: StagedBlock, earlier: Sequence[Noisy | None], stages: int, group: Group
-) -> _Vectors | None:
+) -> Vectors | None:
     try:
         with np.errstate(all="ignore"):
             return block.stage(earlier, stages, group) if len(earlier) < stages else None
@@ -226,7 +224,7 @@ class _StagedSlot:
                 self._roaming, used = used[roams], used[~roams]
         self._of_copy = [used[self._group[used] == copy] for copy in range(self._copies)]
 
-    def levels(self, functions: Sequence[_Vectors | None]) -> Ints:
+    def levels(self, functions: Sequence[Vectors | None]) -> Ints:
         """A line for each copy, from the function that gives its people's vectors."""
         width, scale = self.block.width, self.slot.scale
         levels = np.zeros((self._copies, width), np.int64)
@@ -234,7 +232,12 @@ class _StagedSlot:
             for chosen in self._chunks(self._of_copy[copy]) if vectors_of else ():
                 assert vectors_of
                 lines, shares = self._lines(vectors_of, chosen)
-                levels[copy, : lines.shape[1]] += clipped_sum(lines, scale * shares, width)
+                if isinstance(lines, Scattered):
+                    cells, values = _merged(*lines)
+                    added = bounded(values, scale * shares).ravel("F")
+                    levels[copy] += np.bincount(cells.ravel("F"), added, width).astype(np.int64)
+                else:
+                    levels[copy, : lines.shape[1]] += clipped_sum(lines, scale * shares, width)
         for chosen in self._chunks(self._roaming):
             copies, lines = self._bounded_together(functions, chosen)
             for copy in np.unique(copies):
@@ -250,7 +253,7 @@ class _StagedSlot:
         starts = firsts[1:][np.diff(firsts // step) > 0]
         return np.split(chosen, starts) if len(chosen) else []
 
-    def _lines(self, vectors_of: _Vectors, chosen: Indices) -> tuple[Floats, Floats]:
+    def _lines(self, vectors_of: Vectors, chosen: Indices) -> tuple[Floats | Scattered, Floats]:
         """Each person's vector from these rows, and the share of the slot that it may take."""
         part = self._rows.take(chosen)
         shares = np.ones(part.count)
@@ -259,10 +262,13 @@ class _StagedSlot:
             shares = np.ones(len(people)) if self.block.sums_rows else sizes / self._rows_of[people]
             part = replace(part, person=np.repeat(np.arange(len(sizes), dtype=np.int32), sizes))
         with np.errstate(all="ignore"):
-            return np.reshape(vectors_of(part), (len(shares), -1)), shares
+            lines = vectors_of(part)
+        if isinstance(lines, Scattered):
+            return lines, shares
+        return np.reshape(lines, (len(shares), -1)), shares
 
     def _bounded_together(
-        self, functions: Sequence[_Vectors | None], chosen: Indices
+        self, functions: Sequence[Vectors | None], chosen: Indices
     ) -> tuple[Ints, Floats]:
         """The copy and the levels of each person's vector in each of their groups. One person's
         vectors are bounded as one line, beside people who have equally many."""
@@ -274,6 +280,7 @@ class _StagedSlot:
         for copy in np.unique(copies):
             if vectors_of := functions[copy]:
                 vectors, _ = self._lines(vectors_of, chosen[group == copy])
+                assert not isinstance(vectors, Scattered)
                 lines[copies == copy, : vectors.shape[1]] = vectors
         sizes = np.bincount(people)[people]
         for size in np.unique(sizes):

@@ -72,8 +72,8 @@ class Measure:
 
     def unit_scaled(self, values: Floats) -> Floats:
         """z: the values clamped to the range and mapped to [−1, 1]."""
-        scaled = (np.clip(values, self.low, self.high) - self.middle) / self.half_width
-        return np.clip(scaled, -1.0, 1.0, out=scaled)
+        scaled: Floats = (values.clip(self.low, self.high) - self.middle) / self.half_width
+        return scaled.clip(-1.0, 1.0, out=scaled)
 
 
 @dataclass(frozen=True, kw_only=True)

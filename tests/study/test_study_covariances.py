@@ -45,7 +45,7 @@ def test_its_variances_take_in_the_noise_as_its_intervals_do():
 
 
 def test_the_report_and_the_terminal_give_its_people_and_leave_out_its_covariances(capsys):
-    study = study_of(f"version = 3\n{COLUMNS}\n{ONE_ROUND}", 3)
+    study = study_of(f"version = 3\n{COLUMNS}\n{ONE_ROUND}", 10)
     plan, statistics, files = made(study, cohort(4000))
     assert {r["statistic"] for r in statistics if r["caution"]} == {"covariance"}
     page = Page(files["report.html"]).text
@@ -85,3 +85,24 @@ def test_a_hazards_predictor_with_far_values_has_a_caution_on_its_covariances_wi
     assert cautions["dose & dose"] == cautions["age & dose"] == FAR_COVARIANCE.format("dose")
     assert cautions.isna()["age & age"]
     assert figures(text, table, "hazard_ratio").caution.isna().all()
+
+
+def test_a_fit_in_one_round_has_a_caution_where_the_noise_would_bias_it():
+    table = cohort(8000)
+    assert "may bias this" in figures(ONE_ROUND, table, "coefficient", epsilon=1).caution["age"]
+    assert figures(ONE_ROUND, table, "coefficient", epsilon=10).caution.isna().all()
+
+
+def test_strong_effects_on_counts_in_five_stages_have_the_sandwichs_covariances():
+    """The scores before the last long step are far longer than those after it."""
+    table = cohort(8000)
+    risk = 0.08 * (table.age - 60) + 0.04 * (table.dose - 20) + 0.8 * (table.sex == "M")
+    table["visits"] = np.random.default_rng(0).poisson(np.exp(risk)).clip(0, 365)
+    text = 'family = "poisson"\noutcome = "visits"\npredictors = ["age", "dose", "sex"]'
+    study = study_of(f"version = 3\nstages = 5\n{COLUMNS}\n[[regression]]\n{text}", HUGE)
+    theirs = smf.poisson("visits ~ age + dose + sex", table).fit(disp=0, cov_type="HC0").bse ** 2
+    for seed in range(3):
+        ours = fitted(study, table, seed, statistics=("covariance",))
+        assert ours.caution.isna().all()
+        assert ours.value["age & age"] == pytest.approx(theirs["age"], rel=0.05)
+        assert ours.value["sex=M & sex=M"] == pytest.approx(theirs["sex[T.M]"], rel=0.05)

@@ -14,6 +14,7 @@ from model_support import FAMILIES, NEWER, cohort, played, study_text
 from study_support import study_of
 
 from cordp.study import estimates, fitting, totals
+from cordp.study.blocks import Scattered
 from cordp.study.intervals import Noisy
 from cordp_common.masking.rows import ROW_RADIUS
 
@@ -161,6 +162,8 @@ def test_a_persons_cells_are_within_the_clip_before_it_is_applied(family):
     for stage in range(len(stages)):
         earlier = [slot.read(each) for each in stages[:stage]]
         vectors = slot.block.stage(earlier, len(stages), {})(table)
+        if isinstance(vectors, Scattered):
+            vectors = vectors.values
         assert 0.8 < np.linalg.norm(vectors, axis=1).max() < 1 + 1e-12
 
 
@@ -175,3 +178,13 @@ def test_spells_in_several_groups_and_strata_are_clipped_as_one_vector(stage):
     assert total[slot.cells].reshape(2, -1).any(axis=1).all()
     assert (0.99 * slot.scale) ** 2 < squared_norm(total[slot.cells]) <= slot.scale**2
     assert squared_norm(total) <= ROW_RADIUS**2
+
+
+def test_a_scattered_vector_is_bounded_even_if_it_repeats_a_cell(monkeypatch):
+    study, _ = history("weighted", "", 3)
+    (slot,) = study.layout
+    monkeypatch.setattr(
+        type(slot.block), "_filled", lambda fit, rows: np.zeros((9, rows.count), int)
+    )
+    levels = study.read(cohort(1)).total().levels
+    assert 0.99 * slot.scale < np.linalg.norm(levels) <= slot.scale
