@@ -56,6 +56,7 @@ _LARGE = 4.0  # a case weight over their mean, up to which it is hardly clipped
 _VARIED, _VARIED_FOR_COUNTS = 0.52, 0.35  # the weights' standard deviation over their mean
 _WEIGHTS_BIAS = 4.0  # sampling errors, for each unit of that
 _FAR_SHARE, _FAR_SHARE_OF_ODDS = 0.004, 0.011  # of people with far values; odds heed them less
+_MANY_FAR = 0.012  # the same, for a predictor without a clear effect
 _STRONG = 3.0  # a coefficient over its error; the far values of a weaker one change little
 _RELATED = 0.7  # the correlation of two coefficients, from which one's caution is the other's
 _FAR_BIAS, _FAR_BIAS_OF_RATES = 3.0, 9.0  # sampling errors that far values may move their own by
@@ -85,7 +86,7 @@ class Doubts:
         if fit.family.is_hazard and fit.version < 3:
             self.cautions = [OLD_HAZARDS] * count
             return
-        far = list(_strong_with_far_values(progress, readings, strengths))
+        far = list(_with_far_values(progress, readings, strengths))
         is_rate = not (fit.family.is_linear or fit.family.has_ceiling)
         if is_rate:  # a far row's Hessian grows with its rate, and is clipped before its score is
             for name, own, farness in far:
@@ -183,22 +184,29 @@ def _long_scores(progress: Progress) -> Noisy:
     return pooled(counts)
 
 
-def _strong_with_far_values(
+def _with_far_values(
     progress: Progress, readings: Sequence[Reading], strengths: Floats
 ) -> Iterator[tuple[str, list[int], float]]:
-    """The predictors with a clear effect that may have far values, each with the places of its
-    terms and its farness."""
-    for name, farness in _farness(progress, readings):
+    """The predictors whose far values may matter, each with the places of its terms and its
+    farness: those people, over the number that gets a caution.
+
+    A weak predictor's change little. But if they are many, it may only look weak without them.
+    """
+    share = _FAR_SHARE_OF_ODDS if progress.fit.family.has_ceiling else _FAR_SHARE
+    for name, people, chance in _far_people(progress, readings):
+        farness = people / max(share * progress.count, chance)
         own = [place for place, term in enumerate(progress.fit.terms.each, 1) if name in term]
-        if farness > 0.5 and abs(strengths[own]).max() >= _STRONG:
+        are_many = people > _MANY_FAR * progress.count + chance / 2 and farness > 1
+        if are_many or (farness > 0.5 and abs(strengths[own]).max() >= _STRONG):
             yield name, own, farness
 
 
-def _farness(progress: Progress, readings: Sequence[Reading]) -> Iterator[tuple[str, float]]:
-    """For each predictor with a range, the people whose values are far from the others', over
-    those that get a caution."""
+def _far_people(
+    progress: Progress, readings: Sequence[Reading]
+) -> Iterator[tuple[str, float, float]]:
+    """For each predictor with a range, the people whose values are far from the others', and how
+    many the noise could make up."""
     counted = [reading.far for reading in readings if reading.far.std]
-    share = _FAR_SHARE_OF_ODDS if progress.fit.family.has_ceiling else _FAR_SHARE
     for place, number in enumerate(progress.terms.numbers):
         errors = 2.5
         if counted:
@@ -208,7 +216,7 @@ def _farness(progress: Progress, readings: Sequence[Reading]) -> Iterator[tuple[
             if 1 - abs(number.scale.centre) < 1.3 * number.scale.std:  # it can only be skewed
                 errors = 0.5
         if not number.is_flag:
-            yield number.column.name, people / max(share * progress.count, errors * std)
+            yield number.column.name, float(people), errors * std
 
 
 def _far_in_histogram(number: Number) -> tuple[float, float]:
