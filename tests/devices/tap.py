@@ -40,6 +40,8 @@ class Tap(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Relay)
         self.address, self.door = f"127.0.0.1:{self.server_port}", door
         self.heard, self._holds = [], {}
+        self.lies, self.page = {}, None
+        """More headers for every reply, and a text in place of its body."""
 
     @property
     def uploads(self):
@@ -97,8 +99,10 @@ class Relay(BaseHTTPRequestHandler):
             "Cache-Control": "private, no-cache",  # keep it, and ask each time whether it holds
             "Connection": "close",
         }
+        if (page := self.server.page) is not None:
+            text, marks["Content-Length"] = page, len(page)
         self.send_response_only(reply.status)
-        for name, value in (dict(reply.getheaders()) | marks).items():
+        for name, value in (dict(reply.getheaders()) | marks | self.server.lies).items():
             self.send_header(name, value)
         self.end_headers()
         self.wfile.write(text)

@@ -42,6 +42,7 @@ def world(deployment):
     deployment.pass_days()
     deployment.tap.heard.clear()
     yield deployment
+    deployment.tap.lies, deployment.tap.page = {}, None
     for profile in deployment.profiles[3:]:
         deployment.drop(profile)
     for profile in deployment.profiles:
@@ -215,6 +216,27 @@ def test_nothing_in_a_profiles_requests_links_one_to_another(world):
         pieces = [one.body[at : at + 8] for at in range(57, len(one.body) - 7)]
         assert not [piece for piece in pieces if piece in other.body]
     assert_counted(world, records)
+
+
+@pytest.mark.parametrize(
+    ("lies", "page"),
+    [
+        ({"Clear-Site-Data": '"storage"'}, None),
+        ({"Content-Type": "text/html"}, b"<script>indexedDB.deleteDatabase('cordp')</script>"),
+    ],
+    ids=["a header", "a script"],
+)
+def test_a_server_under_the_pages_origin_cannot_clear_the_ledger(world, lies, page):
+    profile = world.profiles[0]
+    tab = profile.visit()
+    assert report(tab, DARK) == "stored"
+    world.tap.lies = lies
+    assert report(tab, DARK) == "already"
+    world.tap.page = page
+    profile.context.new_page().goto(f"{world.page}cordp/v1/terms")  # any site can link to this
+    world.tap.lies, world.tap.page = {}, None
+    assert report(profile.visit(), DARK) == "already"
+    assert_counted(world, {world.today: [DARK]})
 
 
 def assert_refuses(world, tab, words):
