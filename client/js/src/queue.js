@@ -124,7 +124,14 @@ export function sortOffline(ledger, ids, channel, nowMs) {
 export async function nextUpload(ledger, ids, channel, terms, limits, nowMs) {
   checkPinned(ledger, terms);
   keepSchedule(ledger, channel, terms);
-  for (const entry of raw(ledger, ids)) place(ledger, entry, terms, nowMs);
+  for (const entry of raw(ledger, ids)) {
+    const { closesMs } = entry;
+    place(ledger, entry, terms, nowMs);
+    // With no panel nobody has signed these periods, so they may not keep a record for longer.
+    if (!terms.panels.length && closesMs !== null) {
+      entry.closesMs = Math.min(closesMs, entry.closesMs ?? closesMs);
+    }
+  }
   dropRepeats(ledger, ids, terms.session);
   dropClosed(ledger, nowMs);
   for (const entry of ledger.queue.filter(({ id, session }) => session && ids.includes(id))) {

@@ -170,3 +170,17 @@ test("a holder that stalls loses the lock, and its change with it", async (t) =>
   assert.deepEqual(read, [undefined, "other"]);
   assert.equal(readFileSync(join(state, "device-ledger.json"), "utf8"), "other, stalled");
 });
+
+test("terms that nobody has signed keep no raw record beyond its period", async (t) => {
+  const server = await Server.start(t);
+  await server.device().submit(VECTOR);
+  server.goTo(2);
+  server.isDown = true;
+  await server.device().submit(VECTOR);
+  const unsigned = { sessionId: Buffer.alloc(16), periods: undefined, open: [] };
+  Object.assign(server, { isDown: false, ...unsigned });
+  assert.deepEqual(await server.device().flush(), [{ round: null, status: "queued" }]);
+  server.setClock(6);
+  assert.deepEqual(await server.device().flush(), [{ round: null, status: "late" }]);
+  assert.deepEqual(server.ledger.queue, []);
+});
