@@ -122,7 +122,7 @@ class Site:
         only_noise = f"so this {self.design.party} adds only its share of the noise"
         if not self.rows:
             yield f"there are no rows, {only_noise}"
-        elif not self.kept_rows:
+        elif not self.kept_rows and not self.design.is_of_clients:  # that is one person's secret
             yield f"`where` keeps no row, {only_noise}"
         if count := self.headcount.rows_without_person:
             yield f"{count:,} row(s) have no {person} and are left out, as they could be anyone's"

@@ -133,6 +133,13 @@ def test_what_a_record_lacks_is_missing_and_the_client_is_told():
         study.read([RECORD, 412])
 
 
+def test_no_warning_says_whether_where_keeps_the_person():
+    study = study_of(f'where = "crashed == 1"\n{REPLACE}')
+    kept, left = (study.read(RECORD | {"crashed": each}) for each in (True, False))
+    assert (kept.kept_rows, left.kept_rows) == (1, 0)
+    assert kept.warnings == left.warnings
+
+
 @pytest.mark.parametrize("settings", [{"trustees": 2}, {"degree": 4, "max_colluders": 0}])
 def test_the_figures_are_those_of_pandas_and_statsmodels_below_the_threshold(settings):
     stats = pytest.importorskip("statsmodels.api").stats
