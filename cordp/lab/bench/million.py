@@ -67,8 +67,9 @@ def trustees(full: bool) -> list[Row]:
 
 def devices(full: bool) -> list[Row]:
     """The server's cost by each route, and the uploads that a day of its CPU time would take."""
-    clients, rows = 20_000 if full else 1000, []
+    most, rows = 20_000 if full else 2000, []
     for route in (GRPC, HTTP, *AS_DEVICES):
+        clients = most // 5 if route.tls else most  # handshakes are slow at both ends
         _, server, *_ = asyncio.run(one_round(clients, 1, route))
         seconds = server["online_s"] / clients
         rows.append(
