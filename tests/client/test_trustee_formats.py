@@ -75,3 +75,12 @@ def test_an_invitation_of_version_2_and_a_state_that_holds_a_table(cli, tmp_path
     assert "exported again" in cli("client", *own, *shared, *files, "--input", other)[2]
     assert cli("client", *own, *shared, *files, "--input", samples / "a.csv")[0] == 0
     assert rounds_spent(state) == 3
+
+
+def test_a_clients_state_by_the_clock_keeps_its_periods_and_its_count(tmp_path):
+    """It uploaded in the first and third of five days, and may upload in three."""
+    samples = ROOT / "tests/formats/trustees-3"
+    with closing(ClientState(restore("client", tmp_path / "a", samples))) as state:
+        (record,) = state.sessions.values()
+    assert record.periods == [4_102_444_800_000, 86_400_000, 86_400_000]
+    assert (record.last_round, record.rounds_spent, record.rounds_left) == (3, 2, 1)

@@ -83,6 +83,8 @@ def test_the_first_journal_still_opens(tmp_path):
         (entry,) = journal.asked_of_site()
         assert (entry.analyst, entry.status) == ("ana", "approved")
         assert list(journal.study(entry.id).design.columns) == ["age"]
+    with closing(Journal(tmp_path, read_only=True)) as journal:
+        assert journal.entry(entry.id).warnings[1:] == ["'age' has 1 missing value"]
 
 
 def fill(url, types):
