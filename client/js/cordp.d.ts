@@ -40,7 +40,8 @@ export interface Receipt {
   round: number | null;
   /**
    * - `stored`: the server has said that the upload is on its disk.
-   * - `queued`: it is kept on the device, and `flush` and the next `submit` try again.
+   * - `queued`: it is kept on the device, and `flush` and the next `submit` try again. A record
+   *   that finds its period full waits too, until that closes.
    * - `already`: this period has a record of the device's, so this one is dropped.
    * - `late`: it is dropped, as its period is closed, full or not one of the session's, or the
    *   queue is full. If a reply was lost, the server may have counted it all the same.
