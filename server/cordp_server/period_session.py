@@ -22,7 +22,7 @@ from cordp_common.periods import duration_text, moment, time_text
 from cordp_server.options import Options
 from cordp_server.progress import Event, Phase
 from cordp_server.roll_call import named
-from cordp_server.round import Published, late
+from cordp_server.round import Published, UploadClaim, late
 from cordp_server.session import Headcount
 from cordp_server.state import ServerState
 from cordp_server.tally import TrusteeTally
@@ -90,6 +90,18 @@ class PeriodSession(TrusteeSession):
                 self._state.log(logging.INFO, "round opened", round=number, **texts)
         self._state.save_opening(self.opened)
 
+    def count(self, claim: UploadClaim, payload: bytes, fingerprint: bytes, now: float) -> bool:
+        is_new = super().count(claim, payload, fingerprint, now)
+        if is_new and not claim.is_trustee:
+            current = self.rounds[claim.round]
+            if current.responders == current.size:
+                self._state.log(
+                    logging.WARNING,
+                    f"round {current.number} is full, with {current.size:,} uploads, so its "
+                    "figures leave out any client that reports later; --clients sets that limit",
+                )
+        return is_new
+
     def newly_waiting(self) -> Iterator[TrusteeRound]:
         """The periods that wait behind another, and whose keys have yet to be sorted."""
         for current in list(self.rounds.values()):
@@ -151,10 +163,15 @@ class PeriodSession(TrusteeSession):
     def log_periods(self) -> None:
         periods, rounds = self.periods, self.terms.plan.rounds
         log.info(
-            "%d periods of %s, from %s to %s; each takes uploads for %s more",
+            "%d period(s) of %s, from %s to %s; each takes uploads for %s more",
             *(rounds, duration_text(periods.every_ms), _text(periods.start_ms)),
             *(_text(periods.ends(rounds)), duration_text(periods.late_ms)),
         )
+        if not self._state.is_durable:
+            log.warning(
+                "without --state, a restart loses every open period and starts a new session, "
+                "which clients that have spent in this one may refuse"
+            )
 
     @property
     def _next_beginning(self) -> int:

@@ -209,6 +209,22 @@ def test_a_full_period_refuses_more_and_is_listed_only_in_its_turn(store):
     assert (days.open, days.refusal(extra)) == ([3, 4], Reason.LATE)
 
 
+def test_the_log_warns_once_as_a_period_fills(caplog):
+    days = Calendar()
+    days.go_to(2)
+    days.upload(2, times=2)
+    assert "is full" not in caplog.text
+    days.send(days.upload(2))
+    assert caplog.text.count("round 2 is full, with 3 uploads") == 1
+
+
+def test_the_log_warns_of_periods_that_a_restart_would_lose(store, caplog):
+    Calendar(store).session.log_periods()
+    assert "without --state" not in caplog.text
+    Calendar().session.log_periods()
+    assert "without --state" in caplog.text
+
+
 def test_a_key_or_an_id_counts_once_in_a_period():
     days = Calendar()
     upload = days.upload(1)

@@ -100,6 +100,15 @@ def test_one_table_has_every_period_with_its_times_and_how_it_ended(tmp_path):
     assert [path.name for path in tmp_path.glob("*.html")] == ["report.html"]
 
 
+def test_the_report_cautions_once_a_client_can_have_run_out_of_uploads(tmp_path):
+    session = Session(tmp_path, max_participations=2)
+    session.close(1, 6000, {"ms": 400})
+    session.close(3, 6000, {"ms": 400}, is_lost={2: False})
+    assert "stops after" not in session.words
+    session.close(4, 6000, {"ms": 400}, is_lost={2: False})
+    assert "A client stops after 2 upload(s)" in session.words
+
+
 def test_the_report_draws_each_figure_with_its_interval_and_names_the_odd_periods(tmp_path):
     session = Session(tmp_path).week()
     for sentence in (

@@ -74,6 +74,11 @@ def page(study: Study, history: History) -> str:
         **prose.protection(design, plan),
     }
     cautions = list(prose.weaknesses(plan))
+    if (most := plan.max_participations) and sum(p.uploads != 0 for p in everything) > most:
+        cautions.append(
+            f"A client stops after {most:,} upload(s). Unless clients spread those over the "
+            "session, later periods lack the most active ones, which can look like a trend."
+        )
     if len(periods) < len(everything):
         cautions.append(f"This shows the latest {len(periods):,} periods. {TABLE} has them all.")
     if gone := [p for p, own in zip(periods, read, strict=True) if p.has_result and own is None]:
