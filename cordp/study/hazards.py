@@ -19,7 +19,7 @@ import numpy as np
 
 from cordp.study import families, scores
 from cordp.study.families import Family, Start
-from cordp.study.fitting import NEARLY_WHOLE, Budgets, Fit, Progress, Solution
+from cordp.study.fitting import NEARLY_WHOLE, Budgets, Fit, Progress, Solution, pooled, power
 from cordp.study.followup import FollowUp
 from cordp.study.intervals import Noisy
 from cordp.study.periods import Baseline, Clock, Grid, Measured, most_periods
@@ -32,10 +32,14 @@ MAX_STRATA = 50
 
 _FIRST_COLUMNS, _FIRST_TIMES, _FIRST_EVENTS = 0.55, 0.35, 0.1  # shares of the first stage
 _RISK_SETS = 0.6
+_LONGEST_RISK_SETS = 0.4  # or they would take the room of the Hessian of those most at risk
+_FAR_ERRORS, _FAR_OUT = 3.0, 5.0  # to trust a count of far values; their standard deviations
+_MOST_PADDING = 2.5  # over the variance that was measured; more could hide it in the noise
+_RAREST = 9.0  # a stratum's mean events in a period, over those of one that can still be measured
 _MOST_CROWDED = 1.5  # the norm of people's cells in the risk sets, over that with even risks
 _BUDGETS = Budgets(
     exploring=Shares(0.25, 0.0, 0.25, counts=0.05, far=0.2, periods=0.18, whole=NEARLY_WHOLE),
-    closing=Shares(0.82, 0.06, 0.02, counts=0.01, far=0.25, periods=0.06, whole=NEARLY_WHOLE),
+    closing=Shares(0.85, 0.05, 0.01, counts=0.01, far=0.25, periods=0.05, whole=NEARLY_WHOLE),
     exploring_unclipped=Shares(0.25, 0.0, 0.25, periods=0.05, whole=NEARLY_WHOLE),
     closing_unclipped=Shares(0.6, 0.3, 0.01, counts=0.01, periods=0.05, whole=NEARLY_WHOLE),
 )
@@ -151,6 +155,7 @@ class _Periods(NamedTuple):
     centres: Floats
     gains: Floats
     """What each risk set's cells are multiplied by."""
+    is_followed: Mask
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -159,7 +164,8 @@ class _HazardsStep(Step):
 
     If it `is_weighted`, a person is followed only until their expected events would take their
     score beyond the radius. That moment does not depend on their outcome, so it is censoring like
-    any other, and leaves a true model unbiased.
+    any other, and leaves a true model unbiased. Nor is anybody followed in a period with so few
+    events that the noise hides both its rate and its centre.
     """
 
     family: Hazards
@@ -175,13 +181,13 @@ class _HazardsStep(Step):
         self, rows: Rows, people: People, factors: Factors, hessian: Floats
     ) -> Derivatives:
         slopes, whitened = self.linear_parts(factors, rows.count)
-        rates, centres, gains = self.periods
+        rates, centres, gains, is_followed = self.periods
         whitened += self.whitening[:, :1] / self.radius
         shifts = centres @ self.whitening[:, 1:].T / self.radius
         risk, weights = families.exp(self.coefficients[0] + slopes), self.inputs.weights(rows)
         stratum, spans = self.family.stratum_of(rows), self.clock.exposures(rows)
-        event_rate = rates[stratum, spans.event_period] * risk
-        event_residual, event_curvature = _event_derivatives(event_rate * spans.event_length)
+        event_hazard = rates[stratum, spans.event_period] * risk * spans.event_length
+        event_residual, event_curvature = _event_derivatives(event_hazard)
         to_hessian, order = self.radius**2 / self.hessian_radius, len(whitened)
 
         score = np.zeros((order, rows.count))
@@ -192,19 +198,21 @@ class _HazardsStep(Step):
             u = whitened - shifts[:, period].T[:, stratum if self.family.strata else slice(1)]
             exposure = np.clip(spans.stop - period, 0, 1) - np.clip(spans.start - period, 0, 1)
             mean = rates[stratum, period] * risk * exposure
-            has_event, weight = spans.event_period == period, np.ones(rows.count)
+            event, weight = 1.0 * (spans.event_period == period), np.ones(rows.count)
             if self.is_weighted:
-                length = norms(u)
+                length, is_kept = norms(u), is_followed[stratum, period]
+                mean, event = mean * is_kept, event * is_kept
                 weight = 1 / np.maximum(length, 1.0)
                 cost = weight * length * np.maximum(length * to_hessian / MOST_LEVERAGE, 1.0)
                 allowed = np.maximum(room, 0.0)[people.of_row] / cost
-                is_cut = (mean > allowed) | (allowed <= 0)
-                is_lightened |= (mean > 0) & (is_cut | (length > 1))
+                is_lightened |= (mean > 0) & ((mean > allowed) | (length > 1))
                 room = room - people.joined((mean * cost)[None])[0]
-                mean, has_event = np.minimum(mean, allowed), has_event & ~is_cut
+                # An event counts for as much of its cell as a survivor would be followed for.
+                event *= np.clip((allowed - mean) / np.maximum(event_hazard, 1e-100), 0.0, 1.0)
+                mean = np.minimum(mean, allowed)
             weight = weight * weights
-            cells[0] = weight * (np.where(has_event, event_residual, 0.0) - mean)
-            left = u * (weight * (np.where(has_event, event_curvature, 0.0) + mean))
+            cells[0] = weight * (event * event_residual - mean)
+            left = u * (weight * (event * event_curvature + mean))
             score += u * cells[0]
             if not self.is_lean:
                 curvature += scores.upper_products(left, u, out=products)
@@ -213,6 +221,7 @@ class _HazardsStep(Step):
         residuals = self._by_stratum(by_period[:, 0], stratum, people)
         risk_sets = self._by_stratum(by_period[:, 1:].reshape(-1, rows.count), stratum, people)
         residuals /= np.maximum(norms(residuals), self.residual_radius)
+        risk_sets /= np.maximum(norms(risk_sets) / _LONGEST_RISK_SETS, 1.0)
         if not self.is_lean:
             hessian += people.joined(curvature * to_hessian)
         return Derivatives(
@@ -267,14 +276,15 @@ class _HazardsProgress(Progress):
         """
         baseline = self._baseline
         expected = np.maximum(baseline.expected, 1e-9)
-        gains = np.sqrt(np.clip(expected.mean(axis=1, keepdims=True) / expected, 0.5, 9))
+        rarity = expected.mean(axis=1, keepdims=True) / expected
+        gains = np.sqrt(np.clip(rarity, 0.5, _RAREST))
         if self.fit.family.follow_up.entry:
             shares = (gains * expected).sum(axis=0) / expected.sum()
             crowding = self._clock.periods * self.count * (shares**2 / self._clock.at_risk).sum()
             gains /= max(math.sqrt(crowding) / _MOST_CROWDED, 1.0)
         typical = math.sqrt(self.curvature * self.fit.order / self._clock.periods) / step.radius
         gains *= _RISK_SETS * math.sqrt(self.fit.order / step.hessian_radius) / typical
-        return _Periods(np.exp(baseline.offsets), baseline.centres, gains)
+        return _Periods(np.exp(baseline.offsets), baseline.centres, gains, rarity < _RAREST)
 
     def _take(self, number: int, stage: Noisy, left: int) -> None:
         old, curvature = self.step, self.curvature
@@ -282,7 +292,34 @@ class _HazardsProgress(Progress):
         move = self.step.coefficients - old.coefficients
         size = np.linalg.norm(np.linalg.solve(old.whitening, move)) / math.sqrt(curvature)
         self._baseline.update(self._measured(old, self.readings[number]), move[1:], float(size))
+        if self.step.is_weighted and not old.is_weighted:
+            self._make_room_for_far_values(number)
         self.step = replace(self.step, periods=self._periods(self.step))
+
+    def _make_room_for_far_values(self, number: int) -> None:
+        """Adds to the closing whitening what a predictor's far values may add to the Hessian.
+
+        The exploring stages clip most of that away. The whitening would then lengthen those
+        people's scores further, and their loss would move the other coefficients too.
+        """
+        if not (counted := [reading.far for reading in self.readings.values() if reading.far.std]):
+            return
+        step, colouring = self.step, np.linalg.inv(self.step.whitening)
+        (far, std), hessian = pooled(counted), colouring @ colouring
+        for each, people in zip(self.terms.numbers, far, strict=True):
+            if people < _FAR_ERRORS * std or each.is_flag:
+                continue
+            place = 1 + self.fit.terms.each.index({each.column.name: 1})
+            covariances = hessian[place] - hessian[0] * hessian[0, place] / hessian[0, 0]
+            row = covariances / 2  # their other terms follow it only in part
+            row[place] = covariances[place]
+            risk = math.exp(min(_FAR_OUT * abs(step.coefficients[place]), 5.0))
+            padding = min(people / self.count * _FAR_OUT**2 * risk, _MOST_PADDING)
+            hessian += padding * np.outer(row, row) / row[place]
+        self.step = replace(step, whitening=power(hessian, -0.5, 1e-12 * np.trace(hessian)))
+        change, reading = self.step.whitening @ colouring, self._explored[number]
+        anew = reading.hessian._replace(sums=change @ reading.hessian.sums @ change.T)
+        self._explored = {number: reading._replace(hessian=anew)}
 
     def _measured(self, step: _HazardsStep, reading: Reading) -> Measured:
         (cells, std), shape = reading.periods, step.periods.rates.shape

@@ -240,9 +240,11 @@ class Baseline:
         to_total = scale / max(1 + surplus, 0.5)
         residuals = (measured.residuals - surplus * measured.expected) * to_total
         weight = self._variances / (self._variances + (measured.residual_std * to_total) ** 2)
+        # The first guess at a late risk set can be far too large, and must not vouch for a centre.
+        weight[self.expected > 2 * np.maximum(expected, 0.0) + 3 * stds] = 1.0
         self.expected += weight * (expected - self.expected)
         self._residuals += weight * (residuals - self._residuals)
-        self._variances = self._variances * (1 - weight)
+        self._variances = weight * (measured.residual_std * to_total) ** 2
         self._expected_variances = (1 - weight) ** 2 * self._expected_variances
         self._expected_variances += (weight * stds) ** 2
 

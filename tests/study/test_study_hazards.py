@@ -1,0 +1,62 @@
+"""Version 3's adjusted hazards under the clipping of ε = 1, with the noise itself left out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from study_support import study_of
+
+from cordp.study import estimates, totals
+from cordp.study.forecast import noise_std
+from cordp.study.intervals import Noisy
+from cordp_common.masking.rows import ROW_UNITS
+
+pytestmark = pytest.mark.slow
+STUDY = """
+version = 3
+columns.t = { range = [0, 100], weight = 0 }
+columns.died = { range = [0, 1], weight = 0 }
+columns.x = { range = [-10, 40], weight = 0 }
+columns.z = { range = [-10, 10], weight = 0 }
+survival = [{ time = "t", event = "died", predictors = ["x", "z"] }]
+"""
+
+
+def against_cox(x, z, onset, until):
+    """Each ratio's gap from Cox's and the error of its interval, in Cox's standard errors."""
+    table = pd.DataFrame({"t": np.minimum(onset, until), "died": 1 * (onset <= until)})
+    study, table, stages = study_of(STUDY, 1.0), table.assign(x=x, z=z), []
+    own = totals.Totals(study.design, study.layout, study.read(table).table)
+    noise = noise_std(study.plan(clients=10), 10)
+    for _ in range(study.stages):
+        stages.append(Noisy((own.plain + own.staged(stages)) / ROW_UNITS, noise))
+    records = estimates.staged_records(study.design, study.layout, stages)
+    ours = pd.DataFrame(r for r in records if r["statistic"] == "hazard_ratio")
+    cox = sm.PHReg(table.t, table[["x", "z"]], table.died).fit()
+    errors = np.log(ours.population_high / ours.population_low) / (2 * 1.96)
+    return (np.log(ours.value) - cox.params) / cox.bse, errors / cox.bse
+
+
+def test_events_in_a_few_cells_of_a_loose_range_do_not_inflate_a_ratio():
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 8000))
+    onset = (rng.exponential(size=8000) / np.exp(0.7 * x + 0.7 * z)) ** (1 / 1.5)
+    gaps, _ = against_cox(x, z, onset, 100.0)
+    assert abs(gaps.mean()) < 1
+
+
+def test_the_risk_sets_leave_room_for_the_hessian_of_those_most_at_risk():
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 8000))
+    onset = rng.exponential(size=8000) * 1200 / np.exp(1.3 * x)
+    _, errors = against_cox(x, z, onset, rng.uniform(10, 100, 8000))
+    assert errors[0] < 1.6
+
+
+def test_far_values_that_misfit_get_room_in_the_whitening():
+    rng = np.random.default_rng(0)
+    x = rng.negative_binomial(0.35, 0.35 / 3.05, 8000).clip(max=40)
+    z = np.log1p(x) + rng.normal(size=8000)
+    onset = rng.exponential(size=8000) * 200 / np.exp(0.7 * np.log1p(x))
+    gaps, _ = against_cox(x, z, onset, rng.uniform(40, 100, 8000))
+    assert abs(gaps[1]) < 3  # it is over 4 if the whitening makes no room for them
