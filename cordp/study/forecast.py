@@ -226,7 +226,7 @@ def _assumptions(study: Study, plan: Plan, rows: int, responders: int) -> Iterat
     design = study.design
     size = f"{rows:,} {design.units} in all" + ("" if plan.rows else " (give --rows to change it)")
     if design.is_of_clients:
-        size = f"{rows:,} clients upload in a round (give --min-responders to change it)"
+        size = f"Clients that upload in a round: {rows:,} (give --min-responders to change it)"
     kept = ", after `where`" * bool(design.where)
     yield (
         f"{size}{kept}, with nothing missing. The noise in counts holds for any number; the "

@@ -245,7 +245,7 @@ def test_plan_check_and_simulate(cli, tmp_path):
     table.to_csv(tmp_path / "rows.csv", index=False)
     files = ("--study", path, "--input", tmp_path / "rows.csv")
     _, out, _ = cli("plan", *files[:2], "--clients", 1000, "--min-responders", 300, "--trustees", 3)
-    assert "300 clients upload in a round" in out
+    assert "upload in a round: 300" in out
     assert "weaker than replace" in out
     assert "leave out --rows" in cli("plan", *files[:2], "--clients", 10, "--rows", 99)[2]
     assert "60 rows; all are taken as one person's" in cli("client", *files, "--check")[1]
