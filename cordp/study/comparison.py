@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cordp.study.curves import DOUBT_ERRORS
 from cordp.study.intervals import (
     MARGINAL,
     TOO_FEW,
@@ -22,6 +21,7 @@ from cordp.study.variables import Factor, Mask
 from cordp_common.arrays import Floats
 
 _NEWTON_STEPS = 50
+_DOUBT_ERRORS = 0.4  # a bias of so many errors makes a test reject 7% of true nulls
 _LEAST_KEPT = 0.7  # of the information that exact times would give
 
 _APART = "too few events while both categories are at risk; try more bins"
@@ -132,7 +132,7 @@ def _log_ratios(risks: _Risks) -> _Fit | None:
     noise = np.atleast_2d(np.cov(redrawn, rowvar=False, bias=True))
     moved = inverse @ _excess(weight * doubt, shares)
     is_lossy = worth.sum(axis=1) < _LEAST_KEPT * (people * chance).sum(axis=1)
-    is_moved = abs(moved) > DOUBT_ERRORS * np.sqrt(np.diag(noise + inverse))
+    is_moved = abs(moved) > _DOUBT_ERRORS * np.sqrt(np.diag(noise + inverse))
     return _Fit(logs, noise, inverse, is_moved | is_lossy[0] | is_lossy[1:])
 
 
@@ -174,7 +174,7 @@ def log_rank(column: str, by: Factor, counts: Counts) -> Figure:
     without_allowance = (excess * np.linalg.solve(sampling, excess.T).T).sum(axis=1)
     spread = Spread.of_test(statistic, without_allowance, chdtrc(len(sampling), statistic))
     moved = _excess(doubt, shares[0])
-    is_coarse = is_at_once or moved @ np.linalg.solve(variance, moved) > DOUBT_ERRORS**2
+    is_coarse = is_at_once or moved @ np.linalg.solve(variance, moved) > _DOUBT_ERRORS**2
     return spread.figures(column, "log_rank", caution=_COARSE if is_coarse else None)[0]
 
 

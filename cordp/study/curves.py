@@ -19,7 +19,7 @@ from cordp.study.lifetable import Counts
 from cordp.study.variables import Mask
 from cordp_common.arrays import Floats
 
-DOUBT_ERRORS = 0.5  # a figure gets a caution if binning may move it by this many of its errors
+_DOUBT_ERRORS = 0.5  # a figure gets a caution if binning may move it by this many of its errors
 _SAFE_ERRORS = 6.0  # of those at risk, below which the noise helps decide whether there is a value
 _ENDED = 1e-3  # below this survival, nobody is at risk because all have had the event
 
@@ -153,7 +153,7 @@ class Curve:
     def _cautions(self, spread: Spread, steps: Floats) -> list[str | None]:
         if late_start := self._late_start():
             return [late_start] * self.follow_up.bins
-        limits = DOUBT_ERRORS * _errors(spread)
+        limits = _DOUBT_ERRORS * _errors(spread)
         hazards = -np.log1p(-self._hazards[0].clip(1e-9, 0.99))
         doubts = np.where(self._known, self.counts.doubt[0], 0.0)
         if spread is self._spread:

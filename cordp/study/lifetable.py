@@ -12,13 +12,15 @@ import numpy as np
 
 from cordp.study.blocks import Block, Cells, Entries
 from cordp.study.followup import FollowUp
-from cordp.study.intervals import Noisy, is_clear_of_zero
+from cordp.study.intervals import CLEAR_ERRORS, Noisy, is_clear_of_zero
 from cordp.study.variables import Codes, Factor, Indices, Mask, Rows, Variable
 from cordp_common.arrays import Floats
 
 # What a person adds to cells that need less precision than a bin's events.
 _HEAD, _TIMING = 0.5, 0.4
 _USUAL_LATENESS = 0.12  # in bins: how far a changing hazard may move a bin's mean event
+_PASSES = 3  # as a bin's chance, and the censorings that its events hide, depend on each other
+_TIED = 2.0  # visits that are out of step with the bins do more harm than their heaping shows
 _EVENTS, _EVENT_TIMES, _CENSORED, _COMPETING = 0, 1, 2, 4  # a life table's lines
 
 _Pairs = list[tuple[Cells, Floats]]
@@ -283,22 +285,53 @@ class _Bins(NamedTuple):
         """
         plain = self.at_start - self.missed
         is_known = is_clear_of_zero(plain)
-        chance = np.where(is_known, self.ends / plain, 0.0).clip(0, 1)
-        watched = plain - self.missed * chance / 3  # an event hides a later censoring
-        growth = np.where(is_known, -2 * self.missed / plain, 0.0)
-        slope = growth.clip(-2, 2)  # a steeper line would fall below zero
-        # Where the events are too few to show their lateness, it is that of a steady hazard.
-        usual, signal = events * (slope - chance) / 12, (_USUAL_LATENESS * events[0]) ** 2
-        lateness = usual + (lateness - usual) * signal / (signal + lateness[1:].var(axis=0))
-        weighted, at_risk = events - slope * lateness, watched * (1 - slope**2 / 12)
-        timing = 0.5 + (lateness - slope * events / 12) / weighted
+        mean_exit = np.nan_to_num(abs(self.followed) / (abs(self.followed) + abs(self.missed)))
+        signal, noise = (_USUAL_LATENESS * events[0]) ** 2, lateness[1:].var(axis=0)
+        watched, timing = plain, np.full(plain.shape, 0.5)
+        for _ in range(_PASSES):
+            chance = np.where(is_known, self.ends / watched, 0.0).clip(0, 0.9)
+            hazard = -np.log1p(-chance)
+            # An event hides a later censoring. Those who leave as the bin begins are not hidden,
+            # and put no slope in it.
+            evenness = np.minimum(mean_exit / (1 / 2 - hazard / 12), 1.0)
+            hidden = evenness * chance * (5 / 6 - np.nan_to_num(timing).clip(0, 5 / 6))
+            missed = self.missed / (1 - hidden)
+            watched = np.maximum(self.at_start - missed, np.minimum(plain, plain / 2))
+            growth = np.where(is_known, -2 * missed / watched, 0.0)
+            slope = (evenness * growth).clip(-2, 2)  # a steeper line would fall below zero
+            # Where the events are too few to show their lateness, it is that of a steady hazard.
+            usual = events * (slope - hazard) / 12
+            likely = usual + (lateness - usual) * signal / (signal + noise)
+            weighted, at_risk = events - slope * likely, watched * (1 - slope**2 / 12)
+            timing = 0.5 + (likely - slope * events / 12) / weighted
 
         steady = np.minimum(_previous(self.missed[0]), self.followed[0])
         unreached = _unreached(self.missed, self.followed, steady)
-        # What the lines leave out is taken to be a quarter of what they put right.
-        righted = np.where(is_known, weighted[0] / at_risk[0] - events[0] / plain[0], 0.0)
-        doubt = righted / (1 - chance[0].clip(max=0.99)) / 4
+        # What the lines leave out is taken to be a quarter of what they put right. It is more where
+        # they are too steep, or where events thin the bin.
+        righted = weighted[0] / at_risk[0] - events[0] / watched[0]
+        left_out = righted * np.maximum(abs(growth[0]) - 2, chance[0] / 2).clip(1 / 4, 1)
+        # Whoever leaves at a visit was at risk of all its events, and the lines give them half.
+        is_even = is_known & (abs(growth[0]) < 1)
+        if heaping := _heaping(events[0] * is_even, (lateness - usual)[0], noise):
+            tied = _TIED * heaping * -growth[0] * events[0] / watched[0]
+            left_out = np.where(abs(tied) > abs(left_out), tied, np.copysign(left_out, tied))
+        doubt = np.where(is_known, left_out, 0.0) / (1 - chance[0])
         return Counts(weighted, at_risk, timing, growth[0], unreached, doubt)
+
+
+def _heaping(events: Floats, lateness: Floats, noise: Floats) -> float:
+    """About half the gap between visits, in bins, if events are only seen at those.
+
+    After the first bin a hazard changes slowly, so heaps are what makes its events early or late.
+    `noise` is the variance of their summed lateness.
+    """
+    events, lateness, noise = (each[:, 1:] for each in (events, lateness, noise))
+    is_used = events > CLEAR_ERRORS * np.sqrt(noise)
+    variances = (noise + events / 12)[is_used] / events[is_used] ** 2
+    squares, weights = (lateness[is_used] / events[is_used]) ** 2, 1 / variances
+    excess = weights @ (squares - variances) - 2 * math.sqrt(2 * len(weights))
+    return math.sqrt(excess / weights.sum()) if excess > 0 else 0.0
 
 
 def _unreached(missed: Floats, followed: Floats, steady: Floats) -> Floats:

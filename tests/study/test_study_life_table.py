@@ -261,3 +261,43 @@ def test_the_canonical_text_the_vector_and_the_csv_stay_as_they_are():
         assert [bool(cell) for cell in new] == [bool(cell) for cell in old]
         numbers = [[float(cell or "nan") for cell in line[4:12]] for line in (new, old)]
         assert numbers[0] == pytest.approx(numbers[1], rel=1e-5, abs=1e-6, nan_ok=True)
+
+
+def two_arms(onset, until, end):
+    """The statistics of two arms with one hazard, of which only b is followed `until` some time."""
+    arm = np.arange(len(onset)) % 2
+    until = np.where(arm, until, np.inf)
+    columns = {
+        "t": np.minimum(onset, until),
+        "status": np.where(onset <= until, "relapse", "none"),
+    }
+    table = pd.DataFrame(columns).assign(arm=np.array(["a", "b"])[arm], entered=0, ward="x")
+    text = PLAIN.replace("t = { range = [0, 10]", f"t = {{ range = [0, {end}]")
+    return statistics_of(study_of(text, HUGE), table), table
+
+
+@pytest.mark.parametrize("end", [12, 15, 20, 30])
+def test_visits_within_a_bin_give_a_caution_where_follow_up_differs(end):
+    rng = np.random.default_rng(0)
+    onset = np.ceil(rng.exponential(end / 2.5, 40_000))
+    statistics, _ = two_arms(onset, rng.integers(1, end / 2, 40_000), end)
+    for name, level in (("log_rank", None), ("hazard_ratio", "arm=b")):
+        assert "bins are too wide" in pick(statistics, "t", name, level)["caution"]
+
+
+def test_losses_in_a_bin_that_most_do_not_outlast_give_a_caution():
+    rng = np.random.default_rng(0)
+    statistics, _ = two_arms(rng.exponential(8, 8000), rng.uniform(0, 20, 8000), 100)
+    assert "bins are too wide" in pick(statistics, "t", "log_rank", None)["caution"]
+
+
+def test_losses_just_after_the_start_do_not_bias_a_curve():
+    from statsmodels.duration.survfunc import SurvfuncRight
+
+    rng = np.random.default_rng(0)
+    until = np.where(rng.random(8000) < 0.3, rng.uniform(0, 0.1, 8000), np.inf)
+    statistics, table = two_arms(rng.exponential(6, 8000), until, 10)
+    own = table[table.arm == "b"]
+    curve = SurvfuncRight(own.t, own.status == "relapse")
+    first = pick(statistics, "t", "survival", 1.0, arm="b")
+    assert abs(first["value"] - curve.surv_prob[curve.surv_times <= 1][-1]) < 0.2 * error(first)
