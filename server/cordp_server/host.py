@@ -254,6 +254,11 @@ async def hosting(
 
                 doorway = serving(runner, door, room.door_connections)
                 runner.http_address = await stack.enter_async_context(doorway)
+                if options.plan.adjacency == "row":
+                    log.warning(
+                        "this session protects rows, so devices will refuse it; a study for them "
+                        'needs adjacency = "replace"'
+                    )
             if metrics is not None:
                 # An HTTP server is slow to load.
                 from cordp_server.metrics import SessionCollector, serve_metrics

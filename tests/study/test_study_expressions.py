@@ -17,7 +17,8 @@ from cordp.study.expressions import MAX_DEPTH, Expression
 from cordp.study.matching import levels_of
 from cordp.study.variables import Factor
 
-pytestmark = pytest.mark.filterwarnings("error")
+# A ResourceWarning is of what an earlier test left, whenever the collector comes to it.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 SEEDED = settings(derandomize=True, max_examples=150, deadline=None, database=None)
 
 
