@@ -59,7 +59,8 @@ _FAR_SHARE, _FAR_SHARE_OF_ODDS = 0.004, 0.011  # of people with far values; odds
 _MANY_FAR = 0.012  # the same, for a predictor without a clear effect
 _STRONG = 3.0  # a coefficient over its error; the far values of a weaker one change little
 _RELATED = 0.7  # the correlation of two coefficients, from which one's caution is the other's
-_FAR_BIAS, _FAR_BIAS_OF_RATES = 3.0, 9.0  # sampling errors that far values may move their own by
+_RELATED_LINEARLY = 0.99  # far values move a linear fit less, so the other's interval can allow it
+_FAR_BIAS, _FAR_BIAS_OF_RATES = 4.0, 9.0  # sampling errors that far values may move their own by
 _FAR_START = 0.9  # the linear predictor's move since exploring ended, as a root mean square
 _MISSED_BIAS, _SHARED_BIAS = 4.0, 2.5  # their own, just short of a caution; any other, for counts
 
@@ -114,8 +115,9 @@ class Doubts:
             if fit.family.has_counts:  # the people who were weighted down bear on every term
                 self.biases = np.maximum(self.biases, _SHARED_BIAS)
             bias = _FAR_BIAS_OF_RATES if is_rate else _FAR_BIAS
-            self.biases = np.maximum(self.biases, bias * related * (related <= _RELATED))
-            for place in np.flatnonzero(related > _RELATED):
+            shares_caution = related > (_RELATED_LINEARLY if fit.family.is_linear else _RELATED)
+            self.biases = np.maximum(self.biases, bias * related * ~shares_caution)
+            for place in np.flatnonzero(shares_caution):
                 if place in own or not self.cautions[place]:
                     self.cautions[place] = FAR_VALUES.format(name)
 

@@ -32,6 +32,7 @@ _COLLINEAR = 10.0  # the factor on a term's variance beyond which the other term
 _FADED = 0.1  # a mean eigenvalue of the Hessian, which was whitened to 1
 _WIDE_GAP = 1.5  # on the link's scale, between two categories
 _FEW_CLIPPED = 0.05
+_ONE_SIDED = 0.6  # of what clipping took along the fitted mean, the part that may not cancel
 _COUNTS_BIAS = 0.6  # the least allowance over the noise, as counts are only clipped from above
 _STEP_ERROR = 8.0  # a wide margin on the bend of the link, over the square of a step
 _RARE = 0.03
@@ -104,7 +105,8 @@ class _Estimate:
         correction = np.maximum(np.divide(self.present, free), people / (people - 1))
         noise = lengths * solution.score_std
         sampling = lengths * np.sqrt(self._score_variances(curvature) * correction / count)
-        self.correlations = self._correlations()
+        level_bias = self._level_bias()
+        self.correlations = self._correlations(level_bias)
         self.doubts = Doubts(
             progress,
             self.readings,
@@ -113,6 +115,7 @@ class _Estimate:
             noise_ratio=float(np.median(np.nan_to_num(noise / sampling, nan=1.0))),
         )
         others = np.hypot(sampling * np.hypot(1, self.doubts.biases / 2), self._bias() * noise)
+        others = np.hypot(others, lengths * (self._directions @ level_bias))
         self.spread = Spread.normal(value, noise).sampled(others, degrees).tested()
         self.errors = np.hypot(noise, others)
         # The square's noise grows as r², so it can count where that of the coefficients does not.
@@ -196,7 +199,7 @@ class _Estimate:
         trust = 1 / (1 + (std / (_MISFIT * expected)) ** 2)
         return np.asarray((1 - trust) * expected + trust * np.maximum(self._along(square), 0.0))
 
-    def _correlations(self) -> Floats:
+    def _correlations(self, level_bias: Floats) -> Floats:
         """Of the coefficients' errors, from sampling and noise together."""
         (hessian, hessian_std), (square, std) = self.solution.hessian, self.solution.square
         typical = self._mean_square / len(square)
@@ -204,7 +207,8 @@ class _Estimate:
         trust = 1 / (1 + len(square) * (std / (_MISFIT * typical)) ** 2)
         sampling = power((1 - trust) * expected + trust * square, 1, 0.0) / self.progress.count
         noise = self.solution.score_std**2 * (1 + self._bias() ** 2) * np.eye(len(square))
-        covariance = self._directions @ (sampling + noise) @ self._directions.T
+        biased = np.outer(level_bias, level_bias)
+        covariance = self._directions @ (sampling + noise + biased) @ self._directions.T
         stds = np.sqrt(np.diag(covariance))
         return np.asarray(covariance / np.outer(stds, stds))
 
@@ -222,6 +226,16 @@ class _Estimate:
             return fit.family.bias
         least = _COUNTS_BIAS if fit.family.has_counts else 0.0
         return float(np.clip(8 * math.pow(self._tail, 1.5), least, 2.0))
+
+    def _level_bias(self) -> Floats:
+        """An allowance in the whitened score. A skewed outcome is clipped on one side, which moves
+        the mean of the fitted values far more than it moves most coefficients."""
+        progress, hessian = self.progress, self.solution.hessian.sums
+        measured = [reading.excess for reading in self.readings if reading.excess.std]
+        excess = max(float(pooled(measured).sums[0]), 0.0) if measured else 0.0
+        level = hessian @ np.linalg.inv(progress.step.whitening)[0]
+        size = _ONE_SIDED * excess / (progress.count * math.sqrt(len(level)))
+        return np.asarray(size * level / np.linalg.norm(level))
 
     def _counts_of(self, predictor: Predictor) -> Noisy | None:
         """The people in each category, if it is one column of those."""
