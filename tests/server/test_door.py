@@ -143,10 +143,10 @@ def door(trustees, caplog):
     assert [it for it in records if it.levelno >= logging.ERROR or it.exc_info] == []
 
 
-@pytest.mark.parametrize("adjacency", ["replace", "row"])
-async def test_the_log_warns_of_a_session_that_devices_refuse(door, caplog, adjacency):
-    async with door(trustee_plan(adjacency=adjacency), opened=False):
-        assert ("devices will refuse it" in caplog.text) == (adjacency == "row")
+@pytest.mark.parametrize("plan", [{}, {"adjacency": "row", "rows": 10}])
+async def test_the_log_warns_of_a_session_that_devices_refuse(door, caplog, plan):
+    async with door(trustee_plan(**plan), opened=False):
+        assert ("devices will refuse it" in caplog.text) == bool(plan)
 
 
 async def test_devices_and_clients_are_in_one_result_and_a_repeat_counts_once(door):
