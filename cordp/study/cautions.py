@@ -59,10 +59,11 @@ _FAR_SHARE, _FAR_SHARE_OF_ODDS = 0.004, 0.011  # of people with far values; odds
 _MANY_FAR = 0.012  # the same, for a predictor without a clear effect
 _STRONG = 3.0  # a coefficient over its error; the far values of a weaker one change little
 _RELATED = 0.7  # the correlation of two coefficients, from which one's caution is the other's
+_LEAST_RELATED = 1 / 3  # the far people count for little in the measured correlation
 _RELATED_LINEARLY = 0.99  # far values move a linear fit less, so the other's interval can allow it
 _FAR_BIAS, _FAR_BIAS_OF_RATES = 4.0, 9.0  # sampling errors that far values may move their own by
+_MISSED_BIAS = 4.0  # the same, just short of a caution
 _FAR_START = 0.9  # the linear predictor's move since exploring ended, as a root mean square
-_MISSED_BIAS, _SHARED_BIAS = 4.0, 2.5  # their own, just short of a caution; any other, for counts
 
 
 class Doubts:
@@ -109,11 +110,11 @@ class Doubts:
                 self.cautions = [LARGE_WEIGHTS.format(fit.case_weights.column.name)] * count
         for name, own, farness in far:
             related = abs(correlations[own]).max(axis=0)
+            if not fit.family.is_hazard:
+                related = np.maximum(related, _LEAST_RELATED)
             if farness <= 1:  # the count is noisy, so the caution may have been missed
                 self.biases = np.maximum(self.biases, _MISSED_BIAS * (2 * farness - 1) * related)
                 continue
-            if fit.family.has_counts:  # the people who were weighted down bear on every term
-                self.biases = np.maximum(self.biases, _SHARED_BIAS)
             bias = _FAR_BIAS_OF_RATES if is_rate else _FAR_BIAS
             shares_caution = related > (_RELATED_LINEARLY if fit.family.is_linear else _RELATED)
             self.biases = np.maximum(self.biases, bias * related * ~shares_caution)

@@ -37,6 +37,7 @@ _SUMMED_CAP = 10  # the cap on summed events widens later, as no range holds bac
 _PRECISE = 0.025  # the noise in a whitened Hessian that needs no more stages
 _MANY_FAR = 0.008  # the share of people with far values of one predictor
 _MOST_GROWTH = 5.0  # of a count's overdispersion, from that at the typical mean
+_USUAL_TAIL = 2.3  # for counts, the score that a twentieth exceed over that of a quarter
 _HASTE = 0.15  # of a person's squared norm, for a square that is precise in fewer stages
 _PERIOD_PADDING = 0.7  # the periods' intercepts are not reported, and so may be noisier
 
@@ -364,16 +365,19 @@ class Progress:
             shares=self._shares_for_closing(std) if is_closing else exploring,
             is_closing=is_closing,
             is_weighted=is_closing and clips and not family.is_linear,
-            usual=self._usual(residual) if is_newer and family.has_counts else None,
+            usual=self._usual(residual, tail) if is_newer and family.has_counts else None,
         )
 
-    def _usual(self, residual: float) -> UsualResidual:
+    def _usual(self, residual: float, tail: Tail) -> UsualResidual:
         """Weighting down the rows with high means leaves a true model unbiased. But a model seldom
         fits a predictor's far values, and would then move further from the ordinary fit."""
         measured = [reading.far for reading in self.readings.values() if reading.far.std]
         far, std = pooled(measured) if measured else (np.zeros(0), 0.0)
         has_far_values = (far > max(_MANY_FAR * self.count, 3 * std)).any()
-        return UsualResidual(residual**2, self.curvature, 0.5 if has_far_values else _MOST_GROWTH)
+        if has_far_values:
+            return UsualResidual(residual**2, self.curvature, tail=1.1, most_growth=0.5)
+        length = tail.norm_above(self.count / 20) / tail.norm_above(self.count / 4) / _USUAL_TAIL
+        return UsualResidual(residual**2, self.curvature, min(length, 2.0), _MOST_GROWTH)
 
     def _shares_for_closing(self, std: float) -> Shares:
         fit = self.fit

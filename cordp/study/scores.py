@@ -28,7 +28,7 @@ MOST_LEVERAGE = 3.0  # a score that far outweighs its clipped Hessian makes the 
 FAR = 3.0  # standard deviations from which a value starts to count as far; at twice that, fully
 LONGEST_EXCESS = 2.0  # in radii: what is counted of the length that clipping takes from a score
 _TALLY = len(NORM_EDGES) + 1
-_USUAL, _USUAL_BEYOND = 3.3, 4.5  # standard deviations of a count that are not clipped
+_USUAL, _USUAL_BEYOND = 3.3, 4.0  # standard deviations of a count that are not clipped
 
 
 class Shares(NamedTuple):
@@ -112,13 +112,15 @@ class UsualResidual(NamedTuple):
     dispersion: float
     """The variance over the mean, of a count that has the typical mean."""
     typical: float
+    tail: float
+    """The length of the scores' tail, over the usual one."""
     most_growth: float
     """The most that the variance over the mean grows by, with the mean."""
 
     def at(self, mean: Floats | float) -> Floats:
         """What is beyond Poisson's variance has a longer tail, and grows with the mean."""
         beyond = max(self.dispersion - 1, 0.0) * np.minimum(mean / self.typical, self.most_growth)
-        spread = _USUAL**2 * min(self.dispersion, 1.0) + _USUAL_BEYOND**2 * beyond
+        spread = _USUAL**2 * min(self.dispersion, 1.0) + (_USUAL_BEYOND * self.tail) ** 2 * beyond
         return np.asarray(np.sqrt(mean * spread))
 
 
