@@ -9,6 +9,10 @@ from study_support import study_of
 
 from cordp import ConfigError, Study
 from cordp.study.blocks import Block
+from cordp.study.forecast import noise_std
+from cordp.study.intervals import Noisy
+from cordp.study.totals import Totals
+from cordp_common.masking.rows import ROW_UNITS
 
 FORMATS = Path(__file__).parents[1] / "formats"
 COLUMNS = """
@@ -97,3 +101,23 @@ def test_the_canonical_text_and_the_vector_stay_as_they_are():
     )
     stored = np.load(FORMATS / "study-3-vector.npy")
     np.testing.assert_allclose(sample_vector(study), stored, atol=1e-6)
+
+
+def staged_vectors(study, stored=None):
+    """The fitted blocks in each stage, after the stored sums with a noise that needs no seed."""
+    rows, noise = study.read(sample_table()).table, noise_std(study.plan(clients=10), 10)
+    site, made, told = Totals(study.design, study.layout, rows), [], []
+    for stage in range(study.stages):
+        made.append(site.staged(told) / ROW_UNITS)
+        wobble = 1.4 * noise * np.sin((np.arange(study.dim) + 7 * stage) ** 2)
+        told.append(Noisy((made if stored is None else stored)[stage] + wobble, noise))
+    return np.array(made)
+
+
+@pytest.mark.parametrize("name", ["study-3", "study-3-models"])
+def test_the_cells_of_every_stage_stay_as_they_are(name):
+    """Each site works out a stage's settings for itself, so all releases must agree on them."""
+    stored = np.load(FORMATS / f"{name}-stages.npz")["sums"]
+    made = staged_vectors(Study.load(FORMATS / f"{name}.toml"), stored)
+    assert made.any(axis=1).all()
+    np.testing.assert_allclose(made, stored, atol=1e-4)
