@@ -257,7 +257,7 @@ def test_a_common_category_is_not_blamed_where_people_are_few(top):
     reasons = set()
     for seed in range(6):
         study = study_of(model("hazards", top=top))
-        reasons |= set(fitted(study, cohort(1300, seed), seed).reason.dropna())
+        reasons |= set(fitted(study, cohort(800, seed), seed).reason.dropna())
     assert reasons
     assert not [reason for reason in reasons if "varies" in reason or "too rare" in reason]
 
