@@ -21,6 +21,7 @@ from cordp_common.arrays import Floats
 
 _DOUBT_ERRORS = 0.5  # a figure gets a caution if binning may move it by this many of its errors
 _SAFE_ERRORS = 6.0  # of those at risk, below which the noise helps decide whether there is a value
+_STEADY_ERRORS = 15.0  # the same, for a point that leans on them, with the events of its bin
 _ENDED = 1e-3  # below this survival, nobody is at risk because all have had the event
 
 _COARSE = (
@@ -161,10 +162,9 @@ class Curve:
         else:
             moved = np.cumsum(doubts * (steps / hazards).clip(0, 1))
         is_coarse = (abs(moved) > limits) & (self._spread.high > _ENDED)
-        is_thin = self._known & (self._at_risk[0] < _SAFE_ERRORS * self._at_risk[1:].std(axis=0))
         cautions = [
             _COARSE if coarse else MARGINAL if marginal else None
-            for coarse, marginal in zip(is_coarse, is_thin, strict=True)
+            for coarse, marginal in zip(is_coarse, self._is_thin, strict=True)
         ]
         # Only somebody at risk in the next bin shows that follow-up reached a bin's upper edge.
         last = self.follow_up.bins - 1 - self._known[::-1].argmax()
@@ -173,6 +173,20 @@ class Curve:
         if is_doubtful and self._spread.high[last] > _ENDED:
             cautions[last] = _UNREACHED
         return cautions
+
+    @cached_property
+    def _is_thin(self) -> Mask:
+        """Noise that adds to those at risk raises the curve too, so a limit on them alone would
+        pass the points that are too high. Noise in the bin's events lowers it. Where that matters,
+        the limit is on a mix of the two whose noise is independent of the point's."""
+        at_risk, events = self._at_risk, self.counts.events[:, 0]
+        strays = self._draws[1:] - self._draws[1:].mean(axis=0)
+        raised, lowered = ((each[1:] * strays).mean(axis=0) for each in (at_risk, -events))
+        mix = at_risk + np.nan_to_num(raised / lowered).clip(0, 100) * events
+        std = at_risk[1:].std(axis=0)
+        leans = raised > _DOUBT_ERRORS * std * _errors(self._spread)
+        is_unsteady = leans & (mix[0] < _STEADY_ERRORS * mix[1:].std(axis=0))
+        return np.asarray(self._known & (is_unsteady | (at_risk[0] < _SAFE_ERRORS * std)))
 
     def _late_start(self) -> str | None:
         """The caution of a curve that has next to nobody at risk when the range begins."""

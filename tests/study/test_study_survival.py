@@ -237,3 +237,18 @@ def test_a_ratio_that_has_a_value_only_by_the_noises_luck_has_a_caution():
     given = [record for record in ratios if record["value"] is not None]
     assert min(values(given)) > 1.2
     assert all("the noise added to them" in record.get("caution", "") for record in given)
+
+
+@pytest.mark.slow
+def test_the_points_without_a_caution_are_not_those_that_the_noise_raised():
+    times = -2 * np.log(np.linspace(0, 1, 4001)[1:])
+    table = {"t": times.clip(max=10), "died": 1 * (times < 10), "arm": ["a"] * 4000}
+    study = study_of(STUDY)
+    plan, results = noised(study, table, np.random.default_rng(0), trials=60)
+    curves = [pick(study.statistics(each, plan), "t", "survival", arm="a") for each in results]
+    for points in zip(*curves, strict=True):
+        plain = [each for each in points if each["value"] is not None and not each.get("caution")]
+        share = np.mean(times > points[0]["level"])
+        assert len(plain) == 60 or share < 0.1
+        if len(plain) >= 5:
+            assert np.mean(values(plain)) - share < 0.7 * np.sqrt(share * (1 - share) / 4000)
