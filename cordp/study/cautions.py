@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cordp.study.fitting import Progress, pooled
+from cordp.study.hazards import HazardsProgress
 from cordp.study.intervals import Noisy
 from cordp.study.scales import UNIT_EDGES
 from cordp.study.scores import FAR, NORM_EDGES, Reading
@@ -34,6 +35,10 @@ FAR_VALUES = (
 )
 FEW_STEPS = (
     "the effects are strong for so few stages, so the fit may have stopped short; use more stages"
+)
+NOT_PROPORTIONAL = (
+    "the hazards may be far from proportional, and the longest survivors counted for less; end the "
+    "range of {} earlier, or make strata of a predictor whose effect changes"
 )
 NOISY_COVARIANCE = (
     "the noise hides how widely people's residuals spread, so this may be off by over a tenth of "
@@ -63,6 +68,8 @@ _LEAST_RELATED = 1 / 3  # the far people count for little in the measured correl
 _RELATED_LINEARLY = 0.99  # far values move a linear fit less, so the other's interval can allow it
 _FAR_BIAS, _FAR_BIAS_OF_RATES = 4.0, 9.0  # sampling errors that far values may move their own by
 _MISSED_BIAS = 4.0  # the same, just short of a caution
+_MOST_EVENTS = 0.75  # the share of people with the event, from which late risk sets weigh much
+_TURNING = 0.22  # of the risk sets' centres, for a caution
 _FAR_START = 0.9  # the linear predictor's move since exploring ended, as a root mean square
 
 
@@ -98,6 +105,8 @@ class Doubts:
             return
         if fit.family.is_hazard and _has_hurried(progress):
             self.cautions = [FEW_STEPS] * count
+        if _has_turned(progress, readings):
+            self.cautions = [NOT_PROPORTIONAL.format(fit.columns[0].name)] * count
         if not fit.has_single_events:
             length = _tail_length(progress, readings, noise_ratio)
             self.biases += _LONG_BIAS * max(length - 0.4, 0.0) * (length <= 1)
@@ -129,6 +138,16 @@ def _has_hurried(progress: Progress) -> bool:
     explored = list(progress.readings.values())[-len(closing) - 1]
     move = np.linalg.solve(step.whitening, step.coefficients - explored.coefficients)
     return bool(len(closing) < 3 and move @ move > _FAR_START**2 * progress.curvature)
+
+
+def _has_turned(progress: Progress, readings: Sequence[Reading]) -> bool:
+    """Whether hazards change who has the event as time passes. Entries and losses move the risk
+    sets too, so this can tell only where nearly everybody is followed from the start to the event.
+    """
+    if not isinstance(progress, HazardsProgress) or progress.fit.family.follow_up.entry:
+        return False
+    (events,), _ = pooled([reading.events for reading in readings])
+    return bool(events > _MOST_EVENTS * progress.count and progress.turning() > _TURNING)
 
 
 def _tail_length(progress: Progress, readings: Sequence[Reading], noise_ratio: float) -> float:

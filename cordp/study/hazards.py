@@ -21,7 +21,7 @@ from cordp.study import families, scores
 from cordp.study.families import Family, Start
 from cordp.study.fitting import NEARLY_WHOLE, Budgets, Fit, Progress, Solution, pooled, power
 from cordp.study.followup import FollowUp
-from cordp.study.intervals import Noisy
+from cordp.study.intervals import CLEAR_ERRORS, Noisy
 from cordp.study.periods import Baseline, Clock, Grid, Measured, most_periods
 from cordp.study.scores import MOST_LEVERAGE, Derivatives, People, Reading, Shares, Step, norms
 from cordp.study.terms import Factors
@@ -120,7 +120,7 @@ class HazardsFit(Fit):
         return super().first_width + 1 + self.grid.histogram_size
 
     def progress(self, earlier: Sequence[Noisy | None], stages: int) -> Progress:
-        return _HazardsProgress(self, earlier, stages)
+        return HazardsProgress(self, earlier, stages)
 
     @property
     def _time_scale(self) -> float:
@@ -248,7 +248,7 @@ def _event_derivatives(hazard: Floats) -> tuple[Floats, Floats]:
     return slope, slope * (hazard + slope - 1)
 
 
-class _HazardsProgress(Progress):
+class HazardsProgress(Progress):
     fit: HazardsFit
     step: _HazardsStep
 
@@ -332,6 +332,15 @@ class _HazardsProgress(Progress):
         sums = risk_sets @ colouring * (step.radius / step.periods.gains)[..., None]
         stds = std * np.linalg.norm(colouring[0]) * step.radius / step.periods.gains
         return Measured(residuals, std * unit, sums[..., 0], sums[..., 1:], stds)
+
+    def turning(self) -> float:
+        """That of `Baseline`, for the fit so far."""
+        solution, colouring = self.solution(), np.linalg.inv(self.step.whitening)
+        measured, std = solution.hessian
+        hessian = colouring @ power(measured, 1, CLEAR_ERRORS * std) @ colouring
+        means = hessian[0, 1:] / hessian[0, 0]
+        covariance = hessian[1:, 1:] / hessian[0, 0] - np.outer(means, means)
+        return self._baseline.turning(solution.coefficients[1:], covariance)
 
     def solution(self, counted: Collection[int] | None = None) -> Solution:
         solution = super().solution(counted)

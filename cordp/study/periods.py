@@ -217,6 +217,20 @@ class Baseline:
         variances = np.minimum(self._variances, (_RATE_SPREAD * self._floored) ** 2)
         return math.sqrt(float((variances * self._centre_variances).sum()))
 
+    def turning(self, slopes: Floats, covariance: Floats) -> float:
+        """How far the risk sets' centres stray from a line, beyond their noise, in standard
+        deviations of terms that have this covariance.
+
+        Under proportional hazards, events take the same kind of people at all times. So unless
+        others come or go, the centres drift in about one direction, which the slopes give.
+        """
+        weights = self._weights(self.centres)
+        drifts = self.centres - np.average(self.centres, 1, weights=weights)[:, None]
+        squares = (drifts @ np.linalg.inv(covariance) * drifts).sum(axis=2)
+        squares -= (drifts @ slopes) ** 2 / max(float(slopes @ covariance @ slopes), 1e-300)
+        squares -= (len(slopes) - 1) * self._centre_variances
+        return math.sqrt(max(np.average(squares, weights=weights[..., 0]), 0.0))
+
     def update(self, measured: Measured, move: Floats, size: float) -> None:
         """Takes in a stage, after which the terms' coefficients made this move. Its `size` is the
         root mean square of the change in the linear predictor."""

@@ -1,9 +1,10 @@
-"""Version 3's adjusted hazards under the clipping of ε = 1, with the noise itself left out."""
+"""Version 3's adjusted hazards under the clipping of ε = 1, mostly without the noise itself."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from model_support import fitted
 from study_support import study_of
 
 from cordp.study import estimates, totals
@@ -60,3 +61,16 @@ def test_far_values_that_misfit_get_room_in_the_whitening():
     onset = rng.exponential(size=8000) * 200 / np.exp(0.7 * np.log1p(x))
     gaps, _ = against_cox(x, z, onset, rng.uniform(40, 100, 8000))
     assert abs(gaps[1]) < 3  # it is over 4 if the whitening makes no room for them
+
+
+@pytest.mark.parametrize("changes", [False, True])
+def test_effects_that_change_with_time_have_a_caution_where_everybody_has_the_event(changes):
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 8000))
+    early, late = (
+        10 * rng.exponential(size=(2, 8000)) / np.exp([1.2 * x, 1.2 * (z if changes else x)])
+    )
+    onset = np.where(early < 10, early, 10 + late)
+    table = pd.DataFrame({"t": onset.clip(max=100), "died": 1 * (onset < 100), "x": x, "z": z})
+    cautions = fitted(study_of(STUDY, 1.0), table).caution.fillna("")
+    assert list(cautions.str.contains("far from proportional")) == [changes] * 2
