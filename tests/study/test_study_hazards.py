@@ -74,3 +74,22 @@ def test_effects_that_change_with_time_have_a_caution_where_everybody_has_the_ev
     table = pd.DataFrame({"t": onset.clip(max=100), "died": 1 * (onset < 100), "x": x, "z": z})
     cautions = fitted(study_of(STUDY, 1.0), table).caution.fillna("")
     assert list(cautions.str.contains("far from proportional")) == [changes] * 2
+
+
+@pytest.mark.parametrize(("top", "ends"), [(5, True), (1, True), (5, False)])
+def test_events_that_end_the_exposure_have_a_caution_if_they_are_declared_as_counts(top, ends):
+    rng = np.random.default_rng(0)
+    x, years = rng.normal(size=8000), rng.uniform(0.5, 2, 8000)
+    rate = 0.35 * np.exp(0.4 * x)
+    onset = rng.exponential(1 / rate)
+    events = 1 * (onset < years) if ends else rng.poisson(rate * years)
+    table = pd.DataFrame({"n": events, "t": np.minimum(onset, years) if ends else years, "x": x})
+    text = f"""
+    version = 3
+    columns.n = {{ range = [0, {top}], weight = 0 }}
+    columns.t = {{ range = [0, 2], weight = 0 }}
+    columns.x = {{ range = [-6, 6], weight = 0 }}
+    regression = [{{ family = "poisson", outcome = "n", exposure = "t", predictors = ["x"] }}]
+    """
+    cautions = fitted(study_of(text, 1.0), table).caution.fillna("")
+    assert list(cautions.str.contains("second event")) == [ends and top > 1] * 2
