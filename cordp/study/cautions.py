@@ -45,6 +45,7 @@ SINGLE_EVENTS = (
     "hardly anybody has a second event; if an event ends the exposure, this is biased unless {} "
     "has the range [0, 1]"
 )
+MANY_EVENTS = "so many have the event that those most at risk counted for less; fit hazards instead"
 NOISY_COVARIANCE = (
     "the noise hides how widely people's residuals spread, so this may be off by over a tenth of "
     "the product of the two errors"
@@ -76,6 +77,7 @@ _MISSED_BIAS = 4.0  # the same, just short of a caution
 _MOST_EVENTS = 0.75  # the share of people with the event, from which late risk sets weigh much
 _TURNING = 0.22  # of the risk sets' centres, for a caution
 _COMMON = 0.15  # events for each person, from which long exposures are weighted down
+_MANY = 0.4  # the share of people with their one event, from which clipping biases its rate
 _FAR_START = 0.9  # the linear predictor's move since exploring ended, as a root mean square
 
 
@@ -120,6 +122,8 @@ class Doubts:
                 self.cautions = [LONG_TAIL.format(fit.columns[0].name)] * count
         if _may_end_at_events(progress):
             self.cautions = [SINGLE_EVENTS.format(fit.columns[0].name)] * count
+        if _has_many_single_events(progress):
+            self.cautions = [MANY_EVENTS] * count
         if fit.case_weights and fit.case_weights.column.high > _LARGE * progress.weights.centre:
             variation = progress.weights.std / progress.weights.centre
             self.biases = np.maximum(self.biases, _WEIGHTS_BIAS * variation)
@@ -166,6 +170,13 @@ def _may_end_at_events(progress: Progress) -> bool:
         return False
     mean = float(start.curvatures[0])
     return mean > _COMMON and start.dispersion**2 < 1 - mean / 2
+
+
+def _has_many_single_events(progress: Progress) -> bool:
+    """Whoever outlasts a high risk then has a large residual, and only such people are clipped."""
+    family = progress.fit.family
+    is_rate = isinstance(family, Poisson) and family.exposure is not None and not family.has_counts
+    return is_rate and float(progress.start.curvatures[0]) > _MANY
 
 
 def _tail_length(progress: Progress, readings: Sequence[Reading], noise_ratio: float) -> float:

@@ -76,11 +76,13 @@ def test_effects_that_change_with_time_have_a_caution_where_everybody_has_the_ev
     assert list(cautions.str.contains("far from proportional")) == [changes] * 2
 
 
-@pytest.mark.parametrize(("top", "ends"), [(5, True), (1, True), (5, False)])
-def test_events_that_end_the_exposure_have_a_caution_if_they_are_declared_as_counts(top, ends):
+@pytest.mark.parametrize(
+    ("top", "ends", "base"), [(5, True, 0.35), (1, True, 0.35), (5, False, 0.35), (1, True, 0.8)]
+)
+def test_events_that_end_the_exposure_have_a_caution_as_counts_or_if_they_are_many(top, ends, base):
     rng = np.random.default_rng(0)
     x, years = rng.normal(size=8000), rng.uniform(0.5, 2, 8000)
-    rate = 0.35 * np.exp(0.4 * x)
+    rate = base * np.exp(0.4 * x)
     onset = rng.exponential(1 / rate)
     events = 1 * (onset < years) if ends else rng.poisson(rate * years)
     table = pd.DataFrame({"n": events, "t": np.minimum(onset, years) if ends else years, "x": x})
@@ -93,3 +95,4 @@ def test_events_that_end_the_exposure_have_a_caution_if_they_are_declared_as_cou
     """
     cautions = fitted(study_of(text, 1.0), table).caution.fillna("")
     assert list(cautions.str.contains("second event")) == [ends and top > 1] * 2
+    assert list(cautions.str.contains("so many have")) == [base > 0.5] * 2
