@@ -120,10 +120,8 @@ class Doubts:
             self.biases += _LONG_BIAS * max(length - 0.4, 0.0) * (length <= 1)
             if length > 1:
                 self.cautions = [LONG_TAIL.format(fit.columns[0].name)] * count
-        if _may_end_at_events(progress):
-            self.cautions = [SINGLE_EVENTS.format(fit.columns[0].name)] * count
-        if _has_many_single_events(progress):
-            self.cautions = [MANY_EVENTS] * count
+        if caution := _of_single_events(progress):
+            self.cautions = [caution] * count
         if fit.case_weights and fit.case_weights.column.high > _LARGE * progress.weights.centre:
             variation = progress.weights.std / progress.weights.centre
             self.biases = np.maximum(self.biases, _WEIGHTS_BIAS * variation)
@@ -162,21 +160,22 @@ def _has_turned(progress: Progress, readings: Sequence[Reading]) -> bool:
     return bool(events > _MOST_EVENTS * progress.count and progress.turning() > _TURNING)
 
 
-def _may_end_at_events(progress: Progress) -> bool:
-    """Counts are weighted down by their exposure, which biases them if it depends on the outcome.
-    Single events show in a variance over the mean of 1 − mean, where Poisson's is 1."""
+def _of_single_events(progress: Progress) -> str | None:
+    """The caution of a rate whose event may end the exposure.
+
+    Counts are weighted down by their exposure, which biases them if it depends on the outcome.
+    Single events show in a variance over the mean of 1 − mean, where Poisson's is 1. With the range
+    [0, 1], whoever outlasts a high risk has a large residual, and only such people are clipped.
+    """
     family, start = progress.fit.family, progress.start
-    if not (isinstance(family, Poisson) and family.exposure and family.has_counts):
-        return False
+    if not (isinstance(family, Poisson) and family.exposure):
+        return None
     mean = float(start.curvatures[0])
-    return mean > _COMMON and start.dispersion**2 < 1 - mean / 2
-
-
-def _has_many_single_events(progress: Progress) -> bool:
-    """Whoever outlasts a high risk then has a large residual, and only such people are clipped."""
-    family = progress.fit.family
-    is_rate = isinstance(family, Poisson) and family.exposure is not None and not family.has_counts
-    return is_rate and float(progress.start.curvatures[0]) > _MANY
+    if not family.has_counts:
+        return MANY_EVENTS if mean > _MANY else None
+    if mean > _COMMON and start.dispersion**2 < 1 - mean / 2:
+        return SINGLE_EVENTS.format(progress.fit.columns[0].name)
+    return None
 
 
 def _tail_length(progress: Progress, readings: Sequence[Reading], noise_ratio: float) -> float:
