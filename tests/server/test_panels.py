@@ -8,7 +8,7 @@ import random
 
 import numpy as np
 import pytest
-from trustee_support import FILE, Parties, trustee_plan
+from trustee_support import FILE, Parties, claim_of, trustee_plan
 
 import cordp
 from cordp_common.errors import EmptyRoundError, Reason, RefusedError
@@ -16,7 +16,6 @@ from cordp_common.masking.identity import Identity, Members
 from cordp_common.store import Store
 from cordp_server.options import Options
 from cordp_server.progress import Phase
-from cordp_server.round import UploadClaim
 from cordp_server.session import RECONNECT_GRACE
 from cordp_server.state import ServerState
 from cordp_server.trustee_session import TrusteeSession
@@ -77,15 +76,7 @@ class Table:
         return session.phase
 
     def send(self, name, upload, is_trustee=False):
-        claim = UploadClaim(
-            client_id=name,
-            round=upload.round,
-            session_digest=upload.session_digest,
-            size=len(upload.payload),
-            public_key=upload.public_key,
-            signature=upload.signature,
-            is_trustee=is_trustee,
-        )
+        claim = claim_of(name, upload, is_trustee)
         receipt = self.session.vet(claim, upload.payload)
         return self.session.count(claim, upload.payload, receipt, self.now)
 

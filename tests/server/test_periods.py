@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
-from trustee_support import FILE, Parties, trustee_plan
+from trustee_support import FILE, Parties, claim_of, trustee_plan
 
 from cordp_common.errors import (
     ConfigError,
@@ -25,7 +25,6 @@ from cordp_common.transport import wire
 from cordp_server.options import Options, parse_origin
 from cordp_server.period_session import PeriodSession
 from cordp_server.progress import Phase
-from cordp_server.round import UploadClaim
 from cordp_server.state import ServerState
 
 DAY = 86_400
@@ -124,14 +123,7 @@ class Calendar:
         return self.them.seal("anyone", number / 25, number, keys=panel.keys)
 
     def send(self, upload, name="", is_trustee=False):
-        claim = UploadClaim(
-            client_id=name,
-            round=upload.round,
-            session_digest=upload.session_digest,
-            size=len(upload.payload),
-            public_key=upload.public_key,
-            is_trustee=is_trustee,
-        )
+        claim = claim_of(name, upload, is_trustee)
         receipt = self.session.vet(claim, upload.payload)
         return self.session.count(claim, upload.payload, receipt, self.now)
 

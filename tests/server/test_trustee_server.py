@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from trustee_support import FILE, TRUSTEES, Parties, parties, trustee_plan, write_list
+from trustee_support import FILE, TRUSTEES, Parties, claim_of, parties, trustee_plan, write_list
 
 import cordp
 from cordp_common.errors import Reason
@@ -17,7 +17,6 @@ from cordp_common.store import Store
 from cordp_common.transport import wire
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_server.options import Options
-from cordp_server.round import UploadClaim
 from cordp_server.state import ServerState
 from cordp_server.trustee_records import TrusteeRecords
 from cordp_server.trustee_session import TrusteeSession
@@ -68,13 +67,7 @@ def offline(plan, store=None):
 
 
 def count(session, name, upload, now):
-    claim = UploadClaim(
-        client_id=name,
-        round=upload.round,
-        session_digest=upload.session_digest,
-        size=len(upload.payload),
-        public_key=upload.public_key,
-    )
+    claim = claim_of(name, upload)
     return session.count(claim, upload.payload, session.vet(claim, upload.payload), now)
 
 

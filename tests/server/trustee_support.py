@@ -15,6 +15,7 @@ from cordp_common.transport import wire
 from cordp_common.transport.by_file import UploadFile
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.rpc.cordp_pb2_grpc import AggregatorStub
+from cordp_server.round import UploadClaim
 from support import small_plan
 
 TRUSTEES = {name: Identity(name[0].encode() * 32) for name in ("alpha", "beta", "gamma")}
@@ -29,6 +30,18 @@ def trustee_plan(**changes):
 def write_list(path, identities=TRUSTEES):
     path.write_text("".join(f"{it.member_line(name)}\n" for name, it in identities.items()))
     return path
+
+
+def claim_of(name, upload, is_trustee=False):
+    return UploadClaim(
+        client_id=name,
+        round=upload.round,
+        session_digest=upload.session_digest,
+        size=len(upload.payload),
+        public_key=upload.public_key,
+        signature=upload.signature,
+        is_trustee=is_trustee,
+    )
 
 
 class Parties:
