@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -112,8 +112,9 @@ def write_trustee_files(directory):
 
 def _invitation_for(number, path):
     for _ in range(2400):
-        if path.exists() and json.loads(data := path.read_bytes())["round"] == number:
-            return data
+        with suppress(FileNotFoundError):  # there is none between two rounds
+            if json.loads(data := path.read_bytes())["round"] == number:
+                return data
         time.sleep(0.1)
     raise TimeoutError(path)
 

@@ -16,8 +16,10 @@ from scipy import stats
 import cordp
 from cordp_client.participant import Participant
 from cordp_client.policy import Limits
+from cordp_common.errors import InputError
 from cordp_common.masking.keys import KeyPair
 from cordp_common.transport import wire
+from cordp_common.transport.by_file import Invitation
 from cordp_common.transport.rpc import cordp_pb2 as pb
 from cordp_common.transport.rpc.cordp_pb2_grpc import AggregatorStub
 
@@ -67,8 +69,25 @@ async def all_results(server):
 
 async def eventually(condition):
     async with asyncio.timeout(60):
-        while not condition():
+        while not (found := condition()):
             await asyncio.sleep(0.01)
+    return found
+
+
+async def invited(path, is_wanted=lambda _: True):
+    """Waits for such an invitation. The server withdraws each as its round ends, so one that was
+    seen a moment ago may be gone."""
+
+    def wanted():
+        try:
+            invitation = Invitation.read(path)
+        except InputError as error:
+            if isinstance(error.__context__, FileNotFoundError):
+                return None
+            raise
+        return is_wanted(invitation) and invitation
+
+    return await eventually(wanted)
 
 
 def runner_of(server):

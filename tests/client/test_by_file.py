@@ -21,7 +21,7 @@ from cordp_common.transport import by_file, wire
 from cordp_common.transport.by_file import Invitation, UploadFile
 from cordp_common.transport.messages import Result, Terms
 from cordp_common.transport.schema import ArraySpec
-from support import all_results, eventually
+from support import all_results, eventually, invited
 
 pytestmark = pytest.mark.usefixtures("no_linger")
 
@@ -271,9 +271,7 @@ async def test_a_file_counts_beside_a_connected_client_with_its_columns_in_the_s
     site.invitation, site.output = inbox / "invitation.json", inbox / "a.json"
     async with site.board.session(exact_plan(clients=2, min_responders=2, dim=2), inbox=inbox) as s:
         await site.board.submit(s.address, "b", pd.Series({"y": 0.5, "x": -0.1}))
-        await eventually(
-            lambda: site.invitation.exists() and Invitation.read(site.invitation).names
-        )
+        await invited(site.invitation, lambda it: it.names)
         assert site.answer()[0] == 0
         (result,) = await all_results(s)
     assert result.estimate == pytest.approx([0.4, 0.0], abs=0.02)

@@ -11,8 +11,7 @@ from client_support import EXACT, Board, rounds_spent
 
 import cordp
 from cordp_client.membership import Membership
-from cordp_common.transport.by_file import Invitation
-from support import all_results, eventually, free_address, runner_of, serving
+from support import all_results, free_address, invited, runner_of, serving
 
 pytestmark = pytest.mark.usefixtures("no_linger")
 
@@ -123,12 +122,10 @@ async def test_sites_take_turns_at_each_stage_one_of_them_by_file(board, study, 
     options = {"study": study, "state": tmp_path / "b"}
     async with board.session(plan, study=study, inbox=invitation.parent) as server:
         for number in range(1, study.stages + 1):
-            await eventually(
-                lambda n=number: invitation.exists() and Invitation.read(invitation).round == n
-            )
+            posted = await invited(invitation, lambda it, n=number: it.round == n)
             if number == 2:
                 bare = tmp_path / "bare.json"
-                bare.write_bytes(replace(Invitation.read(invitation), results=()).to_json())
+                bare.write_bytes(replace(posted, results=()).to_json())
                 assert "lacks the earlier stages' results" in by_file("a", bare)[2]
                 refusal = by_file("late")[2]
                 assert "closed without this site" in refusal

@@ -9,9 +9,8 @@ import pytest
 from client_support import EXACT, Board, exact_plan, rounds_spent
 
 import cordp
-from cordp_common.transport.by_file import Invitation
 from cordp_server.trustee_service import TrusteeService
-from support import CORDP, all_results, eventually, runner_of
+from support import CORDP, all_results, eventually, invited, runner_of
 
 pytestmark = pytest.mark.usefixtures("no_linger")
 
@@ -194,7 +193,7 @@ async def test_a_new_export_is_refused_by_file(board, site, tmp_path, cli):
     async with board.session(site.plan, study=site.study, inbox=invitation.parent):
         await eventually(invitation.exists)
         assert cli(*flags)[0] == 0
-        await eventually(lambda: invitation.exists() and Invitation.read(invitation).round == 2)
+        await invited(invitation, lambda it: it.round == 2)
         site.write(ROWS * 2)
         status, _, err = cli(*flags)
         assert (status, CHANGED in err, rounds_spent(tmp_path / "a")) == (2, True, 1)

@@ -15,9 +15,8 @@ import cordp
 from cordp_client.stages import Staged
 from cordp_client.trustee import Trustee
 from cordp_common.errors import Reason
-from cordp_common.transport.by_file import Invitation
 from cordp_common.transport.messages import Terms
-from support import assert_variance, eventually, expire_round, runner_of, serving
+from support import assert_variance, eventually, expire_round, invited, runner_of, serving
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_linger")]
 
@@ -258,16 +257,14 @@ async def test_sites_that_take_turns_skip_a_lost_stage_and_learn_that_they_are_o
             server.address, name, site.path, study=site.study, state=tmp_path / name
         )
 
-    async def invited(number):
-        await eventually(
-            lambda: invitation.exists() and Invitation.read(invitation).round == number
-        )
+    def invited_to(number):
+        return invited(invitation, lambda it: it.round == number)
 
     options = {"study": site.study, "inbox": inbox, "stage_deadline": LONG}
     async with without_gamma(board, plan, **options) as server:
         session = runner_of(server).session
         for number, names in ((1, "abcd"), (2, "abcd"), (3, "ab"), (4, "ab")):
-            await invited(number)
+            await invited_to(number)
             assert [by_file(name)[0] for name in names[::2]] == [0] * len(names[::2])
             assert {await submit(name) for name in names[1::2]} == {number}
             if number == 1:
@@ -275,12 +272,11 @@ async def test_sites_that_take_turns_skip_a_lost_stage_and_learn_that_they_are_o
             if number == 3:
                 await eventually(lambda: session.round.responders == 2)
                 expire_round(server)
-        await invited(5)
+        last = await invited_to(5)
         assert "stage 3 of the study closed without this site" in by_file("c")[2]
         with pytest.raises(cordp.SessionError, match="stage 3 of the study closed without"):
             await submit("d")
-        sites = [result.sites for result in Invitation.read(invitation).results]
-    assert sites == [tuple("abcd"), tuple("ab"), tuple("ab")]
+    assert [result.sites for result in last.results] == [tuple("abcd"), tuple("ab"), tuple("ab")]
     assert [rounds_spent(tmp_path / name) for name in "abcd"] == [4, 4, 2, 2]
 
 

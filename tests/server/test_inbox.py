@@ -9,8 +9,7 @@ from trustee_support import parties, trustee_plan, write_list
 
 import cordp
 from cordp_common.masking.identity import Identity
-from cordp_common.transport.by_file import Invitation
-from support import eventually, runner_of, serving, small_plan
+from support import eventually, invited, runner_of, serving, small_plan
 
 
 @pytest.fixture
@@ -20,9 +19,7 @@ def inbox(tmp_path, monkeypatch):
 
 
 async def invitation(inbox, is_wanted=lambda _: True):
-    path = inbox / "invitation.json"
-    await eventually(lambda: path.exists() and is_wanted(Invitation.read(path)))
-    return Invitation.read(path)
+    return await invited(inbox / "invitation.json", is_wanted)
 
 
 async def test_files_count_beside_calls_and_the_next_invitation_has_the_result(trustees, inbox):
