@@ -43,7 +43,7 @@ def _doubts(design: Design, rows: Rows) -> Iterator[str]:
             yield from _of_weights(model.case_weights, rows)
     for table in design.asked(Survival):
         yield from _of_event(design, table.follow_up.event, rows, takes_shares=False)
-        yield from _of_times(table.follow_up, rows)
+        yield from _of_times(design, table.follow_up, rows)
         if table.entry:
             yield from _of_spells(table.follow_up, table.entry, rows)
         else:
@@ -97,7 +97,7 @@ def _of_constant_event(event: Event, rows: Rows) -> Iterator[str]:
         )
 
 
-def _of_times(follow_up: FollowUp, rows: Rows) -> Iterator[str]:
+def _of_times(design: Design, follow_up: FollowUp, rows: Rows) -> Iterator[str]:
     time = follow_up.time
     name, values = quoted(time.name), rows.numbers[time.name]
     negative = _count(rows, values < min(time.low, 0))
@@ -112,7 +112,9 @@ def _of_times(follow_up: FollowUp, rows: Rows) -> Iterator[str]:
     if early := _count(rows, values < time.low) - negative:
         yield f"{early:,} follow-up time(s) in {name} end before its range starts, and {fate}"
     if late := _count(rows, values > time.high):
-        elsewhere = ", and count as that in its other statistics" if time.weight else ""
+        others = (each for each in design.analyses if not isinstance(each, Survival))
+        is_shared = any(time in p.block.columns for each in others for p in each.parts(design))
+        elsewhere = ", and count as that in its other statistics" * is_shared
         yield (
             f"{late:,} follow-up time(s) in {name} outlast its range, so they are censored at "
             f"{time.high:g}{elsewhere}"
@@ -187,6 +189,11 @@ def _of_exposure(exposure: Measure, rows: Rows) -> Iterator[str]:
         yield (
             f"{count:,} row(s) have an exposure of 0 or less in {quoted(exposure.name)}, and are "
             "left out of its model"
+        )
+    if count := _count(rows, rows.numbers[exposure.name] > exposure.high):
+        yield (
+            f"{count:,} row(s) have an exposure beyond the range of {quoted(exposure.name)}. It "
+            f"counts as {exposure.high:g} but all their events count, which overstates their rate"
         )
 
 

@@ -122,6 +122,19 @@ def test_rows_with_no_exposure_get_a_warning():
     assert found.startswith("2 row(s) have an exposure of 0 or less in 'years'")
 
 
+def test_a_clamped_exposure_gets_a_warning_though_it_is_also_a_curves_time():
+    rate = POISSON.replace('["days"]', '["age"]') + 'exposure = "days"'
+    cells = {"more": "age = { range = [0, 9] }", "age": [1, 2, 3], "status": [0, 1, 1]}
+    found = warnings(CURVE + rate, days=[1, 100, 150], **cells)
+    assert "1 row(s) have an exposure beyond the range of 'days'. It counts as 100" in found
+    assert not warnings(CURVE + rate, days=[1, 100, 100], **cells)
+
+
+def test_a_time_that_another_table_clamps_is_not_only_called_censored():
+    found = warnings(CURVE + LOGISTIC, days=[1, 150], status=[0, 1])
+    assert found.endswith("censored at 100, and count as that in its other statistics")
+
+
 @pytest.mark.parametrize("table", [CURVE, LOGISTIC])
 def test_an_event_that_no_row_has_or_every_row_has_gets_a_warning(table):
     def found(cells):
