@@ -105,12 +105,11 @@ def _remarks(study: Study, plan: "Plan", expected: "Forecast") -> Iterator[str]:
             "of ten, and the budget would be spent all the same. Ask for fewer statistics or "
             "groups, narrow the ranges, or give those that matter more `weight`."
         )
-    cautions = Counter(record["caution"] for record in expected.statistics if record["caution"])
+    listed = [record for record in expected.statistics if record["statistic"] != "covariance"]
+    cautions = Counter(record["caution"] for record in listed if record["caution"])
     for caution, count in cautions.most_common(_MOST_CAUTIONS):
         yield f"{count:,} statistic(s) would carry this caution: {caution}"
-    if lost := sum(
-        bool(r["standard_error"] and not r["crowded_error"]) for r in expected.statistics
-    ):
+    if lost := sum(bool(r["standard_error"] and not r["crowded_error"]) for r in listed):
         yield f"If the columns are crowded, {lost:,} statistic(s) with an error here have no value."
     if study.design.is_of_clients:
         yield from _for_clients(plan)

@@ -8,8 +8,10 @@ from study_support import study_of
 from test_study_report import Page, made
 
 from cordp.cli.rounds import show
+from cordp.cli.study import show_plan
 from cordp.study import terminal
 from cordp.study.cautions import FAR_COVARIANCE, NOISY_COVARIANCE
+from cordp.study.forecast import forecast
 
 HUGE = 1e6
 ONE_ROUND = '[[regression]]\noutcome = "pressure"\npredictors = ["age", "sex"]\n'
@@ -55,6 +57,15 @@ def test_the_report_and_the_terminal_give_its_people_and_leave_out_its_covarianc
     printed = capsys.readouterr().out
     assert "people" in printed
     assert "age & age" not in printed
+
+
+def test_a_plan_does_not_count_the_cautions_of_covariances_that_it_does_not_list(capsys):
+    study = study_of(f"version = 3\n{COLUMNS}\n{ONE_ROUND}", 1)
+    plan = study.plan(clients=3, rows=8000)
+    expected = forecast(study, plan).statistics
+    assert {r["statistic"] for r in expected if r["caution"]} == {"covariance"}
+    show_plan(study, plan, as_json=False)
+    assert "would carry this caution" not in capsys.readouterr().out
 
 
 def test_without_rows_its_covariances_have_a_reason():
