@@ -222,6 +222,20 @@ def test_version_3s_page_has_sizes_medians_incidence_measures_and_cautions(versi
             assert record["level"] not in page.text
 
 
+def test_the_page_gives_the_noise_in_its_sizes_and_the_end_of_follow_up(version_3):
+    _, _, statistics, files = version_3
+    page = Page(files["report.html"]).text
+    sizes = [r for r in statistics if r["statistic"] in ("people", "events")]
+    fitted = [wording.error_size(r["standard_error"]) for r in sizes if not r["group"]]
+    assert "events, with noise of about {} and {}.".format(*fitted) in page
+    curves = [r for r in sizes if list(r["group"]) == [HOSTILE[3]] and r["statistic"] == "events"]
+    most = wording.error_size(max(r["standard_error"] for r in curves))
+    assert f"rows and {most} events." in page
+    assert f"Follow-up was censored at {HOSTILE[0]} = 10." in page
+    assert "it can be far below the pooled rows’" in page
+    assert "bias of clipping" not in page  # nothing here is fitted in stages
+
+
 def test_the_terminal_names_the_event_marks_cautions_and_leaves_out_covariances(version_3, capsys):
     show(terminal.shown(*version_3[:3]))
     printed = capsys.readouterr().out.splitlines()

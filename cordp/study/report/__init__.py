@@ -94,7 +94,7 @@ def page(
         *analyses.sections(design, statistics),
         ("Methods", prose.methods(study, result, plan, whose)),
         ("The guarantee", prose.guarantee(study, plan)),
-        ("Reading the figures", prose.reading(design)),
+        ("Reading the figures", prose.reading(study)),
         *columns.sections(design, statistics),
     ]
     cautions = _cautions(study, result, plan, statistics, losses)

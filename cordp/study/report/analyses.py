@@ -143,12 +143,10 @@ def _about_terms(model: Any, predictors: Sequence[Variable]) -> Iterator[str]:
 def _sizes(design: Design, records: Records) -> str:
     """A model's own people and events."""
     units = {"people": design.units, "events": "events"}
-    counts = [
-        f"{wording.rounded(record)} {units[record['statistic']]}"
-        for record in records
-        if record["statistic"] in units and record["value"] is not None
-    ]
-    return f"<p>Fitted on about {' with '.join(counts)}.</p>\n" if counts else ""
+    sizes = [r for r in records if r["statistic"] in units and r["value"] is not None]
+    counts = " with ".join(f"{wording.rounded(r)} {units[r['statistic']]}" for r in sizes)
+    noise = " and ".join(wording.error_size(r["standard_error"]) for r in sizes)
+    return f"<p>Fitted on about {counts}, with noise of about {noise}.</p>\n" if sizes else ""
 
 
 def _forest(unit: str, ratios: Records) -> str:

@@ -80,7 +80,14 @@ def _summary(design: Design, curves: _Curves) -> str:
                 doubted[median["caution"]].append(name)
     cautions = (caution(why, f"the median of {'; '.join(who)}") for why, who in doubted.items())
     head = ["", design.units.capitalize(), "Events", "Median (95%&nbsp;CI)"]
-    return matrix(head, lines) + "".join(cautions) if lines else ""
+    people, events = (_most_noise(curves, each) for each in ("people", "events"))
+    about = note(f"Each line has noise of up to about {people} {design.units} and {events} events.")
+    return matrix(head, lines) + about + "".join(cautions) if lines else ""
+
+
+def _most_noise(curves: _Curves, statistic: str) -> str:
+    errors = (r["standard_error"] for records in curves.values() for r in of(records, statistic))
+    return wording.error_size(max(filter(None, errors), default=0.0))
 
 
 def _median(record: Record) -> str:

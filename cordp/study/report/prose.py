@@ -11,7 +11,7 @@ from cordp.study.report.markup import bullets, event_name, note, text
 from cordp.study.study import Study
 from cordp.study.survival import Survival
 from cordp.study.variables import Factor, Variable
-from cordp.study.wording import change, listed, span
+from cordp.study.wording import change, listed, span, time
 
 if TYPE_CHECKING:
     from cordp_common.planning.plan import Plan
@@ -123,6 +123,8 @@ def _survival(design: Design, tables: Sequence[Survival]) -> Iterator[str]:
     bins = " or ".join(map(str, sorted({table.bins for table in tables})))
     events = " or to ".join(dict.fromkeys(event_name(table.follow_up.event) for table in tables))
     yield f"The time to {events} was described by a life table of {bins} equal intervals."
+    ends = dict.fromkeys(f"{text(t.time.name)} = {time(t.time.high)}" for t in tables)
+    yield f"Follow-up was censored at {' or at '.join(ends)}."
     if design.version >= 3:
         yield "Medians were interpolated within an interval, and their limits span whole intervals."
     if entries := dict.fromkeys(text(table.entry.name) for table in tables if table.entry):
@@ -212,12 +214,15 @@ def _hidden(design: Design) -> tuple[str, str]:
     return f"Adding or removing {unit}", f"{limit} {of_sites}"
 
 
-def reading(design: Design) -> str:
+def reading(study: Study) -> str:
+    design = study.design
     items = [
         f"“95% CI” is for the population that the {design.units} were drawn from. It allows for "
         "sampling and for the privacy noise, and is the thin line of a plot.",
         "“Noise alone” is a 95% interval for the figure that the pooled rows would give. It is the "
-        "thick line of a plot.",
+        "thick line of a plot."
+        + " For a model it leaves out the bias of clipping."
+        * (study.stages > 1),
         "Every client weighs the same, however many records it has."
         if design.is_of_clients
         else f"Every {design.unit} weighs the same, so a large site counts for more.",
@@ -226,6 +231,8 @@ def reading(design: Design) -> str:
         "A figure that the noise hides is left out, and the reason stands in its place.",
         "A caution says why a figure may differ from the ordinary one by more than its interval.",
     ]
+    if design.tables("crosstab") or any(table.by for table in design.tables("survival")):
+        items.append("A test’s χ² allows for the noise, so it can be far below the pooled rows’.")
     if design.version >= 3 and (design.regressions or design.tables("survival")):
         items.append("The covariances of each model’s terms are in statistics.csv.")
     if design.has_people:
