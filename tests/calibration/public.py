@@ -7,7 +7,7 @@ German Breast Cancer Study Group, and the National Wilms Tumor Study.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
@@ -47,6 +47,8 @@ class Case:
     family: str
     columns: dict
     derived: Callable[[pd.DataFrame], pd.DataFrame] = lambda table: table
+    keys: dict = field(default_factory=dict)
+    """Further keys of the study's table. A column that one names is no predictor."""
 
     def table(self) -> pd.DataFrame:
         table = self.derived(load(self.source))[list(self.columns)].dropna()
@@ -54,14 +56,17 @@ class Case:
         return table.astype(dict.fromkeys(listed, "category"))
 
     def situation(self, suite: str) -> Situation:
-        first, *others = self.columns
-        if self.family == "hazards":
-            tables = {"survival": [{"time": first, "event": others[0], "predictors": others[1:]}]}
+        first, *others = (name for name in self.columns if name not in self.keys.values())
+        if self.family == "table":
+            tables = {"crosstab": [{"columns": [first, *others]}]}
+        elif self.family in ("hazards", "curves"):
+            adjusted = {"predictors": others[1:]} if others[1:] else {}
+            tables = {"survival": [{"time": first, "event": others[0]} | adjusted | self.keys]}
         else:
             model = {"family": self.family, "outcome": first, "predictors": others}
             if isinstance(self.columns[first], list):
                 model["event_value"] = self.columns[first][1]
-            tables = {"regression": [model]}
+            tables = {"regression": [model | self.keys]}
         document = tables | {"columns": columns_of(self.columns)}
         name = f"{self.family}, {self.source}"
         return drawn_from(self.table, f"{suite}, {name}", document, must_flag=SKEWED.get(name, ()))
@@ -195,6 +200,62 @@ HELD_OUT = [
         "dtime": (0, 7500), "death": (0, 1), "age": (0, 120), "size": ["<=20", "20-50", ">50"],
         "nodes": (0, 100), "hormon": BINARY}),
 ]
+# These were chosen before any of their results was seen. No constant may be set by them.
+_UNSEEN = [
+    Case("mosaicData/TenMileRace", "linear", {
+        "net": (0, 14_400), "age": (0, 100), "sex": ["F", "M"]},
+        keys={"predictors": ["age", "sex", "age:sex"]}),
+    Case("mlmRev/Chem97", "linear", {
+        "score": (0, 10), "gcsescore": (0, 8), "gender": ["M", "F"], "age": (-12, 12)}),
+    Case("stevedata/mm_nhis", "linear", {
+        "hlth": (1, 5), "hi": BINARY, "fml": BINARY, "age": (18, 65), "yedu": (0, 20),
+        "inc": (0, 250_000), "perweight": (0, 20_000)}, keys={"case_weights": "perweight"}),
+    Case("DAAG/monica", "logistic", {
+        "outcome": ["live", "dead"], "sex": ["m", "f"], "age": (25, 75), "yronset": (85, 93),
+        "premi": ["n", "y", "nk"], "diabetes": ["n", "y", "nk"]}),
+    Case("DAAG/headInjury", "logistic", {
+        "injury": (0, 1), "old": BINARY, "fracture": BINARY, "low_gcs": BINARY,
+        "unconscious": BINARY, "vomiting": BINARY},
+        lambda t: t.rename(columns={
+            "clinically.important.brain.injury": "injury", "age.65": "old",
+            "basal.skull.fracture": "fracture", "GCS.15.2hours": "low_gcs",
+            "loss.of.consciousness": "unconscious"})),
+    Case("Ecdat/VietNamI", "poisson", {
+        "pharvis": (0, 60), "lnhhexp": (0, 8), "sex": ["female", "male"], "illness": (0, 10),
+        "illdays": (0, 60), "insurance": BINARY}),
+    Case("asaur/prostateSurvival", "poisson", {
+        "died": (0, 1), "grade": ["mode", "poor"], "stage": ["T1c", "T1ab", "T2"],
+        "ageGroup": ["70-74", "66-69", "75-79", "80+"], "survTime": (0, 120)},
+        lambda t: t.assign(died=(t.status == 1) * 1), {"exposure": "survTime"}),
+    Case("AER/GSS7402", "poisson", {
+        "kids": (0, 20), "education": (0, 20), "year": (1970, 2005), "siblings": (0, 40),
+        "ethnicity": ["cauc", "other"], "immigrant": NO_YES, "fertile": (0, 30)},
+        lambda t: t.assign(fertile=t.age.clip(upper=45) - 15), {"exposure": "fertile"}),
+    Case("mstate/ebmt2", "hazards", {
+        "time": (0, 120), "died": (0, 1), "dissub": ["AML", "ALL", "CML"],
+        "match": ["No gender mismatch", "Gender mismatch"], "age": ["20-40", "<=20", ">40"],
+        "year": ["1985-1989", "1990-1994", "1995-1998"]},
+        lambda t: t.assign(died=(t.status > 0) * 1), {"strata": "year"}),
+    Case("survival/myeloma", "hazards", {
+        "futime": (0, 3650), "death": (0, 1), "year": (45, 100), "entry": (0, 3650)},
+        keys={"entry": "entry"}),
+    Case("modeldata/wa_churn", "hazards", {
+        "tenure": (0, 72), "churn": ["No", "Yes"],
+        "contract": ["Month-to-month", "One year", "Two year"], "senior_citizen": BINARY,
+        "partner": BINARY, "monthly_charges": (0, 150),
+        "internet_service": ["DSL", "Fiber optic", "No"]},
+        keys={"event_value": "Yes", "strata": "internet_service", "bins": 12}),
+    Case("asaur/prostateSurvival", "curves", {
+        "survTime": (0, 108), "status": ["0", "1", "2"], "grade": ["mode", "poor"]},
+        keys={"event_value": "1", "competing": ["2"], "by": "grade", "bins": 9}),
+    Case("mstate/ebmt2", "curves", {
+        "time": (0, 120), "cause": ["alive", "relapse", "other"], "dissub": ["AML", "ALL", "CML"]},
+        lambda t: t.assign(cause=np.array(["alive", "relapse", "other"])[t.status.clip(upper=2)]),
+        {"event_value": "relapse", "competing": ["other"], "by": "dissub"}),
+    Case("AER/SmokeBan", "table", {"ban": NO_YES, "smoker": NO_YES}),
+    Case("KMsurv/pneumon", "table", {"breastfed": BINARY, "hospital": BINARY},
+        lambda t: t.assign(breastfed=(t.wmonth > 0) * 1)),
+]
 # fmt: on
 
 SITUATIONS = [
@@ -202,19 +263,22 @@ SITUATIONS = [
     *(case.situation("tuning") for case in TUNING),
     *(cohort(name, is_null) for name in COHORTS for is_null in (False, True)),
 ]
+UNSEEN = [case.situation("unseen") for case in _UNSEEN]  # apart, to stay out of the others' totals
 
 
 def judge(outcomes: Sequence[tuple[Situation, Outcome]], is_whole: bool) -> Iterator[Finding]:
     """Prints the median model's error. The limits on it and on cautions are for all the tables."""
     models = {
-        s.name: verdicts.terms(outcome.series) for s, outcome in outcomes if "cohort" not in s.name
+        s.name: verdicts.terms(outcome.series)
+        for s, outcome in outcomes
+        if "cohort" not in s.name and "curves" not in s.name
     }
     errors = {
         name: np.nanmedian([verdicts.error(each) for each in terms])
         for name, terms in models.items()
         if np.isfinite([verdicts.error(each) for each in terms]).any()
     }
-    for suite in ("held out", "tuning"):
+    for suite in ("held out", "tuning", "unseen"):
         for kind, limit in (("hazards", MOST_HAZARDS_ERROR), ("other", MOST_ERROR)):
             chosen = [
                 size
