@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cordp.study.families import Poisson
 from cordp.study.fitting import Progress, pooled
 from cordp.study.hazards import HazardsProgress
 from cordp.study.intervals import Noisy
@@ -41,11 +40,6 @@ NOT_PROPORTIONAL = (
     "the hazards may be far from proportional, and the longest survivors counted for less; end the "
     "range of {} earlier, or make strata of a predictor whose effect changes"
 )
-SINGLE_EVENTS = (
-    "hardly anybody has a second event; if an event ends the exposure, this is biased unless {} "
-    "has the range [0, 1]"
-)
-MANY_EVENTS = "so many have the event that those most at risk counted for less; fit hazards instead"
 NOISY_COVARIANCE = (
     "the noise hides how widely people's residuals spread, so this may be off by over a tenth of "
     "the product of the two errors"
@@ -76,8 +70,6 @@ _FAR_BIAS, _FAR_BIAS_OF_RATES = 4.0, 9.0  # sampling errors that far values may 
 _MISSED_BIAS = 4.0  # the same, just short of a caution
 _MOST_EVENTS = 0.75  # the share of people with the event, from which late risk sets weigh much
 _TURNING = 0.22  # of the risk sets' centres, for a caution
-_COMMON = 0.15  # events for each person, from which long exposures are weighted down
-_MANY = 0.4  # the share of people with their one event, from which clipping biases its rate
 _FAR_START = 0.9  # the linear predictor's move since exploring ended, as a root mean square
 
 
@@ -120,8 +112,6 @@ class Doubts:
             self.biases += _LONG_BIAS * max(length - 0.4, 0.0) * (length <= 1)
             if length > 1:
                 self.cautions = [LONG_TAIL.format(fit.columns[0].name)] * count
-        if caution := _of_single_events(progress):
-            self.cautions = [caution] * count
         if fit.case_weights and fit.case_weights.column.high > _LARGE * progress.weights.centre:
             variation = progress.weights.std / progress.weights.centre
             self.biases = np.maximum(self.biases, _WEIGHTS_BIAS * variation)
@@ -158,24 +148,6 @@ def _has_turned(progress: Progress, readings: Sequence[Reading]) -> bool:
         return False
     (events,), _ = pooled([reading.events for reading in readings])
     return bool(events > _MOST_EVENTS * progress.count and progress.turning() > _TURNING)
-
-
-def _of_single_events(progress: Progress) -> str | None:
-    """The caution of a rate whose event may end the exposure.
-
-    Counts are weighted down by their exposure, which biases them if it depends on the outcome.
-    Single events show in a variance over the mean of 1 − mean, where Poisson's is 1. With the range
-    [0, 1], whoever outlasts a high risk has a large residual, and only such people are clipped.
-    """
-    family, start = progress.fit.family, progress.start
-    if not (isinstance(family, Poisson) and family.exposure):
-        return None
-    mean = float(start.curvatures[0])
-    if not family.has_counts:
-        return MANY_EVENTS if mean > _MANY else None
-    if mean > _COMMON and start.dispersion**2 < 1 - mean / 2:
-        return SINGLE_EVENTS.format(progress.fit.columns[0].name)
-    return None
 
 
 def _tail_length(progress: Progress, readings: Sequence[Reading], noise_ratio: float) -> float:

@@ -224,7 +224,7 @@ class _Estimate:
         fit = self.progress.fit
         if fit.family.bias is not None and fit.has_single_events:
             return fit.family.bias
-        least = _COUNTS_BIAS if fit.family.has_counts else 0.0
+        least = _COUNTS_BIAS if fit.family.has_long_residuals(self.progress.start) else 0.0
         return float(np.clip(8 * math.pow(self._tail, 1.5), least, 2.0))
 
     def _level_bias(self) -> Floats:

@@ -22,6 +22,7 @@ from cordp_common.arrays import Floats
 
 _MOST_PERIODS = 20
 _LARGEST_LINK = 50.0
+_COMMON = 0.3  # the share of people with their one event, from which clipping would bias its rate
 _FULL_ROWS = 256  # a person's total is counted up to this many times the most of one row
 
 
@@ -35,6 +36,8 @@ class Start(NamedTuple):
     """The residuals' standard deviation, over √v(μ)."""
     bending: float = 0.0
     """The slope of log v(μ) in the linear predictor."""
+    long_exposure: float = 1.0
+    """A standard deviation above the mean one. Without an exposure, everybody's is 1."""
 
 
 class Residuals(NamedTuple):
@@ -45,6 +48,8 @@ class Residuals(NamedTuple):
     """v(μ), the derivative of the fitted mean."""
     event: Floats | float
     """The size of the residual that one surprising event would leave, or 0 if there are none."""
+    rate: Floats | float = 0.0
+    """For counts, the mean for each unit of exposure."""
 
 
 class Family(ABC):
@@ -83,6 +88,10 @@ class Family(ABC):
     def has_counts(self) -> bool:
         """Whether a row can have several events."""
         return False
+
+    def has_long_residuals(self, start: Start) -> bool:
+        """Whether many residuals are longer than that of one event."""
+        return self.has_counts
 
     @property
     def most_events(self) -> float:
@@ -205,6 +214,10 @@ class Poisson(Regression):
     def has_counts(self) -> bool:
         return self.outcome.column.high > 1
 
+    def has_long_residuals(self, start: Start) -> bool:
+        """Where a common event ends the exposure, those are of people who outlast a high risk."""
+        return self.has_counts or bool(self.exposure and start.curvatures[0] > _COMMON)
+
     def _total(self, amount: Amount) -> Amount:
         """The amount with a range that has room for a person's sum of it, if rows are summed."""
         if not self.sums_rows:
@@ -236,15 +249,16 @@ class Poisson(Regression):
 
     def start(self, histograms: Sequence[Noisy], count: float) -> Start:
         mean, std = self._total(self.outcome).scale(histograms[0], count)
-        exposure = 1.0
+        exposure, spread = 1.0, 0.0
         if self.exposure:
-            exposure = self._total(self.exposure).scale(histograms[1], count).centre
-        return Start(np.log([mean / exposure]), np.array([mean]), std / math.sqrt(mean), 1.0)
+            exposure, spread = self._total(self.exposure).scale(histograms[1], count)
+        level, dispersion = np.log([mean / exposure]), std / math.sqrt(mean)
+        return Start(level, np.array([mean]), dispersion, 1.0, long_exposure=exposure + spread)
 
     def residuals(self, rows: Rows, intercepts: Floats, slopes: Floats) -> Iterator[Residuals]:
-        link = intercepts[0] + slopes
-        mean = exp(link) * self.exposure.values(rows) if self.exposure else exp(link)
-        yield Residuals(self.events(rows) - mean, mean, min(1.0, self.most_events))
+        rate = exp(intercepts[0] + slopes)
+        mean = rate * self.exposure.values(rows) if self.exposure else rate
+        yield Residuals(self.events(rows) - mean, mean, min(1.0, self.most_events), rate)
 
 
 @dataclass(frozen=True)

@@ -354,6 +354,7 @@ class Progress:
         growth = min(growth * np.clip(clipped**-0.25, 1, 2), 3 if clips else 30)
         radius = min(old.radius * growth * self._thinning(reading), self._largest_radius(std))
         exploring = self.fit.budgets.exploring if clips else self.fit.budgets.exploring_unclipped
+        needs_room = family.has_long_residuals(self.start)
         self.step = replace(
             old,
             coefficients=old.coefficients + move,
@@ -365,7 +366,7 @@ class Progress:
             shares=self._shares_for_closing(std) if is_closing else exploring,
             is_closing=is_closing,
             is_weighted=is_closing and clips and not family.is_linear,
-            usual=self._usual(residual, tail) if is_newer and family.has_counts else None,
+            usual=self._usual(residual, tail) if is_newer and needs_room else None,
         )
 
     def _usual(self, residual: float, tail: Tail) -> UsualResidual:
@@ -374,10 +375,9 @@ class Progress:
         measured = [reading.far for reading in self.readings.values() if reading.far.std]
         far, std = pooled(measured) if measured else (np.zeros(0), 0.0)
         has_far_values = (far > max(_MANY_FAR * self.count, 3 * std)).any()
-        if has_far_values:
-            return UsualResidual(residual**2, self.curvature, tail=1.1, most_growth=0.5)
         length = tail.norm_above(self.count / 20) / tail.norm_above(self.count / 4) / _USUAL_TAIL
-        return UsualResidual(residual**2, self.curvature, min(length, 2.0), _MOST_GROWTH)
+        length, growth = (1.1, 0.5) if has_far_values else (min(length, 2.0), _MOST_GROWTH)
+        return UsualResidual(residual**2, self.curvature, length, growth, self.start.long_exposure)
 
     def _shares_for_closing(self, std: float) -> Shares:
         fit = self.fit

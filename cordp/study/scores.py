@@ -107,7 +107,11 @@ class Derivatives(NamedTuple):
 
 
 class UsualResidual(NamedTuple):
-    """A few standard deviations of a negative binomial count."""
+    """A few standard deviations of a negative binomial count, over a long exposure.
+
+    It is not the row's own exposure, which an event may have cut short, as when people leave after
+    one. A weight that heeded that would favour those with events, and bias a true model.
+    """
 
     dispersion: float
     """The variance over the mean, of a count that has the typical mean."""
@@ -116,9 +120,11 @@ class UsualResidual(NamedTuple):
     """The length of the scores' tail, over the usual one."""
     most_growth: float
     """The most that the variance over the mean grows by, with the mean."""
+    exposure: float
 
-    def at(self, mean: Floats | float) -> Floats:
+    def at(self, rate: Floats | float) -> Floats:
         """What is beyond Poisson's variance has a longer tail, and grows with the mean."""
+        mean = rate * self.exposure
         beyond = max(self.dispersion - 1, 0.0) * np.minimum(mean / self.typical, self.most_growth)
         spread = _USUAL**2 * min(self.dispersion, 1.0) + (_USUAL_BEYOND * self.tail) ** 2 * beyond
         return np.asarray(np.sqrt(mean * spread))
@@ -140,11 +146,6 @@ class People:
         if self.count == len(self.of_row):
             return columns
         return np.array([np.bincount(self.of_row, line) for line in columns]) / self.divisors
-
-    def totals(self, values: Floats | float) -> Floats:
-        """For each row, the sum over its person's rows."""
-        sums = np.bincount(self.of_row, np.broadcast_to(values, self.of_row.shape))
-        return np.asarray(sums[self.of_row], np.float64)
 
     def any(self, is_true: Mask) -> Mask:
         return np.asarray(self.joined(is_true[None].astype(np.float64))[0] > 0)
@@ -287,11 +288,10 @@ class Step:
         is_lightened = np.zeros(rows.count, np.bool_)
         score, leverage = np.zeros((len(whitened), people.count)), None
         fits = family.residuals(rows, self.coefficients[: family.intercepts], slopes)
-        for place, (residual, curvature, event) in enumerate(fits):
+        for place, (residual, curvature, event, rate) in enumerate(fits):
             u = weighted = whitened + self.whitening[:, place, None] / self.radius
             if self.is_weighted:
-                mean = people.totals(curvature) if self.inputs.sums_rows else curvature
-                length, usual = norms(u), self.usual.at(mean) if self.usual else 0.0
+                length, usual = norms(u), self.usual.at(rate) if self.usual else 0.0
                 weighted = u / np.maximum(length * np.maximum(event, usual), 1.0)
                 is_lightened |= (length * event > 1) & (curvature > 0)
             score += people.joined(weighted * (residual * weights))

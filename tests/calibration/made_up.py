@@ -374,6 +374,48 @@ def exposure(rng, count):
     return table.assign(years=years, visits=rng.poisson(0.3 * years * np.exp(table.risk)))
 
 
+def until_leaving(rng, table, rate, leaves):
+    """People are to be watched for up to five years. `leaves` is the chance that one stops at an
+    event, given how many they have had."""
+    count, rate = len(table), rate * np.exp(table.risk.to_numpy())
+    planned, years, visits = rng.uniform(0.5, 5, count), np.zeros(count), np.zeros(count, int)
+    stays = np.ones(count, bool)
+    while stays.any():
+        years = np.minimum(years + stays * rng.exponential(1 / rate), planned)
+        stays &= years < planned
+        visits += stays
+        stays &= rng.random(count) >= leaves(visits)
+    return table.assign(years=years, visits=visits)
+
+
+RATE = model("poisson", exposure="years")
+
+
+@situation("poisson, some leave after each event", RATE, **NULL)
+def leaving(rng, count):
+    return until_leaving(rng, people(rng, count), 1.2, lambda _: 0.3)
+
+
+@situation("poisson, the third event ends the exposure", {"person": "id"} | RATE, **NULL)
+def third_event(rng, count):
+    """Each person's follow-up is in two rows."""
+    table = until_leaving(rng, people(rng, count), 0.6, lambda visits: visits >= 3)
+    early = rng.binomial(table.visits, 0.5)
+    halves = (table.assign(visits=visits) for visits in (early, table.visits - early))
+    return pd.concat(halves).reset_index(names="id").assign(years=lambda rows: rows.years / 2)
+
+
+@situation("poisson, an event of 0 or 1 ends the exposure", RATE, {"visits": (0, 1)}, **NULL)
+@situation("poisson, the first event ends the exposure", RATE, **NULL)
+def first_event(rng, count):
+    return until_leaving(rng, people(rng, count), 0.1, lambda _: 1)
+
+
+@situation("poisson, a common event of 0 or 1 ends the exposure", RATE, {"visits": (0, 1)}, **NULL)
+def common_first_event(rng, count):
+    return until_leaving(rng, people(rng, count), 0.4, lambda _: 1)
+
+
 EVERYTHING = model("poisson", ["arm", "sex", "arm:sex"], exposure="years", case_weights="iptw")
 
 

@@ -84,14 +84,14 @@ def cohort(rows, seed=0):
     return pd.DataFrame({"age": age, "dose": dose, "sex": sex, "region": region} | outcomes)
 
 
-def played(study, table, seed=0):
+def played(study, table, seed=0, is_noisy=True):
     """Each stage's sums, with the noise that ten sites would add."""
     design, layout, rows = study.design, study.layout, study.read(table).table
     rng, noise, stages = np.random.default_rng(seed), noise_std(study.plan(clients=10), 10), []
     own = totals.Totals(design, layout, rows)
     for _ in range(study.stages):
         sums = (own.plain + own.staged(stages)) / ROW_UNITS
-        stages.append(Noisy(sums + rng.normal(0, noise, study.dim), noise))
+        stages.append(Noisy(sums + rng.normal(0, noise * is_noisy, study.dim), noise))
     return stages
 
 
@@ -100,3 +100,10 @@ def fitted(study, table, seed=0, statistics=("coefficient", "hazard_ratio"), **g
     records = estimates.staged_records(study.design, study.layout, played(study, table, seed))
     kept = [r for r in records if r["statistic"] in statistics and r["group"] == group]
     return pd.DataFrame(kept).set_index("level")
+
+
+def without_noise(study, table, statistic):
+    """The records of a fit that clips and weights for the noise of ten sites, and gets none."""
+    stages = played(study, table, is_noisy=False)
+    records = estimates.staged_records(study.design, study.layout, stages)
+    return pd.DataFrame(r for r in records if r["statistic"] == statistic)

@@ -4,13 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from model_support import fitted
+from model_support import fitted, without_noise
 from study_support import study_of
-
-from cordp.study import estimates, totals
-from cordp.study.forecast import noise_std
-from cordp.study.intervals import Noisy
-from cordp_common.masking.rows import ROW_UNITS
 
 pytestmark = pytest.mark.slow
 STUDY = """
@@ -26,13 +21,8 @@ survival = [{ time = "t", event = "died", predictors = ["x", "z"] }]
 def against_cox(x, z, onset, until):
     """Each ratio's gap from Cox's and the error of its interval, in Cox's standard errors."""
     table = pd.DataFrame({"t": np.minimum(onset, until), "died": 1 * (onset <= until)})
-    study, table, stages = study_of(STUDY, 1.0), table.assign(x=x, z=z), []
-    own = totals.Totals(study.design, study.layout, study.read(table).table)
-    noise = noise_std(study.plan(clients=10), 10)
-    for _ in range(study.stages):
-        stages.append(Noisy((own.plain + own.staged(stages)) / ROW_UNITS, noise))
-    records = estimates.staged_records(study.design, study.layout, stages)
-    ours = pd.DataFrame(r for r in records if r["statistic"] == "hazard_ratio")
+    table = table.assign(x=x, z=z)
+    ours = without_noise(study_of(STUDY, 1.0), table, "hazard_ratio")
     cox = sm.PHReg(table.t, table[["x", "z"]], table.died).fit()
     errors = np.log(ours.population_high / ours.population_low) / (2 * 1.96)
     return (np.log(ours.value) - cox.params) / cox.bse, errors / cox.bse
@@ -74,25 +64,3 @@ def test_effects_that_change_with_time_have_a_caution_where_everybody_has_the_ev
     table = pd.DataFrame({"t": onset.clip(max=100), "died": 1 * (onset < 100), "x": x, "z": z})
     cautions = fitted(study_of(STUDY, 1.0), table).caution.fillna("")
     assert list(cautions.str.contains("far from proportional")) == [changes] * 2
-
-
-@pytest.mark.parametrize(
-    ("top", "ends", "base"), [(5, True, 0.35), (1, True, 0.35), (5, False, 0.35), (1, True, 0.8)]
-)
-def test_events_that_end_the_exposure_have_a_caution_as_counts_or_if_they_are_many(top, ends, base):
-    rng = np.random.default_rng(0)
-    x, years = rng.normal(size=8000), rng.uniform(0.5, 2, 8000)
-    rate = base * np.exp(0.4 * x)
-    onset = rng.exponential(1 / rate)
-    events = 1 * (onset < years) if ends else rng.poisson(rate * years)
-    table = pd.DataFrame({"n": events, "t": np.minimum(onset, years) if ends else years, "x": x})
-    text = f"""
-    version = 3
-    columns.n = {{ range = [0, {top}], weight = 0 }}
-    columns.t = {{ range = [0, 2], weight = 0 }}
-    columns.x = {{ range = [-6, 6], weight = 0 }}
-    regression = [{{ family = "poisson", outcome = "n", exposure = "t", predictors = ["x"] }}]
-    """
-    cautions = fitted(study_of(text, 1.0), table).caution.fillna("")
-    assert list(cautions.str.contains("second event")) == [ends and top > 1] * 2
-    assert list(cautions.str.contains("so many have")) == [base > 0.5] * 2

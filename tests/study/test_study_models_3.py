@@ -148,11 +148,7 @@ def test_rates_add_up_a_persons_rows_and_cluster_their_errors(outcome, epsilon, 
     theirs = glm.fit(cov_type="cluster", cov_kwds={"groups": rows.id})
     coefficients, events = ours["coefficient"], ours["events"].iloc[0]
     assert abs((coefficients.value.values - theirs.params) / theirs.bse).max() < slack
-    if outcome == "died" and epsilon != HUGE:
-        assert rows.died.sum() > 0.4 * people
-        assert coefficients.caution.str.contains("so many have the event").all()
-    else:
-        assert coefficients.caution.isna().all()
+    assert coefficients.caution.isna().all()
     assert events.value == pytest.approx(rows[outcome].sum(), abs=3 * events.standard_error + 0.5)
     if epsilon == HUGE:
         variances = ours["covariance"].value[[f"{name} & {name}" for name in coefficients.index]]
