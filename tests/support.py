@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import random
 import socket
 import subprocess
 import sys
@@ -108,10 +109,36 @@ async def expire_after(server, uploads, number=1):
     await eventually(lambda: session.closed >= number)
 
 
+def _bound(port):
+    """A socket on this port, or None if it is taken."""
+    held = socket.socket()
+    try:
+        held.bind(("127.0.0.1", port))
+    except OSError:
+        held.close()
+        return None
+    return held
+
+
+def _own_ports(size=200):
+    """Ports below those that the system hands out, in blocks. To hold a block's first port keeps
+    other test processes from the rest."""
+    blocks = range(20_000, 32_000, size)
+    for first in random.SystemRandom().sample(blocks, len(blocks)):
+        if claim := _bound(first):
+            with claim:
+                for port in range(first + 1, first + size):
+                    if probe := _bound(port):
+                        probe.close()
+                        yield port
+
+
+_PORTS = _own_ports()
+
+
 def free_address():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{probe.getsockname()[1]}"
+    """It stays free while its server is yet to start, or restarts."""
+    return f"127.0.0.1:{next(_PORTS)}"
 
 
 def run_cli(*arguments, **options):

@@ -17,7 +17,7 @@ from types import SimpleNamespace
 from playwright.sync_api import Error as BrowserError
 from tap import PATIENCE, Tap
 
-from support import ROOT
+from support import ROOT, free_address
 
 EXAMPLE = ROOT / "examples/devices"
 example = SimpleNamespace(**runpy.run_path(str(EXAMPLE / "run.py")))
@@ -125,7 +125,7 @@ class Deployment(ExitStack):
         example.check_tools(work)
         study = (EXAMPLE / "study.toml").read_text("utf-8")
         example.build(work, study.replace("epsilon = 8", f"epsilon = {EPSILON}"))
-        page, self.door, self._listen = example.free_addresses(3)
+        page, self.door, self._listen = (free_address() for _ in range(3))
         self.page = f"http://{page}/"
         self.tap = self.enter_context(Tap(self.door))
         threading.Thread(target=self.tap.serve_forever).start()
