@@ -56,20 +56,22 @@ async def stopped_at(net, name, stage, study=STAGED, **asking):
 
 
 async def test_the_same_question_costs_nothing_unless_it_is_asked_again(tmp_path):
+    # Noise comes in steps, so two draws of one value are equal about once in 25.
+    study = EXACT | {"columns": {"age": {}, "days": {"bins": 10}}}
     async with world(tmp_path) as net:
-        first = await net.call("run", EXACT)
+        first = await net.call("run", study)
         assert_is_of(first, SITES)
         await net.stop_hub()
         await net.start_hub()
-        second = await net.call("run", EXACT)
+        second = await net.call("run", study)
         assert (second.summary(), net.uploads) == (first.summary(), dict.fromkeys(SITES, 1))
-        third = await net.call("run", EXACT, again=True)
+        third = await net.call("run", study, again=True)
         assert third.statistics != first.statistics
-        assert (await net.call("run", EXACT)).id == third.id
+        assert (await net.call("run", study)).id == third.id
         assert (await net.call("result", first.id)).statistics == first.statistics
         assert net.uploads == dict.fromkeys(SITES, 2)
-        others = await net.call("run", EXACT, analyst="bob")
-        fewer = await net.call("run", EXACT, sites=["east"])
+        others = await net.call("run", study, analyst="bob")
+        fewer = await net.call("run", study, sites=["east"])
         assert len({first.id, third.id, others.id, fewer.id}) == 4
         assert_is_of(fewer, ["east"])
 
