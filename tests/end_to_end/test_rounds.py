@@ -13,6 +13,7 @@ from cordp_client.participant import Participant
 from cordp_common.limits import CHUNK_BYTES
 from cordp_common.transport.network import KEEPALIVE_OPTIONS
 from cordp_server import host
+from cordp_server.runner import now
 from support import (
     all_results,
     assert_variance,
@@ -37,6 +38,14 @@ def sharp_plan(**changes):
 def contributions(address, vectors, **options):
     calls = (contribute(address, f"c{i}", v, **options) for i, v in enumerate(vectors))
     return asyncio.gather(*calls)
+
+
+async def pass_join_deadline(server, joined):
+    """Once so many have joined, moves it so near that the server's own timer ends the wait."""
+    runner = runner_of(server)
+    await eventually(lambda: len(runner.session.registry.ids) == joined)
+    runner.session.roll_call._join_by = now() + 0.05
+    runner.activity.notify()
 
 
 async def test_everyone_gets_the_mean_of_the_clipped_vectors():
@@ -68,8 +77,10 @@ async def test_dropouts_after_the_key_exchange_give_the_predicted_error(dropouts
 @pytest.mark.slow
 async def test_clients_that_never_join_are_planned_away():
     plan = small_plan(clients=8, min_responders=3, dim=30_000)
-    async with serving(plan, join_deadline=3, estimator="unbiased") as server:
-        result = (await contributions(server.address, np.zeros((4, plan.dim))))[0]
+    async with serving(plan, estimator="unbiased") as server:
+        work = contributions(server.address, np.zeros((4, plan.dim)))
+        await pass_join_deadline(server, 4)
+        result = (await work)[0]
         with pytest.raises(cordp.RefusedError, match="roster is closed"):
             await contribute(server.address, "latecomer", np.zeros(plan.dim))
     assert (result.clients, result.responders) == (4, 4)
@@ -79,10 +90,18 @@ async def test_clients_that_never_join_are_planned_away():
 
 @pytest.mark.slow
 async def test_too_few_joining_is_a_clear_failure_on_both_sides():
-    async with serving(small_plan(), join_deadline=2) as server:
+    async with serving(small_plan()) as server:
+        alone = asyncio.create_task(contribute(server.address, "alone", np.zeros(6)))
+        await pass_join_deadline(server, 1)
         with pytest.raises(cordp.SessionError, match="only 1 of 4 clients joined"):
-            await contribute(server.address, "alone", np.zeros(6))
+            await alone
         with pytest.raises(cordp.SessionError, match="only 1 of 4 clients joined"):
+            await all_results(server)
+
+
+async def test_the_timer_ends_a_session_that_nobody_joins():
+    async with asyncio.timeout(60), serving(small_plan(), join_deadline=0.1) as server:
+        with pytest.raises(cordp.SessionError, match="only 0 of 4 clients joined"):
             await all_results(server)
 
 

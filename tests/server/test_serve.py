@@ -12,7 +12,7 @@ from trustee_support import TRUSTEES, trustee_plan
 
 import cordp
 from cordp_common.transport.rpc import cordp_pb2 as pb
-from support import CORDP, eventually, free_address, raw_clients, serving
+from support import CORDP, eventually, free_address, raw_clients, runner_of, serving
 
 pytestmark = pytest.mark.slow
 
@@ -187,7 +187,7 @@ async def test_a_slow_site_is_named_and_counted_in_the_rounds_line(tmp_path):
 @pytest.mark.usefixtures("trustees")  # for its short linger
 async def test_in_training_the_server_stays_until_a_slow_site_has_every_result(caplog):
     plan = cordp.plan(clients=3, min_responders=2, dim=2, epsilon=1, adjacency="row", rows=9)
-    server = await serving(plan, deadline=1, join_deadline=1).__aenter__()
+    server = await serving(plan).__aenter__()
     async with raw_clients(server.address, 1, seated=False) as (slow,):
         await slow.join()
         stream = slow.stub.Attend()
@@ -195,7 +195,12 @@ async def test_in_training_the_server_stays_until_a_slow_site_has_every_result(c
         await stream.read()
         a, b = (cordp.Client(server.address, id=n, allow_adjacency="row") for n in "ab")
         async with a, b:
-            await asyncio.gather(a.contribute_rows([[0, 0]]), b.contribute_rows([[0, 0]]))
+            work = asyncio.gather(a.contribute_rows([[0, 0]]), b.contribute_rows([[0, 0]]))
+            runner = runner_of(server)
+            await eventually(lambda: len(runner.session.roll_call.waiting) == 2)
+            runner.session.roll_call.hurry(0)
+            runner.activity.notify()
+            await work
         leaving = asyncio.create_task(server.__aexit__(None, None, None))
         await eventually(lambda: "for 'raw-0' to fetch the remaining results" in caplog.text)
         assert not (await asyncio.wait([leaving], timeout=1))[0]
