@@ -1,6 +1,7 @@
 """What a client must not forget: its keys, its privacy ledger, and the upload in flight."""
 
 import asyncio
+import hashlib
 import json
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -84,6 +85,7 @@ class ClientState:
     def __init__(self, directory: PathLike | None, *, read_only: bool = False) -> None:
         self._store = Store(directory, "client", read_only=read_only)
         self.sessions: dict[str, SessionRecord] = {}
+        self._parsed: dict[bytes, SessionRecord] = {}
         self._cleared: object = None
         self._tables: dict[str, bytes] = {}
         try:
@@ -242,8 +244,12 @@ class ClientState:
             yield
 
     def _load(self) -> None:
+        """Reads every record, and parses those whose bytes have changed since the last time."""
+        known, self._parsed = self._parsed, {}
         for name, value in self._store.items("session"):
-            self.sessions[name] = SessionRecord(**json.loads(value))
+            digest = hashlib.sha256(value).digest()
+            record = known.get(digest) or SessionRecord(**json.loads(value))
+            self.sessions[name] = self._parsed[digest] = record
 
     def _save(self, record: SessionRecord, upload: dict[tuple[str, str], bytes]) -> None:
         name = record.session_id
