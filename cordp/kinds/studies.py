@@ -33,7 +33,9 @@ class Studies:
         return self._offer_of(self.study.read(data, options, lenient=True, site=self.site))
 
     def read(self, source: Source) -> Offer:
-        return self._offer_of(self.study.read(source.path, source.options, site=self.site))
+        """Where the file is one person's, a refusal for a cell would tell the server of it."""
+        lenient = self.study.design.is_of_clients
+        return self._offer_of(self.study.read(source.path, source.options, lenient, self.site))
 
     def answer(self, result: Result) -> Result:
         basis = self.study.basis(result, self.plan, self.earlier)
