@@ -124,7 +124,9 @@ export function sortOffline(ledger, ids, channel, nowMs) {
 export async function nextUpload(ledger, ids, channel, terms, limits, nowMs) {
   checkPinned(ledger, terms);
   keepSchedule(ledger, channel, terms);
+  const known = ledger.schedules.find((each) => each.channel === channel);
   for (const entry of raw(ledger, ids)) {
+    if (entry.closesMs === null && known?.periods) date(entry, known.periods, known.rounds);
     const { closesMs } = entry;
     place(ledger, entry, terms, nowMs);
     // With no panel nobody has signed these periods, so they may not keep a record for longer.

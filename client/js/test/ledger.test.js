@@ -184,3 +184,15 @@ test("terms that nobody has signed keep no raw record beyond its period", async 
   assert.deepEqual(await server.device().flush(), [{ round: null, status: "late" }]);
   assert.deepEqual(server.ledger.queue, []);
 });
+
+test("nor one that is made while the server gives such terms", async (t) => {
+  const server = await Server.start(t);
+  await server.device().submit(VECTOR);
+  server.goTo(2);
+  Object.assign(server, { sessionId: Buffer.alloc(16), periods: undefined, open: [] });
+  assert.equal((await server.device().submit(VECTOR)).status, "queued");
+  server.setClock(5);
+  assert.deepEqual(await server.device().flush(), [{ round: null, status: "queued" }]);
+  server.setClock(6);
+  assert.deepEqual(await server.device().flush(), [{ round: null, status: "late" }]);
+});
