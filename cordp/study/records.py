@@ -13,7 +13,10 @@ from cordp.study.design import Design
 from cordp.study.variables import Measure
 from cordp_common.errors import InputError
 
-_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_BLANK = r"[\s\ufeff\u200b\u200e\u200f]"
+_OUTER_BLANKS = re.compile(rf"^{_BLANK}+|(?<!{_BLANK}){_BLANK}+\Z")
+_MOST_CHARACTERS = 1000  # a longer text could take minutes to fold, which the server would see
 
 
 def as_table(design: Design, source: Any) -> Any:
@@ -29,8 +32,12 @@ def as_table(design: Design, source: Any) -> Any:
             )
     table = {name: [_value(record, name) for record in records] for name in _names(design)}
     for name, column in design.columns.items():
-        if not column.source and (isinstance(column, Measure) or column.edges):
-            table[name] = [_plain(cell) for cell in table[name]]
+        if not column.source:
+            read = _plain if isinstance(column, Measure) or column.edges else _trimmed
+            table[name] = [
+                read(cell[:_MOST_CHARACTERS]) if isinstance(cell, str) else cell
+                for cell in table[name]
+            ]
     return table
 
 
@@ -55,13 +62,16 @@ def _value(record: Mapping[Any, Any], name: str) -> Any:
     if name in record:
         return record[name]
     wanted = name_key(name)
-    return next((value for key, value in record.items() if name_key(str(key)) == wanted), None)
+    keys = (key for key in record if name_key(str(key)[:_MOST_CHARACTERS]) == wanted)
+    return next((record[key] for key in keys), None)
 
 
-def _plain(cell: Any) -> Any:
+def _trimmed(cell: str) -> str:
+    return _OUTER_BLANKS.sub("", cell)
+
+
+def _plain(cell: str) -> str | None:
     """A record has no header to show what the mark in a text such as 1,500 means."""
-    if not isinstance(cell, str):
-        return cell
     folded = name_key(cell)
     if folded in TRUTH or _PLAIN_NUMBER.fullmatch(folded):
         return folded

@@ -5,6 +5,11 @@
 const SPACE = "[\\p{White_Space}\\x1c-\\x1f]";
 const SPACES = new RegExp(`${SPACE}+`, "gu");
 const OUTER_SPACES = new RegExp(`^${SPACE}+|(?<!${SPACE})${SPACE}+$`, "gu");
+const INVISIBLE = /[\ufeff\u200b\u200e\u200f]/g;
+const BLANK = `(?:${SPACE}|${INVISIBLE.source})`;
+const OUTER_BLANKS = new RegExp(`^${BLANK}+|(?<!${BLANK})${BLANK}+$`, "gu");
+// A longer text could take minutes to fold, or overflow the stack, and the server would see either.
+const START = /^.{0,1000}/su;
 const PLAIN_NUMBER = /^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/;
 // A comma is a decimal mark, unless it could be a thousands separator.
 const CODE_NUMBER = /^[-+]?(\d+(\.\d*|,(?!\d{3}$)\d+)?|\.\d+)(e[-+]?\d{1,3})?$/;
@@ -25,11 +30,19 @@ export function trimmed(text) {
 }
 
 /**
+ * As much of a record's key or value as is read.
+ * @param {string} text
+ */
+export function cut(text) {
+  return START.exec(text)?.[0] ?? "";
+}
+
+/**
  * What two spellings of one text have in common.
  * @param {string} text
  */
 export function folded(text) {
-  const visible = text.replace(/[\ufeff\u200b\u200e\u200f]/g, "").normalize("NFKC");
+  const visible = text.replace(INVISIBLE, "").normalize("NFKC");
   // JavaScript has no case folding. This makes the same letters equal, but for the dotless i.
   const fold = (/** @type {string} */ letter) => letter.toLowerCase().toUpperCase().toLowerCase();
   return trimmed(visible.replace(/[^ı]/gu, fold)).replace(SPACES, " ");
@@ -83,7 +96,7 @@ export function levelReader(codes, missingCodes) {
   const levelOf = (/** @type {string} */ text) =>
     exact.get(listedKey(text)) ?? byValue.get(valueKey(folded(text)));
   return (value) => {
-    const text = trimmed(labelOf(value));
+    const text = labelOf(value).replace(OUTER_BLANKS, "");
     const level = levelOf(text) ?? levelOf(ALIKE.get(valueKey(folded(text))) ?? text);
     return level ?? (STAND_IN.test(text) || SPREADSHEET_ERROR.test(text) ? missing : other);
   };
@@ -95,7 +108,7 @@ function labelOf(value) {
     if (Math.abs(value) === Infinity) return value > 0 ? "inf" : "-inf";
     return Number.isInteger(value) && Math.abs(value) < 2 ** 64 ? `${BigInt(value)}` : `${value}`;
   }
-  return ["string", "boolean", "bigint"].includes(typeof value) ? `${value}` : "";
+  return ["string", "boolean", "bigint"].includes(typeof value) ? cut(`${value}`) : "";
 }
 
 /**

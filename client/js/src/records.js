@@ -3,7 +3,7 @@
 import { InputError } from "./errors.js";
 import { isTable, quoted } from "./field.js";
 import { UNITS } from "./layout.js";
-import { folded } from "./matching.js";
+import { cut, folded } from "./matching.js";
 import { MAX_DIM } from "./plan.js";
 
 /** @import { Row } from "./layout.js" */
@@ -88,7 +88,7 @@ function recordsOf({ columns }, data) {
     const keys = new Map(
       Object.keys(record)
         .reverse()
-        .map((key) => [folded(key), key]),
+        .map((key) => [folded(cut(key)), key]),
     );
     const values = new Map();
     for (const column of columns) {
