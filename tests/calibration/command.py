@@ -61,6 +61,8 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
 
 def _chosen(options: argparse.Namespace) -> list[Situation]:
     every = public.SITUATIONS if options.public else made_up.SITUATIONS
+    if options.public and options.names:
+        every = every + public.UNSEEN
     named = [s for s in every if any(part in s.name for part in options.names or [""])]
     return [replace(each, people=options.people or each.people) for each in named]
 
