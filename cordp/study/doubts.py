@@ -38,7 +38,8 @@ def _doubts(design: Design, rows: Rows) -> Iterator[str]:
         if model.event:
             yield from _of_event(design, model.event, rows, takes_shares=True)
         if model.exposure:
-            yield from _of_exposure(model.exposure, rows)
+            yield from _of_exposure(model.outcome, model.exposure, rows)
+            yield from _of_repeated_outcome(model.outcome, rows)
         if model.case_weights:
             yield from _of_weights(model.case_weights, rows)
     for table in design.asked(Survival):
@@ -183,17 +184,38 @@ def _of_spells(follow_up: FollowUp, entry: Measure, rows: Rows) -> Iterator[str]
         )
 
 
-def _of_exposure(exposure: Measure, rows: Rows) -> Iterator[str]:
-    clamped = np.clip(rows.numbers[exposure.name], exposure.low, exposure.high)
-    if count := _count(rows, clamped <= 0):
+def _of_exposure(outcome: Variable, exposure: Measure, rows: Rows) -> Iterator[str]:
+    name, values = quoted(exposure.name), rows.numbers[exposure.name]
+    if count := _count(rows, values <= 0):
+        events = _count(rows, (values <= 0) & (rows.numbers[outcome.name] > 0))
         yield (
-            f"{count:,} row(s) have an exposure of 0 or less in {quoted(exposure.name)}, and are "
-            "left out of its model"
+            f"{count:,} row(s) have an exposure of 0 or less in {name}, and are left out of its "
+            f"model, {events:,} of them with an event in {quoted(outcome.name)}"
         )
-    if count := _count(rows, rows.numbers[exposure.name] > exposure.high):
+    if count := _count(rows, (values > 0) & (values < exposure.low)):
         yield (
-            f"{count:,} row(s) have an exposure beyond the range of {quoted(exposure.name)}. It "
+            f"{count:,} row(s) have an exposure below the range of {name}. It counts as "
+            f"{exposure.low:g}, which understates their rate"
+        )
+    if count := _count(rows, values > exposure.high):
+        yield (
+            f"{count:,} row(s) have an exposure beyond the range of {name}. It "
             f"counts as {exposure.high:g} but all their events count, which overstates their rate"
+        )
+
+
+def _of_repeated_outcome(outcome: Variable, rows: Rows) -> Iterator[str]:
+    """A person's rows are added up, so a final status that is copied to each counts as often."""
+    if rows.person is None:
+        return
+    has_event = rows.identified() & (rows.numbers[outcome.name] > 0)
+    changes = _changing(outcome, rows)
+    repeats = np.bincount(rows.person[has_event], minlength=len(changes)) > 1
+    if (count := np.count_nonzero(repeats)) >= _MANY_ROWS and not changes.any():
+        yield (
+            f"{quoted(outcome.name)} never changes within a person, and {count:,} people have an "
+            "event on each of several rows. A model with an exposure adds them up. If that column "
+            "says how the person ended up, set it on their last row alone"
         )
 
 

@@ -122,6 +122,32 @@ def test_rows_with_no_exposure_get_a_warning():
     assert found.startswith("2 row(s) have an exposure of 0 or less in 'years'")
 
 
+def test_an_exposure_of_zero_is_left_out_though_its_range_starts_above():
+    table, more = POISSON + 'exposure = "years"', "years = { range = [0.5, 5] }"
+    found = warnings(table, more=more, days=[1] * 4, status=[0, 1, 1, 1], years=[0, 0, 0.1, 0.5])
+    assert re.search(r"2 row\(s\) have an exposure of 0 .* 1 of them with an event", found)
+    assert "1 row(s) have an exposure below the range of 'years'. It counts as 0.5" in found
+
+
+@pytest.mark.parametrize(
+    ("histories", "is_warned"),
+    [
+        ([(1, 1)] * 20 + [(0, 0)] * 5, True),
+        ([(1, 1)] * 19 + [(0, 0)] * 5, False),
+        ([(1, 1)] * 20 + [(0, 1)], False),
+        ([(0, 1)] * 20 + [(0, 0)] * 5, False),
+    ],
+)
+def test_a_final_status_that_is_copied_to_each_row_of_a_rate_gets_a_warning(histories, is_warned):
+    status = [event for history in histories for event in history]
+    ones, people = [1] * len(status), [row // 2 for row in range(len(status))]
+    study = {"top": 'person = "id"', "more": "years = { range = [0, 5] }"}
+    cells = {"id": people, "days": ones, "years": ones, "status": status}
+    found = warnings(POISSON + 'exposure = "years"', **study, **cells)
+    assert ("'status' never changes within a person, and 20 people" in found) == is_warned
+    assert "never changes" not in warnings(POISSON, **study, **cells)
+
+
 def test_a_clamped_exposure_gets_a_warning_though_it_is_also_a_curves_time():
     rate = POISSON.replace('["days"]', '["age"]') + 'exposure = "days"'
     cells = {"more": "age = { range = [0, 9] }", "age": [1, 2, 3], "status": [0, 1, 1]}
