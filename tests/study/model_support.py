@@ -47,6 +47,8 @@ NEWER = {
     f'event_value = "relapse"\n{_WEIGHTED}',
     "exposure": '[[regression]]\nfamily = "poisson"\noutcome = "visits"\nexposure = "years"\n'
     + _WEIGHTED,
+    "common event": '[[regression]]\nfamily = "poisson"\noutcome = "died"\nexposure = "years"\n'
+    + _WEIGHTED,
     "competing": f'{_RELAPSES}competing = ["death"]\npredictors = ["age", "dose"]',
     "spells": f'{_RELAPSES}entry = "entered"\nstrata = "clinic"\n{_WEIGHTED}',
 }
