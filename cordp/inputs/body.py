@@ -8,6 +8,7 @@ import re
 import shlex
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, pairwise, takewhile, zip_longest
 
@@ -131,7 +132,8 @@ class Body:
         if header.names is not None:
             self._check_row_names([row for _, row in sample])
             if request.options.skip_first != 0:
-                self._check_further_headers(sample)
+                with self._guessing():
+                    self._check_further_headers(sample)
         if header.found_at:
             self.choice = request.sendable(self.choice, header.found_at)
 
@@ -154,9 +156,9 @@ class Body:
             blocks = list(map(self._block, held))
         finally:  # A footer is the likelier cause of any other fault in the last rows.
             if self._request.options.skip_last != 0:
-                self._check_footer(
-                    [row for it in held for row in it.last(_TAIL_ROWS)][-_TAIL_ROWS:]
-                )
+                tail = [row for it in held for row in it.last(_TAIL_ROWS)][-_TAIL_ROWS:]
+                with self._guessing():
+                    self._check_footer(tail)
         yield from blocks
 
     def must_be_empty(self, width: int) -> list[int] | None:
@@ -219,6 +221,19 @@ class Body:
         kept = [pair for pair in batch.last(batch.size) if self._is_data(*pair)]
         return Block.of_rows([number for number, _ in kept], [row for _, row in kept], self.choice)
 
+    @contextmanager
+    def _guessing(self) -> Iterator[None]:
+        """Around a check that goes by a row's words, which may be one person's answer."""
+        try:
+            yield
+        except InputError:
+            if not (self._request.is_one_person and self._request.lenient):
+                raise
+            self._request.warn(
+                "a row looks like a header, a total or a note, and counts as a record; if it is "
+                "not one, remove it, or pass --skip-first or --skip-last"
+            )
+
     def _is_data(self, number: int, row: Row) -> bool:
         if isinstance(row, Unsplit):
             raise InputError(f"row {number} {row.cause}")
@@ -230,7 +245,8 @@ class Body:
         if len(row) != self.width or self._unnamed:
             self._check_fit(number, row)
         if not label[:1].isdigit():
-            self._check_label(number, row, first, label)
+            with self._guessing():
+                self._check_label(number, row, first, label)
         return True
 
     def _is_no_record(self, row: Row, label: str) -> bool:

@@ -37,6 +37,7 @@ def read_columns(
     version: int = LATEST_READING,
     options: ReadOptions | None = None,
     lenient: bool = False,
+    is_one_person: bool = False,
     announced: bool = False,
     may_be_empty: bool = False,
 ) -> Columns:
@@ -47,7 +48,7 @@ def read_columns(
     With `lenient`, for data that comes after joining, a cell that cannot be read is missing, and
     a file may have no rows, as it may with `may_be_empty`. If the names were `announced` by the
     server, such a cell is missing too, so that they bear on a refusal only through the header.
-    `listed`, `spelled` and `version` are a study's, as `Request` describes them.
+    `listed`, `spelled`, `version` and `is_one_person` are a study's, as `Request` describes them.
     """
     from cordp.inputs.formats import read
 
@@ -62,6 +63,7 @@ def read_columns(
         version=version,
         options=options or ReadOptions(),
         lenient=lenient,
+        is_one_person=is_one_person,
         announced=announced,
         may_be_empty=may_be_empty,
     )

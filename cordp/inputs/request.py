@@ -125,6 +125,8 @@ class Request:
     options: ReadOptions = field(default_factory=ReadOptions)
     lenient: bool = False
     """Whether a cell that cannot be read is missing. It has no bearing on rows."""
+    is_one_person: bool = False
+    """If so, a lenient reading also keeps a row that looks like a header or a footer."""
     announced: bool = False
     """Whether the server chose the names. They may then cause no refusal but by the header."""
     may_be_empty: bool = False

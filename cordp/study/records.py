@@ -30,14 +30,11 @@ def as_table(design: Design, source: Any) -> Any:
                 f"record {number} must map names to values, as a dict does; "
                 f"it is a {type(record).__name__}"
             )
-    table = {name: [_value(record, name) for record in records] for name in _names(design)}
+    table = {name: [_cut(_value(record, name)) for record in records] for name in _names(design)}
     for name, column in design.columns.items():
         if not column.source:
             read = _plain if isinstance(column, Measure) or column.edges else _trimmed
-            table[name] = [
-                read(cell[:_MOST_CHARACTERS]) if isinstance(cell, str) else cell
-                for cell in table[name]
-            ]
+            table[name] = [read(cell) if isinstance(cell, str) else cell for cell in table[name]]
     return table
 
 
@@ -64,6 +61,10 @@ def _value(record: Mapping[Any, Any], name: str) -> Any:
     wanted = name_key(name)
     keys = (key for key in record if name_key(str(key)[:_MOST_CHARACTERS]) == wanted)
     return next((record[key] for key in keys), None)
+
+
+def _cut(cell: Any) -> Any:
+    return cell[:_MOST_CHARACTERS] if isinstance(cell, str) else cell
 
 
 def _trimmed(cell: str) -> str:

@@ -179,6 +179,7 @@ def columns_of(
             missing={m.name: [_code(text) for text in m.missing] for m in measures if m.missing},
             options=options,
             lenient=lenient,
+            is_one_person=design.is_of_clients,
             may_be_empty=True,  # or else taking part would show that a site has somebody
             listed=_listed_texts(design),
             spelled=[name for formula in design.expressions for name in formula.spelled_columns],
