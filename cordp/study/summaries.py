@@ -152,7 +152,8 @@ def _describe(measure: Measure, moments: Noisy, bins: Noisy | None) -> list[Figu
     people, centre = count[0, 0], float(np.clip(mean[0, 0], -1, 1))
     if measure.std:  # the sample variance of z, which divides by the count less one
         variance = ((sums[:, 2:] + count) / 2 - count * mean**2) / (count - 1)
-        spread = max(variance[0, 0], 0.0)
+        # Noise that hides the variance must not take the sampling error with it.
+        spread = max(variance[0, 0], min(variance[1:].std(), 1.0))
     else:
         largest = min(1 - centre**2, _moment_bound(2, centre, people, histogram))
         spread = largest * people / (people - 1)

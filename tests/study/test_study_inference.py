@@ -210,3 +210,16 @@ def test_with_many_groups_version_2_gives_the_overall_figures_a_copy():
         assert error / before["standard_error"] == pytest.approx(ratio, rel=0.01)
         measured = np.sqrt(np.mean([(count["value"] - true) ** 2 for count in counts]))
         assert measured == pytest.approx(error, rel=0.25)  # four standard errors
+
+
+def test_a_mean_keeps_its_sampling_error_where_the_noise_hides_the_deviation():
+    study = study_of("columns.x = { range = [0, 1000], std = true }", 20)
+    plan, results = noised(study, {"x": np.arange(8) * 60}, np.random.default_rng(0), trials=60)
+    every = [study.statistics(each, plan) for each in results]
+    means = [
+        pick(each, "x", "mean")[0] for each in every if pick(each, "x", "std")[0]["value"] == 0
+    ]
+    assert len(means) > 5
+    for mean in means:
+        low, high = population(mean)
+        assert high - low > 1.2 * (mean["high"] - mean["low"])
