@@ -7,7 +7,6 @@ import numpy as np
 
 from cordp.study.followup import FollowUp
 from cordp.study.intervals import (
-    MARGINAL,
     NORMAL_95,
     TOO_FEW,
     Figure,
@@ -20,13 +19,18 @@ from cordp.study.variables import Mask
 from cordp_common.arrays import Floats
 
 _DOUBT_ERRORS = 0.5  # a figure gets a caution if binning may move it by this many of its errors
-_SAFE_ERRORS = 6.0  # of those at risk, below which the noise helps decide whether there is a value
-_STEADY_ERRORS = 15.0  # the same, for a point that leans on them, with the events of its bin
+_SAFE_ERRORS = 10.0  # a bin is thin if its mix of people and events is within so many of zero
+_MOST_EVENT_WORTH = 50.0  # in that mix, in people at risk
+_FAINT = 0.1  # a correlation of the events with the point, below which it is itself mostly noise
 _ENDED = 1e-3  # below this survival, nobody is at risk because all have had the event
 
 _COARSE = (
     "many enter or are censored within a bin, and the bins are too wide for that; use more bins "
     "or a narrower range"
+)
+_THIN = (
+    "few are at risk here for the size of the noise, which may tilt it; use fewer bins, or give "
+    "the table more weight"
 )
 _UNREACHED = "follow-up may end before this time, and then this carries the last hazard forward"
 _BEYOND = "its interval may reach beyond the end of the curve"
@@ -163,8 +167,8 @@ class Curve:
             moved = np.cumsum(doubts * (steps / hazards).clip(0, 1))
         is_coarse = (abs(moved) > limits) & (self._spread.high > _ENDED)
         cautions = [
-            _COARSE if coarse else MARGINAL if marginal else None
-            for coarse, marginal in zip(is_coarse, self._is_thin, strict=True)
+            _COARSE if coarse else _THIN if thin else None
+            for coarse, thin in zip(is_coarse, self._is_thin, strict=True)
         ]
         # Only somebody at risk in the next bin shows that follow-up reached a bin's upper edge.
         last = self.follow_up.bins - 1 - self._known[::-1].argmax()
@@ -176,17 +180,16 @@ class Curve:
 
     @cached_property
     def _is_thin(self) -> Mask:
-        """Noise that adds to those at risk raises the curve too, so a limit on them alone would
-        pass the points that are too high. Noise in the bin's events lowers it. Where that matters,
-        the limit is on a mix of the two whose noise is independent of the point's."""
+        """Noise that adds to those at risk raises the point too, so a limit on them alone would
+        pass the points that are too high. Noise in the bin's events lowers it. So the limit is on
+        a mix of the two whose noise is independent of the point's, and on nothing else."""
         at_risk, events = self._at_risk, self.counts.events[:, 0]
         strays = self._draws[1:] - self._draws[1:].mean(axis=0)
         raised, lowered = ((each[1:] * strays).mean(axis=0) for each in (at_risk, -events))
-        mix = at_risk + np.nan_to_num(raised / lowered).clip(0, 100) * events
-        std = at_risk[1:].std(axis=0)
-        leans = raised > _DOUBT_ERRORS * std * _errors(self._spread)
-        is_unsteady = leans & (mix[0] < _STEADY_ERRORS * mix[1:].std(axis=0))
-        return np.asarray(self._known & (is_unsteady | (at_risk[0] < _SAFE_ERRORS * std)))
+        is_felt = lowered > _FAINT * events[1:].std(axis=0) * strays.std(axis=0)
+        worth = np.where(is_felt, raised / lowered, np.inf).clip(0, _MOST_EVENT_WORTH)
+        mix = at_risk + worth * events
+        return np.asarray(self._known & (mix[0] < _SAFE_ERRORS * mix[1:].std(axis=0)))
 
     def _late_start(self) -> str | None:
         """The caution of a curve that has next to nobody at risk when the range begins."""

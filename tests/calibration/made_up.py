@@ -790,6 +790,27 @@ def small_arm(rng, count):
     return followed(rng, table, np.zeros(count), rng.uniform(2, 14, count), scale=60)
 
 
+@situation("curves, thinning in thirty bins", survival(by="arm", bins=30))
+def nearly_all(rng, count):
+    """Nearly everybody has the event, and nobody is lost."""
+    table = people(rng, count)
+    return followed(rng, table, 0.3 * (table.arm == "B"), np.inf, scale=3)
+
+
+@situation("curves, thinning in small arms", survival(by="region"), may_withhold=True)
+def thin_arms(rng, count):
+    table = people(rng, count).assign(region=choose(rng, count, "region", [0.85, 0.1, 0.05]))
+    return followed(rng, table, 0.4 * (table.region == "south"), rng.uniform(2, 14, count), 6)
+
+
+@situation("curves, thinning to a plateau", survival(by="arm"))
+def cured(rng, count):
+    """A tenth of arm A never has the event, and a twentieth of arm B. The rest have it early."""
+    table = people(rng, count)
+    is_cured = rng.random(count) < np.where(table.arm == "B", 0.05, 0.1)
+    return followed(rng, table, np.where(is_cured, -50, 0), 12.0, scale=1)
+
+
 def two_by_two(rng, count, share, risks):
     arm = choose(rng, count, "arm", [1 - share, share])
     return pd.DataFrame({"arm": arm, "event": (rng.random(count) < np.array(risks)[arm.codes]) * 1})

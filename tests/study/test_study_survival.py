@@ -252,3 +252,20 @@ def test_the_points_without_a_caution_are_not_those_that_the_noise_raised():
         assert len(plain) == 60 or share < 0.1
         if len(plain) >= 5:
             assert np.mean(values(plain)) - share < 0.7 * np.sqrt(share * (1 - share) / 4000)
+
+
+@pytest.mark.parametrize(("people", "scale", "cured"), [(800, 4, 0), (4000, 1, 0.1)])
+def test_a_small_arm_or_a_plateau_keeps_no_tilted_point_without_a_caution(people, scale, cured):
+    """Each row is a quantile of the times, so that all of a point's gap is the noise's."""
+    left = (np.arange(people) + 0.5) / people
+    times = -scale * np.log((left - cured).clip(1e-30) / (1 - cured))
+    table = {"t": times, "died": [1] * people}
+    study = study_of(STUDY.replace('by = "arm", ', "").replace("columns.arm", "#"))
+    plan, results = noised(study, table, np.random.default_rng(0), trials=100)
+    curves = [pick(study.statistics(each, plan), "t", "survival") for each in results]
+    assert not any(curve[0].get("caution") for curve in curves)
+    for points in zip(*curves, strict=True):
+        plain = [each for each in points if each["value"] is not None and not each.get("caution")]
+        share = np.mean(times > points[0]["level"])
+        if len(plain) >= 5:
+            assert abs(np.mean(values(plain)) - share) < 0.7 * np.sqrt(share * (1 - share) / people)
