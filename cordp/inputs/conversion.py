@@ -31,7 +31,7 @@ from cordp.inputs.cells import (
     read_value,
 )
 from cordp.inputs.gathered import Columns, Labels
-from cordp.inputs.names import decoded, name_key, quoted
+from cordp.inputs.names import UNDECODED, decoded, name_key, quoted
 from cordp.inputs.request import OTHER_ENCODING, Block, Cells, Request, Source
 from cordp_common.arrays import Floats
 from cordp_common.errors import InputError
@@ -268,7 +268,7 @@ def _refusal(
 
 
 def _could_be_code(cell: str) -> bool:
-    return len(cell) <= 32 and not is_number(cell)
+    return len(cell) <= 32 and not is_number(cell) and not UNDECODED.search(cell)
 
 
 def _complaint(cell: object, notation: Notation) -> str:

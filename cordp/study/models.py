@@ -228,7 +228,7 @@ def _outcome(field: Field, columns: Variables, family: str) -> Variable:
         return field.column(columns)
     measure = field.measure(columns)
     if family == "poisson" and measure.low < 0:
-        field.refuse(f"a count cannot be negative, so start {quoted(measure.name)}'s range at 0")
+        field.refuse(f"a count cannot be negative, so let {quoted(measure.name)} range from 0")
     return measure
 
 
@@ -245,7 +245,7 @@ def _event(field: Field, outcome: Variable, version: int) -> Event:
 def _exposure(field: Field, columns: Variables) -> Measure | None:
     exposure = field.measure(columns) if field else None
     if exposure and exposure.low < 0:
-        field.refuse(f"it cannot be negative, so start {quoted(exposure.name)}'s range at 0")
+        field.refuse(f"it cannot be negative, so let {quoted(exposure.name)} range from 0")
     return exposure
 
 

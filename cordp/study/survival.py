@@ -230,7 +230,7 @@ def read_case_weights(field: Field, columns: Variables) -> Measure | None:
         return None
     weights = field.measure(columns)
     if weights.low < 0:
-        field.refuse(f"a weight cannot be negative, so start {quoted(weights.name)}'s range at 0")
+        field.refuse(f"a weight cannot be negative, so let {quoted(weights.name)} range from 0")
     return weights
 
 

@@ -677,6 +677,12 @@ def test_a_code_in_a_number_column_points_to_missing(file, code):
     assert ages(path, f"age = {{ range = [0, 200], {advice} }}") == [None, 40]
 
 
+def test_bytes_that_are_not_text_are_not_offered_as_a_code(file):
+    message = refusal(ages, file(b"name,age\nAnn,40\nBo,\xff\xfe3\n"))
+    assert "row 3" in message
+    assert "missing =" not in message
+
+
 def test_a_name_or_a_comma_is_read_where_nothing_else_could_be_meant(file):
     study = study_of(AGE, top='person = "patient_id"')
     for name in ("Patient Id", "patientId", "patient.id"):
