@@ -19,7 +19,8 @@ from cordp.study.variables import Mask
 from cordp_common.arrays import Floats
 
 _DOUBT_ERRORS = 0.5  # a figure gets a caution if binning may move it by this many of its errors
-_SAFE_ERRORS = 10.0  # a bin is thin if its mix of people and events is within so many of zero
+_SAFE_ERRORS = 7.0  # of those at risk, below which the noise helps decide whether there is a value
+_STEADY_ERRORS = 10.0  # of their mix with the bin's events, below which it may tilt the point
 _MOST_EVENT_WORTH = 50.0  # in that mix, in people at risk
 _FAINT = 0.1  # a correlation of the events with the point, below which it is itself mostly noise
 _ENDED = 1e-3  # below this survival, nobody is at risk because all have had the event
@@ -165,7 +166,8 @@ class Curve:
             moved = spread.value * np.cumsum(doubts)
         else:
             moved = np.cumsum(doubts * (steps / hazards).clip(0, 1))
-        is_coarse = (abs(moved) > limits) & (self._spread.high > _ENDED)
+        # A later point is built on the earlier ones, so a wider interval does not clear it.
+        is_coarse = np.logical_or.accumulate(abs(moved) > limits) & (self._spread.high > _ENDED)
         cautions = [
             _COARSE if coarse else _THIN if thin else None
             for coarse, thin in zip(is_coarse, self._is_thin, strict=True)
@@ -182,14 +184,16 @@ class Curve:
     def _is_thin(self) -> Mask:
         """Noise that adds to those at risk raises the point too, so a limit on them alone would
         pass the points that are too high. Noise in the bin's events lowers it. So the limit is on
-        a mix of the two whose noise is independent of the point's, and on nothing else."""
+        a mix of the two whose noise is independent of the point's."""
         at_risk, events = self._at_risk, self.counts.events[:, 0]
         strays = self._draws[1:] - self._draws[1:].mean(axis=0)
         raised, lowered = ((each[1:] * strays).mean(axis=0) for each in (at_risk, -events))
         is_felt = lowered > _FAINT * events[1:].std(axis=0) * strays.std(axis=0)
         worth = np.where(is_felt, raised / lowered, np.inf).clip(0, _MOST_EVENT_WORTH)
         mix = at_risk + worth * events
-        return np.asarray(self._known & (mix[0] < _SAFE_ERRORS * mix[1:].std(axis=0)))
+        is_unsteady = mix[0] < _STEADY_ERRORS * mix[1:].std(axis=0)
+        is_marginal = at_risk[0] < _SAFE_ERRORS * at_risk[1:].std(axis=0)
+        return np.asarray(self._known & (is_unsteady | is_marginal))
 
     def _late_start(self) -> str | None:
         """The caution of a curve that has next to nobody at risk when the range begins."""

@@ -259,13 +259,33 @@ def test_a_small_arm_or_a_plateau_keeps_no_tilted_point_without_a_caution(people
     """Each row is a quantile of the times, so that all of a point's gap is the noise's."""
     left = (np.arange(people) + 0.5) / people
     times = -scale * np.log((left - cured).clip(1e-30) / (1 - cured))
-    table = {"t": times, "died": [1] * people}
-    study = study_of(STUDY.replace('by = "arm", ', "").replace("columns.arm", "#"))
-    plan, results = noised(study, table, np.random.default_rng(0), trials=100)
-    curves = [pick(study.statistics(each, plan), "t", "survival") for each in results]
+    curves = _one_curve({"t": times, "died": [1] * people}, trials=100)
     assert not any(curve[0].get("caution") for curve in curves)
     for points in zip(*curves, strict=True):
         plain = [each for each in points if each["value"] is not None and not each.get("caution")]
         share = np.mean(times > points[0]["level"])
         if len(plain) >= 5:
             assert abs(np.mean(values(plain)) - share) < 0.7 * np.sqrt(share * (1 - share) / people)
+
+
+def _one_curve(table, trials, version=3):
+    text = STUDY.replace('by = "arm", ', "").replace("columns.arm", "#")
+    study = study_of(f"version = {version}\n{text}")
+    plan, results = noised(study, table, np.random.default_rng(0), trials)
+    return [pick(study.statistics(each, plan), "t", "survival") for each in results]
+
+
+def test_a_point_that_has_a_value_only_in_some_runs_has_a_caution_though_its_events_are_many():
+    table = {"t": -0.54 * np.log((np.arange(4000) + 0.5) / 4000), "died": [1] * 4000}
+    given = [curve[2] for curve in _one_curve(table, trials=60) if curve[2]["value"] is not None]
+    assert 5 < len(given) < 55
+    assert all(each.get("caution") for each in given)
+
+
+def test_a_point_keeps_the_caution_of_a_wide_bin_before_it():
+    rng = np.random.default_rng(0)
+    death, leaving = 4 * rng.exponential(size=4000) ** 2, rng.uniform(0, 5, 4000)
+    table = {"t": np.minimum(death, leaving), "died": death < leaving}
+    for curve in _one_curve(table, trials=20, version=2):
+        assert "too wide" in curve[0]["caution"]
+        assert all(each.get("caution") for each in curve if each["value"] is not None)
