@@ -7,6 +7,7 @@ import numpy as np
 
 from cordp.study.followup import FollowUp
 from cordp.study.intervals import (
+    CLEAR_ERRORS,
     NORMAL_95,
     TOO_FEW,
     Figure,
@@ -19,10 +20,10 @@ from cordp.study.variables import Mask
 from cordp_common.arrays import Floats
 
 _DOUBT_ERRORS = 0.5  # a figure gets a caution if binning may move it by this many of its errors
-_SAFE_ERRORS = 7.0  # of those at risk, below which the noise helps decide whether there is a value
-_STEADY_ERRORS = 10.0  # of their mix with the bin's events, below which it may tilt the point
+_STEADY_ERRORS = 10.0  # of a mix of those at risk and a bin's events, below which the bin is thin
 _MOST_EVENT_WORTH = 50.0  # in that mix, in people at risk
 _FAINT = 0.1  # a correlation of the events with the point, below which it is itself mostly noise
+_STEEP_HAZARD = 0.3
 _ENDED = 1e-3  # below this survival, nobody is at risk because all have had the event
 
 _COARSE = (
@@ -192,8 +193,11 @@ class Curve:
         worth = np.where(is_felt, raised / lowered, np.inf).clip(0, _MOST_EVENT_WORTH)
         mix = at_risk + worth * events
         is_unsteady = mix[0] < _STEADY_ERRORS * mix[1:].std(axis=0)
-        is_marginal = at_risk[0] < _SAFE_ERRORS * at_risk[1:].std(axis=0)
-        return np.asarray(self._known & (is_unsteady | is_marginal))
+        # In a steep bin the mix can be steady while those at risk barely clear the noise, which
+        # then decides whether there is a value. They are at least as many as if all had the event.
+        is_marginal = mix[0] / (1 + worth) < CLEAR_ERRORS * at_risk[1:].std(axis=0)
+        is_steep = self._hazards[0] > _STEEP_HAZARD
+        return np.asarray(self._known & (is_unsteady | (is_steep & is_marginal)))
 
     def _late_start(self) -> str | None:
         """The caution of a curve that has next to nobody at risk when the range begins."""
