@@ -164,7 +164,9 @@ def _tail_length(progress: Progress, readings: Sequence[Reading], noise_ratio: f
     variance = max(float(np.trace(square)) / len(square), square_std)
     error = math.sqrt(progress.count * variance) * math.hypot(1, noise_ratio)
     clipped_length = float(excess / max(_MOST_EXCESS * error, 3 * std))
-    return (clipped_length + _tallied_length(progress)) / 2
+    mean = (clipped_length + _tallied_length(progress)) / 2
+    # A linear model's tally is the noisier sign, so it may not clear what the other shows.
+    return max(mean, clipped_length) if progress.fit.family.is_linear else mean
 
 
 def _tallied_length(progress: Progress) -> float:

@@ -12,7 +12,7 @@ from model_support import COLUMNS, MORE_COLUMNS, cohort, fitted, model, played, 
 from study_support import study_of
 
 from cordp import ConfigError
-from cordp.study import Study, estimates, totals
+from cordp.study import Study, cautions, estimates, totals
 from cordp.study.design import Sums
 from cordp.study.file import parse
 from cordp.study.intervals import Noisy
@@ -276,6 +276,13 @@ def test_a_model_counts_the_rows_that_it_used():
 def test_an_outcome_like_wealth_gets_a_caution_and_an_ordinary_one_none(top):
     table, study = cohort(8000), study_of(model("linear", ["age", "sex"], top))
     assert fitted(study, table).caution.isna().all()
+    wealth = np.random.default_rng(0).lognormal(0.5 + (table.age - 60) / 20, 1.3)
+    assert all("logarithm" in why for why in fitted(study, table.assign(pressure=wealth)).caution)
+
+
+def test_that_caution_stays_where_the_noise_empties_the_tally_of_long_scores(monkeypatch):
+    monkeypatch.setattr(cautions, "_tallied_length", lambda _: -1.0)
+    table, study = cohort(8000), study_of(model("linear", ["age", "sex"], "version = 3"))
     wealth = np.random.default_rng(0).lognormal(0.5 + (table.age - 60) / 20, 1.3)
     assert all("logarithm" in why for why in fitted(study, table.assign(pressure=wealth)).caution)
 
