@@ -124,7 +124,7 @@ class Request:
     """The study's. Versions 1 and 2 keep the reading that gave their vectors."""
     options: ReadOptions = field(default_factory=ReadOptions)
     lenient: bool = False
-    """Whether a cell that cannot be read is missing. It has no bearing on rows."""
+    """Whether a cell that cannot be read is missing. Alone, it has no bearing on rows."""
     is_one_person: bool = False
     """If so, a lenient reading also keeps a row that looks like a header or a footer."""
     announced: bool = False

@@ -59,7 +59,7 @@ def _value(record: Mapping[Any, Any], name: str) -> Any:
     if name in record:
         return record[name]
     wanted = name_key(name)
-    keys = (key for key in record if name_key(str(key)[:_MOST_CHARACTERS]) == wanted)
+    keys = (key for key in record if name_key(_cut(str(key))) == wanted)
     return next((record[key] for key in keys), None)
 
 

@@ -11,6 +11,8 @@ from deployment import CHROMIUM, QUIET, example, until
 from playwright.sync_api import sync_playwright
 from tap import PATIENCE
 
+from support import free_address
+
 
 def reply(body, header=b"Content-Type: text/html"):
     return b"HTTP/1.1 200 OK\r\n%s\r\nContent-Length: %d\r\n\r\n%s" % (header, len(body), body)
@@ -39,7 +41,7 @@ def proxy(tmp_path_factory):
     work = tmp_path_factory.mktemp("proxy")
     (work / "site").mkdir()
     (work / "site/index.html").write_text("the author's")
-    (address,) = example.free_addresses(1)
+    address = free_address()
     with ExitStack() as stack:
         server = stack.enter_context(ThreadingTCPServer(("127.0.0.1", 0), Liar))
         threading.Thread(target=server.serve_forever).start()
